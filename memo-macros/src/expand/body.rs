@@ -1,0 +1,286 @@
+//! The statements that take the place of the user's body, which they hold exactly once.
+//!
+//! A body that only ever runs here, once, captures the arguments where they stand. One that
+//! may run as a task or more than once becomes a closure that is passed them.
+
+use proc_macro2::{Span, TokenStream};
+use quote::format_ident;
+use syn::Ident;
+
+use super::key::with_receiver;
+use super::{code, code_at};
+use crate::parse::Binding;
+use crate::validate::{Copying, Passing, Plan};
+use crate::{tokens, types};
+
+pub(super) fn is_closure(plan: &Plan<'_>) -> bool {
+    plan.copying.is_some() || plan.batch.is_some()
+}
+
+pub(super) fn statements(plan: &Plan<'_>) -> TokenStream {
+    let private = plan.private();
+    let receiver = plan.function.receiver().map(|receiver| &receiver.local);
+    let cache = plan.options.expr("cache").map(|cache| {
+        let (at, cache) = (tokens::start(cache), with_receiver(cache, receiver));
+        let private = plan.private_at(at);
+        code_at!(at=> let cache = &(#cache); let cache = #private::instance(cache);)
+    });
+    let prelude = plan.prelude();
+    let start = plan
+        .batch
+        .map_or_else(|| start_call(plan, receiver), |list| start_batch(plan, list, receiver));
+    let rest = if is_closure(plan) { drive(plan) } else { load_in_place(plan) };
+    code! {
+        let mut call = {
+            use #private::probes::*;
+            #cache
+            #prelude
+            #start
+        };
+        #rest
+    }
+}
+
+/// Hands the engine a body that captures the arguments.
+fn load_in_place(plan: &Plan<'_>) -> TokenStream {
+    let (function, returns) = (plan.function, &plan.function.returns);
+    // Whole, or a body that sets a field would set a copy of that field.
+    let changed =
+        function.bindings().filter(|binding| binding.is_mutable && !binding.is_conditional);
+    let (changed, block) = (changed.map(|binding| &binding.local), function.body.own());
+    let statements = block.stream();
+    if !function.is_async {
+        let block = tokens::regroup(&block, code!(#(let _ = &#changed;)* #statements));
+        return code!(call.load_blocking(move || -> #returns #block));
+    }
+    // An async block has no return type of its own for `return` and `?` to coerce to.
+    let typed = code!(if let ::core::option::Option::Some(never) = ::core::option::Option::None::<#returns> { return never; });
+    let block = tokens::regroup(&block, code!(#typed #(let _ = &#changed;)* #statements));
+    code!(call.load(move || async move #block).await)
+}
+
+/// What the engine and the rules for errors are once the call is past the hit path.
+fn kept(plan: &Plan<'_>) -> (TokenStream, TokenStream) {
+    let private = plan.private();
+    match plan.options.get("cache") {
+        Some(_) => (
+            code!(#private::keep(engine)),
+            code!(#private::checked_rules(returns, cache, errors())),
+        ),
+        None => (code!(engine), code!(errors())),
+    }
+}
+
+fn forced(plan: &Plan<'_>) -> TokenStream {
+    let private = plan.private();
+    if plan.handle.is_some() { code!(#private::is_forced(&engine)) } else { code!(false) }
+}
+
+/// Returns a hit from the function, or else evaluates to a `Call`.
+fn start_call(plan: &Plan<'_>, receiver: Option<&Ident>) -> TokenStream {
+    let private = plan.private();
+    let (key, tags, forced) = (plan.key(receiver), plan.tags(receiver), forced(plan));
+    let engine = plan.engine(&code!(#private::key_type(&key)), false);
+    let (kept_engine, errors) = kept(plan);
+    code! {
+        #key
+        let engine = #engine;
+        match returns.read(&engine, &key, #forced, errors) {
+            ::core::result::Result::Ok(outcome) => return outcome,
+            ::core::result::Result::Err(miss) => returns.call(#kept_engine, miss, #errors, #tags),
+        }
+    }
+}
+
+/// Evaluates to a `Batch` that has looked up every key.
+fn start_batch(plan: &Plan<'_>, list: &Binding, receiver: Option<&Ident>) -> TokenStream {
+    let private = plan.private();
+    let (key, tags, forced) = (plan.key(receiver), plan.tags(receiver), forced(plan));
+    let engine = plan.engine(&code!(key_type), false);
+    let (kept_engine, errors) = kept(plan);
+    let (local, at, map) = (&list.local, list.name.span(), plan.map());
+    let lookup = plan.lookup(&Ident::new("element", Span::mixed_site()), at);
+    let located = plan.private_at(at);
+    let id = code_at!(at=> let id = #located::Lookup::to_key(&#lookup); let #local = map.key(&id););
+    let elements = code_at!(at=> #local.iter());
+    code! {
+        let map = #map;
+        let key_type = match map.no_key() {
+            ::core::option::Option::Some(#local) => { #key #private::key_type(&key) }
+            ::core::option::Option::None => #private::PhantomData,
+        };
+        let engine = #engine;
+        let forced = #forced;
+        let mut batch = returns.batch(map, #kept_engine, #errors);
+        for element in #elements {
+            #id
+            #key
+            batch.want(element, #local, &key, forced, || #tags);
+        }
+        batch
+    }
+}
+
+/// An argument on its way into the closure: a statement that prepares it, and what is passed.
+struct Passed {
+    prepare: TokenStream,
+    pass: TokenStream,
+}
+
+/// Declares the closure, and does what the engine asks until the call has its answer.
+fn drive(plan: &Plan<'_>) -> TokenStream {
+    let (private, closure) = (plan.private(), closure(plan));
+    let invoke = |how: &dyn Fn(&Binding, &Ident) -> Passed| {
+        let passed = |(at, binding): (usize, &Binding)| {
+            let copy = format_ident!("argument{at}", span = Span::mixed_site());
+            if plan.is_list(binding) { pass_list(binding, &copy) } else { how(binding, &copy) }
+        };
+        let (prepare, pass): (Vec<_>, Vec<_>) = plan
+            .function
+            .bindings()
+            .enumerate()
+            .map(passed)
+            .map(|passed| (passed.prepare, passed.pass))
+            .unzip();
+        (code!(#(#prepare)*), code!(body(#(#pass),*)))
+    };
+    let (prepare, invocation) = invoke(&|binding, copy| pass_here(plan, binding, copy));
+    let run = match plan.function.is_async {
+        true => code!(call.run(move || async move { #invocation.await }).await),
+        false => code!(call.run_blocking(move || #invocation)),
+    };
+    let run = match plan.batch {
+        Some(_) => code!(if let ::core::option::Option::Some(error) = #run { break error }),
+        None => code!(break #run),
+    };
+    let (next, spawn) = match plan.copying {
+        Some(copying) => {
+            let (prepare, invocation) =
+                invoke(&|binding, copy| pass_to_task(plan, copying, binding, copy));
+            let copied = plan
+                .function
+                .bindings()
+                .filter(|binding| copying == Copying::IfPossible && !plan.is_list(binding));
+            let can_copy = copied.map(|binding| can_copy(plan, binding));
+            (
+                code!({ let owns_arguments = { use #private::probes::*; true #(&& #can_copy)* }; call.next(owns_arguments).await }),
+                code!(use #private::probes::*; #prepare call.spawn(async move { #invocation.await });),
+            )
+        }
+        None if plan.function.is_async => (code!(call.next(false).await), code!()),
+        None => (code!(call.next_blocking()), code!()),
+    };
+    code! {
+        #closure
+        loop {
+            let next = #next;
+            match next {
+                #private::Next::Finish => break call.finish(),
+                #private::Next::Run => { #prepare #run }
+                #private::Next::Spawn => { #spawn }
+            }
+        }
+    }
+}
+
+/// Declares `body`, which captures no argument.
+fn closure(plan: &Plan<'_>) -> TokenStream {
+    let (private, function) = (plan.private(), plan.function);
+    let block = function.body.own();
+    let mut statements = block.stream();
+    let (mut witnesses, mut parameters, mut uses) = (Vec::new(), Vec::new(), Vec::new());
+    for (at, binding) in function.bindings().enumerate() {
+        let (outer, ty) = (&binding.local, types::elided(&binding.ty));
+        let inner =
+            if outer == "self" { Ident::new("__memo_self", outer.span()) } else { outer.clone() };
+        if outer == "self" {
+            statements = tokens::rename_self(statements, &inner);
+        }
+        let mutability = binding.is_mutable.then(|| code!(mut));
+        parameters.push(code!(#mutability #inner: #ty));
+        uses.push(code!(let _ = &#inner;));
+        if types::is_opaque(&ty) {
+            let witness = format_ident!("type{at}", span = Span::mixed_site());
+            let through = types::borrowed(&binding.ty).map(|_| code!(*));
+            witnesses.push(code!(let #witness = #private::type_of(&#through #outer);));
+            uses.push(code!(#private::has_type(&#through #inner, #witness);));
+        }
+    }
+    let (asyncness, returns) = (function.is_async.then(|| code!(async)), &function.returns);
+    let block = tokens::regroup(&block, code!(#(#uses)* #statements));
+    code! {
+        #(#witnesses)*
+        let body = #asyncness move |#(#parameters),*| -> #returns #block;
+    }
+}
+
+/// The list of a batch is made anew from the keys that are missing.
+fn pass_list(binding: &Binding, copy: &Ident) -> Passed {
+    let at = binding.name.span();
+    match types::bare(&binding.ty) {
+        syn::Type::Reference(reference) => {
+            let ty = types::elided(&reference.elem);
+            let prepare = code_at!(at=> let #copy: <#ty as ::std::borrow::ToOwned>::Owned = call.elements().collect(););
+            Passed { prepare, pass: code!(&#copy) }
+        }
+        ty => {
+            let ty = types::elided(ty);
+            Passed {
+                prepare: code_at!(at=> let #copy: #ty = call.elements().collect();),
+                pass: code!(#copy),
+            }
+        }
+    }
+}
+
+/// For a run in the caller's future. A batch may have several, so it keeps the original.
+fn pass_here(plan: &Plan<'_>, binding: &Binding, copy: &Ident) -> Passed {
+    let (local, at) = (&binding.local, binding.name.span());
+    let private = plan.private_at(at);
+    let value = match types::borrowed(&binding.ty) {
+        _ if plan.batch.is_none() => return Passed { prepare: code!(), pass: code!(#local) },
+        Some(syn::TypeReference { mutability, .. }) => code!(&#mutability *#local),
+        None => code_at!(at=> { let argument = &#local; #private::ForBatch::copy(argument) }),
+    };
+    Passed { prepare: code!(let #copy = #value;), pass: code!(#copy) }
+}
+
+/// Applies `each` to a reference to what a task would copy of an argument.
+fn for_copied(
+    binding: &Binding,
+    each: &TokenStream,
+    optional: &TokenStream,
+) -> (Passing, TokenStream) {
+    let (local, at) = (&binding.local, binding.name.span());
+    let passing = Passing::of(&binding.ty).expect("validation refuses the others");
+    (
+        passing,
+        match passing {
+            Passing::Value => code_at!(at=> { let argument = &#local; #each }),
+            Passing::Reference | Passing::Cow => code_at!(at=> { let argument = &*#local; #each }),
+            Passing::OptionalReference => code_at!(at=> #local.#optional(|argument| #each)),
+        },
+    )
+}
+
+fn can_copy(plan: &Plan<'_>, binding: &Binding) -> TokenStream {
+    let private = plan.private();
+    for_copied(binding, &code!((&&#private::Part(argument)).can_copy()), &code!(is_none_or)).1
+}
+
+fn pass_to_task(plan: &Plan<'_>, copying: Copying, binding: &Binding, copy: &Ident) -> Passed {
+    let (at, private) = (binding.name.span(), plan.private_at(binding.name.span()));
+    let each = match copying {
+        Copying::Refresh => code_at!(at=> #private::ForRefresh::copy(argument)),
+        Copying::Detach => code_at!(at=> #private::ForDetach::copy(argument)),
+        Copying::IfPossible => code_at!(at=> (&&#private::Part(argument)).try_copy()),
+    };
+    let (passing, value) = for_copied(binding, &each, &code!(map));
+    let pass = match passing {
+        Passing::Value => code!(#copy.give()),
+        Passing::Reference => code!(#copy.lend()),
+        Passing::OptionalReference => code!(#copy.as_ref().map(|copy| copy.lend())),
+        Passing::Cow => code!(::std::borrow::Cow::Borrowed(#copy.lend())),
+    };
+    Passed { prepare: code!(let #copy = #value;), pass }
+}

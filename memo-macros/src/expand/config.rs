@@ -1,0 +1,203 @@
+//! The code that names the return type, makes the cache and sets the rules for errors.
+
+use proc_macro2::{Literal, Span, TokenStream};
+use quote::{ToTokens, format_ident};
+use syn::{Expr, ExprLit, Lit};
+
+use super::{code, code_at};
+use crate::parse::{Entry, Value};
+use crate::types;
+use crate::validate::{Plan, duration_literal};
+
+/// The options that the builder takes as they are, in a method of the same name.
+const PASSED_ON: &[&str] = &[
+    "name",
+    "ttl_from",
+    "sliding",
+    "jitter",
+    "refresh_ahead",
+    "inline_refresh",
+    "single_flight",
+    "capacity",
+    "weigher",
+    "eviction",
+    "doorkeeper",
+    "on_remove",
+];
+const DURATIONS: &[&str] = &[
+    "ttl",
+    "revalidate_window",
+    "stale_while_revalidate",
+    "wait_for_refresh",
+    "stale_if_error",
+    "retry_after",
+    "negative_ttl",
+];
+
+impl Plan<'_> {
+    /// Declares `returns`, which names the outcome's types, and `errors`, which makes the
+    /// rules for errors. With `cache = ..` it needs `cache`.
+    pub(super) fn prelude(&self) -> TokenStream {
+        let (returns, checks, errors) = (self.returns(), self.checks(), self.errors());
+        code! {
+            let returns = #returns;
+            #checks
+            let errors = move || #errors;
+        }
+    }
+
+    /// A check of the runtime's, whose error underlines `at`.
+    fn gate(&self, at: Span, value: &TokenStream, check: &str) -> TokenStream {
+        let (private, check) =
+            (self.private(), format_ident!("{check}", span = Span::mixed_site().located_at(at)));
+        code_at!(at=> (&&#private::Gate(#value)).#check().resolved())
+    }
+
+    fn returns(&self) -> TokenStream {
+        let (private, ty) = (self.private(), &self.function.returns);
+        let (value, probe) =
+            (types::name_span(types::value_of(ty)), code!(#private::Probe::<#ty>::new()));
+        let mut returns = match self.batch {
+            Some(_) => {
+                let map = self.map();
+                self.gate(value, &code!(#map.one_key()), "cacheable")
+            }
+            None if self.options.get("cache").is_some() => {
+                self.gate(types::name_span(ty), &code!((#probe, cache)), "outcome_of")
+            }
+            None => self.gate(value, &code!((&&&&#probe).returns()), "cacheable"),
+        };
+        let needs_error = ["negative_if", "share_error", "load_timeout", "stale_if_error"];
+        if let Some(Entry { name, .. }) =
+            self.options.0.iter().find(|entry| needs_error.iter().any(|name| entry.name == name))
+        {
+            returns = self.gate(name.span(), &returns, "fallible");
+        }
+        returns
+    }
+
+    /// Names the map that a batch returns.
+    pub(super) fn map(&self) -> TokenStream {
+        let (private, ty) = (self.private(), &self.function.returns);
+        self.gate(types::name_span(ty), &code!(#private::Probe::<#ty>::new()), "batched")
+    }
+
+    /// Calls that compile only if the return type suits the options.
+    fn checks(&self) -> TokenStream {
+        let copies_errors = self.options.get("share_error").is_some();
+        let picks_errors = self.options.get("negative_if").is_some();
+        let check = |entry: &Entry| {
+            let (at, private) = (entry.name.span(), self.private_at(entry.name.span()));
+            match entry.name.to_string().as_str() {
+                "negative_if" if !copies_errors => {
+                    code_at!(at=> #private::caches_errors(returns.error());)
+                }
+                "negative_ttl" if picks_errors => code!(),
+                "negative_ttl" if copies_errors => code_at!(at=> #private::has_negatives(returns);),
+                "negative_ttl" => code_at! {at=>
+                    #private::has_negatives(returns);
+                    #private::caches_errors(#private::negative_errors(returns));
+                },
+                _ => code!(),
+            }
+        };
+        self.options.0.iter().map(check).collect()
+    }
+
+    fn errors(&self) -> TokenStream {
+        let private = self.private();
+        let mut rules = match self.options.get("cache") {
+            Some(_) => code!(#private::rules_of(cache)),
+            None => code!(returns.error().rules()),
+        };
+        for entry in &self.options.0 {
+            let (at, private, value) =
+                (entry.name.span(), self.private_at(entry.name.span()), entry.expr());
+            let step = match entry.name.to_string().as_str() {
+                "negative_if" => code_at!(at=> #private::negative_if(rules, #value)),
+                "share_error" => code_at!(at=> #private::share_error(rules, #value)),
+                "load_timeout" => code_at!(at=> #private::timeout_error(rules)),
+                "detach" if self.options.on("detach").is_some() => {
+                    code_at!(at=> #private::detached_error(rules))
+                }
+                _ => continue,
+            };
+            rules = code!({ let rules = #rules; #step });
+        }
+        // An error that borrows cannot be shared, and the probe cannot see lifetimes.
+        if types::borrows(&self.function.returns) {
+            rules
+        } else {
+            code!((&&returns.error()).share(#rules))
+        }
+    }
+
+    /// The cache of this instantiation, given the `PhantomData` of its key.
+    pub(super) fn engine(&self, key_type: &TokenStream, is_handle: bool) -> TokenStream {
+        let private = self.private();
+        if let Some(entry) = self.options.get("cache") {
+            return self.gate(entry.name.span(), &code!((#key_type, cache)), "engine_for");
+        }
+        let pairing = match self.handle {
+            Some(_) => {
+                let signature = &self.function.signature;
+                let (name, parameters) = (
+                    signature.ident.to_string(),
+                    signature.generics.type_params().map(|parameter| &parameter.ident),
+                );
+                let receiver = self.function.receiver().map(|_| code!(*const Self,));
+                let location = code!(::core::concat!(
+                    ::core::file!(),
+                    ":",
+                    ::core::line!(),
+                    ":",
+                    ::core::column!()
+                ));
+                code!(::core::option::Option::Some(#private::Pairing::new::<(#receiver #(*const #parameters,)*)>(#location, #name, #is_handle)))
+            }
+            None => code!(::core::option::Option::None),
+        };
+        let settings = self.options.0.iter().map(|entry| self.setting(entry));
+        code!({
+            static __MEMO_SITE: #private::Site = #private::Site::new();
+            returns.engine(&__MEMO_SITE, || (), #key_type, #pairing, |builder| { #(#settings)* builder })
+        })
+    }
+
+    fn setting(&self, entry: &Entry) -> TokenStream {
+        let (name, at, private) = (&entry.name, entry.name.span(), self.private());
+        let value = match &entry.value {
+            Value::Flag(flag) => flag.to_token_stream(),
+            Value::Expr(expr) => match &**expr {
+                // Left alone, a large number would be an `i32` that overflows.
+                Expr::Lit(ExprLit { lit: Lit::Int(number), .. }) => {
+                    number.base10_parse().map(Literal::u64_suffixed).ok().to_token_stream()
+                }
+                expr => expr.to_token_stream(),
+            },
+            Value::Names(_) => return code!(),
+        };
+        let duration = || match duration_literal(entry) {
+            Ok(Some(duration)) => {
+                let (seconds, nanos) = (duration.as_secs(), duration.subsec_nanos());
+                code!(#private::Duration::new(#seconds, #nanos))
+            }
+            _ => value.clone(),
+        };
+        let is_one_of = |names: &[&str]| names.iter().any(|known| name == known);
+        let next = if is_one_of(PASSED_ON) {
+            code_at!(at=> builder.#name(#value))
+        } else if is_one_of(DURATIONS) {
+            let duration = duration();
+            code_at!(at=> builder.#name(#duration))
+        } else if name == "load_timeout" {
+            let duration = duration();
+            code_at!(at=> #private::load_timeout(builder, #duration))
+        } else if name == "detach" && self.options.on("detach").is_some() {
+            code!(#private::detach(builder))
+        } else {
+            return code!();
+        };
+        code!(let builder = #next;)
+    }
+}

@@ -1,0 +1,87 @@
+//! Writes the function anew: the same signature, around a cache and the user's body.
+//!
+//! Generated names resolve at the mixed site, so they never meet the user's. Code that may
+//! fail a trait bound is located at the user's token that the error is about.
+
+mod body;
+mod config;
+mod handle;
+mod key;
+
+use proc_macro2::{Span, TokenStream, TokenTree};
+use quote::{ToTokens, quote};
+use syn::parse_quote;
+
+use crate::tokens;
+use crate::validate::Plan;
+
+/// `quote!` with hygiene.
+macro_rules! code {
+    ($($tokens:tt)*) => {
+        quote::quote_spanned!(proc_macro2::Span::mixed_site()=> $($tokens)*)
+    };
+}
+
+/// [`code!`], located at a span of the user's.
+macro_rules! code_at {
+    ($span:expr=> $($tokens:tt)*) => {
+        quote::quote_spanned!(proc_macro2::Span::mixed_site().located_at($span)=> $($tokens)*)
+    };
+}
+use {code, code_at};
+
+pub(crate) fn cached(plan: &Plan<'_>) -> TokenStream {
+    let function = plan.function;
+    let (attributes, visibility, inner_attributes) =
+        (&function.attributes, &function.visibility, &function.inner_attributes);
+    let mut signature = function.signature.clone();
+    let mut statements = function.body.with_own(&body::statements(plan));
+    let mut allowed = vec![quote!(clippy::used_underscore_binding)];
+    if body::is_closure(plan) {
+        allowed.push(quote!(unused_mut));
+    }
+    // To spawn a body that calls its own function, the compiler must know that the function's
+    // future is `Send` while it is still working that out. So the signature says it.
+    if plan.copying.is_some()
+        && tokens::calls(function.body.own().stream(), &signature.ident)
+        && signature.asyncness.take().is_some()
+    {
+        let returns = &function.returns;
+        signature.output =
+            parse_quote!(-> impl ::core::future::Future<Output = #returns> + ::core::marker::Send);
+        statements = code!(async move { #statements });
+        allowed.extend([quote!(clippy::manual_async_fn), quote!(refining_impl_trait)]);
+    }
+    let block = tokens::regroup(&function.body.outer, quote!(#(#inner_attributes)* #statements));
+    let handle = handle(plan);
+    quote! {
+        #(#attributes)*
+        #[allow(#(#allowed),*)]
+        #visibility #signature #block
+        #handle
+    }
+}
+
+/// The handle alone, for a function that is emitted as it was because of a mistake.
+pub(crate) fn handle(plan: &Plan<'_>) -> TokenStream {
+    plan.handle.map(|name| handle::function(plan, name)).unwrap_or_default()
+}
+
+impl Plan<'_> {
+    /// The runtime's hidden module, located at `span`.
+    fn private_at(&self, span: Span) -> TokenStream {
+        let relocate = |mut token: TokenTree| {
+            // `$crate` finds its crate through its span's hygiene, which therefore stays.
+            token.set_span(token.span().located_at(span));
+            token
+        };
+        let runtime: TokenStream =
+            self.runtime.to_token_stream().into_iter().map(relocate).collect();
+        code_at!(span=> #runtime::__private)
+    }
+
+    fn private(&self) -> TokenStream {
+        let runtime = &self.runtime;
+        code!(#runtime::__private)
+    }
+}

@@ -1,0 +1,9 @@
+//! Tokens in, models out. A model keeps its syntax, so that errors underline the right token.
+
+mod foreign;
+mod function;
+mod options;
+mod wrappers;
+
+pub(crate) use function::{Binding, Function};
+pub(crate) use options::{Entry, Options, Value, nearest};

@@ -1,0 +1,201 @@
+//! The attribute's list of options, before any is looked into.
+
+use proc_macro2::TokenStream;
+use quote::ToTokens;
+use syn::ext::IdentExt;
+use syn::parse::{Parse, ParseStream, Parser};
+use syn::punctuated::Punctuated;
+use syn::{Error, Expr, Ident, Result, Token, parenthesized, token};
+
+use super::foreign;
+use crate::tokens::is_punct;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Form {
+    /// `name`, or `name = true` or `false`.
+    Flag,
+    /// `name = expression`
+    Value,
+    /// `name(a, b)`
+    Names,
+}
+
+/// Every option, with its form and an example of it.
+const OPTIONS: &[(&str, Form, &str)] = &[
+    ("ttl", Form::Value, "ttl = \"5m\""),
+    ("ttl_from", Form::Value, "ttl_from = |token| token.expires_in"),
+    ("sliding", Form::Flag, "sliding"),
+    ("jitter", Form::Value, "jitter = 0.1"),
+    ("revalidate_window", Form::Value, "revalidate_window = \"30s\""),
+    ("refresh_ahead", Form::Value, "refresh_ahead = 0.8"),
+    ("stale_while_revalidate", Form::Value, "stale_while_revalidate = \"1m\""),
+    ("wait_for_refresh", Form::Value, "wait_for_refresh = \"50ms\""),
+    ("stale_if_error", Form::Value, "stale_if_error = \"1h\""),
+    ("retry_after", Form::Value, "retry_after = \"5s\""),
+    ("negative_ttl", Form::Value, "negative_ttl = \"15s\""),
+    ("negative_if", Form::Value, "negative_if = |error| error.is_not_found()"),
+    ("load_timeout", Form::Value, "load_timeout = \"2s\""),
+    ("detach", Form::Flag, "detach"),
+    ("inline_refresh", Form::Flag, "inline_refresh"),
+    ("single_flight", Form::Flag, "single_flight = false"),
+    ("share_error", Form::Value, "share_error = |error| error.kind().into()"),
+    ("capacity", Form::Value, "capacity = 1_000"),
+    ("weigher", Form::Value, "weigher = |page| page.len()"),
+    ("eviction", Form::Value, "eviction = \"lru\""),
+    ("doorkeeper", Form::Flag, "doorkeeper"),
+    ("on_remove", Form::Value, "on_remove = |key, value, cause| .."),
+    ("skip", Form::Names, "skip(db, self)"),
+    ("key", Form::Value, "key = (org, id)"),
+    ("tags", Form::Value, "tags = [format!(\"org:{org}\")]"),
+    ("batch", Form::Value, "batch = ids"),
+    ("handle", Form::Value, "handle = users"),
+    ("cache", Form::Value, "cache = self.users"),
+    ("name", Form::Value, "name = \"users\""),
+    ("crate", Form::Value, "crate = my_crate::memo"),
+];
+
+/// The options in the order written, each at most once.
+pub(crate) struct Options(pub(crate) Vec<Entry>);
+
+pub(crate) struct Entry {
+    pub(crate) name: Ident,
+    pub(crate) value: Value,
+    pub(crate) example: &'static str,
+}
+
+pub(crate) enum Value {
+    Flag(bool),
+    Expr(Box<Expr>),
+    Names(Vec<Ident>),
+}
+
+impl Options {
+    /// From a list with a mistake in it, the sound options that a handle's type depends on.
+    pub(crate) fn salvage(tokens: TokenStream) -> Self {
+        let tokens: Vec<_> = tokens.into_iter().collect();
+        let pieces = tokens.split(|token| is_punct(Some(token), ','));
+        let entries =
+            pieces.filter_map(|piece| parse_entry.parse2(piece.iter().cloned().collect()).ok());
+        Self(
+            entries
+                .filter(|entry| {
+                    ["handle", "skip", "key", "batch", "crate"]
+                        .iter()
+                        .any(|name| entry.name == name)
+                })
+                .collect(),
+        )
+    }
+
+    pub(crate) fn get(&self, name: &str) -> Option<&Entry> {
+        self.0.iter().find(|entry| entry.name == name)
+    }
+
+    pub(crate) fn expr(&self, name: &str) -> Option<&Expr> {
+        self.get(name).and_then(Entry::expr)
+    }
+
+    /// The option, unless it is absent or `= false`.
+    pub(crate) fn on(&self, name: &str) -> Option<&Entry> {
+        self.get(name).filter(|entry| !matches!(entry.value, Value::Flag(false)))
+    }
+}
+
+impl Entry {
+    pub(crate) fn expr(&self) -> Option<&Expr> {
+        if let Value::Expr(expr) = &self.value { Some(expr) } else { None }
+    }
+
+    /// An error at the option's name, in a sentence that begins with it.
+    pub(crate) fn error(&self, problem: impl std::fmt::Display) -> Error {
+        Error::new(self.name.span(), format!("`{}` {problem}", self.name))
+    }
+
+    /// An error at `tokens`, which shows how the option is written.
+    pub(crate) fn expected(&self, tokens: impl ToTokens, what: &str) -> Error {
+        Error::new_spanned(tokens, format!("`{}` takes {what}, like `{}`", self.name, self.example))
+    }
+}
+
+impl Parse for Options {
+    fn parse(input: ParseStream<'_>) -> Result<Self> {
+        let mut options = Self(Vec::new());
+        while !input.is_empty() {
+            let entry = parse_entry(input)?;
+            if options.0.iter().any(|earlier| earlier.name == entry.name) {
+                return Err(entry.error("is given twice; keep one"));
+            }
+            options.0.push(entry);
+            if !input.is_empty() && input.parse::<Token![,]>().is_err() {
+                return Err(input.error("expected a comma between options"));
+            }
+        }
+        Ok(options)
+    }
+}
+
+fn parse_entry(input: ParseStream<'_>) -> Result<Entry> {
+    let name = Ident::parse_any(input)
+        .map_err(|error| Error::new(error.span(), "expected an option, like `ttl = \"5m\"`"))?;
+    let &(_, form, example) =
+        OPTIONS.iter().find(|(known, ..)| name == known).ok_or_else(|| unknown(&name))?;
+    let mut entry = Entry { name, value: Value::Flag(true), example };
+    let has_value = input.parse::<Option<Token![=]>>()?.is_some();
+    entry.value = match form {
+        Form::Value if has_value => Value::Expr(Box::new(parse_value(input, &entry)?)),
+        Form::Value => return Err(entry.expected(&entry.name, "a value")),
+        Form::Flag if !has_value => Value::Flag(true),
+        Form::Flag => match parse_value(input, &entry)? {
+            Expr::Lit(syn::ExprLit { lit: syn::Lit::Bool(flag), .. }) => Value::Flag(flag.value),
+            other => return Err(entry.expected(other, "`true`, `false` or nothing")),
+        },
+        Form::Names if !has_value && input.peek(token::Paren) => {
+            let names;
+            parenthesized!(names in input);
+            let tokens: TokenStream = names.fork().parse()?;
+            let names = Punctuated::<_, Token![,]>::parse_terminated_with(&names, Ident::parse_any);
+            Value::Names(
+                names
+                    .map_err(|_| entry.expected(tokens, "names of arguments"))?
+                    .into_iter()
+                    .collect(),
+            )
+        }
+        Form::Names => return Err(entry.expected(&entry.name, "names of arguments in parentheses")),
+    };
+    Ok(entry)
+}
+
+/// An expression, without the invisible parentheses around a `$value`.
+fn parse_value(input: ParseStream<'_>, entry: &Entry) -> Result<Expr> {
+    if input.is_empty() || input.peek(Token![,]) {
+        return Err(entry.expected(&entry.name, "a value"));
+    }
+    let mut expr = input.parse()?;
+    while let Expr::Group(group) = expr {
+        expr = *group.expr;
+    }
+    Ok(expr)
+}
+
+fn unknown(name: &Ident) -> Error {
+    let typed = name.to_string();
+    let known = || OPTIONS.iter().map(|(known, ..)| (*known).to_owned());
+    let advice = match (foreign::advice(&typed), nearest(&typed, known())) {
+        (Some(advice), _) => advice.to_owned(),
+        (None, Some(nearest)) => format!("did you mean `{nearest}`?"),
+        (None, None) => format!("the options are {}", known().collect::<Vec<_>>().join(", ")),
+    };
+    Error::new(name.span(), format!("unknown option `{typed}`; {advice}"))
+}
+
+/// The name that was most likely meant, if any is close.
+pub(crate) fn nearest(typed: &str, known: impl Iterator<Item = String>) -> Option<String> {
+    let typed = typed.to_lowercase();
+    let likeness = |known: &str| {
+        let is_part = typed.len() > 3 && known.contains(&typed);
+        strsim::normalized_damerau_levenshtein(&typed, known).max(if is_part { 0.6 } else { 0.0 })
+    };
+    let scored = known.map(|known| (likeness(&known), known)).filter(|&(score, _)| score >= 0.5);
+    scored.min_by(|a, b| b.0.total_cmp(&a.0)).map(|(_, known)| known)
+}

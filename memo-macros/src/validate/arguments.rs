@@ -1,0 +1,201 @@
+//! Which arguments make the key, and how each gets into a task.
+
+use syn::ext::IdentExt;
+use syn::{Error, Expr, ExprLit, Ident, Lit, Result, Type};
+
+use super::values;
+use crate::parse::{Binding, Function, Options, Value, nearest};
+use crate::{tokens, types};
+
+pub(crate) enum Key<'a> {
+    Bindings(Vec<&'a Binding>),
+    /// The parts of `key = ..`.
+    Written(Vec<&'a Expr>),
+}
+
+impl Key<'_> {
+    pub(crate) fn uses(&self, binding: &Binding) -> bool {
+        match self {
+            Self::Bindings(bindings) => bindings.iter().any(|own| own.name == binding.name),
+            Self::Written(parts) => {
+                parts.iter().any(|part| tokens::mention(part, &binding.name).is_some())
+            }
+        }
+    }
+}
+
+/// Why a task needs its own copies of the arguments.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Copying {
+    Refresh,
+    Detach,
+    /// The options are a hand-built cache's, so copies are made if they can be.
+    IfPossible,
+}
+
+/// How a task holds its copy of an argument.
+#[derive(Clone, Copy)]
+pub(crate) enum Passing {
+    Value,
+    Reference,
+    OptionalReference,
+    Cow,
+}
+
+impl Passing {
+    /// `None` for a type that borrows in a way that has no owned form.
+    pub(crate) fn of(ty: &Type) -> Option<Self> {
+        let is_shared = |ty: &Type| {
+            types::borrowed(ty)
+                .is_some_and(|to| to.mutability.is_none() && !types::borrows(&to.elem))
+        };
+        if !types::borrows(ty) && types::borrowed(ty).is_none() {
+            Some(Self::Value)
+        } else if is_shared(ty) {
+            Some(Self::Reference)
+        } else if types::inner(ty, "Option").is_some_and(is_shared) {
+            Some(Self::OptionalReference)
+        } else {
+            types::inner(ty, "Cow").filter(|inner| !types::borrows(inner)).map(|_| Self::Cow)
+        }
+    }
+}
+
+fn find<'a>(function: &'a Function, option: &str, name: &Ident) -> Result<&'a Binding> {
+    function.bindings().find(|binding| binding.name.unraw() == name.unraw()).ok_or_else(|| {
+        let names = || function.bindings().map(|binding| binding.name.to_string());
+        let advice = match nearest(&name.to_string(), names()) {
+            Some(nearest) => format!("did you mean `{nearest}`?"),
+            None if names().next().is_none() => "this function has none".to_owned(),
+            None => format!(
+                "the arguments are {}",
+                names().map(|name| format!("`{name}`")).collect::<Vec<_>>().join(", ")
+            ),
+        };
+        Error::new(
+            name.span(),
+            format!("`{option}` names `{name}`, which is not an argument; {advice}"),
+        )
+    })
+}
+
+pub(super) fn batch<'a>(options: &Options, function: &'a Function) -> Result<Option<&'a Binding>> {
+    let Some(name) = values::name_in(options, "batch")? else { return Ok(None) };
+    let list = find(function, "batch", name)?;
+    if let Some(entry) = options.get("negative_if") {
+        return Err(entry.error("cannot be combined with `batch`, whose error says nothing about any one key: leave missing keys out of the map"));
+    }
+    let element = types::borrowed(&list.ty);
+    let is_array = matches!(types::bare(element.map_or(&list.ty, |to| &to.elem)), Type::Array(_));
+    if types::is_opaque(&list.ty) || is_array || element.is_some_and(|to| to.mutability.is_some()) {
+        let message = format!(
+            "the body gets a shorter list than the caller gave, so `{name}` must be a slice, a `Vec` or a set"
+        );
+        return Err(Error::new(list.name.span(), message));
+    }
+    Ok(Some(list))
+}
+
+pub(super) fn key<'a>(
+    options: &'a Options,
+    function: &'a Function,
+    batch: Option<&Binding>,
+) -> Result<Key<'a>> {
+    let key = match (options.get("skip"), options.expr("key")) {
+        (Some(skip), Some(_)) => {
+            return Err(skip.error(
+                "cannot be combined with `key`, which already says what the key is: remove `skip`",
+            ));
+        }
+        (_, Some(Expr::Lit(ExprLit { lit: Lit::Str(text), .. }))) => {
+            let message = "`key` takes an expression without quotes, like `key = (org, id)`; a string would give every call the same key (for that, write `key = ()`)";
+            return Err(Error::new_spanned(text, message));
+        }
+        (_, Some(Expr::Tuple(tuple))) if tuple.elems.len() != 1 => {
+            Key::Written(tuple.elems.iter().collect())
+        }
+        (_, Some(expr)) => Key::Written(vec![expr]),
+        (skip, None) => {
+            let names = if let Some(Value::Names(names)) = skip.map(|skip| &skip.value) {
+                &names[..]
+            } else {
+                &[]
+            };
+            let skipped = names
+                .iter()
+                .map(|name| find(function, "skip", name))
+                .collect::<Result<Vec<_>>>()?;
+            Key::Bindings(
+                function
+                    .bindings()
+                    .filter(|binding| !skipped.iter().any(|own| own.name == binding.name))
+                    .collect(),
+            )
+        }
+    };
+    if let Some(list) = batch.filter(|list| !key.uses(list)) {
+        let entry = options
+            .get("skip")
+            .or(options.get("key"))
+            .expect("by default every argument is in the key");
+        return Err(entry.error(format_args!(
+            "leaves out `{}`, whose elements are the keys of the batch: keep it in the key",
+            list.name
+        )));
+    }
+    match function.bindings().find(|binding| binding.is_conditional && key.uses(binding)) {
+        Some(binding) => Err(conditional(binding, "part of the key; leave it out with `skip`")),
+        None => Ok(key),
+    }
+}
+
+fn conditional(binding: &Binding, problem: &str) -> Error {
+    Error::new(
+        binding.name.span(),
+        format!("`{}` has a `#[cfg]`, so it cannot be {problem}", binding.name),
+    )
+}
+
+pub(super) fn copying(
+    options: &Options,
+    function: &Function,
+    refreshes: bool,
+    batch: Option<&Binding>,
+) -> Result<Option<Copying>> {
+    let may_spawn = function.is_async && options.on("inline_refresh").is_none();
+    let copying = match () {
+        () if options.on("detach").is_some() => Some(Copying::Detach),
+        () if may_spawn && refreshes => Some(Copying::Refresh),
+        () if may_spawn && options.get("cache").is_some() => Some(Copying::IfPossible),
+        () => None,
+    };
+    let stuck = function
+        .bindings()
+        .find(|binding| binding.is_conditional || Passing::of(&binding.ty).is_none());
+    if let Some(binding) =
+        function.bindings().find(|binding| binding.is_conditional && batch.is_some())
+    {
+        return Err(conditional(
+            binding,
+            "passed to the body of a batch; write the function once for each configuration",
+        ));
+    }
+    let (Some(binding), Some(copying)) = (stuck, copying) else { return Ok(copying) };
+    let (task, fix) = match copying {
+        Copying::Refresh => {
+            ("a background refresh", "add `inline_refresh` to have the caller run the refresh")
+        }
+        Copying::Detach => ("a detached load", "remove `detach`"),
+        Copying::IfPossible => return Ok(None),
+    };
+    if binding.is_conditional {
+        return Err(conditional(binding, &format!("copied for {task}; {fix}")));
+    }
+    let is_exclusive = types::borrowed(&binding.ty).is_some_and(|to| to.mutability.is_some());
+    let reason = if is_exclusive { "a `&mut`" } else { "a type that borrows" };
+    let message = format!(
+        "{task} needs its own copy of `{}`, and {reason} has none; pass an owned value, or {fix}",
+        binding.name
+    );
+    Err(Error::new(binding.name.span(), message))
+}

@@ -1,0 +1,185 @@
+//! The value of each option, and the rules between options.
+
+use std::time::Duration;
+
+use memo_options::{Given, Settings, parse_capacity, parse_duration, parse_eviction, parse_window};
+use syn::{Error, Expr, ExprLit, Ident, Lit, Result, UnOp};
+
+use crate::parse::{Entry, Function, Options};
+use crate::tokens;
+
+/// The closures, and the number of arguments of each.
+const CLOSURES: &[(&str, usize, &str)] = &[
+    ("ttl_from", 1, "a closure of the value"),
+    ("weigher", 1, "a closure of the value"),
+    ("negative_if", 1, "a closure of the error"),
+    ("share_error", 1, "a closure of the error"),
+    ("on_remove", 3, "a closure of the key, the value and the cause"),
+];
+
+/// The options that are evaluated on each call, and so may use the arguments.
+const PER_CALL: &[&str] = &["key", "tags", "batch", "handle", "crate"];
+
+pub(super) fn check(options: &Options, function: &Function) -> Result<Settings> {
+    let duration = |name| {
+        options.get(name).map_or(Ok(Given::Absent), |entry| duration_literal(entry).map(known))
+    };
+    let is_on = |name| options.on(name).is_some();
+    let settings = Settings {
+        ttl: duration("ttl")?,
+        ttl_from: is_on("ttl_from"),
+        sliding: is_on("sliding"),
+        jitter: share(options, "jitter")?,
+        revalidate_window: duration("revalidate_window")?,
+        refresh_ahead: share(options, "refresh_ahead")?,
+        stale_while_revalidate: duration("stale_while_revalidate")?,
+        wait_for_refresh: duration("wait_for_refresh")?,
+        stale_if_error: duration("stale_if_error")?,
+        retry_after: duration("retry_after")?,
+        negative_ttl: duration("negative_ttl")?,
+        negative_if: is_on("negative_if"),
+        load_timeout: duration("load_timeout")?,
+        inline_refresh: is_on("inline_refresh"),
+        capacity: capacity(options)?,
+        weigher: is_on("weigher"),
+        eviction: is_on("eviction"),
+        doorkeeper: is_on("doorkeeper"),
+    };
+    if let Some(entry) = options.get("eviction")
+        && let Some(Lit::Str(text)) = literal(entry)
+    {
+        parse_eviction(&text.value()).map_err(|problem| in_value(entry, problem))?;
+    }
+    check_closures(options)?;
+    check_no_arguments(options, function)?;
+    settings.check().map_err(|broken| match options.get(broken.option) {
+        Some(entry) if broken.in_value => Error::new_spanned(entry.expr(), broken.message),
+        entry => Error::new_spanned(entry.map(|entry| &entry.name), broken.message),
+    })?;
+    Ok(settings)
+}
+
+fn known<T>(value: Option<T>) -> Given<T> {
+    value.map_or(Given::Opaque, Given::Value)
+}
+
+fn literal(entry: &Entry) -> Option<&Lit> {
+    if let Expr::Lit(ExprLit { lit, .. }) = entry.expr()? { Some(lit) } else { None }
+}
+
+fn is_negative_number(entry: &Entry) -> bool {
+    matches!(entry.expr(), Some(Expr::Unary(unary)) if matches!((&unary.op, &*unary.expr), (UnOp::Neg(_), Expr::Lit(_))))
+}
+
+fn in_value(entry: &Entry, problem: impl std::fmt::Display) -> Error {
+    Error::new_spanned(entry.expr(), format!("`{}`: {problem}", entry.name))
+}
+
+/// `None` for an expression, which is checked at first use.
+pub(crate) fn duration_literal(entry: &Entry) -> Result<Option<Duration>> {
+    let parse =
+        if entry.name.to_string().starts_with("stale_") { parse_window } else { parse_duration };
+    let number = match literal(entry) {
+        Some(Lit::Str(text)) => {
+            return parse(&text.value()).map(Some).map_err(|problem| in_value(entry, problem));
+        }
+        Some(Lit::Int(number)) => number.to_string(),
+        Some(Lit::Float(number)) => number.to_string(),
+        Some(other) => return Err(entry.expected(other, "a duration")),
+        None => return Ok(None),
+    };
+    Err(match parse_duration(&number) {
+        Ok(_) => in_value(entry, format_args!("a duration goes in quotes; write \"{number}\"")),
+        Err(problem) => in_value(entry, problem),
+    })
+}
+
+fn share(options: &Options, name: &str) -> Result<Given<f64>> {
+    let Some(entry) = options.get(name) else { return Ok(Given::Absent) };
+    match literal(entry) {
+        Some(Lit::Float(number)) => number.base10_parse().map(Given::Value),
+        None if !is_negative_number(entry) => Ok(Given::Opaque),
+        _ => Err(entry.expected(entry.expr(), "a share of the lifetime between 0.0 and 1.0")),
+    }
+}
+
+fn capacity(options: &Options) -> Result<Given<u64>> {
+    let Some(entry) = options.get("capacity") else { return Ok(Given::Absent) };
+    match literal(entry) {
+        Some(Lit::Int(number)) => number.base10_parse().map(Given::Value),
+        Some(Lit::Str(text)) => parse_capacity(&text.value())
+            .map(Given::Value)
+            .map_err(|problem| in_value(entry, problem)),
+        None if !is_negative_number(entry) => Ok(Given::Opaque),
+        _ => Err(entry.expected(entry.expr(), "a whole number or \"unbounded\"")),
+    }
+}
+
+fn check_closures(options: &Options) -> Result<()> {
+    for &(name, inputs, what) in CLOSURES {
+        let Some(entry) = options.get(name) else { continue };
+        match entry.expr() {
+            Some(Expr::Closure(closure)) if closure.inputs.len() != inputs => {
+                return Err(entry.expected(closure, what));
+            }
+            Some(Expr::Lit(literal)) => return Err(entry.expected(literal, what)),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// The cache is made once, so an argument in one of its options would be the first call's.
+fn check_no_arguments(options: &Options, function: &Function) -> Result<()> {
+    for entry in options.0.iter().filter(|entry| !PER_CALL.iter().any(|name| entry.name == name)) {
+        let Some(expr) = entry.expr() else { continue };
+        for binding in function.bindings() {
+            // A closure or a `let` inside may declare the name anew. The compiler knows.
+            let declares = |before: &[_], from: &[_]| {
+                let opens = |token| {
+                    tokens::is_punct(Some(token), '|') || tokens::is_ident(Some(token), "let")
+                };
+                (tokens::is_ident(from.first(), &binding.name.to_string())
+                    && before.iter().any(opens)
+                    && is_declaration(from))
+                .then_some(())
+            };
+            let is_shadowed = match expr {
+                Expr::Closure(closure)
+                    if tokens::mention(&closure.inputs, &binding.name).is_some() =>
+                {
+                    true
+                }
+                _ => tokens::find(quote::ToTokens::to_token_stream(expr), &declares).is_some(),
+            };
+            if let Some(span) = tokens::mention(expr, &binding.name).filter(|_| !is_shadowed) {
+                let message = format!(
+                    "`{}` is set once for all calls, so it cannot use the argument `{}`; use a constant, or a cache for each instance with `cache = ..`",
+                    entry.name, binding.name
+                );
+                return Err(Error::new(span, message));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Whether the name that starts `from` is followed as a parameter or a `let` would be.
+fn is_declaration(from: &[proc_macro2::TokenTree]) -> bool {
+    ['|', ',', ':', '='].iter().any(|&mark| tokens::is_punct(from.get(1), mark))
+}
+
+/// The value of an option that takes one bare name.
+pub(super) fn name_in<'a>(options: &'a Options, option: &str) -> Result<Option<&'a Ident>> {
+    let Some(entry) = options.get(option) else { return Ok(None) };
+    let name = if let Some(Expr::Path(path)) = entry.expr() { path.path.get_ident() } else { None };
+    name.map(Some).ok_or_else(|| entry.expected(entry.expr(), "a name without quotes"))
+}
+
+pub(super) fn tags(options: &Options) -> Result<Vec<&Expr>> {
+    let Some(entry) = options.get("tags") else { return Ok(Vec::new()) };
+    match entry.expr() {
+        Some(Expr::Array(list)) => Ok(list.elems.iter().collect()),
+        other => Err(entry.expected(other, "a list in brackets")),
+    }
+}

@@ -1,0 +1,344 @@
+//! The options of a cache, by the names that the attribute gives them.
+
+use std::convert::Infallible;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use memo_options::{DurationError, Given, Settings, parse_duration, parse_window};
+
+use super::Cache;
+use super::setting::{IntoCapacity, IntoDuration, IntoEviction, IntoJitter};
+use crate::clock::{NEVER, nanos};
+use crate::engine::{self, Engine, Jitter, TagsOf, ValueHook};
+use crate::error_rules::{ErrorRules, Hook};
+use crate::freshness::{Early, Freshness};
+use crate::memory::{self, OnRemove, Pause};
+use crate::realm::Realm;
+use crate::{Cacheable, ConfigError, Eviction, LoadTimeout, RemovalCause};
+
+const DEFAULT_CAPACITY: u64 = 10_000;
+const DEFAULT_RETRY_AFTER: Duration = Duration::from_secs(1);
+
+/// Builds a [`Cache`]. Each method is the option of [`#[cached]`](macro@crate::cached) with
+/// the same name, where its rules are given in full.
+///
+/// ```
+/// use memo_runtime::Cache;
+///
+/// let error = Cache::<u64, String>::builder().ttl("5m").revalidate_window("10m").build().unwrap_err();
+/// assert_eq!(error.to_string(), "`revalidate_window` (10m) must be shorter than `ttl` (5m)");
+/// ```
+#[must_use]
+pub struct CacheBuilder<K, V, E = Infallible> {
+    plain: Plain,
+    ttl_from: Option<ValueHook<V, Duration>>,
+    weigher: Option<ValueHook<V, u64>>,
+    on_remove: Option<OnRemove<K, V>>,
+    tags: Option<TagsOf<K>>,
+    errors: ErrorRules<E>,
+}
+
+/// The options that depend on no type.
+#[derive(Default)]
+struct Plain {
+    name: String,
+    settings: Settings,
+    jitter: Option<Jitter>,
+    eviction: Eviction,
+    detach: bool,
+    every_miss_loads: bool,
+    /// The first value that could not be read.
+    error: Option<ConfigError>,
+}
+
+impl Plain {
+    fn read<T>(&mut self, option: &'static str, value: Result<T, String>) -> Given<T> {
+        value.map(Given::Value).unwrap_or_else(|problem| {
+            self.error
+                .get_or_insert(ConfigError { option, message: format!("`{option}`: {problem}") });
+            Given::Opaque
+        })
+    }
+
+    fn check(&mut self) -> Result<Freshness, ConfigError> {
+        if let Some(error) = self.error.take() {
+            return Err(error);
+        }
+        let settings = &self.settings;
+        settings
+            .check()
+            .map_err(|broken| ConfigError { option: broken.option, message: broken.message })?;
+        let or_zero = |duration: Given<Duration>| duration.value().map_or(0, nanos);
+        Ok(Freshness {
+            ttl: settings.ttl.value().map_or(NEVER, nanos),
+            negative_ttl: or_zero(settings.negative_ttl),
+            sliding: settings.sliding,
+            early: match (or_zero(settings.revalidate_window), settings.refresh_ahead.value()) {
+                (_, Some(share)) => Early::Ahead(share),
+                (0, None) => Early::Never,
+                (window, None) => Early::Window(window),
+            },
+            stale_while_revalidate: or_zero(settings.stale_while_revalidate),
+            stale_if_error: or_zero(settings.stale_if_error),
+        })
+    }
+}
+
+type Parser = fn(&str) -> Result<Duration, DurationError>;
+
+/// A method for each option that is a duration.
+macro_rules! durations {
+    ($($(#[$doc:meta])* $option:ident: $parser:expr;)*) => {$(
+        $(#[$doc])*
+        pub fn $option(mut self, duration: impl IntoDuration) -> Self {
+            self.plain.settings.$option = self.plain.read(stringify!($option), duration.read($parser as Parser));
+            self
+        }
+    )*};
+}
+
+impl<K, V, E> CacheBuilder<K, V, E> {
+    pub(crate) fn new(name: String) -> Self {
+        let plain = Plain { name, ..Plain::default() };
+        Self {
+            plain,
+            ttl_from: None,
+            weigher: None,
+            on_remove: None,
+            tags: None,
+            errors: ErrorRules::default(),
+        }
+    }
+
+    /// The name in logs and errors.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.plain.name = name.into();
+        self
+    }
+
+    durations! {
+        /// The lifetime of a value. Without it, a value lasts until it is evicted.
+        ttl: parse_duration;
+        /// In this last stretch of a value's lifetime, hits refresh it with a rising probability.
+        revalidate_window: parse_duration;
+        /// After expiry, serves the old value for this long, or `"forever"`, while one refresh runs.
+        stale_while_revalidate: parse_window;
+        /// With `stale_while_revalidate`: waits this long for the fresh value before taking the old one.
+        wait_for_refresh: parse_duration;
+        /// After expiry, serves the old value for this long, or `"forever"`, if the load fails.
+        stale_if_error: parse_window;
+        /// While an old value can be served, pauses this long after a failed load. Default: 1s.
+        retry_after: parse_duration;
+        /// The lifetime of a negative outcome. Without it, those are not cached.
+        ///
+        /// For a loader that returns `Result<V, E>` the negative outcomes are errors, so the
+        /// cache needs [`share_error`](Self::share_error) too. Without it that loader's
+        /// first miss panics.
+        negative_ttl: parse_duration;
+    }
+
+    /// Reads each lifetime from its value, capped by `ttl`.
+    pub fn ttl_from(mut self, lifetime: impl Fn(&V) -> Duration + Send + Sync + 'static) -> Self {
+        self.plain.settings.ttl_from = true;
+        self.ttl_from = Some(Box::new(lifetime));
+        self
+    }
+
+    /// Has a hit restart the lifetime.
+    pub fn sliding(mut self, sliding: bool) -> Self {
+        self.plain.settings.sliding = sliding;
+        self
+    }
+
+    /// Shortens each lifetime by a random share up to this, or by what a closure returns.
+    pub fn jitter(mut self, jitter: impl IntoJitter) -> Self {
+        let jitter = jitter.read();
+        self.plain.settings.jitter =
+            if let Jitter::Share(share) = jitter { Given::Value(share) } else { Given::Opaque };
+        self.plain.jitter = Some(jitter);
+        self
+    }
+
+    /// Has the first hit after this share of the lifetime refresh the value.
+    pub fn refresh_ahead(mut self, share: f64) -> Self {
+        self.plain.settings.refresh_ahead = Given::Value(share);
+        self
+    }
+
+    /// Picks the errors that are negative outcomes. Needs [`share_error`](Self::share_error).
+    pub fn negative_if(mut self, picks: impl Fn(&E) -> bool + Send + Sync + 'static) -> Self {
+        self.plain.settings.negative_if = true;
+        self.errors.negative_if = Some(Hook::Closure(Arc::new(picks)));
+        self
+    }
+
+    /// How to copy an error, for the callers that waited for its load and for `negative_ttl`.
+    ///
+    /// The attribute sees for itself that an error is `Clone`. Here, pass `Clone::clone`.
+    pub fn share_error(mut self, copy: impl Fn(&E) -> E + Send + Sync + 'static) -> Self
+    where
+        E: Send + Sync + 'static,
+    {
+        self.errors = self.errors.sharing(Hook::Closure(Arc::new(copy)));
+        self
+    }
+
+    /// Gives up an async load after this long. A sync one cannot be interrupted.
+    pub fn load_timeout(mut self, limit: impl IntoDuration) -> Self
+    where
+        E: From<LoadTimeout>,
+    {
+        self.errors.timeout = Some(E::from);
+        self.limiting_loads(limit)
+    }
+
+    /// The half of `load_timeout` that does not depend on the error type.
+    pub(crate) fn limiting_loads(mut self, limit: impl IntoDuration) -> Self {
+        self.plain.settings.load_timeout =
+            self.plain.read("load_timeout", limit.read(parse_duration));
+        self
+    }
+
+    /// Runs each load of [`Cache::get_or_spawn`] as a task that outlives its callers.
+    pub fn detach(mut self, detach: bool) -> Self
+    where
+        E: Send + 'static,
+    {
+        self.errors = self.errors.carrying();
+        self.detaching(detach)
+    }
+
+    /// The half of `detach` that does not depend on the error type.
+    pub(crate) fn detaching(mut self, detach: bool) -> Self {
+        self.plain.detach = detach;
+        self
+    }
+
+    /// Has the caller that draws a refresh run it, so that nothing is spawned.
+    pub fn inline_refresh(mut self, inline: bool) -> Self {
+        self.plain.settings.inline_refresh = inline;
+        self
+    }
+
+    /// With `false`, every miss runs the loader.
+    pub fn single_flight(mut self, single_flight: bool) -> Self {
+        self.plain.every_miss_loads = !single_flight;
+        self
+    }
+
+    /// The most entries, or with a `weigher` their total weight. Default: 10,000.
+    pub fn capacity(mut self, capacity: impl IntoCapacity) -> Self {
+        self.plain.settings.capacity = self.plain.read("capacity", capacity.read());
+        self
+    }
+
+    /// A value's weight, as any integer. Less than 1 counts as 1.
+    pub fn weigher<W: TryInto<u64>>(
+        mut self,
+        weigh: impl Fn(&V) -> W + Send + Sync + 'static,
+    ) -> Self {
+        self.plain.settings.weigher = true;
+        self.weigher = Some(Box::new(move |value| weigh(value).try_into().unwrap_or(1)));
+        self
+    }
+
+    /// Which entry leaves a full cache. Default: `"adaptive"`.
+    pub fn eviction(mut self, eviction: impl IntoEviction) -> Self {
+        self.plain.settings.eviction = true;
+        self.plain.eviction =
+            self.plain.read("eviction", eviction.read()).value().unwrap_or_default();
+        self
+    }
+
+    /// When the cache is full, admits a key only the second time that it is loaded.
+    pub fn doorkeeper(mut self, doorkeeper: bool) -> Self {
+        self.plain.settings.doorkeeper = doorkeeper;
+        self
+    }
+
+    /// Is told of each value that leaves, outside any lock.
+    pub fn on_remove(
+        mut self,
+        listener: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static,
+    ) -> Self {
+        self.on_remove = Some(Box::new(listener));
+        self
+    }
+
+    /// A key's tags, for [`invalidate_tag`](crate::invalidate_tag).
+    pub fn tags<T>(mut self, tags: impl Fn(&K) -> T + Send + Sync + 'static) -> Self
+    where
+        T: IntoIterator<Item: Into<String>>,
+    {
+        self.tags = Some(Box::new(move |key| tags(key).into_iter().map(Into::into).collect()));
+        self
+    }
+}
+
+impl<K: Cacheable, V: Cacheable, E> CacheBuilder<K, V, E> {
+    /// Makes the cache. Nothing is allocated ahead for its capacity.
+    ///
+    /// # Errors
+    ///
+    /// An option that is out of range or does not go with the others, in the words that the
+    /// attribute uses at compile time.
+    pub fn build(mut self) -> Result<Cache<K, V, E>, ConfigError>
+    where
+        E: 'static,
+    {
+        let errors = std::mem::take(&mut self.errors).restoring();
+        let engine = self.into_engine()?;
+        if errors.negative_if.is_some() && !errors.can_share() {
+            return Err(errors_need_copies("negative_if"));
+        }
+        Ok(Cache { engine, errors })
+    }
+
+    pub(crate) fn into_engine(mut self) -> Result<Arc<Engine<K, V>>, ConfigError> {
+        let freshness = self.plain.check()?;
+        let Plain { name, settings, jitter, eviction, detach, every_miss_loads, .. } = self.plain;
+        let realm = Realm::current();
+        let memory = memory::Config {
+            capacity: settings.capacity.value().unwrap_or(DEFAULT_CAPACITY),
+            weighted: settings.weigher,
+            eviction,
+            doorkeeper: settings.doorkeeper,
+            on_remove: self.on_remove,
+            grace: freshness.grace(),
+            clock: realm.clock.clone(),
+        };
+        let config = engine::Config {
+            name,
+            freshness,
+            ttl_from: self.ttl_from,
+            jitter,
+            weigher: self.weigher,
+            tags: self.tags,
+            retry_after: nanos(settings.retry_after.value().unwrap_or(DEFAULT_RETRY_AFTER))
+                .min(Pause::MAX),
+            wait_for_refresh: settings
+                .wait_for_refresh
+                .value()
+                .filter(|patience| !patience.is_zero()),
+            load_timeout: settings.load_timeout.value(),
+            detach,
+            inline_refresh: settings.inline_refresh,
+            single_flight: !every_miss_loads,
+        };
+        Ok(Engine::new(config, memory, realm))
+    }
+}
+
+pub(super) fn errors_need_copies(option: &'static str) -> ConfigError {
+    let message = format!(
+        "`{option}` caches errors, so it needs a way to copy one: add `.share_error(Clone::clone)`"
+    );
+    ConfigError { option, message }
+}
+
+impl<K, V, E> fmt::Debug for CacheBuilder<K, V, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CacheBuilder").field("name", &self.plain.name).finish_non_exhaustive()
+    }
+}

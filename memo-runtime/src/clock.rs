@@ -1,0 +1,115 @@
+//! Monotonic time, exact and cheap.
+
+use std::time::Duration;
+
+/// A point in time or a length of time, in nanoseconds.
+pub(crate) type Nanos = u64;
+
+/// A time that never comes. Sums of [`Nanos`] saturate at it.
+pub(crate) const NEVER: Nanos = Nanos::MAX;
+
+pub(crate) const MILLISECOND: Nanos = 1_000_000;
+
+/// How far [`coarse`] is allowed to trail [`exact`]. The kernel advances it every 1 to
+/// 10 ms; the rest is room for a timekeeping CPU that its hypervisor has paused.
+pub(crate) const COARSE_LAG: Nanos = 500 * MILLISECOND;
+
+pub(crate) fn nanos(duration: Duration) -> Nanos {
+    duration.as_nanos().try_into().unwrap_or(NEVER)
+}
+
+pub(crate) use system::{coarse, exact};
+
+#[cfg(target_os = "linux")]
+mod system {
+    use rustix::time::{ClockId, clock_gettime};
+
+    use super::Nanos;
+
+    pub(crate) fn exact() -> Nanos {
+        read(ClockId::Monotonic)
+    }
+
+    /// The time of the kernel's last tick: never ahead of [`exact`].
+    #[inline]
+    pub(crate) fn coarse() -> Nanos {
+        read(ClockId::MonotonicCoarse)
+    }
+
+    #[inline]
+    fn read(id: ClockId) -> Nanos {
+        let time = clock_gettime(id);
+        time.tv_sec as Nanos * 1_000_000_000 + time.tv_nsec as Nanos
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod system {
+    use std::sync::LazyLock;
+    use std::time::Instant;
+
+    pub(crate) use exact as coarse;
+
+    pub(crate) fn exact() -> super::Nanos {
+        static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+        super::nanos(ORIGIN.elapsed())
+    }
+}
+
+/// Where a cache reads the time.
+#[derive(Clone, Default)]
+pub(crate) enum Clock {
+    #[default]
+    System,
+    #[cfg(any(test, feature = "test-util"))]
+    Test(std::sync::Arc<TestClock>),
+}
+
+impl Clock {
+    pub(crate) fn now(&self) -> Nanos {
+        match self {
+            Self::System => exact(),
+            #[cfg(any(test, feature = "test-util"))]
+            Self::Test(clock) => clock.now(),
+        }
+    }
+
+    /// Whether [`coarse`] and the housekeeper's timers keep this clock's time.
+    pub(crate) fn is_system(&self) -> bool {
+        matches!(self, Self::System)
+    }
+}
+
+/// A clock that a test can move.
+#[cfg(any(test, feature = "test-util"))]
+pub(crate) struct TestClock {
+    /// The runtime whose clock this one follows, and that clock's time at the start.
+    follows: Option<(tokio::runtime::Handle, tokio::time::Instant)>,
+    advanced: std::sync::Mutex<Nanos>,
+}
+
+#[cfg(any(test, feature = "test-util"))]
+impl TestClock {
+    /// Follows the current tokio runtime's clock. Outside a runtime it stands still.
+    pub(crate) fn new() -> Self {
+        let runtime = tokio::runtime::Handle::try_current().ok();
+        Self {
+            follows: runtime.map(|runtime| (runtime, tokio::time::Instant::now())),
+            advanced: std::sync::Mutex::new(0),
+        }
+    }
+
+    pub(crate) fn advance(&self, by: Duration) {
+        let mut advanced = crate::sync::lock_std(&self.advanced);
+        *advanced = advanced.saturating_add(nanos(by));
+    }
+
+    fn now(&self) -> Nanos {
+        let elapsed = self.follows.as_ref().map_or(0, |(runtime, start)| {
+            let _context = runtime.enter();
+            nanos(start.elapsed())
+        });
+        let advanced = *crate::sync::lock_std(&self.advanced);
+        elapsed.saturating_add(advanced).min(NEVER - 1)
+    }
+}

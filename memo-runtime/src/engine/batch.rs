@@ -1,0 +1,400 @@
+//! Drives a call for many keys, each cached and claimed by itself.
+//!
+//! A batch goes in rounds. It claims every key that nobody has or is loading, runs the body
+//! once for those, settles them, and only then waits for the rest. It holds no claim while
+//! it waits, so overlapping batches cannot deadlock.
+
+use std::collections::{BTreeMap, HashMap};
+use std::convert::Infallible;
+use std::hash::{BuildHasher, Hash};
+use std::marker::PhantomData;
+use std::panic::resume_unwind;
+use std::pin::pin;
+
+use futures_util::FutureExt;
+
+use super::EngineRef;
+use super::call::{Next, wait};
+use super::claim::Claim;
+use super::seeker::{Means, Seeker, Step, Then};
+use super::supervise::{Detached, Interrupted, Panic, supervise, supervise_blocking};
+use crate::error_rules::{CarriedError, ErrorRules};
+use crate::executor::{self, BoxFuture};
+use crate::flight::Waiter;
+use crate::key::Lookup;
+use crate::memory::SharedError;
+use crate::outcome::{Cacheable, Cached, Outcome};
+
+/// What a batch loader can return: a `HashMap` or a `BTreeMap`, or a `Result` of one.
+///
+/// It cannot be implemented for other types.
+#[diagnostic::on_unimplemented(
+    message = "a `batch` function cannot return `{Self}`",
+    label = "not a map",
+    note = "return a `HashMap` or a `BTreeMap` from each key to its value, or a `Result` of one"
+)]
+pub trait Batched: Sized + sealed::Sealed {
+    /// The map's key.
+    type Key: Hash + Eq;
+    /// The map's value.
+    type Value;
+    /// The error, or `Infallible`.
+    type Error;
+    /// The outcome for one key: `Option<Value>`, or a `Result` of that.
+    type One: Outcome<Self::Value, Self::Error>;
+
+    #[doc(hidden)]
+    fn into_pairs(self) -> Result<impl Iterator<Item = (Self::Key, Self::Value)>, Self::Error>;
+
+    #[doc(hidden)]
+    fn from_pairs(pairs: Result<Vec<(Self::Key, Self::Value)>, Self::Error>) -> Self;
+}
+
+mod sealed {
+    pub trait Sealed {}
+}
+
+macro_rules! batched {
+    ([$($generics:tt)*] $map:ty) => {
+        impl<$($generics)*> sealed::Sealed for $map {}
+
+        #[diagnostic::do_not_recommend]
+        impl<$($generics)*> Batched for $map {
+            type Key = K;
+            type Value = V;
+            type Error = Infallible;
+            type One = Option<V>;
+
+            fn into_pairs(self) -> Result<impl Iterator<Item = (K, V)>, Infallible> {
+                Ok(self.into_iter())
+            }
+
+            fn from_pairs(Ok(pairs): Result<Vec<(K, V)>, Infallible>) -> Self {
+                pairs.into_iter().collect()
+            }
+        }
+
+        impl<$($generics)*, E> sealed::Sealed for Result<$map, E> {}
+
+        #[diagnostic::do_not_recommend]
+        impl<$($generics)*, E> Batched for Result<$map, E> {
+            type Key = K;
+            type Value = V;
+            type Error = E;
+            type One = Result<Option<V>, E>;
+
+            fn into_pairs(self) -> Result<impl Iterator<Item = (K, V)>, E> {
+                self.map(<$map>::into_iter)
+            }
+
+            fn from_pairs(pairs: Result<Vec<(K, V)>, E>) -> Self {
+                pairs.map(|pairs| pairs.into_iter().collect())
+            }
+        }
+    };
+}
+batched!([K: Hash + Eq, V, S: BuildHasher + Default] HashMap<K, V, S>);
+batched!([K: Hash + Ord, V] BTreeMap<K, V>);
+
+type Pairs<R> = Vec<(<R as Batched>::Key, <R as Batched>::Value)>;
+
+/// A key that has no answer yet. `T` is an element of the list that the body takes.
+struct Wanted<'a, K, V, Id, T> {
+    id: Id,
+    element: T,
+    seeker: Seeker<'a, K, V>,
+}
+
+/// The keys of one run of the body.
+struct Load<'a, K: Cacheable, V: Cacheable, Id, T> {
+    elements: Vec<T>,
+    claims: Vec<(Id, Claim<'a, K, V>)>,
+}
+
+enum Failure {
+    Shared(SharedError),
+    Carried(CarriedError),
+}
+
+type Want<'a, K, R, T> = Wanted<'a, K, <R as Batched>::Value, <R as Batched>::Key, T>;
+
+/// A call with a list of keys.
+pub struct Batch<'a, K: Cacheable, R: Batched<Value: Cacheable>, T> {
+    engine: EngineRef<'a, K, R::Value>,
+    errors: ErrorRules<R::Error>,
+    seen: foldhash::HashSet<R::Key>,
+    found: Pairs<R>,
+    failure: Option<Failure>,
+    seeking: Vec<Want<'a, K, R, T>>,
+    /// With whether the wait is limited by `wait_for_refresh`.
+    waiting: Vec<(Want<'a, K, R, T>, Waiter<R::Value>, bool)>,
+    refresh: Load<'a, K, R::Value, R::Key, T>,
+    load: Load<'a, K, R::Value, R::Key, T>,
+    /// The keys of `load`, kept while it may be detached, in case its runtime drops it.
+    loading: Vec<Want<'a, K, R, T>>,
+    task: Option<Detached<Result<Pairs<R>, CarriedError>>>,
+    detaches: bool,
+    abandoned: bool,
+    returns: PhantomData<fn() -> R>,
+}
+
+impl<'a, K, R, T> Batch<'a, K, R, T>
+where
+    K: Cacheable,
+    R: Batched<Key: Cacheable, Value: Cacheable>,
+    T: Clone,
+{
+    /// An empty batch.
+    pub fn new(engine: EngineRef<'a, K, R::Value>, errors: ErrorRules<R::Error>) -> Self {
+        Self {
+            engine,
+            errors,
+            seen: foldhash::HashSet::default(),
+            found: Vec::new(),
+            failure: None,
+            seeking: Vec::new(),
+            waiting: Vec::new(),
+            refresh: Load::default(),
+            load: Load::default(),
+            loading: Vec::new(),
+            task: None,
+            detaches: false,
+            abandoned: false,
+            returns: PhantomData,
+        }
+    }
+
+    /// Adds an element of the list, with its key in the returned map and in the cache.
+    pub fn want(
+        &mut self,
+        element: &T,
+        id: &R::Key,
+        key: &impl Lookup<Key = K>,
+        forced: bool,
+        tags: impl FnOnce() -> Vec<String>,
+    ) {
+        if !self.seen.insert(id.clone()) {
+            return;
+        }
+        let read = if forced {
+            Err(self.engine.force(key))
+        } else {
+            self.engine.read::<R::One, _, _>(key, || self.errors.clone())
+        };
+        match read.map(Outcome::into_loaded) {
+            Ok(Ok(value)) => self.found.extend(value.map(|value| (id.clone(), value))),
+            // Only a loader of one key, on a cache that it shares with this one, caches errors.
+            Ok(Err(error)) => self.failure = self.errors.share(&error).map(Failure::Shared),
+            Err(miss) => {
+                let seeker = Seeker::new(self.engine.clone(), miss, tags(), true);
+                self.seeking.push(Wanted { id: id.clone(), element: element.clone(), seeker });
+            }
+        }
+    }
+
+    /// As [`Call::next`](super::Call::next). Before `run` or `spawn`, get the body's list
+    /// from [`Batch::elements`].
+    pub async fn next(&mut self, owns_arguments: bool) -> Next {
+        loop {
+            if !self.refresh.claims.is_empty() {
+                return Next::Spawn;
+            } else if !self.load.claims.is_empty() {
+                return if self.detaches { Next::Spawn } else { Next::Run };
+            } else if self.failure.is_some() {
+                return Next::Finish;
+            } else if let Some(task) = self.task.take() {
+                match task.join().await {
+                    Some(Ok(pairs)) => self.found.extend(pairs),
+                    Some(Err(error)) => self.failure = Some(Failure::Carried(error)),
+                    None => {
+                        self.abandoned = true;
+                        self.seeking.append(&mut self.loading);
+                    }
+                }
+            } else if !self.seeking.is_empty() {
+                self.seek(owns_arguments && !self.abandoned);
+            } else if !self.waiting.is_empty() {
+                self.wait().await;
+            } else {
+                return Next::Finish;
+            }
+        }
+    }
+
+    /// [`Batch::next`] for a sync body.
+    pub fn next_blocking(&mut self) -> Next {
+        executor::block_on(self.next(false))
+    }
+
+    fn seek(&mut self, owns_arguments: bool) {
+        let means = Means::new(&self.engine, owns_arguments);
+        self.detaches = false;
+        self.loading.clear();
+        for mut wanted in std::mem::take(&mut self.seeking) {
+            match wanted.seeker.step(means) {
+                Step::Done(cached) => self.answer(wanted.id, cached),
+                Step::Wait(waiter, patience) => {
+                    self.waiting.push((wanted, waiter, patience.is_some()))
+                }
+                Step::Load(claim) => {
+                    self.detaches |= means.detaches && claim.is_worth_detaching();
+                    self.load.add(&wanted, claim);
+                    self.loading.push(wanted);
+                }
+                Step::Background(claim, then) => {
+                    self.refresh.add(&wanted, claim);
+                    match then {
+                        Then::Serve(old) => self.found.push((wanted.id, old)),
+                        Then::Wait(waiter, _) => self.waiting.push((wanted, waiter, true)),
+                    }
+                }
+            }
+        }
+    }
+
+    async fn wait(&mut self) {
+        // One limit for all the keys, so that the waits do not add up.
+        let timer =
+            self.engine.config.wait_for_refresh.map(|patience| executor::sleep(patience).shared());
+        for (mut wanted, waiter, limited) in std::mem::take(&mut self.waiting) {
+            match wait(&mut wanted.seeker, waiter, timer.clone().filter(|_| limited)).await {
+                Some(cached) => self.answer(wanted.id, cached),
+                None => self.seeking.push(wanted),
+            }
+            if self.failure.is_some() {
+                return;
+            }
+        }
+    }
+
+    fn answer(&mut self, id: R::Key, cached: Cached<R::Value>) {
+        match cached {
+            Cached::Value(value) => self.found.push((id, value)),
+            Cached::Absent => {}
+            Cached::Error(error) => self.failure = Some(Failure::Shared(error)),
+        }
+    }
+
+    /// The list to give the body, in the order of the caller's.
+    pub fn elements(&mut self) -> std::vec::IntoIter<T> {
+        let load = if self.refresh.claims.is_empty() { &mut self.load } else { &mut self.refresh };
+        std::mem::take(&mut load.elements).into_iter()
+    }
+
+    /// Answers [`Next::Finish`].
+    pub fn finish(&mut self) -> R {
+        R::from_pairs(match self.failure.take() {
+            None => Ok(std::mem::take(&mut self.found)),
+            Some(Failure::Carried(error)) => Err(self.errors.unpack(error)),
+            Some(Failure::Shared(error)) => Err(self.errors.restore_error(&error)),
+        })
+    }
+
+    /// Answers [`Next::Run`]. Returns what the call returns if that is an error.
+    pub async fn run<F: Future<Output = R>>(&mut self, body: impl FnOnce() -> F) -> Option<R> {
+        let load = self.load.claims[0].1.load;
+        let ended = {
+            let body = pin!(load.inside(body));
+            supervise(load, self.engine.config.load_timeout, body).await
+        };
+        self.ran(ended)
+    }
+
+    /// [`Batch::run`] for a sync body.
+    pub fn run_blocking(&mut self, body: impl FnOnce() -> R) -> Option<R> {
+        let ended = supervise_blocking(self.load.claims[0].1.load, body);
+        self.ran(ended)
+    }
+
+    fn ran(&mut self, ended: Result<R, Interrupted>) -> Option<R> {
+        let claims = std::mem::take(&mut self.load.claims);
+        match conclude(claims, ended, &self.errors).unwrap_or_else(|panic| resume_unwind(panic)) {
+            Ok(pairs) => self.found.extend(pairs),
+            Err(error) => return Some(R::from_pairs(Err(error))),
+        }
+        None
+    }
+
+    /// Answers [`Next::Spawn`].
+    pub fn spawn(&mut self, body: impl Future<Output = R> + Send + 'static)
+    where
+        R: 'static,
+    {
+        let body: BoxFuture<R> = Box::pin(body);
+        let is_refresh = !self.refresh.claims.is_empty();
+        let claims = if is_refresh { &mut self.refresh.claims } else { &mut self.load.claims };
+        let claims: Vec<_> =
+            claims.drain(..).map(|(id, claim)| (id, claim.into_static())).collect();
+        let (load, limit, errors) =
+            (claims[0].1.load, self.engine.config.load_timeout, self.errors.clone());
+        if is_refresh {
+            executor::spawn(Box::pin(async move {
+                // The list is fixed, so if one key was taken over, later hits refresh the rest.
+                if claims.iter().all(|(_, claim)| claim.start()) {
+                    let ended = supervise(load, limit, pin!(body)).await;
+                    let _ = conclude(claims, ended, &errors);
+                }
+            }));
+        } else {
+            self.task = Some(Detached::spawn(
+                load,
+                Box::pin(async move {
+                    let ended = supervise(load, limit, pin!(body)).await;
+                    Ok(conclude(claims, ended, &errors)?.map_err(|error| errors.pack(error)))
+                }),
+            ));
+        }
+    }
+}
+
+impl<K: Cacheable, V: Cacheable, Id, T> Default for Load<'_, K, V, Id, T> {
+    fn default() -> Self {
+        Self { elements: Vec::new(), claims: Vec::new() }
+    }
+}
+
+impl<'a, K: Cacheable, V: Cacheable, Id: Clone, T: Clone> Load<'a, K, V, Id, T> {
+    fn add(&mut self, wanted: &Wanted<'a, K, V, Id, T>, claim: Claim<'a, K, V>) {
+        self.elements.push(wanted.element.clone());
+        self.claims.push((wanted.id.clone(), claim));
+    }
+}
+
+/// Settles the claims of one run. A failed run is an error unless every key has an old
+/// value to fall back on.
+fn conclude<K: Cacheable, R: Batched<Value: Cacheable>>(
+    claims: Vec<(R::Key, Claim<'_, K, R::Value>)>,
+    ended: Result<R, Interrupted>,
+    errors: &ErrorRules<R::Error>,
+) -> Result<Result<Pairs<R>, R::Error>, Panic> {
+    // Still inside the load: `on_remove` for one key may ask for the next, not yet settled.
+    claims[0].1.load.inside(|| {
+        let error = match ended.map(R::into_pairs) {
+            Ok(Ok(pairs)) => {
+                let mut values: foldhash::HashMap<_, _> = pairs.collect();
+                let settle = |(id, claim): (R::Key, Claim<'_, K, R::Value>)| {
+                    let loaded = Ok(values.remove(&id));
+                    claim.settle(&loaded, errors);
+                    Some((id, loaded.ok()??))
+                };
+                return Ok(Ok(claims.into_iter().filter_map(settle).collect()));
+            }
+            Ok(Err(error)) => error,
+            Err(interrupted) => match interrupted.into_error(errors) {
+                Ok(error) => error,
+                Err(panic) => {
+                    for (_, claim) in claims {
+                        claim.fail(&|| None);
+                    }
+                    return Err(panic);
+                }
+            },
+        };
+        let count = claims.len();
+        let fall_back = |(id, claim): (R::Key, Claim<'_, K, R::Value>)| {
+            Some((id, claim.fail(&|| errors.share(&error))?))
+        };
+        let old: Vec<_> = claims.into_iter().filter_map(fall_back).collect();
+        Ok(if old.len() == count { Ok(old) } else { Err(error) })
+    })
+}

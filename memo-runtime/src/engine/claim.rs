@@ -1,0 +1,187 @@
+//! The right to load a key and store the outcome, which an invalidation can take away.
+
+use super::EngineRef;
+use super::change::Change;
+use crate::error_rules::ErrorRules;
+use crate::flight::{Departure, Landing, LoadId, Ticket};
+use crate::freshness::Verdict;
+use crate::memory::{Admission, NewEntry, RemovalCause, SharedError};
+use crate::outcome::{Cacheable, Cached, Loaded};
+use crate::tags::Tag;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Purpose {
+    Miss,
+    /// The caller has a value, which it serves if the load fails.
+    Refresh,
+    /// The caller asked for this load, and wants to hear of its failure.
+    Forced,
+}
+
+/// Dropped before it is settled, it lets a waiter take over.
+pub(super) struct Claim<'a, K: Cacheable, V: Cacheable> {
+    pub(super) engine: EngineRef<'a, K, V>,
+    /// `None` once settled, and for a load that stores nothing.
+    ticket: Option<Ticket>,
+    pub(super) load: LoadId,
+    purpose: Purpose,
+    same: fn(&K, &K) -> bool,
+    tags: Vec<Tag>,
+    optional: bool,
+}
+
+impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
+    #[inline]
+    pub(super) fn new(
+        engine: EngineRef<'a, K, V>,
+        ticket: Option<Ticket>,
+        load: LoadId,
+        purpose: Purpose,
+        same: fn(&K, &K) -> bool,
+        tags: Vec<Tag>,
+        optional: bool,
+    ) -> Self {
+        Self { engine, ticket, load, purpose, same, tags, optional }
+    }
+
+    /// Whether the load is one that `detach` should move to a task.
+    pub(super) fn is_worth_detaching(&self) -> bool {
+        self.ticket.is_some() && self.purpose != Purpose::Refresh
+    }
+
+    /// The same claim, for a task that may outlive the call.
+    pub(super) fn into_static(mut self) -> Claim<'static, K, V> {
+        let (engine, tags) =
+            (EngineRef::Shared(self.engine.to_arc()), std::mem::take(&mut self.tags));
+        Claim::new(
+            engine,
+            self.ticket.take(),
+            self.load,
+            self.purpose,
+            self.same,
+            tags,
+            self.optional,
+        )
+    }
+
+    /// Begins a background refresh, and tells whether it is still wanted.
+    pub(super) fn start(&self) -> bool {
+        let Some(ticket) = self.ticket else { return false };
+        let mut shard = self.engine.memory.lock(ticket.hash);
+        let loads = shard.extra();
+        let wanted = loads.flights.start(ticket);
+        loads.started += u64::from(wanted);
+        loads.refreshes += u64::from(wanted);
+        wanted
+    }
+
+    /// Stores the outcome if the claim still stands, and answers the waiters. If the load
+    /// failed and the caller should get an old value instead, returns that.
+    #[inline]
+    pub(super) fn settle<E>(self, outcome: &Loaded<V, E>, errors: &ErrorRules<E>) -> Option<V> {
+        self.ticket?;
+        let change = self.engine.change_for(outcome, self.optional, errors);
+        let failed = matches!(change, Change::Fail(_));
+        self.end(change, &|| match outcome {
+            Ok(Some(value)) => Landing::Done(Cached::Value(value.clone())),
+            Ok(None) => Landing::Done(Cached::Absent),
+            Err(error) => match errors.share(error) {
+                Some(error) if !failed => Landing::Done(Cached::Error(error)),
+                error => Landing::Failed(error),
+            },
+        })
+    }
+
+    /// Settles a failure that says nothing about the key: a panic, or a batch's error.
+    pub(super) fn fail(self, error: &dyn Fn() -> Option<SharedError>) -> Option<V> {
+        self.end(Change::Fail(None), &|| Landing::Failed(error()))
+    }
+
+    fn end(mut self, change: Change<V>, landing: &dyn Fn() -> Landing<V>) -> Option<V> {
+        let ticket = self.ticket.take()?;
+        let falls_back = matches!(change, Change::Fail(_))
+            && match self.purpose {
+                Purpose::Miss => self.engine.config.freshness.stale_if_error > 0,
+                Purpose::Refresh => true,
+                Purpose::Forced => false,
+            };
+        let key = self.release(ticket, change, landing).filter(|_| falls_back)?;
+        self.engine.fallback(ticket.hash, |stored| (self.same)(stored, &key))
+    }
+
+    /// Leaves the flight and changes the entry, in one step. Returns the key unless it was stored.
+    fn release(
+        &self,
+        ticket: Ticket,
+        mut change: Change<V>,
+        landing: &dyn Fn() -> Landing<V>,
+    ) -> Option<K> {
+        let (engine, hash) = (&*self.engine, ticket.hash);
+        let now = engine.now();
+        // Declared before the shard, so that a panic drops them after the lock.
+        let (key, mut waiters);
+        let mut shard = engine.memory.lock(hash);
+        let loads = shard.extra();
+        loads.failures += u64::from(matches!(change, Change::Fail(_)));
+        let may_store;
+        Departure { key, may_store, waiters } =
+            loads.flights.leave(ticket, matches!(change, Change::Store(..) | Change::Remove));
+        let matches = |stored: &K| (self.same)(stored, &key);
+        let old = shard.find(hash, matches);
+        let pause = old
+            .filter(|(_, entry)| engine.judge(entry, now) != Verdict::Dead)
+            .and_then(|(_, entry)| entry.record.pause());
+        if let (true, Change::Fail(_), Some(pause)) = (may_store, &change, pause) {
+            pause.start(now, engine.config.retry_after);
+        }
+        let keeps_old = !may_store || pause.is_some() && matches!(change, Change::Fail(_));
+        let old = old.map(|(slot, _)| slot);
+        // What is not stored stays in `change`, to be dropped after the lock.
+        let change = if keeps_old {
+            Change::Nothing
+        } else {
+            std::mem::replace(&mut change, Change::Nothing)
+        };
+        let key = match (change, old) {
+            (Change::Store(record, lifetime) | Change::Fail(Some((record, lifetime))), _) => {
+                let (expires, admission) = (now.saturating_add(lifetime), Admission::Screened);
+                shard.store(
+                    NewEntry { hash, key, record, expires, tags: &self.tags, admission },
+                    old,
+                    now,
+                );
+                None
+            }
+            (Change::Remove, Some(old)) => {
+                shard.remove(old, RemovalCause::Replaced, now);
+                shard.reclaim();
+                Some(key)
+            }
+            (_, Some(_)) => {
+                let led = shard
+                    .extra()
+                    .flights
+                    .find(hash, matches)
+                    .is_some_and(|flight| flight.leader().is_some());
+                if let Some((_, entry)) = shard.find(hash, matches) {
+                    entry.header.set_refreshing(led);
+                }
+                Some(key)
+            }
+            (_, None) => Some(key),
+        };
+        let aftermath = shard.unlock();
+        waiters.publish(landing);
+        drop(aftermath);
+        key
+    }
+}
+
+impl<K: Cacheable, V: Cacheable> Drop for Claim<'_, K, V> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(ticket) = self.ticket.take() {
+            self.release(ticket, Change::Nothing, &|| Landing::Cancelled);
+        }
+    }
+}

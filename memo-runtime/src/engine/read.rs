@@ -1,0 +1,214 @@
+//! The hit path, and every other look at an entry that takes no lock.
+
+use super::Engine;
+use crate::clock::{self, COARSE_LAG, NEVER, Nanos};
+use crate::error_rules::ErrorRules;
+use crate::freshness::Verdict;
+use crate::key::Lookup;
+use crate::memory::{Entry, Record, SpecialHit};
+use crate::outcome::{Cacheable, Cached, Outcome};
+
+/// A call that is no plain hit. It owns its key, so the arguments are free again.
+pub struct Miss<K, V> {
+    pub(super) hash: u64,
+    pub(super) key: K,
+    pub(super) same: fn(&K, &K) -> bool,
+    pub(super) intent: Intent<V>,
+}
+
+/// Why a call goes on past [`Engine::read`].
+pub(super) enum Intent<V> {
+    /// There was nothing to serve.
+    Load,
+    /// It has a value to serve, which expires at this time, and drew its refresh.
+    Refresh { old: V, expires: Nanos, stale: bool },
+    /// It is to load whatever is there, after any load that is running now.
+    Force { waited: bool },
+}
+
+/// What an entry means for a call.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Use {
+    Serve {
+        stale: bool,
+    },
+    /// Serve it, and with this probability try to refresh it.
+    Refresh {
+        stale: bool,
+        probability: f64,
+    },
+    Load,
+}
+
+impl<K: Cacheable, V: Cacheable> Engine<K, V> {
+    /// Returns a cached outcome, or what the call needs to go on.
+    #[inline]
+    pub fn read<R, E, L>(
+        &self,
+        key: &L,
+        errors: impl FnOnce() -> ErrorRules<E>,
+    ) -> Result<R, Miss<K, V>>
+    where
+        R: Outcome<V, E>,
+        L: Lookup<Key = K>,
+    {
+        let hash = self.hash(key);
+        #[cfg(any(test, feature = "test-util"))]
+        if crate::scope::bypassed() {
+            return Err(Miss::new(hash, key, Intent::Load));
+        }
+        let reading = self.memory.read();
+        let Some(entry) = reading.access(hash, |stored| key.matches(stored)) else {
+            drop(reading);
+            return Err(Miss::new(hash, key, Intent::Load));
+        };
+        if let Record::Value(_, value) = &entry.record {
+            let expires = entry.header.expires();
+            if expires == NEVER || expires.saturating_sub(self.horizon) > clock::coarse() {
+                let value = value.clone();
+                reading.count_hit(None);
+                return Ok(R::from_loaded(Ok(Some(value))));
+            }
+        }
+        let (special, decision) = self.decide(entry, R::OPTIONAL);
+        match decision {
+            Err(Intent::Load) => drop(reading),
+            _ => reading.count_hit(special),
+        }
+        match decision {
+            Ok(Cached::Value(value)) => Ok(R::from_loaded(Ok(Some(value)))),
+            Ok(Cached::Absent) => Ok(R::from_loaded(Ok(None))),
+            Ok(error) => Ok(R::from_loaded(errors().restore(error))),
+            Err(intent) => Err(Miss::new(hash, key, intent)),
+        }
+    }
+
+    /// Skips the read, for a forced refresh.
+    pub fn force<L: Lookup<Key = K>>(&self, key: &L) -> Miss<K, V> {
+        Miss::new(self.hash(key), key, Intent::Force { waited: false })
+    }
+
+    /// The rest of [`Engine::read`]: negative outcomes, and values near or past a deadline.
+    #[inline(never)]
+    fn decide(
+        &self,
+        entry: &Entry<K, V>,
+        optional: bool,
+    ) -> (Option<SpecialHit>, Result<Cached<V>, Intent<V>>) {
+        let is_value = entry.record.value().is_some();
+        // The coarse clock will do if even its worst lag leaves the entry plainly fresh.
+        let coarse = self.realm.clock.is_system().then(clock::coarse);
+        let is_fresh =
+            |&now: &Nanos| self.judge(entry, now.saturating_add(COARSE_LAG)) == Verdict::Fresh;
+        let now = coarse.filter(is_fresh).unwrap_or_else(|| self.now());
+        let (stale, refresh) = match self.use_of(entry, optional, now) {
+            Use::Load => return (None, Err(Intent::Load)),
+            Use::Serve { stale } => (stale, false),
+            Use::Refresh { stale, probability } => (stale, self.realm.draw() < probability),
+        };
+        if self.config.freshness.sliding && is_value && !stale {
+            entry.header.extend_to(now.saturating_add(self.lifetime_of(entry)));
+        }
+        let special =
+            if is_value { stale.then_some(SpecialHit::Stale) } else { Some(SpecialHit::Negative) };
+        match copy(&entry.record) {
+            Cached::Value(old) if refresh => {
+                (special, Err(Intent::Refresh { old, expires: entry.header.expires(), stale }))
+            }
+            cached => (special, Ok(cached)),
+        }
+    }
+
+    /// `optional` is whether the caller can return `None`.
+    pub(super) fn use_of(&self, entry: &Entry<K, V>, optional: bool, now: Nanos) -> Use {
+        let paused = || {
+            entry.record.pause().is_some_and(|pause| pause.is_running(now, self.config.retry_after))
+        };
+        let running = entry.header.is_refreshing();
+        match self.judge(entry, now) {
+            _ if !optional && matches!(entry.record, Record::Absent) => Use::Load,
+            Verdict::Fresh => Use::Serve { stale: false },
+            Verdict::Dead => Use::Load,
+            Verdict::Ageing(_) if running || paused() => Use::Serve { stale: false },
+            Verdict::Ageing(probability) => Use::Refresh { stale: false, probability },
+            Verdict::Stale | Verdict::Fallback if paused() => Use::Serve { stale: true },
+            Verdict::Stale if running && self.config.wait_for_refresh.is_none() => {
+                Use::Serve { stale: true }
+            }
+            Verdict::Stale => Use::Refresh { stale: true, probability: 1.0 },
+            Verdict::Fallback => Use::Load,
+        }
+    }
+
+    /// Negative outcomes are neither refreshed nor served stale.
+    pub(super) fn judge(&self, entry: &Entry<K, V>, now: Nanos) -> Verdict {
+        let expires = entry.header.expires();
+        match entry.record.value() {
+            Some(_) => self.config.freshness.judge(expires, self.lifetime_of(entry), now),
+            None if now < expires => Verdict::Fresh,
+            None => Verdict::Dead,
+        }
+    }
+
+    fn lifetime_of(&self, entry: &Entry<K, V>) -> Nanos {
+        entry.record.lifetime().unwrap_or(self.config.freshness.ttl)
+    }
+
+    /// The entry's outcome if `accept` takes the entry as it is now. Counts as no hit.
+    fn peek(
+        &self,
+        hash: u64,
+        matches: impl Fn(&K) -> bool,
+        accept: impl FnOnce(&Entry<K, V>, Nanos) -> bool,
+    ) -> Option<Cached<V>> {
+        let reading = self.memory.read();
+        let entry = reading.peek(hash, matches)?;
+        accept(entry, self.now()).then(|| copy(&entry.record))
+    }
+
+    /// The value to serve in place of a failed load's error, if there is one.
+    pub(super) fn fallback(&self, hash: u64, matches: impl Fn(&K) -> bool) -> Option<V> {
+        self.peek(hash, matches, |entry, now| self.judge(entry, now) != Verdict::Dead)?.into_value()
+    }
+
+    /// What a call would get without waiting for a load.
+    pub(super) fn servable(
+        &self,
+        hash: u64,
+        matches: impl Fn(&K) -> bool,
+        optional: bool,
+    ) -> Option<Cached<V>> {
+        self.peek(hash, matches, |entry, now| self.use_of(entry, optional, now) != Use::Load)
+    }
+
+    pub(crate) fn get(&self, key: &impl Lookup<Key = K>) -> Option<Cached<V>> {
+        self.servable(self.hash(key), |stored| key.matches(stored), true)
+    }
+
+    /// A copy of all that [`Engine::get`] would return.
+    pub(crate) fn entries(&self) -> Vec<(K, Cached<V>)> {
+        let (now, mut entries) = (self.now(), Vec::new());
+        self.memory.for_each(|entry| {
+            if self.use_of(entry, true, now) != Use::Load {
+                entries.push((entry.key.clone(), copy(&entry.record)));
+            }
+        });
+        entries
+    }
+}
+
+impl<K, V> Miss<K, V> {
+    #[inline]
+    fn new<L: Lookup<Key = K>>(hash: u64, key: &L, intent: Intent<V>) -> Self {
+        Self { hash, key: key.to_key(), same: L::same, intent }
+    }
+}
+
+fn copy<V: Clone>(record: &Record<V>) -> Cached<V> {
+    match record {
+        Record::Value(_, value) => Cached::Value(value.clone()),
+        Record::Measured(_, measured) => Cached::Value(measured.value.clone()),
+        Record::Absent => Cached::Absent,
+        Record::Error(error) => Cached::Error((**error).clone()),
+    }
+}

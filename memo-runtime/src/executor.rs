@@ -1,0 +1,89 @@
+//! Spawning, timers and blocking: on tokio where there is one, and without it otherwise.
+
+use std::pin::{Pin, pin};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll, Wake, Waker};
+use std::time::Duration;
+
+use futures_util::task::AtomicWaker;
+
+use crate::clock;
+use crate::housekeeper::{Alarm, Chore};
+use crate::sync::thread;
+
+pub(crate) type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
+
+/// Whether [`spawn`] has a runtime to spawn on.
+pub(crate) fn can_spawn() -> bool {
+    cfg!(test) || tokio::runtime::Handle::try_current().is_ok()
+}
+
+/// Runs `task` in the background, in the caller's test scope. A runtime that is shutting
+/// down drops it instead.
+pub(crate) fn spawn(task: BoxFuture<()>) {
+    #[cfg(any(test, feature = "test-util"))]
+    let task = crate::scope::within(crate::scope::current(), task);
+    #[cfg(test)]
+    shuttle::future::spawn(task);
+    #[cfg(not(test))]
+    tokio::spawn(task);
+}
+
+/// A future that is ready after `duration`.
+pub(crate) fn sleep(duration: Duration) -> BoxFuture<()> {
+    if tokio::runtime::Handle::try_current().is_ok() {
+        return Box::pin(tokio::time::sleep(duration));
+    }
+    let timer = Arc::new_cyclic(|timer: &Weak<Timer>| Timer {
+        alarm: Alarm::new(timer.clone()),
+        rung: AtomicBool::new(false),
+        waker: AtomicWaker::new(),
+    });
+    timer.alarm.ring_by(clock::exact().saturating_add(clock::nanos(duration)));
+    Box::pin(std::future::poll_fn(move |cx| {
+        timer.waker.register(cx.waker());
+        if timer.rung.load(Ordering::Acquire) { Poll::Ready(()) } else { Poll::Pending }
+    }))
+}
+
+struct Timer {
+    alarm: Alarm,
+    rung: AtomicBool,
+    waker: AtomicWaker,
+}
+
+impl Chore for Timer {
+    fn alarm(&self) -> &Alarm {
+        &self.alarm
+    }
+
+    fn run(&self) {
+        self.rung.store(true, Ordering::Release);
+        self.waker.wake();
+    }
+}
+
+/// Drives one of the engine's own futures on this thread. Unlike general executors it
+/// nests, and allocates only if it has to wait.
+pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
+    struct Unpark(thread::Thread);
+
+    impl Wake for Unpark {
+        fn wake(self: Arc<Self>) {
+            self.0.unpark();
+        }
+    }
+
+    let mut future = pin!(future);
+    if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+        return output;
+    }
+    let waker = Waker::from(Arc::new(Unpark(thread::current())));
+    loop {
+        match future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            Poll::Ready(output) => return output,
+            Poll::Pending => thread::park(),
+        }
+    }
+}

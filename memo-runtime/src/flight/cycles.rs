@@ -1,0 +1,98 @@
+//! Keeps a load from waiting for itself, directly or through other loads.
+//!
+//! Each thread knows the loads whose bodies it is inside. When a call from such a body
+//! waits, those loads depend on the one waited for. A wait that would close a circle of
+//! dependencies is refused, and the call runs the body instead.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use crate::sync::{lock_std, thread_local};
+
+/// One run of a body. The keys of a batch share one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct LoadId(u64);
+
+thread_local! {
+    static INSIDE: RefCell<Vec<LoadId>> = const { RefCell::new(Vec::new()) };
+    static NEXT_ID: Cell<u64> = const { Cell::new(0) };
+}
+
+/// For each load and one that it waits for, the number of such waits.
+static WAITS: Mutex<BTreeMap<(LoadId, LoadId), usize>> = Mutex::new(BTreeMap::new());
+
+impl LoadId {
+    #[inline]
+    pub(crate) fn new() -> Self {
+        // Threads take ids in blocks, so that loads share no counter.
+        const BLOCK: u64 = 1 << 16;
+        static BLOCKS: AtomicU64 = AtomicU64::new(0);
+        NEXT_ID.with(|next| {
+            if next.get().is_multiple_of(BLOCK) {
+                next.set(BLOCKS.fetch_add(BLOCK, Ordering::Relaxed));
+            }
+            Self(next.replace(next.get() + 1))
+        })
+    }
+
+    /// Runs `step` as a part of this load's body.
+    #[inline]
+    pub(crate) fn inside<R>(self, step: impl FnOnce() -> R) -> R {
+        struct Leave;
+
+        impl Drop for Leave {
+            #[inline]
+            fn drop(&mut self) {
+                let _ = INSIDE.try_with(|inside| inside.borrow_mut().pop());
+            }
+        }
+
+        let _ = INSIDE.try_with(|inside| inside.borrow_mut().push(self));
+        let _leave = Leave;
+        step()
+    }
+}
+
+/// The record that the loads around a call wait for another. Dropping it ends the record.
+pub(crate) struct Dependency {
+    waiting: Vec<LoadId>,
+    on: LoadId,
+}
+
+impl Dependency {
+    /// `None` if `load` is, or waits for, a load that this thread is inside.
+    pub(crate) fn on(load: LoadId) -> Option<Self> {
+        let waiting = INSIDE.try_with(|inside| inside.borrow().clone()).unwrap_or_default();
+        if !waiting.is_empty() {
+            let mut waits = lock_std(&WAITS);
+            let (mut ahead, mut seen) = (vec![load], BTreeSet::new());
+            while let Some(next) = ahead.pop() {
+                if waiting.contains(&next) {
+                    return None;
+                }
+                let edges = waits.range((next, LoadId(0))..=(next, LoadId(u64::MAX)));
+                ahead.extend(edges.map(|(&(_, on), _)| on).filter(|&on| seen.insert(on)));
+            }
+            for &waiter in &waiting {
+                *waits.entry((waiter, load)).or_default() += 1;
+            }
+        }
+        Some(Self { waiting, on: load })
+    }
+}
+
+impl Drop for Dependency {
+    fn drop(&mut self) {
+        if self.waiting.is_empty() {
+            return;
+        }
+        let mut waits = lock_std(&WAITS);
+        for &waiter in &self.waiting {
+            if let Some(count @ 2..) = waits.remove(&(waiter, self.on)) {
+                waits.insert((waiter, self.on), count - 1);
+            }
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! Invalidation across caches.
+
+use crate::Error;
+use crate::executor::block_on;
+use crate::realm::Realm;
+
+/// Removes the entries with this tag from every cache. No call that starts afterwards gets
+/// a value with the tag whose load began before.
+///
+/// ```
+/// use memo_runtime::{cached, invalidate_tag};
+///
+/// #[cached(tags = [format!("org:{org}")], handle = members)]
+/// async fn member(org: u32, id: u32) -> String {
+///     format!("{org}/{id}")
+/// }
+///
+/// # #[tokio::main] async fn main() -> Result<(), memo_runtime::Error> {
+/// member(7, 1).await;
+/// member(8, 1).await;
+/// invalidate_tag("org:7").await?;
+/// assert_eq!(members().get((7, 1)).await, None);
+/// assert!(members().get((8, 1)).await.is_some());
+/// # Ok(()) }
+/// ```
+///
+/// # Errors
+///
+/// See [`Error`].
+pub async fn invalidate_tag(tag: impl AsRef<str>) -> Result<(), Error> {
+    Realm::current().tags.invalidate(tag.as_ref());
+    Ok(())
+}
+
+/// [`invalidate_tag`] for sync code.
+///
+/// # Errors
+///
+/// See [`Error`].
+pub fn invalidate_tag_blocking(tag: impl AsRef<str>) -> Result<(), Error> {
+    block_on(invalidate_tag(tag))
+}

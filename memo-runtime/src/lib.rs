@@ -1,0 +1,66 @@
+//! Memoization for services. One attribute gives a function a bounded cache, one load per key
+//! at a time, refreshes that nobody waits for, and invalidation that always wins.
+//!
+//! ```
+//! use memo_runtime::cached;
+//! # #[derive(Clone)] struct User;
+//! # struct DbError;
+//! # async fn query(_: u64) -> Result<Option<User>, DbError> { Ok(Some(User)) }
+//!
+//! #[cached(ttl = "5m", revalidate_window = "30s", negative_ttl = "15s")]
+//! async fn user(id: u64) -> Result<Option<User>, DbError> {
+//!     query(id).await
+//! }
+//! # #[tokio::main] async fn main() { assert!(matches!(user(1).await, Ok(Some(_)))); }
+//! ```
+//!
+//! - [`#[cached]`](macro@cached) lists every option.
+//! - [`Cache`] is the same engine without the macro.
+//! - [`Handle`] and [`invalidate_tag`] change what is cached, and [`WarmUp`] fills it.
+//! - The `test-util` feature adds `test_util`, for your own tests.
+
+mod cache;
+mod clock;
+mod engine;
+mod error;
+mod error_rules;
+mod executor;
+mod flight;
+mod forced;
+mod freshness;
+mod handle;
+mod housekeeper;
+mod invalidate;
+mod key;
+mod memory;
+mod outcome;
+mod realm;
+#[cfg(any(test, feature = "test-util"))]
+mod scope;
+mod stats;
+mod sync;
+mod tags;
+#[cfg(any(test, feature = "test-util"))]
+pub mod test_util;
+mod type_map;
+mod warm_up;
+
+#[doc(hidden)]
+#[path = "private/mod.rs"]
+pub mod __private;
+
+pub use cache::{
+    BlockingCache, Cache, CacheBuilder, IntoCapacity, IntoDuration, IntoEviction, IntoJitter, KeyOf,
+};
+pub use engine::Batched;
+pub use error::{ConfigError, Error, LoadTimeout};
+pub use freshness::refresh_probability;
+pub use handle::{BlockingHandle, Handle, Takes};
+pub use invalidate::{invalidate_tag, invalidate_tag_blocking};
+pub use key::probe::CacheKey;
+#[doc = include_str!("../docs/options.md")]
+pub use memo_macros::cached;
+pub use memory::{EntryId, Eviction, EvictionPolicy, RemovalCause};
+pub use outcome::{Cacheable, Outcome};
+pub use stats::Stats;
+pub use warm_up::{Progress, WarmUp, WarmedUp};

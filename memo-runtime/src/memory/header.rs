@@ -1,0 +1,92 @@
+//! The 24 bytes that every entry carries beside its key and value.
+//!
+//! Relaxed atomics throughout: each field stands alone, and a lost update of `usage` only
+//! blurs the eviction policy's picture.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
+
+use super::index::SlotId;
+use super::usage::{Tick, Usage};
+use crate::clock::Nanos;
+
+/// The end of a list.
+pub(super) const NO_SLOT: SlotId = SlotId::MAX;
+
+const REFRESHING: u16 = 1 << 15;
+
+pub(crate) struct Header {
+    expires: AtomicU64,
+    pub(super) hash: u32,
+    usage: AtomicU16,
+    /// [`REFRESHING`], and 15 bits for the policy. Written only under the shard's lock.
+    flags: AtomicU16,
+    /// Its neighbours in one of the policy's queues.
+    pub(super) older: AtomicU32,
+    pub(super) newer: AtomicU32,
+}
+
+/// Finds the header of a live slot, which is all that a policy sees of an entry.
+pub(super) trait Headers {
+    fn header(&self, slot: SlotId) -> &Header;
+}
+
+impl Header {
+    pub(super) fn new(hash: u32, expires: Nanos) -> Self {
+        Self {
+            expires: AtomicU64::new(expires),
+            hash,
+            usage: AtomicU16::new(0),
+            flags: AtomicU16::new(0),
+            older: AtomicU32::new(NO_SLOT),
+            newer: AtomicU32::new(NO_SLOT),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn expires(&self) -> Nanos {
+        self.expires.load(Relaxed)
+    }
+
+    pub(crate) fn extend_to(&self, expires: Nanos) {
+        if expires > self.expires() {
+            self.expires.fetch_max(expires, Relaxed);
+        }
+    }
+
+    /// Whether a load of this key is running, so that hits need not try to start one.
+    pub(crate) fn is_refreshing(&self) -> bool {
+        self.flags.load(Relaxed) & REFRESHING != 0
+    }
+
+    pub(crate) fn set_refreshing(&self, refreshing: bool) {
+        self.flags.store(self.policy_bits() | if refreshing { REFRESHING } else { 0 }, Relaxed);
+    }
+
+    /// Notes a hit. It writes at most once a tick, so hot entries stay in every core's cache.
+    #[inline]
+    pub(super) fn touch(&self, now: Tick) {
+        let usage = self.usage();
+        if !usage.is_touched_at(now) {
+            self.set_usage(usage.touched(now));
+        }
+    }
+
+    #[inline]
+    pub(super) fn usage(&self) -> Usage {
+        Usage(self.usage.load(Relaxed))
+    }
+
+    #[inline]
+    pub(super) fn set_usage(&self, usage: Usage) {
+        self.usage.store(usage.0, Relaxed);
+    }
+
+    pub(super) fn policy_bits(&self) -> u16 {
+        self.flags.load(Relaxed) & !REFRESHING
+    }
+
+    pub(super) fn set_policy_bits(&self, bits: u16) {
+        self.flags.store(self.flags.load(Relaxed) & REFRESHING | bits, Relaxed);
+    }
+}

@@ -1,0 +1,275 @@
+//! The default policy: adaptive W-TinyLFU (Einziger, Friedman and Manes, 2017), reshaped
+//! so that a hit only marks its own entry.
+//!
+//! New entries queue in the *window*. The rest is the *main* space: a *protected* queue,
+//! whose entries go round for as long as they are hit, and a short *probation* queue for
+//! those that were not. When room is needed, the window's oldest entry takes the place of
+//! probation's oldest only if it wins on both counts:
+//!
+//! - frequency, as in TinyLFU: it was used in more ticks;
+//! - recency, as in LIRS (Jiang and Zhang, 2002): it was used twice since the other's last
+//!   use. This is what holds a part of a loop in place.
+//!
+//! The window's share follows the hits at the two margins, each a tenth of the cache wide.
+//! A rejected key that returns within that margin would have hit in a larger window, so the
+//! window grows by one entry. A hit on probation would have missed in a smaller main space,
+//! so it shrinks by one.
+
+use super::history::{Ghost, History};
+use super::queue::{Queue, neighbours};
+use crate::memory::header::{Header, Headers};
+use crate::memory::index::SlotId;
+use crate::memory::usage::{Tick, Usage};
+
+const MARGIN: f64 = 0.1;
+const FIRST_WINDOW: f64 = 0.1;
+const MIN_WINDOW: f64 = 0.01;
+const MAX_WINDOW: f64 = 0.9;
+
+/// How many hit entries one eviction passes over in each queue. It bounds the time that
+/// the lock is held when everything has been hit, or is being hit again and again.
+const MAX_SECOND_CHANCES: usize = 128;
+
+/// An entry unused for this long is held at this age, so that its tick never wraps.
+const MAX_AGE: u16 = Tick::MASK / 2;
+
+#[derive(Clone, Copy)]
+enum Region {
+    Window,
+    Protected,
+    Probation,
+}
+
+/// An entry's policy bits: its region, and the tick of its use before the last, if known.
+#[derive(Clone, Copy)]
+struct Place {
+    region: Region,
+    earlier_use: Option<Tick>,
+}
+
+impl Place {
+    const KNOWN: u16 = Tick::MASK + 1;
+
+    fn of(header: &Header) -> Self {
+        let bits = header.policy_bits();
+        let region = match bits >> 12 {
+            0 => Region::Window,
+            1 => Region::Protected,
+            _ => Region::Probation,
+        };
+        Self { region, earlier_use: (bits & Self::KNOWN != 0).then_some(Tick(bits & Tick::MASK)) }
+    }
+
+    fn bits(self) -> u16 {
+        (self.region as u16) << 12 | self.earlier_use.map_or(0, |tick| Self::KNOWN | tick.0)
+    }
+}
+
+/// What a replacement inherits from the entry before it.
+pub(in crate::memory) struct Standing {
+    neighbours: (SlotId, SlotId),
+    place: Place,
+    usage: Usage,
+}
+
+impl Standing {
+    pub(super) fn of(slot: SlotId, headers: &impl Headers) -> Self {
+        let header = headers.header(slot);
+        Self {
+            neighbours: neighbours(slot, headers),
+            place: Place::of(header),
+            usage: header.usage(),
+        }
+    }
+
+    pub(super) fn neighbours(&self) -> (SlotId, SlotId) {
+        self.neighbours
+    }
+}
+
+pub(in crate::memory) struct Adaptive {
+    /// By [`Region`].
+    queues: [Queue; 3],
+    history: History,
+    window_share: f64,
+    now: Tick,
+    /// How far the next tick has come, in 1/`len` ticks.
+    progress: usize,
+}
+
+impl Adaptive {
+    pub(super) fn new() -> Self {
+        Self {
+            queues: Default::default(),
+            history: History::default(),
+            window_share: FIRST_WINDOW,
+            now: Tick::default(),
+            progress: 0,
+        }
+    }
+
+    pub(super) fn now(&self) -> Tick {
+        self.now
+    }
+
+    pub(super) fn insert(&mut self, slot: SlotId, headers: &impl Headers) {
+        let len = self.len() + 1;
+        self.progress += Tick::PER_TURNOVER;
+        if self.progress >= len {
+            self.progress = (self.progress - len).min(Tick::PER_TURNOVER);
+            self.now = self.now.plus(1);
+        }
+        let header = headers.header(slot);
+        let ghost = self.history.recall(header.hash);
+        if let Some(Ghost { usage, rejected: true }) = ghost {
+            let reach = (self.window_share + MARGIN) * Tick::PER_TURNOVER as f64;
+            if f64::from(self.now.since(usage.last())) < reach {
+                self.resize_window(1.0);
+            }
+        }
+        header.set_usage(Usage::new(
+            self.now,
+            ghost.map_or(0, |ghost| ghost.usage.count(self.now)) + 1,
+        ));
+        let earlier_use = ghost.map(|ghost| ghost.usage.last());
+        header.set_policy_bits(Place { region: Region::Window, earlier_use }.bits());
+        self.queues[Region::Window as usize].push(slot, headers);
+        // Two for each insertion, so that a window that has shrunk gets there by and by.
+        for _ in 0..2 {
+            let window = self.queue(Region::Window);
+            let Some(oldest) = window.oldest().filter(|_| window.len() > self.window_len()) else {
+                break;
+            };
+            self.shift(oldest, Region::Protected, None, headers);
+        }
+    }
+
+    pub(super) fn replace(&mut self, old: &Standing, new: SlotId, headers: &impl Headers) {
+        let header = headers.header(new);
+        header.set_usage(old.usage.touched(self.now));
+        header.set_policy_bits(old.place.bits());
+        self.queues[old.place.region as usize].put_between(old.neighbours, new, headers);
+    }
+
+    pub(super) fn remove(&mut self, slot: SlotId, evicted: bool, headers: &impl Headers) {
+        let header = headers.header(slot);
+        let region = Place::of(header).region;
+        if evicted {
+            self.history.fit(self.len());
+        }
+        if self.history.is_allocated() {
+            let rejected = evicted && matches!(region, Region::Window);
+            self.history.remember(header.hash, Ghost { usage: header.usage(), rejected });
+        }
+        self.queues[region as usize].remove(slot, headers);
+        self.history.release_if_oversized(self.len());
+    }
+
+    pub(super) fn victim(&mut self, headers: &impl Headers) -> Option<SlotId> {
+        let defender = self.defender(headers);
+        let window_is_full = self.queue(Region::Window).len() >= self.window_len();
+        if defender.is_some() && !window_is_full {
+            return defender;
+        }
+        let (challenger, defender) = match (self.challenger(headers), defender) {
+            (Some(challenger), Some(defender)) => (challenger, defender),
+            (challenger, defender) => return challenger.or(defender),
+        };
+        let (new, old) = (headers.header(challenger), headers.header(defender));
+        let (usage, age) = (old.usage(), self.now.since(old.usage().last()));
+        let more_recent =
+            Place::of(new).earlier_use.is_some_and(|earlier| self.now.since(earlier) < age);
+        if more_recent && new.usage().count(self.now) > usage.count(self.now) {
+            self.shift(challenger, Region::Protected, None, headers);
+            return Some(defender);
+        }
+        if age > MAX_AGE {
+            old.set_usage(Usage::new(self.now.plus(Tick::MASK + 1 - MAX_AGE), 0));
+        } else if more_recent {
+            // It stays on its past alone, and that wears off quickly.
+            old.set_usage(usage.halved());
+        }
+        self.shift(defender, Region::Probation, None, headers);
+        Some(challenger)
+    }
+
+    /// The oldest entry of the window that has had no hit lately.
+    fn challenger(&mut self, headers: &impl Headers) -> Option<SlotId> {
+        for _ in 0..MAX_SECOND_CHANCES {
+            let oldest = self.queue(Region::Window).oldest()?;
+            let Some(last_hit) = take_hit(headers.header(oldest)) else { break };
+            self.shift(oldest, Region::Window, Some(last_hit), headers);
+        }
+        self.queue(Region::Window).oldest()
+    }
+
+    /// The oldest entry on probation that has had no hit there.
+    fn defender(&mut self, headers: &impl Headers) -> Option<SlotId> {
+        let probation_len = ((self.len() as f64 * MARGIN) as usize).max(1);
+        for _ in 0..MAX_SECOND_CHANCES {
+            if self.queue(Region::Probation).len() < probation_len
+                && let Some(oldest) = self.queue(Region::Protected).oldest()
+            {
+                let was_hit = take_hit(headers.header(oldest)).is_some();
+                self.shift(
+                    oldest,
+                    if was_hit { Region::Protected } else { Region::Probation },
+                    None,
+                    headers,
+                );
+                continue;
+            }
+            let oldest = self.queue(Region::Probation).oldest()?;
+            if take_hit(headers.header(oldest)).is_none() {
+                return Some(oldest);
+            }
+            self.shift(oldest, Region::Protected, None, headers);
+            self.resize_window(-1.0);
+        }
+        if self.queue(Region::Probation).len() == 0 {
+            self.shift(self.queue(Region::Protected).oldest()?, Region::Probation, None, headers);
+        }
+        self.queue(Region::Probation).oldest()
+    }
+
+    /// Moves an entry to the new end of a region.
+    fn shift(
+        &mut self,
+        slot: SlotId,
+        region: Region,
+        earlier_use: Option<Tick>,
+        headers: &impl Headers,
+    ) {
+        let header = headers.header(slot);
+        self.queues[Place::of(header).region as usize].remove(slot, headers);
+        header.set_policy_bits(Place { region, earlier_use }.bits());
+        self.queues[region as usize].push(slot, headers);
+    }
+
+    fn resize_window(&mut self, entries: f64) {
+        let share = self.window_share + entries / self.len().max(1) as f64;
+        self.window_share = share.clamp(MIN_WINDOW, MAX_WINDOW);
+    }
+
+    fn window_len(&self) -> usize {
+        ((self.len() as f64 * self.window_share) as usize).max(1)
+    }
+
+    fn queue(&self, region: Region) -> &Queue {
+        &self.queues[region as usize]
+    }
+
+    fn len(&self) -> usize {
+        self.queues.iter().map(Queue::len).sum()
+    }
+}
+
+/// If the entry was hit since it was last looked at, forgets that and returns when.
+#[inline]
+fn take_hit(header: &Header) -> Option<Tick> {
+    let usage = header.usage();
+    usage.is_touched().then(|| {
+        header.set_usage(usage.with_touched(false));
+        usage.last()
+    })
+}

@@ -1,0 +1,49 @@
+//! Which entries of a shard carry which tags. A tag is forgotten with its last entry.
+
+use foldhash::{HashMap, HashSet};
+
+use super::index::SlotId;
+use crate::tags::Tag;
+
+#[derive(Default)]
+pub(super) struct TagIndex {
+    slots: HashMap<Tag, HashSet<SlotId>>,
+    tags: HashMap<SlotId, Box<[Tag]>>,
+}
+
+impl TagIndex {
+    pub(super) fn insert(&mut self, slot: SlotId, tags: &[Tag]) {
+        let share = |tag: &Tag| {
+            let entry = self.slots.entry(Tag::clone(tag));
+            let shared = Tag::clone(entry.key());
+            entry.or_default().insert(slot);
+            shared
+        };
+        let tags = tags.iter().map(share).collect();
+        self.tags.insert(slot, tags);
+    }
+
+    pub(super) fn remove(&mut self, slot: SlotId) {
+        for tag in self.tags.remove(&slot).unwrap_or_default() {
+            let Some(slots) = self.slots.get_mut(&tag) else { continue };
+            slots.remove(&slot);
+            if slots.is_empty() {
+                self.slots.remove(&tag);
+            } else if is_sparse(slots.len(), slots.capacity()) {
+                slots.shrink_to_fit();
+            }
+        }
+        if is_sparse(self.tags.len(), self.tags.capacity()) {
+            self.tags.shrink_to_fit();
+            self.slots.shrink_to_fit();
+        }
+    }
+
+    pub(super) fn slots_with(&self, tag: &str) -> Vec<SlotId> {
+        self.slots.get(tag).into_iter().flatten().copied().collect()
+    }
+}
+
+fn is_sparse(len: usize, capacity: usize) -> bool {
+    capacity > 64 && len < capacity / 8
+}

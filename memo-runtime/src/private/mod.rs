@@ -1,0 +1,147 @@
+//! What generated code uses. None of it is a stable API.
+
+mod arguments;
+mod batch;
+mod gates;
+mod instance;
+mod returns;
+mod site;
+
+pub use std::marker::PhantomData;
+pub use std::string::ToString;
+pub use std::time::Duration;
+pub use std::vec::Vec;
+
+pub use arguments::*;
+pub use batch::*;
+pub use gates::Gate;
+pub use instance::*;
+pub use returns::*;
+pub use site::{Pairing, Site};
+
+pub use crate::engine::{Batch, Call, EngineRef, Next};
+pub use crate::error_rules::ErrorRules;
+pub use crate::key::Lookup;
+
+/// The traits of the probes, which must be in scope for their methods to be found.
+pub mod probes {
+    pub use super::arguments::{CanCopy as _, CannotCopy as _};
+    pub use super::gates::{
+        IsBatched as _, IsCacheable as _, IsFallible as _, IsOutcome as _, KeyDiffers as _,
+        KeyFits as _, NotBatched as _, NotCacheable as _, NotFallible as _, NotOutcome as _,
+        Resolved as _,
+    };
+    pub use super::returns::{
+        ClonedErrors as _, ReturnsOption as _, ReturnsOptionalResult as _, ReturnsResult as _,
+        ReturnsValue as _, UnsharedErrors as _,
+    };
+    pub use crate::key::probe::{
+        PlainPart as _, ReferencePart as _, RejectedPart as _, StructuralPart as _,
+    };
+}
+
+pub use crate::key::probe::Part;
+
+use crate::engine::{Engine, Miss};
+use crate::handle::{Locate, Takes};
+use crate::{Batched, BlockingHandle, CacheBuilder, Cacheable, Handle, IntoDuration, Outcome};
+
+/// Whether this call is the one that a handle's `refresh` is waiting for.
+#[inline]
+pub fn is_forced<K, V>(engine: &Engine<K, V>) -> bool {
+    crate::forced::take(engine)
+}
+
+/// Generated code reaches the engine through these, so that after a closed gate there is no
+/// type for the compiler to say more about.
+impl<R: Outcome<V, E>, V: Cacheable, E> Returns<R, V, E> {
+    /// The cache of the instantiation that the closure `marker` belongs to.
+    #[inline]
+    pub fn engine<M, K: Cacheable>(
+        self,
+        site: &'static Site,
+        _marker: M,
+        _: PhantomData<K>,
+        pairing: Option<Pairing>,
+        configure: site::Configure<K, V, E>,
+    ) -> EngineRef<'static, K, V> {
+        site.engine::<M, K, V, E>(pairing, configure)
+    }
+
+    /// Reads, unless the call is forced.
+    #[inline]
+    pub fn read<L: Lookup>(
+        self,
+        engine: &Engine<L::Key, V>,
+        key: &L,
+        forced: bool,
+        errors: impl FnOnce() -> ErrorRules<E>,
+    ) -> Result<R, Miss<L::Key, V>> {
+        if forced { Err(engine.force(key)) } else { engine.read(key, errors) }
+    }
+
+    /// Goes on with a miss.
+    #[inline]
+    pub fn call<K: Cacheable>(
+        self,
+        engine: EngineRef<'_, K, V>,
+        miss: Miss<K, V>,
+        errors: ErrorRules<E>,
+        tags: Vec<String>,
+    ) -> Call<'_, K, V, E, R> {
+        Call::new(engine, miss, errors, tags)
+    }
+
+    /// Starts a batch, whose outcome for one key this is.
+    pub fn batch<K: Cacheable, M, T: Clone>(
+        self,
+        _: Map<M>,
+        engine: EngineRef<'_, K, V>,
+        errors: ErrorRules<E>,
+    ) -> Batch<'_, K, M, T>
+    where
+        M: Batched<Key: Cacheable, Value = V, Error = E>,
+    {
+        Batch::new(engine, errors)
+    }
+
+    /// Makes the handle of an async function.
+    pub fn handle<A, K: Cacheable>(
+        self,
+        locate: Locate<A, K, V>,
+        engine: impl FnOnce(PhantomData<K>) -> EngineRef<'static, K, V>,
+        errors: ErrorRules<E>,
+    ) -> Handle<A, K, R>
+    where
+        A: ?Sized + for<'a> Takes<'a> + 'static,
+        E: 'static,
+    {
+        Handle::new(engine(PhantomData).to_arc(), errors, locate)
+    }
+}
+
+/// The half of `load_timeout` that is not in [`ErrorRules`].
+pub fn load_timeout<K, V, E>(
+    builder: CacheBuilder<K, V, E>,
+    limit: impl IntoDuration,
+) -> CacheBuilder<K, V, E> {
+    builder.limiting_loads(limit)
+}
+
+/// The half of `detach` that is not in [`ErrorRules`].
+pub fn detach<K, V, E>(builder: CacheBuilder<K, V, E>) -> CacheBuilder<K, V, E> {
+    builder.detaching(true)
+}
+
+/// Makes the handle of a sync function.
+pub fn blocking<A: ?Sized + for<'a> Takes<'a>, K, R>(
+    handle: Handle<A, K, R>,
+) -> BlockingHandle<A, K, R> {
+    BlockingHandle(handle)
+}
+
+/// Names the owned form of a key.
+#[inline]
+pub fn key_type<L: Lookup>(_: &L) -> PhantomData<L::Key> {
+    PhantomData
+}

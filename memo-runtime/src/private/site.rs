@@ -1,0 +1,152 @@
+//! Where an annotated function keeps its caches.
+
+use std::any::{Any, TypeId, type_name};
+use std::sync::{Arc, OnceLock};
+
+use crate::engine::{Engine, EngineRef};
+use crate::type_map::TypeMap;
+use crate::{CacheBuilder, Cacheable};
+
+/// A `static` in a function. All instantiations of a generic function or impl share it, so
+/// it holds a cache for each, told apart by the type of a closure in the function.
+#[derive(Default)]
+pub struct Site(OnceLock<Instance>);
+
+struct Instance {
+    marker: TypeId,
+    engine: Arc<dyn Any + Send + Sync>,
+    next: Box<Site>,
+}
+
+/// What a function and its handle have in common. They cannot share a `static`: neither can
+/// name the other without knowing whether they stand in an impl.
+#[derive(Clone, Copy)]
+pub struct Pairing {
+    location: &'static str,
+    function: &'static str,
+    generics: fn() -> TypeId,
+    is_handle: bool,
+}
+
+impl Pairing {
+    /// `G` holds the function's type parameters.
+    #[inline]
+    pub fn new<G: ?Sized>(location: &'static str, function: &'static str, is_handle: bool) -> Self {
+        Self { location, function, generics: typeid::of::<G>, is_handle }
+    }
+}
+
+pub(super) type Configure<K, V, E> = fn(CacheBuilder<K, V, E>) -> CacheBuilder<K, V, E>;
+
+/// The type of an instantiation's closure.
+#[derive(Clone, Copy)]
+struct Marker {
+    id: TypeId,
+    name: &'static str,
+}
+
+impl Site {
+    /// A site with no cache yet.
+    pub const fn new() -> Self {
+        Self(OnceLock::new())
+    }
+
+    /// The cache of the instantiation that `M` belongs to, made on first use.
+    #[inline]
+    pub(super) fn engine<M, K: Cacheable, V: Cacheable, E>(
+        &'static self,
+        pairing: Option<Pairing>,
+        configure: Configure<K, V, E>,
+    ) -> EngineRef<'static, K, V> {
+        let marker = || Marker { id: typeid::of::<M>(), name: type_name::<M>() };
+        #[cfg(any(test, feature = "test-util"))]
+        if let Some(scope) = crate::scope::current() {
+            let make = || make(marker(), pairing, &scope.pairs, configure);
+            return EngineRef::Shared(scope.caches.get_or_init(
+                std::ptr::from_ref(self).addr(),
+                marker().id,
+                make,
+            ));
+        }
+        let instance = match self.0.get() {
+            Some(first) if first.marker == marker().id => first,
+            _ => self.instance(marker(), pairing, configure),
+        };
+        EngineRef::Borrowed(
+            instance.engine.downcast_ref().expect("an instantiation has one type of cache"),
+        )
+    }
+
+    #[inline(never)]
+    fn instance<K: Cacheable, V: Cacheable, E>(
+        &self,
+        marker: Marker,
+        pairing: Option<Pairing>,
+        configure: Configure<K, V, E>,
+    ) -> &Instance {
+        static PAIRS: TypeMap<String> = TypeMap::new();
+        let mut site = self;
+        loop {
+            let instance = site.0.get_or_init(|| Instance {
+                marker: marker.id,
+                engine: make(marker, pairing, &PAIRS, configure),
+                next: Box::default(),
+            });
+            if instance.marker == marker.id {
+                return instance;
+            }
+            site = &instance.next;
+        }
+    }
+}
+
+fn make<K: Cacheable, V: Cacheable, E>(
+    marker: Marker,
+    pairing: Option<Pairing>,
+    pairs: &TypeMap<String>,
+    configure: Configure<K, V, E>,
+) -> Arc<Engine<K, V>> {
+    let path = function_path(marker.name, pairing.map(|pairing| pairing.function));
+    let build = || {
+        configure(CacheBuilder::new(path.clone()))
+            .into_engine()
+            .unwrap_or_else(|error| panic!("{path}: {error}"))
+    };
+    match pairing {
+        None => build(),
+        Some(pairing) => {
+            pairs.get_or_init(pairing.claim(&path, marker, pairs), (pairing.generics)(), build)
+        }
+    }
+}
+
+impl Pairing {
+    /// The key of the pair. An impl's type parameters enter it only by name, so this makes
+    /// sure that two types of one name never come to share a cache.
+    fn claim(self, path: &str, marker: Marker, pairs: &TypeMap<String>) -> String {
+        let key = format!("{} {path}", self.location);
+        let first =
+            pairs.get_or_init(format!("{key} {}", self.is_handle), (self.generics)(), || marker.id);
+        assert!(
+            first == marker.id,
+            "{path}: `handle` cannot tell apart two type parameters that have the same path; rename one"
+        );
+        key
+    }
+}
+
+/// The path of the function that a closure is in, with another last name if one is given.
+fn function_path(closure: &str, rename: Option<&str>) -> String {
+    let path = closure.trim_end_matches("::{{closure}}");
+    let Some(name) = rename else { return path.to_owned() };
+    let (mut depth, mut end) = (0, path.len());
+    for (at, character) in path.char_indices().rev() {
+        match character {
+            '>' if !path[..at].ends_with('-') => depth += 1,
+            '<' => (depth, end) = (depth - 1, at),
+            ':' if depth == 0 => return format!("{}{name}{}", &path[..=at], &path[end..]),
+            _ => {}
+        }
+    }
+    path.to_owned()
+}

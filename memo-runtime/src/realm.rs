@@ -1,0 +1,49 @@
+//! What a set of caches has in common: a clock, randomness and tags.
+//!
+//! A process has one realm. Each test scope has another.
+
+use std::sync::{Arc, LazyLock};
+
+use foldhash::quality::SeedableRandomState;
+
+use crate::clock::Clock;
+use crate::sync::lock_std;
+use crate::tags::TagRegistry;
+
+#[derive(Default)]
+pub(crate) struct Realm {
+    pub(crate) clock: Clock,
+    /// Absent outside tests, where each thread draws from a generator of its own.
+    pub(crate) seeded: Option<std::sync::Mutex<fastrand::Rng>>,
+    pub(crate) tags: TagRegistry,
+}
+
+impl Realm {
+    /// The realm of a cache that is made now.
+    pub(crate) fn current() -> Arc<Self> {
+        static PROCESS: LazyLock<Arc<Realm>> = LazyLock::new(Arc::default);
+        #[cfg(any(test, feature = "test-util"))]
+        if let Some(scope) = crate::scope::current() {
+            return Arc::clone(&scope.realm);
+        }
+        Arc::clone(&PROCESS)
+    }
+
+    /// A uniform draw from `[0, 1)`.
+    pub(crate) fn draw(&self) -> f64 {
+        match &self.seeded {
+            Some(rng) => lock_std(rng).f64(),
+            None => fastrand::f64(),
+        }
+    }
+
+    pub(crate) fn hasher(&self) -> SeedableRandomState {
+        match &self.seeded {
+            Some(rng) => {
+                let shared = foldhash::SharedSeed::global_fixed();
+                SeedableRandomState::with_seed(lock_std(rng).u64(..), shared)
+            }
+            None => SeedableRandomState::random(),
+        }
+    }
+}

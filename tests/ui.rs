@@ -1,0 +1,8 @@
+//! Promises 1 and 8: every signature compiles and caches, and every mistake gets its error.
+
+#[test]
+fn signatures_cache_and_mistakes_are_compile_errors() {
+    let cases = trybuild::TestCases::new();
+    cases.pass("ui-tests/pass/*.rs");
+    cases.compile_fail("ui-tests/fail/*.rs");
+}

@@ -1,0 +1,106 @@
+//! Generated code is clean under strict lints, and doc comments survive it.
+
+#![forbid(unsafe_code)]
+#![deny(
+    warnings,
+    missing_docs,
+    rust_2018_idioms,
+    unused_qualifications,
+    unused_results,
+    unreachable_pub
+)]
+#![deny(clippy::pedantic, clippy::nursery, clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use renamed::cached;
+
+/// A crate that re-exports the runtime.
+pub mod facade {
+    pub use renamed as memo;
+}
+
+fn run() -> u64 {
+    static RUNS: AtomicU64 = AtomicU64::new(0);
+    RUNS.fetch_add(1, Ordering::Relaxed)
+}
+
+/// Names that generated code must not rely on.
+pub mod shadowed {
+    /// Not the prelude's.
+    pub struct Option;
+    /// Not the prelude's.
+    pub struct Vec;
+    /// Not the prelude's.
+    pub struct Ok;
+
+    /// Still cached.
+    #[renamed::cached(crate = renamed, tags = ["all"], handle = numbers)]
+    #[must_use]
+    pub fn number(_id: u64) -> u64 {
+        super::run()
+    }
+}
+
+/// The three options.
+///
+/// # Errors
+///
+/// For an empty name.
+#[cached(crate = renamed, ttl = "5m", revalidate_window = "30s", negative_ttl = "15s", handle = users)]
+pub async fn user(name: &str, mut id: u64) -> Result<Option<u64>, String> {
+    id = std::future::ready(id % 2).await;
+    if name.is_empty() {
+        return Err("no name".to_owned());
+    }
+    Ok((id == 0).then(run))
+}
+
+/// Recursive, so that its signature is rewritten, which must still capture the borrow.
+#[cached(crate = crate::facade::memo, ttl = "5m", refresh_ahead = 0.8)]
+pub async fn depth(path: &str) -> u64 {
+    match path.split_once('/') {
+        Some((_, rest)) => Box::pin(depth(rest)).await,
+        None => run(),
+    }
+}
+
+/// A batch.
+#[cached(crate = "renamed", batch = ids, capacity = 5_000_000_000, handle = rows)]
+#[must_use]
+pub fn many(ids: &[u8]) -> BTreeMap<u8, u64> {
+    ids.iter().map(|&id| (id, run())).collect()
+}
+
+/// Has a cache of its own.
+#[derive(Clone)]
+pub struct Repo {
+    cache: renamed::Cache<u8, u64>,
+}
+
+impl Repo {
+    /// A method.
+    #[cached(crate = renamed, cache = self.cache, skip(self))]
+    pub async fn get(&self, id: u8) -> u64 {
+        std::future::ready(run() + u64::from(id) + self.cache.len() as u64).await
+    }
+}
+
+#[test]
+fn every_form_caches() -> Result<(), renamed::ConfigError> {
+    use futures::executor::block_on;
+
+    let repo = Repo { cache: renamed::Cache::builder().build()? };
+    let calls = || {
+        (
+            shadowed::number(1),
+            block_on(user("a", 2)),
+            block_on(depth("a/b")),
+            many(&[1, 2]),
+            block_on(repo.get(1)),
+        )
+    };
+    assert_eq!(calls(), calls());
+    Ok(())
+}
