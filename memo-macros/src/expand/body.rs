@@ -85,7 +85,7 @@ fn start_call(plan: &Plan<'_>, receiver: Option<&Ident>) -> TokenStream {
     code! {
         #key
         let engine = #engine;
-        match returns.read(&engine, &key, #forced, errors) {
+        match returns.read(&engine, &key, #forced, &errors) {
             ::core::result::Result::Ok(outcome) => return outcome,
             ::core::result::Result::Err(miss) => returns.call(#kept_engine, miss, #errors, #tags),
         }

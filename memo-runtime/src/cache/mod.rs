@@ -216,7 +216,7 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
         Q: ?Sized + KeyOf<K>,
         R: Outcome<V, E>,
     {
-        self.engine.read(&Borrowed::new(key), || self.errors.clone())
+        self.engine.read(&Borrowed::new(key), &|| self.errors.clone())
     }
 
     fn call<R: Outcome<V, E>>(&self, miss: Miss<K, V>) -> Call<'_, K, V, E, R> {

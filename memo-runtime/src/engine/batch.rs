@@ -9,7 +9,6 @@ use std::convert::Infallible;
 use std::hash::{BuildHasher, Hash};
 use std::marker::PhantomData;
 use std::panic::resume_unwind;
-use std::pin::pin;
 
 use futures_util::FutureExt;
 
@@ -17,7 +16,7 @@ use super::EngineRef;
 use super::call::{Next, wait};
 use super::claim::Claim;
 use super::seeker::{Means, Seeker, Step, Then};
-use super::supervise::{Detached, Interrupted, Panic, supervise, supervise_blocking};
+use super::supervise::{Detached, Interrupted, Panic, supervise_blocking};
 use crate::error_rules::{CarriedError, ErrorRules};
 use crate::executor::{self, BoxFuture};
 use crate::flight::Waiter;
@@ -179,7 +178,7 @@ where
         let read = if forced {
             Err(self.engine.force(key))
         } else {
-            self.engine.read::<R::One, _, _>(key, || self.errors.clone())
+            self.engine.read::<R::One, _, _>(key, &|| self.errors.clone())
         };
         match read.map(Outcome::into_loaded) {
             Ok(Ok(value)) => self.found.extend(value.map(|value| (id.clone(), value))),
@@ -292,11 +291,7 @@ where
 
     /// Answers [`Next::Run`]. Returns what the call returns if that is an error.
     pub async fn run<F: Future<Output = R>>(&mut self, body: impl FnOnce() -> F) -> Option<R> {
-        let load = self.load.claims[0].1.load;
-        let ended = {
-            let body = pin!(load.inside(body));
-            supervise(load, self.engine.config.load_timeout, body).await
-        };
+        let ended = self.load.claims[0].1.supervisor().run(body).await;
         self.ran(ended)
     }
 
@@ -325,13 +320,12 @@ where
         let claims = if is_refresh { &mut self.refresh.claims } else { &mut self.load.claims };
         let claims: Vec<_> =
             claims.drain(..).map(|(id, claim)| (id, claim.into_static())).collect();
-        let (load, limit, errors) =
-            (claims[0].1.load, self.engine.config.load_timeout, self.errors.clone());
+        let (load, errors) = (claims[0].1.load, self.errors.clone());
         if is_refresh {
             executor::spawn(Box::pin(async move {
                 // The list is fixed, so if one key was taken over, later hits refresh the rest.
                 if claims.iter().all(|(_, claim)| claim.start()) {
-                    let ended = supervise(load, limit, pin!(body)).await;
+                    let ended = claims[0].1.supervisor().run(|| body).await;
                     let _ = conclude(claims, ended, &errors);
                 }
             }));
@@ -339,7 +333,7 @@ where
             self.task = Some(Detached::spawn(
                 load,
                 Box::pin(async move {
-                    let ended = supervise(load, limit, pin!(body)).await;
+                    let ended = claims[0].1.supervisor().run(|| body).await;
                     Ok(conclude(claims, ended, &errors)?.map_err(|error| errors.pack(error)))
                 }),
             ));
@@ -368,33 +362,32 @@ fn conclude<K: Cacheable, R: Batched<Value: Cacheable>>(
     errors: &ErrorRules<R::Error>,
 ) -> Result<Result<Pairs<R>, R::Error>, Panic> {
     // Still inside the load: `on_remove` for one key may ask for the next, not yet settled.
-    claims[0].1.load.inside(|| {
-        let error = match ended.map(R::into_pairs) {
-            Ok(Ok(pairs)) => {
-                let mut values: foldhash::HashMap<_, _> = pairs.collect();
-                let settle = |(id, claim): (R::Key, Claim<'_, K, R::Value>)| {
-                    let loaded = Ok(values.remove(&id));
-                    claim.settle(&loaded, errors);
-                    Some((id, loaded.ok()??))
-                };
-                return Ok(Ok(claims.into_iter().filter_map(settle).collect()));
-            }
-            Ok(Err(error)) => error,
-            Err(interrupted) => match interrupted.into_error(errors) {
-                Ok(error) => error,
-                Err(panic) => {
-                    for (_, claim) in claims {
-                        claim.fail(&|| None);
-                    }
-                    return Err(panic);
+    let _inside = claims[0].1.load.enter();
+    let error = match ended.map(R::into_pairs) {
+        Ok(Ok(pairs)) => {
+            let mut values: foldhash::HashMap<_, _> = pairs.collect();
+            let settle = |(id, claim): (R::Key, Claim<'_, K, R::Value>)| {
+                let loaded = Ok(values.remove(&id));
+                claim.settle(&loaded, errors);
+                Some((id, loaded.ok()??))
+            };
+            return Ok(Ok(claims.into_iter().filter_map(settle).collect()));
+        }
+        Ok(Err(error)) => error,
+        Err(interrupted) => match interrupted.into_error(errors) {
+            Ok(error) => error,
+            Err(panic) => {
+                for (_, claim) in claims {
+                    claim.fail(&|| None);
                 }
-            },
-        };
-        let count = claims.len();
-        let fall_back = |(id, claim): (R::Key, Claim<'_, K, R::Value>)| {
-            Some((id, claim.fail(&|| errors.share(&error))?))
-        };
-        let old: Vec<_> = claims.into_iter().filter_map(fall_back).collect();
-        Ok(if old.len() == count { Ok(old) } else { Err(error) })
-    })
+                return Err(panic);
+            }
+        },
+    };
+    let count = claims.len();
+    let fall_back = |(id, claim): (R::Key, Claim<'_, K, R::Value>)| {
+        Some((id, claim.fail(&|| errors.share(&error))?))
+    };
+    let old: Vec<_> = claims.into_iter().filter_map(fall_back).collect();
+    Ok(if old.len() == count { Ok(old) } else { Err(error) })
 }

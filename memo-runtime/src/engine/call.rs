@@ -2,18 +2,17 @@
 
 use std::marker::PhantomData;
 use std::panic::resume_unwind;
-use std::pin::pin;
 use std::time::Duration;
 
 use futures_util::future::{Either, select};
 
 use super::claim::Claim;
 use super::seeker::{Means, Seeker, Step, Then};
-use super::supervise::{Detached, Interrupted, Panic, supervise, supervise_blocking};
+use super::supervise::{Detached, Interrupted, Panic, supervise_blocking};
 use super::{EngineRef, Miss};
 use crate::error_rules::{CarriedError, ErrorRules};
 use crate::executor;
-use crate::flight::Waiter;
+use crate::flight::{LoadId, Waiter};
 use crate::outcome::{Cacheable, Cached, Loaded, Outcome};
 
 /// What the front must do next. The front runs the body, because only it can name its type.
@@ -49,7 +48,7 @@ enum State<'a, K: Cacheable, V: Cacheable> {
 
 impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
     /// Goes on with a miss from [`Engine::read`](super::Engine::read).
-    #[inline]
+    #[inline(never)]
     pub fn new(
         engine: EngineRef<'a, K, V>,
         miss: Miss<K, V>,
@@ -61,7 +60,6 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
     }
 
     /// The whole call, with a body that may borrow and so always runs here.
-    #[inline]
     pub async fn load<F: Future<Output = R>>(&mut self, body: impl FnOnce() -> F) -> R {
         match self.next(false).await {
             Next::Run => self.run(body).await,
@@ -70,17 +68,16 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
     }
 
     /// [`Call::load`] for a sync body.
-    #[inline]
     pub fn load_blocking(&mut self, body: impl FnOnce() -> R) -> R {
-        if self.advance(false).unwrap_or_else(|| executor::block_on(self.next(false))) != Next::Run
-        {
-            return self.finish();
-        }
-        let claim = self.take_claim();
-        let ended = supervise_blocking(claim.load, body);
-        R::from_loaded(
-            conclude(claim, ended, &self.errors).unwrap_or_else(|panic| resume_unwind(panic)),
-        )
+        let Some(load) = self.claim_blocking() else { return self.finish() };
+        let ended = supervise_blocking(load, body);
+        self.ran(ended)
+    }
+
+    #[inline(never)]
+    fn claim_blocking(&mut self) -> Option<LoadId> {
+        let next = self.advance(false).unwrap_or_else(|| executor::block_on(self.next(false)));
+        (next == Next::Run).then(|| self.claim().load)
     }
 
     /// Waits for other calls' loads until there is something for the front to do.
@@ -108,7 +105,7 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
     }
 
     /// The part of [`Call::next`] that does not wait.
-    #[inline]
+    #[inline(never)]
     fn advance(&mut self, owns_arguments: bool) -> Option<Next> {
         let mut next = Next::Run;
         if matches!(self.state, State::Seeking) {
@@ -134,6 +131,7 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
     }
 
     /// Answers [`Next::Finish`].
+    #[inline(never)]
     pub fn finish(&mut self) -> R {
         R::from_loaded(match std::mem::replace(&mut self.state, State::Seeking) {
             State::Answered(cached) => self.errors.restore(cached),
@@ -143,12 +141,15 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
     }
 
     /// Answers [`Next::Run`].
-    #[inline]
     pub async fn run<F: Future<Output = R>>(&mut self, body: impl FnOnce() -> F) -> R {
-        let claim = self.take_claim();
-        let ended = {
-            let body = pin!(claim.load.inside(body));
-            supervise(claim.load, claim.engine.config.load_timeout, body).await
+        let ended = self.claim().supervisor().run(body).await;
+        self.ran(ended)
+    }
+
+    #[inline(never)]
+    fn ran(&mut self, ended: Result<R, Interrupted>) -> R {
+        let State::Claimed(claim) = std::mem::replace(&mut self.state, State::Seeking) else {
+            unreachable!("{FOLLOWS_RUN}")
         };
         R::from_loaded(
             conclude(claim, ended, &self.errors).unwrap_or_else(|panic| resume_unwind(panic)),
@@ -164,6 +165,7 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
         self.spawn_boxed(Box::pin(body));
     }
 
+    #[inline(never)]
     fn spawn_boxed(&mut self, body: executor::BoxFuture<R>)
     where
         E: 'static,
@@ -175,12 +177,12 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
             _ => unreachable!("`spawn` follows `Next::Spawn`"),
         };
         let errors = self.errors.clone();
-        let (load, limit) = (claim.load, claim.engine.config.load_timeout);
+        let load = claim.load;
         let Some(then) = then else {
             self.state = State::Detached(Detached::spawn(
                 load,
                 Box::pin(async move {
-                    let ended = supervise(load, limit, pin!(body)).await;
+                    let ended = claim.supervisor().run(|| body).await;
                     Ok(conclude(claim, ended, &errors)?.map_err(|error| errors.pack(error)))
                 }),
             ));
@@ -188,7 +190,7 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
         };
         executor::spawn(Box::pin(async move {
             if claim.start() {
-                let ended = supervise(load, limit, pin!(body)).await;
+                let ended = claim.supervisor().run(|| body).await;
                 // The panic hook has reported any panic, and nobody waits for this task.
                 let _ = conclude(claim, ended, &errors);
             }
@@ -199,17 +201,15 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
         };
     }
 
-    #[inline]
-    fn take_claim(&mut self) -> Claim<'a, K, V> {
-        match std::mem::replace(&mut self.state, State::Seeking) {
-            State::Claimed(claim) => claim,
-            _ => unreachable!("`run` follows `Next::Run`"),
-        }
+    fn claim(&self) -> &Claim<'a, K, V> {
+        let State::Claimed(claim) = &self.state else { unreachable!("{FOLLOWS_RUN}") };
+        claim
     }
 }
 
+const FOLLOWS_RUN: &str = "a body runs only after `Next::Run`";
+
 /// Settles a claim, and returns what its caller gets.
-#[inline]
 fn conclude<K: Cacheable, V: Cacheable, E, R: Outcome<V, E>>(
     claim: Claim<'_, K, V>,
     ended: Result<R, Interrupted>,

@@ -2,6 +2,7 @@
 
 use super::EngineRef;
 use super::change::Change;
+use super::supervise::Supervisor;
 use crate::error_rules::ErrorRules;
 use crate::flight::{Departure, Landing, LoadId, Ticket};
 use crate::freshness::Verdict;
@@ -31,7 +32,6 @@ pub(super) struct Claim<'a, K: Cacheable, V: Cacheable> {
 }
 
 impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
-    #[inline]
     pub(super) fn new(
         engine: EngineRef<'a, K, V>,
         ticket: Option<Ticket>,
@@ -42,6 +42,10 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         optional: bool,
     ) -> Self {
         Self { engine, ticket, load, purpose, same, tags, optional }
+    }
+
+    pub(super) fn supervisor(&self) -> Supervisor {
+        Supervisor::new(self.load, self.engine.config.load_timeout)
     }
 
     /// Whether the load is one that `detach` should move to a task.
@@ -77,7 +81,6 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
 
     /// Stores the outcome if the claim still stands, and answers the waiters. If the load
     /// failed and the caller should get an old value instead, returns that.
-    #[inline]
     pub(super) fn settle<E>(self, outcome: &Loaded<V, E>, errors: &ErrorRules<E>) -> Option<V> {
         self.ticket?;
         let change = self.engine.change_for(outcome, self.optional, errors);
@@ -178,7 +181,6 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
 }
 
 impl<K: Cacheable, V: Cacheable> Drop for Claim<'_, K, V> {
-    #[inline]
     fn drop(&mut self) {
         if let Some(ticket) = self.ticket.take() {
             self.release(ticket, Change::Nothing, &|| Landing::Cancelled);

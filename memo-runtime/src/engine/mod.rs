@@ -126,9 +126,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         &self.config.name
     }
 
-    /// Sweeps first, so that the size leaves out what has expired.
     pub(crate) fn stats(&self) -> Stats {
-        self.memory.sweep();
         self.memory.stats(|loads, stats| {
             stats.misses += loads.misses;
             stats.coalesced += loads.coalesced;
@@ -162,6 +160,15 @@ impl<K: Cacheable, V: Cacheable> Chore for Engine<K, V> {
     fn run(&self) {
         self.memory.sweep();
     }
+}
+
+/// Whether the running code is in a test scope that turns caching off.
+#[inline]
+fn bypassed() -> bool {
+    #[cfg(any(test, feature = "test-util"))]
+    return crate::scope::bypassed();
+    #[cfg(not(any(test, feature = "test-util")))]
+    false
 }
 
 /// An engine that is borrowed where it can be: a reference count is a write that all

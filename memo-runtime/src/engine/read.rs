@@ -1,6 +1,6 @@
 //! The hit path, and every other look at an entry that takes no lock.
 
-use super::Engine;
+use super::{Engine, bypassed};
 use crate::clock::{self, COARSE_LAG, NEVER, Nanos};
 use crate::error_rules::ErrorRules;
 use crate::freshness::Verdict;
@@ -46,41 +46,71 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     pub fn read<R, E, L>(
         &self,
         key: &L,
-        errors: impl FnOnce() -> ErrorRules<E>,
+        errors: &dyn Fn() -> ErrorRules<E>,
     ) -> Result<R, Miss<K, V>>
     where
         R: Outcome<V, E>,
         L: Lookup<Key = K>,
     {
+        let mut otherwise = None;
+        match self.plain_hit(key, errors, &mut otherwise) {
+            Some(value) => Ok(R::from_loaded(Ok(Some(value)))),
+            None => otherwise.expect("a read has one answer or the other"),
+        }
+    }
+
+    /// The hit path. It has two ways to answer so that a small value comes back in registers,
+    /// and is not inlined so that functions with the same types share its code.
+    #[inline(never)]
+    fn plain_hit<R, E, L>(
+        &self,
+        key: &L,
+        errors: &dyn Fn() -> ErrorRules<E>,
+        otherwise: &mut Option<Result<R, Miss<K, V>>>,
+    ) -> Option<V>
+    where
+        R: Outcome<V, E>,
+        L: Lookup<Key = K>,
+    {
         let hash = self.hash(key);
-        #[cfg(any(test, feature = "test-util"))]
-        if crate::scope::bypassed() {
-            return Err(Miss::new(hash, key, Intent::Load));
+        let mut reading = self.memory.read();
+        let entry =
+            if bypassed() { None } else { reading.access(hash, |stored| key.matches(stored)) };
+        if let Some(Entry { header, record: Record::Value(_, value), .. }) = entry
+            && let expires = header.expires()
+            && (expires == NEVER || expires.saturating_sub(self.horizon) > clock::coarse())
+        {
+            let value = value.clone();
+            reading.count_hit(None);
+            return Some(value);
         }
-        let reading = self.memory.read();
-        let Some(entry) = reading.access(hash, |stored| key.matches(stored)) else {
-            drop(reading);
-            return Err(Miss::new(hash, key, Intent::Load));
-        };
-        if let Record::Value(_, value) = &entry.record {
-            let expires = entry.header.expires();
-            if expires == NEVER || expires.saturating_sub(self.horizon) > clock::coarse() {
-                let value = value.clone();
-                reading.count_hit(None);
-                return Ok(R::from_loaded(Ok(Some(value))));
-            }
+        if let Some(hit) = self.answer_otherwise(hash, key, entry, errors, otherwise) {
+            reading.count_hit(hit);
         }
-        let (special, decision) = self.decide(entry, R::OPTIONAL);
-        match decision {
-            Err(Intent::Load) => drop(reading),
-            _ => reading.count_hit(special),
-        }
-        match decision {
+        None
+    }
+
+    /// Returns how to count the call, if as a hit.
+    #[cold]
+    #[inline(never)]
+    fn answer_otherwise<R: Outcome<V, E>, E>(
+        &self,
+        hash: u64,
+        key: &impl Lookup<Key = K>,
+        entry: Option<&Entry<K, V>>,
+        errors: &dyn Fn() -> ErrorRules<E>,
+        answer: &mut Option<Result<R, Miss<K, V>>>,
+    ) -> Option<Option<SpecialHit>> {
+        let (special, decision) =
+            entry.map_or((None, Err(Intent::Load)), |entry| self.decide(entry, R::OPTIONAL));
+        let is_hit = !matches!(decision, Err(Intent::Load));
+        *answer = Some(match decision {
             Ok(Cached::Value(value)) => Ok(R::from_loaded(Ok(Some(value)))),
             Ok(Cached::Absent) => Ok(R::from_loaded(Ok(None))),
             Ok(error) => Ok(R::from_loaded(errors().restore(error))),
             Err(intent) => Err(Miss::new(hash, key, intent)),
-        }
+        });
+        is_hit.then_some(special)
     }
 
     /// Skips the read, for a forced refresh.
@@ -89,7 +119,6 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     }
 
     /// The rest of [`Engine::read`]: negative outcomes, and values near or past a deadline.
-    #[inline(never)]
     fn decide(
         &self,
         entry: &Entry<K, V>,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::claim::{Claim, Purpose};
 use super::read::{Intent, Miss, Use};
-use super::{Engine, EngineRef, Shard};
+use super::{Engine, EngineRef, Shard, bypassed};
 use crate::executor;
 use crate::flight::{Dependency, Flight, Landing, LoadId, Role, Waiter};
 use crate::outcome::{Cacheable, Cached};
@@ -57,7 +57,6 @@ pub(super) struct Means {
 
 impl Means {
     /// `owns_arguments` is whether the front can make a body that borrows nothing.
-    #[inline]
     pub(super) fn new<K, V>(engine: &Engine<K, V>, owns_arguments: bool) -> Self {
         Self {
             load: LoadId::new(),
@@ -68,7 +67,6 @@ impl Means {
 }
 
 impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
-    #[inline]
     pub(super) fn new(
         engine: EngineRef<'a, K, V>,
         miss: Miss<K, V>,
@@ -83,8 +81,7 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
 
     /// Decides what to do next. It never waits, except for the shard's lock.
     pub(super) fn step(&mut self, means: Means) -> Step<'a, K, V> {
-        #[cfg(any(test, feature = "test-util"))]
-        if crate::scope::bypassed() {
+        if bypassed() {
             return Step::Load(self.unclaimed(means));
         }
         let engine = self.engine.clone();

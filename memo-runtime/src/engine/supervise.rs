@@ -2,8 +2,8 @@
 
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::Pin;
-use std::task::Poll;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::sync::oneshot;
@@ -33,32 +33,53 @@ impl Interrupted {
     }
 }
 
-#[inline]
 pub(super) fn supervise_blocking<R>(
     load: LoadId,
     body: impl FnOnce() -> R,
 ) -> Result<R, Interrupted> {
-    catch_unwind(AssertUnwindSafe(|| load.inside(body))).map_err(Interrupted::Panicked)
+    let _inside = load.enter();
+    catch_unwind(AssertUnwindSafe(body)).map_err(Interrupted::Panicked)
 }
 
-/// Takes the body pinned, so that a large one is not stored a second time.
-#[inline]
-pub(super) fn supervise<F: Future>(
+/// Watches over an async body. It sees the body only as a `dyn Future` while polling it, so
+/// its code is not repeated for each function, and it asks for no `Send`.
+pub(super) struct Supervisor {
     load: LoadId,
-    limit: Option<Duration>,
-    mut body: Pin<&mut F>,
-) -> impl Future<Output = Result<F::Output, Interrupted>> {
-    let mut timer = limit.map(|limit| (limit, executor::sleep(limit)));
-    std::future::poll_fn(move |cx| match supervise_blocking(load, || body.as_mut().poll(cx))? {
-        Poll::Ready(output) => Poll::Ready(Ok(output)),
-        Poll::Pending => match &mut timer {
-            Some((limit, timer)) => timer
+    timer: Option<(Duration, BoxFuture<()>)>,
+}
+
+impl Supervisor {
+    pub(super) fn new(load: LoadId, limit: Option<Duration>) -> Self {
+        Self { load, timer: limit.map(|limit| (limit, executor::sleep(limit))) }
+    }
+
+    /// Makes the body and runs it. It is dropped before this returns.
+    pub(super) async fn run<F: Future>(
+        &mut self,
+        body: impl FnOnce() -> F,
+    ) -> Result<F::Output, Interrupted> {
+        let mut body = pin!({
+            let _inside = self.load.enter();
+            body()
+        });
+        std::future::poll_fn(|cx| self.poll(body.as_mut(), cx)).await
+    }
+
+    #[inline(never)]
+    fn poll<R>(
+        &mut self,
+        body: Pin<&mut dyn Future<Output = R>>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<R, Interrupted>> {
+        match (supervise_blocking(self.load, || body.poll(cx))?, &mut self.timer) {
+            (Poll::Ready(output), _) => Poll::Ready(Ok(output)),
+            (Poll::Pending, Some((limit, timer))) => timer
                 .as_mut()
                 .poll(cx)
                 .map(|()| Err(Interrupted::TimedOut(LoadTimeout { limit: *limit }))),
-            None => Poll::Pending,
-        },
-    })
+            (Poll::Pending, None) => Poll::Pending,
+        }
+    }
 }
 
 /// The caller's end of a load that runs as a task.

@@ -6,6 +6,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
+use std::marker::PhantomData;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -37,21 +38,19 @@ impl LoadId {
         })
     }
 
-    /// Runs `step` as a part of this load's body.
-    #[inline]
-    pub(crate) fn inside<R>(self, step: impl FnOnce() -> R) -> R {
-        struct Leave;
-
-        impl Drop for Leave {
-            #[inline]
-            fn drop(&mut self) {
-                let _ = INSIDE.try_with(|inside| inside.borrow_mut().pop());
-            }
-        }
-
+    /// Marks what this thread does, until the guard is dropped, as a part of this load's body.
+    pub(crate) fn enter(self) -> Inside {
         let _ = INSIDE.try_with(|inside| inside.borrow_mut().push(self));
-        let _leave = Leave;
-        step()
+        Inside(PhantomData)
+    }
+}
+
+/// Not `Send`, so that it cannot be held across an `await`.
+pub(crate) struct Inside(PhantomData<*const ()>);
+
+impl Drop for Inside {
+    fn drop(&mut self) {
+        let _ = INSIDE.try_with(|inside| inside.borrow_mut().pop());
     }
 }
 

@@ -159,20 +159,21 @@ impl<K, V, S> Memory<K, V, S> {
         }
     }
 
-    /// Fills in the figures that the memory tier keeps, and shows `each` every shard's `S`.
+    /// Sweeps, fills in the figures that the memory tier keeps, and shows `each` every shard's `S`.
     pub(crate) fn stats(&self, mut each: impl FnMut(&S, &mut Stats)) -> Stats {
-        let readers = self.table.readers();
+        self.sweep();
+        let (now, readers) = (self.clock.now(), self.table.readers());
         let mut stats = Stats {
             stale_hits: readers.special_hits(SpecialHit::Stale),
             negative_hits: readers.special_hits(SpecialHit::Negative),
             hits: readers.hits(),
-            weight: self.weight.0.load(Relaxed),
             ..Stats::default()
         };
         for mut shard in self.shards() {
-            shard.add_stats(&mut stats);
+            shard.add_stats(&mut stats, now);
             each(shard.extra(), &mut stats);
         }
+        stats.weight = self.weight.0.load(Relaxed);
         stats
     }
 
@@ -225,7 +226,7 @@ impl<K, V, S> Reading<'_, K, V, S> {
     }
 
     #[inline]
-    pub(crate) fn count_hit(mut self, special: Option<SpecialHit>) {
+    pub(crate) fn count_hit(&mut self, special: Option<SpecialHit>) {
         self.reading.count_hit(special);
     }
 }

@@ -269,13 +269,7 @@ impl<'a, K, V, S> Shard<'a, K, V, S> {
     pub(super) fn sweep(mut self, now: Nanos) -> bool {
         let page = self.writer.split().1.wheel.pop(now);
         if let Some(page) = page {
-            let mut next = NEVER;
-            for slot in self.writer.items().vacancies().live_on(page) {
-                match self.after.memory.discard_at(self.writer.items().get(slot)) {
-                    at if at <= now => self.remove(slot, RemovalCause::Expired, now),
-                    at => next = next.min(at),
-                }
-            }
+            let next = self.remove_expired(page, now);
             self.writer.split().1.wheel.set_by(page, next);
         } else {
             self.after.sweep_by = self.writer.split().1.wheel.next_turn();
@@ -286,7 +280,24 @@ impl<'a, K, V, S> Shard<'a, K, V, S> {
         page.is_some()
     }
 
-    pub(super) fn add_stats(&mut self, stats: &mut Stats) {
+    /// Returns when the first of the page's other entries expires.
+    fn remove_expired(&mut self, page: usize, now: Nanos) -> Nanos {
+        let mut next = NEVER;
+        for slot in self.writer.items().vacancies().live_on(page) {
+            match self.after.memory.discard_at(self.writer.items().get(slot)) {
+                at if at <= now => self.remove(slot, RemovalCause::Expired, now),
+                at => next = next.min(at),
+            }
+        }
+        next
+    }
+
+    /// First removes what has expired within the wheel's current step, for an exact size.
+    pub(super) fn add_stats(&mut self, stats: &mut Stats, now: Nanos) {
+        for page in self.writer.split().1.wheel.imminent(now) {
+            self.remove_expired(page, now);
+            self.reclaim();
+        }
         let (items, state) = self.writer.split();
         stats.entries += items.len() as u64;
         stats.evictions += state.evictions;

@@ -65,6 +65,16 @@ impl Wheel {
         }
     }
 
+    /// After [`Wheel::pop`] has run dry: the pages whose timers fire as this step ends.
+    pub(super) fn imminent(&self, now: Nanos) -> Vec<usize> {
+        let step = (now >> STEP_BITS) + 1;
+        let first = self.first_spoke().filter(|&(_, start)| start <= step);
+        let listed = |page: u32| (page != NONE).then_some(page as usize);
+        let first = first.and_then(|(spoke, _)| listed(self.spokes[spoke]));
+        let pages = std::iter::successors(first, |&page| listed(self.timers[page].next));
+        pages.filter(|&page| self.timers[page].due <= step).collect()
+    }
+
     /// When [`Wheel::pop`] next has work to do.
     pub(super) fn next_turn(&self) -> Nanos {
         self.first_spoke().map_or(NEVER, |(_, start)| start << STEP_BITS)

@@ -2,6 +2,7 @@
 
 mod arguments;
 mod batch;
+mod erased;
 mod gates;
 mod instance;
 mod returns;
@@ -75,7 +76,7 @@ impl<R: Outcome<V, E>, V: Cacheable, E> Returns<R, V, E> {
         engine: &Engine<L::Key, V>,
         key: &L,
         forced: bool,
-        errors: impl FnOnce() -> ErrorRules<E>,
+        errors: &dyn Fn() -> ErrorRules<E>,
     ) -> Result<R, Miss<L::Key, V>> {
         if forced { Err(engine.force(key)) } else { engine.read(key, errors) }
     }

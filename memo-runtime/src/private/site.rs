@@ -1,8 +1,9 @@
 //! Where an annotated function keeps its caches.
 
-use std::any::{Any, TypeId, type_name};
+use std::any::{TypeId, type_name};
 use std::sync::{Arc, OnceLock};
 
+use super::erased::Erased;
 use crate::engine::{Engine, EngineRef};
 use crate::type_map::TypeMap;
 use crate::{CacheBuilder, Cacheable};
@@ -13,8 +14,7 @@ use crate::{CacheBuilder, Cacheable};
 pub struct Site(OnceLock<Instance>);
 
 struct Instance {
-    marker: TypeId,
-    engine: Arc<dyn Any + Send + Sync>,
+    engine: Erased,
     next: Box<Site>,
 }
 
@@ -45,6 +45,14 @@ struct Marker {
     name: &'static str,
 }
 
+impl Marker {
+    fn of<M>() -> Self {
+        Self { id: typeid::of::<M>(), name: type_name::<M>() }
+    }
+}
+
+type Filing<T> = (fn(&'static T) -> Erased, fn(&Erased) -> Option<&'static T>);
+
 impl Site {
     /// A site with no cache yet.
     pub const fn new() -> Self {
@@ -58,44 +66,45 @@ impl Site {
         pairing: Option<Pairing>,
         configure: Configure<K, V, E>,
     ) -> EngineRef<'static, K, V> {
-        let marker = || Marker { id: typeid::of::<M>(), name: type_name::<M>() };
         #[cfg(any(test, feature = "test-util"))]
         if let Some(scope) = crate::scope::current() {
-            let make = || make(marker(), pairing, &scope.pairs, configure);
-            return EngineRef::Shared(scope.caches.get_or_init(
-                std::ptr::from_ref(self).addr(),
-                marker().id,
-                make,
-            ));
+            let make = || make(Marker::of::<M>(), pairing, &scope.pairs, configure);
+            let site = std::ptr::from_ref(self).addr();
+            return EngineRef::Shared(scope.caches.get_or_init(site, typeid::of::<M>(), make));
         }
-        let instance = match self.0.get() {
-            Some(first) if first.marker == marker().id => first,
-            _ => self.instance(marker(), pairing, configure),
-        };
-        EngineRef::Borrowed(
-            instance.engine.downcast_ref().expect("an instantiation has one type of cache"),
-        )
+        let first = self.0.get().and_then(|first| first.engine.get::<M, _>());
+        EngineRef::Borrowed(first.unwrap_or_else(|| {
+            self.find_or_make(
+                Marker::of::<M>(),
+                (Erased::new::<M, _>, Erased::get::<M, _>),
+                pairing,
+                configure,
+            )
+        }))
     }
 
+    /// Takes what depends on the marker as values, so that its code is shared among functions.
+    #[cold]
     #[inline(never)]
-    fn instance<K: Cacheable, V: Cacheable, E>(
+    fn find_or_make<K: Cacheable, V: Cacheable, E>(
         &self,
         marker: Marker,
+        (erase, recover): Filing<Engine<K, V>>,
         pairing: Option<Pairing>,
         configure: Configure<K, V, E>,
-    ) -> &Instance {
+    ) -> &'static Engine<K, V> {
         static PAIRS: TypeMap<String> = TypeMap::new();
         let mut site = self;
         loop {
-            let instance = site.0.get_or_init(|| Instance {
-                marker: marker.id,
-                engine: make(marker, pairing, &PAIRS, configure),
-                next: Box::default(),
+            let instance = site.0.get_or_init(|| {
+                let engine: &'static Arc<_> =
+                    Box::leak(Box::new(make(marker, pairing, &PAIRS, configure)));
+                Instance { engine: erase(engine), next: Box::default() }
             });
-            if instance.marker == marker.id {
-                return instance;
+            match recover(&instance.engine) {
+                Some(engine) => return engine,
+                None => site = &instance.next,
             }
-            site = &instance.next;
         }
     }
 }

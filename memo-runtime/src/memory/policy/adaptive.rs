@@ -22,11 +22,14 @@ use crate::memory::index::SlotId;
 use crate::memory::usage::{Tick, Usage};
 
 const MARGIN: f64 = 0.1;
+/// What a return from beyond the margin counts for. It is enough to widen the window while
+/// probation has no hits, and too little to tip the balance when it has.
+const FAR_RETURN: f64 = 0.05;
 const FIRST_WINDOW: f64 = 0.1;
 const MIN_WINDOW: f64 = 0.01;
 const MAX_WINDOW: f64 = 0.9;
 
-/// How many hit entries one eviction passes over in each queue. It bounds the time that
+/// How many hit entries one eviction passes over. It bounds the time that
 /// the lock is held when everything has been hit, or is being hit again and again.
 const MAX_SECOND_CHANCES: usize = 128;
 
@@ -40,7 +43,7 @@ enum Region {
     Probation,
 }
 
-/// An entry's policy bits: its region, and the tick of its use before the last, if known.
+/// An entry's policy bits: its region, and in the window the tick of its use before it came.
 #[derive(Clone, Copy)]
 struct Place {
     region: Region,
@@ -122,9 +125,13 @@ impl Adaptive {
         let header = headers.header(slot);
         let ghost = self.history.recall(header.hash);
         if let Some(Ghost { usage, rejected: true }) = ghost {
-            let reach = (self.window_share + MARGIN) * Tick::PER_TURNOVER as f64;
-            if f64::from(self.now.since(usage.last())) < reach {
-                self.resize_window(1.0);
+            let turnovers = f64::from(self.now.since(usage.last())) / Tick::PER_TURNOVER as f64;
+            if turnovers < 1.0 {
+                self.resize_window(if turnovers < self.window_share + MARGIN {
+                    1.0
+                } else {
+                    FAR_RETURN
+                });
             }
         }
         header.set_usage(Usage::new(
@@ -140,7 +147,7 @@ impl Adaptive {
             let Some(oldest) = window.oldest().filter(|_| window.len() > self.window_len()) else {
                 break;
             };
-            self.shift(oldest, Region::Protected, None, headers);
+            self.shift(oldest, Region::Protected, headers);
         }
     }
 
@@ -171,16 +178,16 @@ impl Adaptive {
         if defender.is_some() && !window_is_full {
             return defender;
         }
-        let (challenger, defender) = match (self.challenger(headers), defender) {
+        let (challenger, defender) = match (self.queue(Region::Window).oldest(), defender) {
             (Some(challenger), Some(defender)) => (challenger, defender),
             (challenger, defender) => return challenger.or(defender),
         };
         let (new, old) = (headers.header(challenger), headers.header(defender));
         let (usage, age) = (old.usage(), self.now.since(old.usage().last()));
-        let more_recent =
-            Place::of(new).earlier_use.is_some_and(|earlier| self.now.since(earlier) < age);
+        let more_recent = take_hit(new)
+            || Place::of(new).earlier_use.is_some_and(|earlier| self.now.since(earlier) < age);
         if more_recent && new.usage().count(self.now) > usage.count(self.now) {
-            self.shift(challenger, Region::Protected, None, headers);
+            self.shift(challenger, Region::Protected, headers);
             return Some(defender);
         }
         if age > MAX_AGE {
@@ -189,18 +196,8 @@ impl Adaptive {
             // It stays on its past alone, and that wears off quickly.
             old.set_usage(usage.halved());
         }
-        self.shift(defender, Region::Probation, None, headers);
+        self.shift(defender, Region::Probation, headers);
         Some(challenger)
-    }
-
-    /// The oldest entry of the window that has had no hit lately.
-    fn challenger(&mut self, headers: &impl Headers) -> Option<SlotId> {
-        for _ in 0..MAX_SECOND_CHANCES {
-            let oldest = self.queue(Region::Window).oldest()?;
-            let Some(last_hit) = take_hit(headers.header(oldest)) else { break };
-            self.shift(oldest, Region::Window, Some(last_hit), headers);
-        }
-        self.queue(Region::Window).oldest()
     }
 
     /// The oldest entry on probation that has had no hit there.
@@ -210,39 +207,32 @@ impl Adaptive {
             if self.queue(Region::Probation).len() < probation_len
                 && let Some(oldest) = self.queue(Region::Protected).oldest()
             {
-                let was_hit = take_hit(headers.header(oldest)).is_some();
+                let was_hit = take_hit(headers.header(oldest));
                 self.shift(
                     oldest,
                     if was_hit { Region::Protected } else { Region::Probation },
-                    None,
                     headers,
                 );
                 continue;
             }
             let oldest = self.queue(Region::Probation).oldest()?;
-            if take_hit(headers.header(oldest)).is_none() {
+            if !take_hit(headers.header(oldest)) {
                 return Some(oldest);
             }
-            self.shift(oldest, Region::Protected, None, headers);
+            self.shift(oldest, Region::Protected, headers);
             self.resize_window(-1.0);
         }
         if self.queue(Region::Probation).len() == 0 {
-            self.shift(self.queue(Region::Protected).oldest()?, Region::Probation, None, headers);
+            self.shift(self.queue(Region::Protected).oldest()?, Region::Probation, headers);
         }
         self.queue(Region::Probation).oldest()
     }
 
     /// Moves an entry to the new end of a region.
-    fn shift(
-        &mut self,
-        slot: SlotId,
-        region: Region,
-        earlier_use: Option<Tick>,
-        headers: &impl Headers,
-    ) {
+    fn shift(&mut self, slot: SlotId, region: Region, headers: &impl Headers) {
         let header = headers.header(slot);
         self.queues[Place::of(header).region as usize].remove(slot, headers);
-        header.set_policy_bits(Place { region, earlier_use }.bits());
+        header.set_policy_bits(Place { region, earlier_use: None }.bits());
         self.queues[region as usize].push(slot, headers);
     }
 
@@ -264,12 +254,12 @@ impl Adaptive {
     }
 }
 
-/// If the entry was hit since it was last looked at, forgets that and returns when.
+/// Whether the entry was hit since it was last asked.
 #[inline]
-fn take_hit(header: &Header) -> Option<Tick> {
+fn take_hit(header: &Header) -> bool {
     let usage = header.usage();
-    usage.is_touched().then(|| {
+    if usage.is_touched() {
         header.set_usage(usage.with_touched(false));
-        usage.last()
-    })
+    }
+    usage.is_touched()
 }

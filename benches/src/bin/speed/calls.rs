@@ -1,0 +1,109 @@
+//! The time of a call. Contenders take turns within each round, and ratios are taken within
+//! a round, so that a noisy machine affects all alike.
+
+use std::hint::black_box;
+use std::sync::Barrier;
+use std::time::Instant;
+
+use memo_benches::{header, median, row, zipf};
+
+use crate::contenders::{Contender, LOADS, NAMES, each};
+
+const ROUNDS: usize = 11;
+
+pub struct Timing {
+    pub nanos: f64,
+    loads: u64,
+}
+
+type Timer = fn(&[Vec<u64>]) -> Timing;
+
+pub fn block_on<F: Future>(future: F) -> F::Output {
+    tokio::runtime::Builder::new_current_thread().enable_time().build().expect("a runtime").block_on(future)
+}
+
+/// Runs each list of keys on a thread of its own. The time is that of one call on one thread.
+pub fn time<C: Contender>(lists: &[Vec<u64>]) -> Timing {
+    let barrier = Barrier::new(lists.len());
+    let run = |keys: &Vec<u64>| {
+        block_on(async {
+            barrier.wait();
+            let start = Instant::now();
+            for &key in keys {
+                assert_eq!(C::get(black_box(key)).await, key ^ 1);
+            }
+            (start.elapsed().as_nanos() as f64 / keys.len() as f64, LOADS.get())
+        })
+    };
+    let results: Vec<_> = std::thread::scope(|scope| {
+        let threads: Vec<_> = lists.iter().map(|keys| scope.spawn(|| run(keys))).collect();
+        threads.into_iter().map(|thread| thread.join().expect("a benchmark thread")).collect()
+    });
+    Timing {
+        nanos: results.iter().map(|(nanos, _)| nanos).sum::<f64>() / lists.len() as f64,
+        loads: results.iter().map(|(_, loads)| loads).sum(),
+    }
+}
+
+/// Prints each contender's median time, and its median ratio to memo's.
+fn compare(label: &str, timers: [Timer; 5], mut lists: impl FnMut() -> Vec<Vec<u64>>) {
+    let (mut nanos, mut loads, mut calls) = (timers.map(|_| Vec::new()), [0; 5], 0);
+    for _ in 0..ROUNDS {
+        let lists = lists();
+        calls += lists.iter().map(Vec::len).sum::<usize>();
+        for (at, timer) in timers.iter().enumerate() {
+            let timing = timer(&lists);
+            nanos[at].push(timing.nanos);
+            loads[at] += timing.loads;
+        }
+    }
+    let cell = |at: usize| {
+        let ratios: Vec<_> = nanos[at].iter().zip(&nanos[0]).map(|(own, memo)| own / memo).collect();
+        let ratio = if at == 0 { String::new() } else { format!(" ({:.2}x)", median(&ratios)) };
+        let hits = 100.0 - 100.0 * loads[at] as f64 / calls as f64;
+        let hits = if (0.5..99.5).contains(&hits) { format!(", {hits:.0}% hits") } else { String::new() };
+        format!("{:.1}{ratio}{hits}", median(&nanos[at]))
+    };
+    row(label, (0..timers.len()).map(cell));
+}
+
+fn fill(timers: [Timer; 5], keys: impl Iterator<Item = u64>) {
+    let lists = [keys.collect()];
+    for timer in timers {
+        timer(&lists);
+    }
+}
+
+pub fn hits() {
+    header("ns per hit (times memo's)", &NAMES);
+    let timers = each!(time, roomy);
+    fill(timers, (0..10_000).chain(0..10_000));
+    let lists = |threads| (0..threads).map(|seed| zipf(10_000, 0.99, 500_000, seed)).collect::<Vec<_>>();
+    let (one, two) = (lists(1), lists(2));
+    compare("Zipf, 1 thread", timers, || one.clone());
+    compare("Zipf, each of 2 threads", timers, || two.clone());
+    compare("One hot key, each of 2 threads", timers, || vec![vec![0; 500_000]; 2]);
+}
+
+pub fn misses() {
+    header("ns per call on a full cache (times memo's)", &NAMES);
+    let timers = each!(time, million);
+    let mut fresh = 0..u64::MAX;
+    fill(timers, fresh.by_ref().take(1_500_000));
+    compare("Evicting miss, 1M entries", timers, || vec![fresh.by_ref().take(100_000).collect()]);
+}
+
+/// Hits are Zipf over 50,000 keys, and misses are keys that never return.
+pub fn mixed() {
+    header("ns per call, 100,000 entries (times memo's)", &NAMES);
+    let timers = each!(time, full);
+    let (mut fresh, mut rng) = (1_000_000..u64::MAX, fastrand::Rng::with_seed(1));
+    fill(timers, (0..3).flat_map(|_| 0..50_000).chain(fresh.by_ref().take(100_000)));
+    for percent in [90, 75] {
+        let mut list = || {
+            let hot = zipf(50_000, 0.99, 200_000, rng.u64(..));
+            hot.into_iter().filter_map(|key| if rng.u8(..100) < percent { Some(key) } else { fresh.next() }).collect()
+        };
+        compare(&format!("{percent}% hot keys, each of 2 threads"), timers, || vec![list(), list()]);
+    }
+}

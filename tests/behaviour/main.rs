@@ -1,0 +1,17 @@
+//! Behaviour through the public API. One binary, so that it is linked once.
+
+mod batch;
+mod builder;
+mod eviction;
+mod expiry;
+mod invalidation;
+mod keys;
+mod model;
+mod outcomes;
+mod refresh;
+mod removal;
+mod scopes;
+mod single_flight;
+mod stale;
+mod support;
+mod warm_up;
