@@ -66,6 +66,7 @@ pub(crate) enum Clock {
 }
 
 impl Clock {
+    #[inline]
     pub(crate) fn now(&self) -> Nanos {
         match self {
             Self::System => exact(),
@@ -75,6 +76,7 @@ impl Clock {
     }
 
     /// Whether [`coarse`] and the housekeeper's timers keep this clock's time.
+    #[inline]
     pub(crate) fn is_system(&self) -> bool {
         matches!(self, Self::System)
     }
@@ -104,6 +106,7 @@ impl TestClock {
         *advanced = advanced.saturating_add(nanos(by));
     }
 
+    #[inline]
     fn now(&self) -> Nanos {
         let elapsed = self.follows.as_ref().map_or(0, |(runtime, start)| {
             let _context = runtime.enter();

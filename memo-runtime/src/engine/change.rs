@@ -117,6 +117,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     }
 
     /// A call's own tags and those that the cache derives from its key.
+    #[inline]
     pub(super) fn tags_for(&self, key: &K, mut tags: Vec<String>) -> Vec<Tag> {
         if let Some(tags_of) = &self.config.tags {
             tags.extend(tags_of(key));
@@ -132,6 +133,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
 
     /// Runs the user's hooks, so it must not be called under a lock. `optional` is whether
     /// the loader could have returned `None`.
+    #[inline]
     pub(super) fn change_for<E>(
         &self,
         outcome: &Loaded<V, E>,
@@ -159,6 +161,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     }
 
     /// `None` for a value that could never be served.
+    #[inline]
     fn record_for(&self, value: &V) -> Option<(Record<V>, Nanos)> {
         let freshness = &self.config.freshness;
         let own = self.config.ttl_from.as_ref().map(|ttl_from| clock::nanos(ttl_from(value)));
@@ -177,6 +180,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         Some((record, lifetime))
     }
 
+    #[inline]
     fn jittered(&self, lifetime: Nanos) -> Nanos {
         lifetime.saturating_sub(match &self.config.jitter {
             None => 0,

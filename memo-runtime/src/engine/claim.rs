@@ -32,6 +32,7 @@ pub(super) struct Claim<'a, K: Cacheable, V: Cacheable> {
 }
 
 impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
+    #[inline]
     pub(super) fn new(
         engine: EngineRef<'a, K, V>,
         ticket: Option<Ticket>,
@@ -81,6 +82,7 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
 
     /// Stores the outcome if the claim still stands, and answers the waiters. If the load
     /// failed and the caller should get an old value instead, returns that.
+    #[inline]
     pub(super) fn settle<E>(self, outcome: &Loaded<V, E>, errors: &ErrorRules<E>) -> Option<V> {
         self.ticket?;
         let change = self.engine.change_for(outcome, self.optional, errors);
@@ -100,6 +102,7 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         self.end(Change::Fail(None), &|| Landing::Failed(error()))
     }
 
+    #[inline]
     fn end(mut self, change: Change<V>, landing: &dyn Fn() -> Landing<V>) -> Option<V> {
         let ticket = self.ticket.take()?;
         let falls_back = matches!(change, Change::Fail(_))

@@ -64,7 +64,7 @@ pub(crate) struct Config<K, V> {
 pub struct Engine<K, V> {
     hasher: SeedableRandomState,
     /// A value of the usual kind that expires later than this after the coarse time is a
-    /// hit with nothing to decide.
+    /// hit with nothing to decide. [`NEVER`] if every hit has more to do.
     horizon: Nanos,
     memory: Memory<K, V, Loads<K, V>>,
     config: Config<K, V>,
@@ -106,7 +106,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         realm: Arc<Realm>,
     ) -> Arc<Self> {
         let freshness = &config.freshness;
-        let horizon = if freshness.sliding || !realm.clock.is_system() {
+        let horizon = if freshness.sliding || memory.logs_hits() || !realm.clock.is_system() {
             NEVER
         } else {
             freshness.window(freshness.ttl).saturating_add(COARSE_LAG)

@@ -52,65 +52,55 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         R: Outcome<V, E>,
         L: Lookup<Key = K>,
     {
-        let mut otherwise = None;
-        match self.plain_hit(key, errors, &mut otherwise) {
-            Some(value) => Ok(R::from_loaded(Ok(Some(value)))),
-            None => otherwise.expect("a read has one answer or the other"),
+        match self.plain_hit(key) {
+            Ok(value) => Ok(R::from_loaded(Ok(Some(value)))),
+            Err(hash) => self.read_in_full(hash, key, errors),
         }
     }
 
-    /// The hit path. It has two ways to answer so that a small value comes back in registers,
-    /// and is not inlined so that functions with the same types share its code.
+    /// The usual hit, as a straight line: the key is where it is first looked for, and its
+    /// value is far from any deadline. Otherwise returns the hash. It is not inlined, so that
+    /// functions with the same types share its code.
     #[inline(never)]
-    fn plain_hit<R, E, L>(
-        &self,
-        key: &L,
-        errors: &dyn Fn() -> ErrorRules<E>,
-        otherwise: &mut Option<Result<R, Miss<K, V>>>,
-    ) -> Option<V>
-    where
-        R: Outcome<V, E>,
-        L: Lookup<Key = K>,
-    {
+    fn plain_hit(&self, key: &impl Lookup<Key = K>) -> Result<V, u64> {
         let hash = self.hash(key);
+        if self.horizon == NEVER || bypassed() {
+            return Err(hash);
+        }
         let mut reading = self.memory.read();
-        let entry =
-            if bypassed() { None } else { reading.access(hash, |stored| key.matches(stored)) };
-        if let Some(Entry { header, record: Record::Value(_, value), .. }) = entry
+        if let Some(Entry { header, record: Record::Value(_, value), .. }) =
+            reading.glance(hash, |stored| key.matches(stored))
             && let expires = header.expires()
             && (expires == NEVER || expires.saturating_sub(self.horizon) > clock::coarse())
         {
             let value = value.clone();
             reading.count_hit(None);
-            return Some(value);
+            return Ok(value);
         }
-        if let Some(hit) = self.answer_otherwise(hash, key, entry, errors, otherwise) {
-            reading.count_hit(hit);
-        }
-        None
+        Err(hash)
     }
 
-    /// Returns how to count the call, if as a hit.
-    #[cold]
     #[inline(never)]
-    fn answer_otherwise<R: Outcome<V, E>, E>(
+    fn read_in_full<R: Outcome<V, E>, E>(
         &self,
         hash: u64,
         key: &impl Lookup<Key = K>,
-        entry: Option<&Entry<K, V>>,
         errors: &dyn Fn() -> ErrorRules<E>,
-        answer: &mut Option<Result<R, Miss<K, V>>>,
-    ) -> Option<Option<SpecialHit>> {
+    ) -> Result<R, Miss<K, V>> {
+        let mut reading = self.memory.read();
+        let entry = reading.access(hash, |stored| key.matches(stored)).filter(|_| !bypassed());
         let (special, decision) =
             entry.map_or((None, Err(Intent::Load)), |entry| self.decide(entry, R::OPTIONAL));
-        let is_hit = !matches!(decision, Err(Intent::Load));
-        *answer = Some(match decision {
+        if !matches!(decision, Err(Intent::Load)) {
+            reading.count_hit(special);
+        }
+        drop(reading);
+        match decision {
             Ok(Cached::Value(value)) => Ok(R::from_loaded(Ok(Some(value)))),
             Ok(Cached::Absent) => Ok(R::from_loaded(Ok(None))),
             Ok(error) => Ok(R::from_loaded(errors().restore(error))),
             Err(intent) => Err(Miss::new(hash, key, intent)),
-        });
-        is_hit.then_some(special)
+        }
     }
 
     /// Skips the read, for a forced refresh.
@@ -118,7 +108,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         Miss::new(self.hash(key), key, Intent::Force { waited: false })
     }
 
-    /// The rest of [`Engine::read`]: negative outcomes, and values near or past a deadline.
+    /// What an entry means for this call, and how to count it if it is a hit.
     fn decide(
         &self,
         entry: &Entry<K, V>,

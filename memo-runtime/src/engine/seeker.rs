@@ -57,6 +57,7 @@ pub(super) struct Means {
 
 impl Means {
     /// `owns_arguments` is whether the front can make a body that borrows nothing.
+    #[inline]
     pub(super) fn new<K, V>(engine: &Engine<K, V>, owns_arguments: bool) -> Self {
         Self {
             load: LoadId::new(),
@@ -67,6 +68,7 @@ impl Means {
 }
 
 impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
+    #[inline]
     pub(super) fn new(
         engine: EngineRef<'a, K, V>,
         miss: Miss<K, V>,
@@ -80,6 +82,7 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
     }
 
     /// Decides what to do next. It never waits, except for the shard's lock.
+    #[inline]
     pub(super) fn step(&mut self, means: Means) -> Step<'a, K, V> {
         if bypassed() {
             return Step::Load(self.unclaimed(means));
@@ -115,6 +118,7 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
         }
     }
 
+    #[inline]
     fn load(&mut self, mut shard: Shard<'_, K, V>, means: Means) -> Step<'a, K, V> {
         let loads = shard.extra();
         let mut role = Role::Leader { load: means.load, queued: false };
@@ -174,6 +178,7 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
         )
     }
 
+    #[inline]
     fn claim(
         &mut self,
         shard: &mut Shard<'_, K, V>,

@@ -49,6 +49,7 @@ pub(super) struct Supervisor {
 }
 
 impl Supervisor {
+    #[inline]
     pub(super) fn new(load: LoadId, limit: Option<Duration>) -> Self {
         Self { load, timer: limit.map(|limit| (limit, executor::sleep(limit))) }
     }

@@ -39,6 +39,7 @@ impl LoadId {
     }
 
     /// Marks what this thread does, until the guard is dropped, as a part of this load's body.
+    #[inline]
     pub(crate) fn enter(self) -> Inside {
         let _ = INSIDE.try_with(|inside| inside.borrow_mut().push(self));
         Inside(PhantomData)
@@ -49,6 +50,7 @@ impl LoadId {
 pub(crate) struct Inside(PhantomData<*const ()>);
 
 impl Drop for Inside {
+    #[inline]
     fn drop(&mut self) {
         let _ = INSIDE.try_with(|inside| inside.borrow_mut().pop());
     }

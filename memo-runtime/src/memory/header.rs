@@ -32,6 +32,7 @@ pub(super) trait Headers {
 }
 
 impl Header {
+    #[inline]
     pub(super) fn new(hash: u32, expires: Nanos) -> Self {
         Self {
             expires: AtomicU64::new(expires),
@@ -68,8 +69,14 @@ impl Header {
     pub(super) fn touch(&self, now: Tick) {
         let usage = self.usage();
         if !usage.is_touched_at(now) {
-            self.set_usage(usage.touched(now));
+            self.mark(usage, now);
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn mark(&self, usage: Usage, now: Tick) {
+        self.set_usage(usage.touched(now));
     }
 
     #[inline]
@@ -82,10 +89,12 @@ impl Header {
         self.usage.store(usage.0, Relaxed);
     }
 
+    #[inline]
     pub(super) fn policy_bits(&self) -> u16 {
         self.flags.load(Relaxed) & !REFRESHING
     }
 
+    #[inline]
     pub(super) fn set_policy_bits(&self, bits: u16) {
         self.flags.store(self.flags.load(Relaxed) & REFRESHING | bits, Relaxed);
     }

@@ -34,6 +34,7 @@ impl Index {
     }
 
     /// How many entries fit: three quarters of the lanes.
+    #[inline]
     pub(super) fn room(&self) -> usize {
         self.buckets.len() * 9 / 2
     }
@@ -49,6 +50,21 @@ impl Index {
         self.probe(hash, |bucket, lane| accept(bucket.slots[lane].load(Ordering::SeqCst)))
     }
 
+    /// The first slot that [`Index::find`] would offer from the hash's own bucket.
+    #[inline]
+    pub(super) fn first_candidate(&self, hash: u32) -> Option<SlotId> {
+        let bucket = self.buckets.get(self.home(hash))?;
+        let lane = lowest_lane(candidates(bucket.control.load(Ordering::SeqCst), hash));
+        Some(bucket.slots.get(lane)?.load(Ordering::SeqCst))
+    }
+
+    /// Starts to fetch the hash's bucket from memory.
+    #[inline]
+    pub(super) fn warm(&self, hash: u32) {
+        std::hint::black_box(self.buckets[self.home(hash)].control.load(Ordering::Relaxed));
+    }
+
+    #[inline]
     pub(super) fn insert(&self, hash: u32, slot: SlotId) {
         let mut at = self.home(hash);
         loop {
@@ -75,6 +91,7 @@ impl Index {
         bucket.slots[lane].store(new, Ordering::Release);
     }
 
+    #[inline]
     pub(super) fn remove(&self, hash: u32, slot: SlotId) {
         let (bucket, lane) = self.lane_of(hash, slot);
         let control = bucket.control.load(Ordering::Relaxed);
@@ -90,6 +107,7 @@ impl Index {
         }
     }
 
+    #[inline]
     fn lane_of(&self, hash: u32, slot: SlotId) -> (&Bucket, usize) {
         self.probe(hash, |bucket, lane| {
             (bucket.slots[lane].load(Ordering::Relaxed) == slot).then_some((bucket, lane))
@@ -108,10 +126,7 @@ impl Index {
         loop {
             let bucket = &self.buckets[at];
             let control = bucket.control.load(Ordering::SeqCst);
-            // A byte is zero where the tag is equal. The borrow can also flag the lane above
-            // such a byte, but never a vacant one, whose high bit is set here.
-            let differences = control ^ (tag(hash) * LOW_BITS);
-            let mut lanes = differences.wrapping_sub(LOW_BITS) & !differences & HIGH_BITS;
+            let mut lanes = candidates(control, hash);
             while lanes != 0 {
                 if let Some(found) = visit(bucket, lowest_lane(lanes)) {
                     return Some(found);
@@ -139,6 +154,15 @@ impl Index {
 #[inline]
 fn tag(hash: u32) -> u64 {
     u64::from(hash as u8 | 0x80)
+}
+
+/// The high bit of each lane whose tag may be this hash's.
+#[inline]
+fn candidates(control: u64, hash: u32) -> u64 {
+    // A byte is zero where the tag is equal. The borrow can also flag the lane above such a
+    // byte, but never a vacant one, whose high bit is set here.
+    let differences = control ^ (tag(hash) * LOW_BITS);
+    differences.wrapping_sub(LOW_BITS) & !differences & HIGH_BITS
 }
 
 #[inline]

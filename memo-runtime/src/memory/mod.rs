@@ -52,6 +52,13 @@ pub(crate) struct Config<K, V> {
     pub(crate) clock: Clock,
 }
 
+impl<K, V> Config<K, V> {
+    /// Whether the policy needs every hit, which [`Reading::glance`] does not give it.
+    pub(crate) fn logs_hits(&self) -> bool {
+        matches!(self.eviction, Eviction::Lru | Eviction::Custom(_))
+    }
+}
+
 /// Entries by key. Each shard also has an `S`, which shares the lock of its entries.
 pub(crate) struct Memory<K, V, S> {
     table: Table<Entry<K, V>, AtomicU16, State<S>>,
@@ -77,6 +84,7 @@ pub(crate) struct Reading<'a, K, V, S> {
 impl<K, V, S: Default> Memory<K, V, S> {
     /// `alarm` must call [`Memory::sweep`].
     pub(crate) fn new(config: Config<K, V>, alarm: Alarm) -> Self {
+        let logs_hits = config.logs_hits();
         let Config { capacity, weighted, eviction, doorkeeper, on_remove, grace, clock } = config;
         // Exact orders need one queue, and a heavy value may need the room of any entry.
         let shards = match eviction {
@@ -86,7 +94,6 @@ impl<K, V, S: Default> Memory<K, V, S> {
             }
             _ => 1,
         };
-        let logs_hits = matches!(eviction, Eviction::Lru | Eviction::Custom(_));
         let mut eviction = Some(eviction);
         let shard =
             |_| (AtomicU16::new(0), State::new(Policy::new(eviction.take().unwrap_or_default())));
@@ -209,6 +216,15 @@ fn next_step() -> Nanos {
 }
 
 impl<K, V, S> Reading<'_, K, V, S> {
+    /// [`Reading::access`] for the first place that the key may be in, where most keys are.
+    #[inline]
+    pub(crate) fn glance(&self, hash: u64, matches: impl Fn(&K) -> bool) -> Option<&Entry<K, V>> {
+        let (entry, tick) =
+            self.reading.first_candidate(hash).filter(|(entry, _)| matches(&entry.key))?;
+        entry.header.touch(Tick(tick.load(Relaxed)));
+        Some(entry)
+    }
+
     /// Finds an entry, and tells the eviction policy that it was wanted.
     #[inline]
     pub(crate) fn access(&self, hash: u64, matches: impl Fn(&K) -> bool) -> Option<&Entry<K, V>> {

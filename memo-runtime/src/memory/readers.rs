@@ -7,6 +7,7 @@
 //!
 //! The counts double as the hit statistics, which therefore cost nothing more.
 
+use std::cell::Cell;
 use std::sync::LazyLock;
 
 use crate::sync::atomic::{AtomicU64, AtomicUsize, Ordering, fence};
@@ -50,10 +51,16 @@ impl Readers {
     /// [`Readers::drained`] that missed this reader.
     #[inline]
     pub(super) fn enter(&self) -> Visit<'_> {
-        let stripe = &self.stripes[SEAT.try_with(|seat| seat.0).unwrap_or(0)];
+        let stripe = self.stripes.get(STRIPE.get()).unwrap_or_else(|| self.take_seat());
         let phase = self.phase.0.load(Ordering::Relaxed) & 1;
         stripe.entered[phase].fetch_add(1, Ordering::SeqCst);
         Visit { stripe, phase, hit: false }
+    }
+
+    #[cold]
+    fn take_seat(&self) -> &Stripe {
+        STRIPE.set(SEAT.try_with(|seat| seat.0).unwrap_or(0));
+        &self.stripes[STRIPE.get()]
     }
 
     /// For each phase, whether all its readers from before this call have left.
@@ -119,6 +126,8 @@ static SEATED: std::sync::Mutex<[u32; MAX_STRIPES]> = std::sync::Mutex::new([0; 
 struct Seat(usize);
 
 std::thread_local! {
+    /// A copy of the seat that needs no check to read. Out of range until it is taken.
+    static STRIPE: Cell<usize> = const { Cell::new(usize::MAX) };
     static SEAT: Seat = {
         let mut seated = lock_std(&SEATED);
         let stripe = (0..*STRIPES).min_by_key(|&stripe| seated[stripe]).unwrap_or(0);

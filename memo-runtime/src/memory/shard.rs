@@ -216,6 +216,9 @@ impl<'a, K, V, S> Shard<'a, K, V, S> {
             {
                 return false;
             }
+            if let Some(likely) = state.policy.warm(entry.header.hash, &items) {
+                items.warm(likely);
+            }
             let Some(victim) = state.policy.victim(&items, |slot| items.vacancies().is_live(slot))
             else {
                 total.fetch_sub(inherited, Relaxed);

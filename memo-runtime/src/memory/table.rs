@@ -196,6 +196,17 @@ impl<T: Hashed, P, S> Reading<'_, T, P, S> {
         found.map(|(slot, item)| (slot, item, &shard.public))
     }
 
+    /// The first item that [`Reading::find`] would try.
+    #[inline]
+    pub(super) fn first_candidate(&self, hash: u64) -> Option<(&T, &P)> {
+        let shard = &self.table.shards[self.table.shard_of(hash)];
+        // SAFETY: as in `find`.
+        let view = unsafe { &*shard.view.load(Ordering::SeqCst) };
+        let slot = view.index.first_candidate(hash as u32)?;
+        // SAFETY: the slot was in the index, so it is filled (1), and outlives the visit.
+        Some((unsafe { &*view.address(slot) }, &shard.public))
+    }
+
     #[inline]
     pub(super) fn count_hit(&mut self, special: Option<SpecialHit>) {
         self.visit.count_hit(special);
@@ -237,6 +248,12 @@ impl<'w, T: Hashed> Items<'w, T> {
 
     pub(super) fn vacancies(&self) -> &'w Vacancies {
         &self.ledger.vacancies
+    }
+
+    /// Starts to fetch the place of this hash in the index.
+    #[inline]
+    pub(super) fn warm(&self, hash: u32) {
+        self.view.index.warm(hash);
     }
 
     /// Panics unless the slot is live.

@@ -11,10 +11,12 @@ impl Tick {
     /// Counts halve every 2^8 ticks, which is 16 turnovers.
     const HALF_LIFE_BITS: u16 = 8;
 
+    #[inline]
     pub(super) fn plus(self, ticks: u16) -> Self {
         Self((self.0 + ticks) & Self::MASK)
     }
 
+    #[inline]
     pub(super) fn since(self, earlier: Self) -> u16 {
         self.0.wrapping_sub(earlier.0) & Self::MASK
     }
@@ -50,6 +52,7 @@ impl Usage {
         (self.0 & MAX_COUNT) >> halvings
     }
 
+    #[inline]
     pub(super) fn is_touched(self) -> bool {
         self.0 & TOUCHED != 0
     }
@@ -64,6 +67,7 @@ impl Usage {
         Self(Self::new(now, self.count(now) + u16::from(self.last() != now)).0 | TOUCHED)
     }
 
+    #[inline]
     pub(super) fn with_touched(self, touched: bool) -> Self {
         Self(self.0 & !TOUCHED | if touched { TOUCHED } else { 0 })
     }

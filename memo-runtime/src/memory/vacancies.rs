@@ -28,6 +28,7 @@ impl Vacancies {
     }
 
     /// The slot that [`Vacancies::occupy`] takes next, which may be on a new page.
+    #[inline]
     pub(super) fn next(&self) -> SlotId {
         let (page, offset) = match self.roomy.last() {
             Some(&page) => (page as usize, self.pages[page as usize].taken.trailing_ones()),
@@ -41,6 +42,7 @@ impl Vacancies {
         (page as SlotId) << self.page_bits | offset
     }
 
+    #[inline]
     pub(super) fn occupy(&mut self, slot: SlotId) {
         let (number, bit) = self.locate(slot);
         if number == self.pages.len() {
@@ -56,12 +58,14 @@ impl Vacancies {
         }
     }
 
+    #[inline]
     pub(super) fn retire(&mut self, slot: SlotId) {
         let (number, bit) = self.locate(slot);
         self.pages[number].live &= !bit;
     }
 
     /// Frees a retired slot, and tells whether its page is now empty.
+    #[inline]
     pub(super) fn vacate(&mut self, slot: SlotId) -> bool {
         let (number, bit) = self.locate(slot);
         if self.pages[number].taken == self.full() {
@@ -97,6 +101,7 @@ impl Vacancies {
         ((slot >> self.page_bits) as usize, 1 << (slot & ((1 << self.page_bits) - 1)))
     }
 
+    #[inline]
     fn full(&self) -> u64 {
         u64::MAX >> (64 - (1 << self.page_bits))
     }

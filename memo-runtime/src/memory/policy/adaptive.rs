@@ -53,6 +53,7 @@ struct Place {
 impl Place {
     const KNOWN: u16 = Tick::MASK + 1;
 
+    #[inline]
     fn of(header: &Header) -> Self {
         let bits = header.policy_bits();
         let region = match bits >> 12 {
@@ -63,6 +64,7 @@ impl Place {
         Self { region, earlier_use: (bits & Self::KNOWN != 0).then_some(Tick(bits & Tick::MASK)) }
     }
 
+    #[inline]
     fn bits(self) -> u16 {
         (self.region as u16) << 12 | self.earlier_use.map_or(0, |tick| Self::KNOWN | tick.0)
     }
@@ -76,6 +78,7 @@ pub(in crate::memory) struct Standing {
 }
 
 impl Standing {
+    #[inline]
     pub(super) fn of(slot: SlotId, headers: &impl Headers) -> Self {
         let header = headers.header(slot);
         Self {
@@ -111,6 +114,7 @@ impl Adaptive {
         }
     }
 
+    #[inline]
     pub(super) fn now(&self) -> Tick {
         self.now
     }
@@ -172,6 +176,19 @@ impl Adaptive {
         self.history.release_if_oversized(self.len());
     }
 
+    /// Starts to fetch what an eviction for `hash` will most likely need, and returns the
+    /// hash of its likeliest victim. In a large cache each of these is a trip to memory, and
+    /// this way they overlap.
+    #[inline]
+    pub(super) fn warm(&self, hash: u32, headers: &impl Headers) -> Option<u32> {
+        let victim = headers.header(self.queue(Region::Window).oldest()?).hash;
+        self.history.warm(hash);
+        self.history.warm(victim);
+        self.queue(Region::Window).warm(headers);
+        self.queue(Region::Probation).warm(headers);
+        Some(victim)
+    }
+
     pub(super) fn victim(&mut self, headers: &impl Headers) -> Option<SlotId> {
         let defender = self.defender(headers);
         let window_is_full = self.queue(Region::Window).len() >= self.window_len();
@@ -229,6 +246,7 @@ impl Adaptive {
     }
 
     /// Moves an entry to the new end of a region.
+    #[inline]
     fn shift(&mut self, slot: SlotId, region: Region, headers: &impl Headers) {
         let header = headers.header(slot);
         self.queues[Place::of(header).region as usize].remove(slot, headers);
@@ -241,14 +259,17 @@ impl Adaptive {
         self.window_share = share.clamp(MIN_WINDOW, MAX_WINDOW);
     }
 
+    #[inline]
     fn window_len(&self) -> usize {
         ((self.len() as f64 * self.window_share) as usize).max(1)
     }
 
+    #[inline]
     fn queue(&self, region: Region) -> &Queue {
         &self.queues[region as usize]
     }
 
+    #[inline]
     fn len(&self) -> usize {
         self.queues.iter().map(Queue::len).sum()
     }

@@ -30,11 +30,13 @@ pub(in crate::memory) struct History {
 }
 
 impl History {
+    #[inline]
     pub(super) fn is_allocated(&self) -> bool {
         !self.buckets.is_empty()
     }
 
     /// Starts afresh if a cache of `entries` is far from the size that this was made for.
+    #[inline]
     pub(super) fn fit(&mut self, entries: usize) {
         let wanted = entries.div_ceil(ENTRIES_PER_BUCKET).max(2);
         if !(wanted / 2..=wanted * 2).contains(&self.buckets.len()) {
@@ -43,6 +45,7 @@ impl History {
     }
 
     /// Frees the memory once the cache has all but emptied.
+    #[inline]
     pub(in crate::memory) fn release_if_oversized(&mut self, entries: usize) {
         if entries < self.buckets.len() / 4 {
             self.buckets = Box::default();
@@ -85,8 +88,18 @@ impl History {
 
     #[inline]
     fn bucket(&mut self, hash: u32) -> Option<&mut [u32; WAYS]> {
-        let at = (u64::from(hash) * self.buckets.len() as u64) >> 32;
-        self.buckets.get_mut(at as usize).map(|bucket| &mut bucket.0)
+        self.buckets.get_mut(self.home(hash)).map(|bucket| &mut bucket.0)
+    }
+
+    /// Starts to fetch the hash's bucket from memory.
+    #[inline]
+    pub(super) fn warm(&self, hash: u32) {
+        std::hint::black_box(self.buckets.get(self.home(hash)).map_or(0, |bucket| bucket.0[0]));
+    }
+
+    #[inline]
+    fn home(&self, hash: u32) -> usize {
+        ((u64::from(hash) * self.buckets.len() as u64) >> 32) as usize
     }
 }
 

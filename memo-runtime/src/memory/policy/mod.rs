@@ -38,6 +38,7 @@ impl Policy {
     }
 
     /// The tick that hits mark their entries with.
+    #[inline]
     pub(super) fn now(&self) -> Tick {
         if let Kind::Adaptive(adaptive) = &self.0 { adaptive.now() } else { Tick::default() }
     }
@@ -99,6 +100,12 @@ impl Policy {
                 ask(custom, |policy| policy.removed(EntryId(slot)));
             }
         }
+    }
+
+    /// See [`Adaptive::warm`].
+    #[inline]
+    pub(super) fn warm(&self, hash: u32, headers: &impl Headers) -> Option<u32> {
+        if let Kind::Adaptive(adaptive) = &self.0 { adaptive.warm(hash, headers) } else { None }
     }
 
     /// The slot to evict, which is still to be removed. `None` only when the shard is empty.

@@ -18,24 +18,38 @@ impl Default for Queue {
 }
 
 impl Queue {
+    #[inline]
     pub(super) fn len(&self) -> usize {
         self.len
     }
 
+    #[inline]
     pub(super) fn oldest(&self) -> Option<SlotId> {
         (self.len > 0).then_some(self.oldest)
     }
 
+    #[inline]
     pub(super) fn push(&mut self, slot: SlotId, headers: &impl Headers) {
         self.link(self.newest, slot, headers);
         self.link(slot, NO_SLOT, headers);
         self.len += 1;
     }
 
+    #[inline]
     pub(super) fn remove(&mut self, slot: SlotId, headers: &impl Headers) {
         let (older, newer) = neighbours(slot, headers);
         self.link(older, newer, headers);
         self.len -= 1;
+    }
+
+    /// Starts to fetch the slot that is oldest but one.
+    #[inline]
+    pub(super) fn warm(&self, headers: &impl Headers) {
+        if self.len > 1 {
+            std::hint::black_box(
+                headers.header(neighbours(self.oldest, headers).1).older.load(Relaxed),
+            );
+        }
     }
 
     /// Gives `new` the place of a slot that had these neighbours.
@@ -63,6 +77,7 @@ impl Queue {
 }
 
 /// The older and the newer neighbour.
+#[inline]
 pub(super) fn neighbours(slot: SlotId, headers: &impl Headers) -> (SlotId, SlotId) {
     let header = headers.header(slot);
     (header.older.load(Relaxed), header.newer.load(Relaxed))
