@@ -1,1 +1,16 @@
-//! The unpublished root package: it owns `tests/` and `examples/`.
+//! The unpublished root package: it owns `tests/` and `examples/`, and runs the Rust snippets
+//! of the README and the docs as doc tests.
+
+macro_rules! pages {
+    ($($module:ident: $path:literal),* $(,)?) => {$(
+        #[cfg(doctest)]
+        #[doc = include_str!($path)]
+        mod $module {}
+    )*};
+}
+
+pages! {
+    readme: "../README.md",
+    from_cached: "../docs/from-cached.md",
+    testing: "../docs/testing.md",
+}

@@ -35,6 +35,8 @@ mod key;
 mod memory;
 mod outcome;
 mod realm;
+#[cfg(test)]
+mod schedules;
 #[cfg(any(test, feature = "test-util"))]
 mod scope;
 mod stats;

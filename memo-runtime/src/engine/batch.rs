@@ -46,7 +46,7 @@ pub trait Batched: Sized + sealed::Sealed {
     fn into_pairs(self) -> Result<impl Iterator<Item = (Self::Key, Self::Value)>, Self::Error>;
 
     #[doc(hidden)]
-    fn from_pairs(pairs: Result<Vec<(Self::Key, Self::Value)>, Self::Error>) -> Self;
+    fn from_pairs(pairs: Result<Pairs<Self>, Self::Error>) -> Self;
 }
 
 mod sealed {
@@ -107,7 +107,7 @@ struct Wanted<'a, K, V, Id, T> {
 /// The keys of one run of the body.
 struct Load<'a, K: Cacheable, V: Cacheable, Id, T> {
     elements: Vec<T>,
-    claims: Vec<(Id, Claim<'a, K, V>)>,
+    claims: Claims<'a, K, V, Id>,
 }
 
 enum Failure {
@@ -117,6 +117,11 @@ enum Failure {
 
 type Want<'a, K, R, T> = Wanted<'a, K, <R as Batched>::Value, <R as Batched>::Key, T>;
 
+/// With whether the wait is limited by `wait_for_refresh`.
+type Waiting<'a, K, R, T> = (Want<'a, K, R, T>, Waiter<<R as Batched>::Value>, bool);
+
+type Claims<'a, K, V, Id> = Vec<(Id, Claim<'a, K, V>)>;
+
 /// A call with a list of keys.
 pub struct Batch<'a, K: Cacheable, R: Batched<Value: Cacheable>, T> {
     engine: EngineRef<'a, K, R::Value>,
@@ -125,8 +130,7 @@ pub struct Batch<'a, K: Cacheable, R: Batched<Value: Cacheable>, T> {
     found: Pairs<R>,
     failure: Option<Failure>,
     seeking: Vec<Want<'a, K, R, T>>,
-    /// With whether the wait is limited by `wait_for_refresh`.
-    waiting: Vec<(Want<'a, K, R, T>, Waiter<R::Value>, bool)>,
+    waiting: Vec<Waiting<'a, K, R, T>>,
     refresh: Load<'a, K, R::Value, R::Key, T>,
     load: Load<'a, K, R::Value, R::Key, T>,
     /// The keys of `load`, kept while it may be detached, in case its runtime drops it.
@@ -357,7 +361,7 @@ impl<'a, K: Cacheable, V: Cacheable, Id: Clone, T: Clone> Load<'a, K, V, Id, T> 
 /// Settles the claims of one run. A failed run is an error unless every key has an old
 /// value to fall back on.
 fn conclude<K: Cacheable, R: Batched<Value: Cacheable>>(
-    claims: Vec<(R::Key, Claim<'_, K, R::Value>)>,
+    claims: Claims<'_, K, R::Value, R::Key>,
     ended: Result<R, Interrupted>,
     errors: &ErrorRules<R::Error>,
 ) -> Result<Result<Pairs<R>, R::Error>, Panic> {

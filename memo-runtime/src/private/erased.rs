@@ -1,6 +1,6 @@
 //! A reference of any type, whose type is checked without a virtual call.
 //!
-//! `dyn Any` asks its vtable for the type on every downcast, which is a fifth of a hit.
+//! `dyn Any` asks its vtable for the type on every downcast, which made a hit half as slow again.
 //!
 //! # Safety argument
 //!

@@ -56,7 +56,7 @@ fn project() -> Result<PathBuf> {
 /// Returns the seconds that it took.
 fn build(project: &Path, command: &[&str], (name, attribute): (&str, &str), functions: usize) -> Result<f64> {
     std::fs::write(project.join(format!("src/bin/with_{name}.rs")), source(attribute, functions)?)?;
-    let (start, mut cargo) = (Instant::now(), Command::new(env!("CARGO")));
+    let (start, mut cargo) = (Instant::now(), Command::new("cargo"));
     cargo.args(command).args(["--quiet", "--target-dir", "target", "--bin", &format!("with_{name}")]);
     ensure!(cargo.env("CARGO_INCREMENTAL", "0").current_dir(project).status()?.success(), "the generated crate does not compile");
     Ok(start.elapsed().as_secs_f64())
