@@ -1,5 +1,6 @@
 //! Spawning, timers and blocking: on tokio where there is one, and without it otherwise.
 
+use std::cell::Cell;
 use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
@@ -13,6 +14,16 @@ use crate::housekeeper::{Alarm, Chore};
 use crate::sync::thread;
 
 pub(crate) type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
+
+std::thread_local! {
+    /// Whether this thread is in [`block_on`], and so not driving any runtime that it belongs to.
+    static BLOCKING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether the running future can count on the timers and tasks of a current tokio runtime.
+pub(crate) fn has_tokio() -> bool {
+    !BLOCKING.get() && tokio::runtime::Handle::try_current().is_ok()
+}
 
 /// Whether [`spawn`] has a runtime to spawn on.
 pub(crate) fn can_spawn() -> bool {
@@ -32,8 +43,9 @@ pub(crate) fn spawn(task: BoxFuture<()>) {
 
 /// A future that is ready after `duration`.
 pub(crate) fn sleep(duration: Duration) -> BoxFuture<()> {
-    if tokio::runtime::Handle::try_current().is_ok() {
-        return Box::pin(tokio::time::sleep(duration));
+    if has_tokio() {
+        // It is polled after a body that may have used up the task's budget.
+        return Box::pin(tokio::task::unconstrained(tokio::time::sleep(duration)));
     }
     let timer = Arc::new_cyclic(|timer: &Weak<Timer>| Timer {
         alarm: Alarm::new(timer.clone()),
@@ -75,7 +87,17 @@ pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
         }
     }
 
-    let mut future = pin!(future);
+    struct Restore(bool);
+
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            BLOCKING.set(self.0);
+        }
+    }
+
+    // A task that is out of budget is woken by its worker, which may be this very thread.
+    let mut future = pin!(tokio::task::unconstrained(future));
+    let _restore = Restore(BLOCKING.replace(true));
     if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
         return output;
     }

@@ -17,7 +17,7 @@ pub(crate) use std::{
 };
 
 /// Locks, poisoned or not: the only user code that runs under our locks is a key's `Eq`
-/// and `Clone`, and it runs before anything is changed.
+/// and `Clone`, whose panic leaves the table whole.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

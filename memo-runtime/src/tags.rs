@@ -74,7 +74,7 @@ impl TagRegistry {
     }
 }
 
-/// Ends a purge, even one that a value's `Drop` cut short.
+/// Ends a purge when it is dropped.
 struct Running<'a> {
     registry: &'a TagRegistry,
     purge: Arc<Purge>,

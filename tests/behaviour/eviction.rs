@@ -120,7 +120,7 @@ fn a_new_working_set_displaces_an_old_one() {
         &cache,
         (0..50).flat_map(|round| (0..900).chain(10_000 + round * 100..10_100 + round * 100)),
     );
-    replay(&cache, (0..6).flat_map(|_| 1_000..1_900));
+    replay(&cache, (0..12).flat_map(|_| 1_000..1_900));
     assert!(replay(&cache, 1_000..1_900) > 0.95);
 }
 

@@ -147,7 +147,7 @@ fn a_panic_in_on_remove_or_in_drop_does_not_end_expiry() {
     impl Drop for Bomb {
         fn drop(&mut self) {
             assert!(
-                Arc::strong_count(&self.0) != 200
+                Arc::strong_count(&self.0) < 295
                     || std::thread::current().name() != Some("memo-housekeeper")
             );
         }
@@ -160,4 +160,14 @@ fn a_panic_in_on_remove_or_in_drop_does_not_end_expiry() {
     let tracked = Arc::new(());
     (0..300).for_each(|key| cache.blocking().set(&key, Bomb(Arc::clone(&tracked))).unwrap());
     eventually(|| Arc::strong_count(&tracked) == 1);
+}
+
+#[test]
+fn on_remove_may_ask_for_the_size_while_everything_expires() {
+    #[cached(ttl = "1s", capacity = 200_000, eviction = "fifo", on_remove = |id, _, _| assert!(id % 64 > 0 || ids().len() < 200_000), handle = ids)]
+    fn id(_n: u64) {}
+    let (scope, _) = world();
+    (0..100_000).for_each(id);
+    scope.advance(secs(2));
+    eventually(|| ids().is_empty());
 }

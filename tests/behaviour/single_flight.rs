@@ -271,3 +271,28 @@ fn a_sync_panic_leaves_the_key_free() {
         assert_eq!(fragile(&origin), Ok(Some(2)));
     });
 }
+
+#[tokio::test]
+async fn a_body_that_is_always_ready_for_more_still_times_out() {
+    #[cached(load_timeout = "10ms")]
+    async fn busy() -> Row {
+        for _ in 0..100_000_000 {
+            tokio::task::consume_budget().await;
+        }
+        Ok(None)
+    }
+    assert_eq!(busy().await, Err(Failure::Timeout));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_panic_in_an_option_is_a_failed_load() {
+    #[cached(skip(origin), ttl_from = |_| panic!("no lifetime"))]
+    async fn fragile(origin: Origin) -> Row {
+        origin.load().await
+    }
+    let (_scope, origin) = held_world();
+    let _calls = [(); 4].map(|()| tokio::spawn(fragile(origin.clone())));
+    origin.release(1, Reply::Value).await;
+    origin.release(2, Reply::Value).await;
+    assert_eq!(origin.running(), [3, 4]);
+}

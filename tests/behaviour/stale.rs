@@ -138,3 +138,30 @@ async fn an_invalidated_value_is_never_served_stale() {
     origin.replies(Reply::Down);
     assert_eq!(fallback(origin).await, Err(Failure::Down(2)));
 }
+
+#[test]
+fn a_refresh_that_an_idle_runtime_never_starts_is_taken_over() {
+    let (scope, origin) = world();
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    let after =
+        |seconds| (scope.advance(secs(seconds)), runtime.block_on(revalidated(origin.clone()))).1;
+    assert_eq!([0, 10, 0, 1].map(after), [1, 1, 1, 2].map(|load| Ok(Some(load))));
+}
+
+#[test]
+fn a_sync_call_that_blocks_the_runtime_still_stops_waiting_for_a_refresh() {
+    without_hanging(|| {
+        let (scope, _) = world();
+        let builder =
+            memo_runtime::Cache::<u8, u8>::builder().ttl("1s").stale_while_revalidate("1m");
+        let cache = builder.wait_for_refresh("10ms").build().unwrap();
+        cache.blocking().set(&1, 1).unwrap();
+        scope.advance(secs(1));
+        tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap().block_on(
+            async {
+                assert_eq!(cache.get_or_spawn(&1, std::future::pending::<u8>).await, 1);
+                assert_eq!(cache.blocking().get_or_load(&1, || 2), 1);
+            },
+        );
+    });
+}

@@ -1,5 +1,7 @@
 //! The right to load a key and store the outcome, which an invalidation can take away.
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
 use super::EngineRef;
 use super::change::Change;
 use super::supervise::Supervisor;
@@ -23,7 +25,7 @@ pub(super) enum Purpose {
 pub(super) struct Claim<'a, K: Cacheable, V: Cacheable> {
     pub(super) engine: EngineRef<'a, K, V>,
     /// `None` once settled, and for a load that stores nothing.
-    ticket: Option<Ticket>,
+    pub(super) ticket: Option<Ticket>,
     pub(super) load: LoadId,
     purpose: Purpose,
     same: fn(&K, &K) -> bool,
@@ -74,10 +76,14 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         let Some(ticket) = self.ticket else { return false };
         let mut shard = self.engine.memory.lock(ticket.hash);
         let loads = shard.extra();
-        let wanted = loads.flights.start(ticket);
-        loads.started += u64::from(wanted);
-        loads.refreshes += u64::from(wanted);
-        wanted
+        let Some(key) = loads.flights.of(ticket).start().cloned() else { return false };
+        loads.started += 1;
+        loads.refreshes += 1;
+        if let Some((_, entry)) = shard.find(ticket.hash, |stored| (self.same)(stored, &key)) {
+            entry.header.set_refreshing(true);
+        }
+        drop(shard);
+        true
     }
 
     /// Stores the outcome if the claim still stands, and answers the waiters. If the load
@@ -85,9 +91,9 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
     #[inline]
     pub(super) fn settle<E>(self, outcome: &Loaded<V, E>, errors: &ErrorRules<E>) -> Option<V> {
         self.ticket?;
-        let change = self.engine.change_for(outcome, self.optional, errors);
+        let (this, change) = self.with_change_for(outcome, errors);
         let failed = matches!(change, Change::Fail(_));
-        self.end(change, &|| match outcome {
+        this.end(change, &|| match outcome {
             Ok(Some(value)) => Landing::Done(Cached::Value(value.clone())),
             Ok(None) => Landing::Done(Cached::Absent),
             Err(error) => match errors.share(error) {
@@ -95,6 +101,23 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
                 error => Landing::Failed(error),
             },
         })
+    }
+
+    /// Runs the user's hooks. A panic in one is a failure of the load.
+    pub(super) fn with_change_for<E>(
+        self,
+        outcome: &Loaded<V, E>,
+        errors: &ErrorRules<E>,
+    ) -> (Self, Change<V>) {
+        match catch_unwind(AssertUnwindSafe(|| {
+            self.engine.change_for(outcome, self.optional, errors)
+        })) {
+            Ok(change) => (self, change),
+            Err(panic) => {
+                self.fail(&|| None);
+                resume_unwind(panic)
+            }
+        }
     }
 
     /// Settles a failure that says nothing about the key: a panic, or a batch's error.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::claim::{Claim, Purpose};
 use super::read::{Intent, Miss, Use};
 use super::{Engine, EngineRef, Shard, bypassed};
+use crate::clock::{MILLISECOND, Nanos};
 use crate::executor;
 use crate::flight::{Dependency, Flight, Landing, LoadId, Role, Waiter};
 use crate::outcome::{Cacheable, Cached};
@@ -12,6 +13,10 @@ use crate::tags::Tag;
 
 /// A call runs the body by itself once this many loads that it waited for have failed.
 const MAX_FAILURES: u8 = 2;
+
+/// A refresh that its runtime has not started for this long is run by the next caller. That
+/// runtime may be idle, as one is between two calls of `block_on`.
+const MAX_QUEUED: Nanos = 1_000 * MILLISECOND;
 
 pub(super) struct Seeker<'a, K, V> {
     pub(super) engine: EngineRef<'a, K, V>,
@@ -121,11 +126,11 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
     #[inline]
     fn load(&mut self, mut shard: Shard<'_, K, V>, means: Means) -> Step<'a, K, V> {
         let loads = shard.extra();
-        let mut role = Role::Leader { load: means.load, queued: false };
+        let mut role = Role::Leader { load: means.load, queued: None };
         if !self.engine.config.single_flight || self.failures >= MAX_FAILURES {
             role = Role::Solo;
         } else if let Some(flight) = loads.flights.find(self.hash, self.matches()) {
-            if flight.is_queued() {
+            if flight.queued_since().is_some() {
                 // Its runtime may be idle or busy, and this call cannot do without a value.
                 flight.revoke();
             } else if flight.leader().is_some() {
@@ -145,18 +150,22 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
     fn refresh(&mut self, mut shard: Shard<'_, K, V>, means: Means, stale: bool) -> Step<'a, K, V> {
         let config = &self.engine.config;
         let patience = config.wait_for_refresh.filter(|_| stale);
-        let background =
+        let mut background =
             means.background.filter(|_| !config.inline_refresh && executor::can_spawn());
+        let now = self.engine.now();
         let flight = shard.extra().flights.find(self.hash, self.matches());
         if let Some(flight) = flight.filter(|flight| flight.leader().is_some()) {
-            let waiter = patience.and_then(|_| wait_for(flight));
-            return waiter.map_or_else(
-                || Step::Done(Cached::Value(self.take_old())),
-                |waiter| Step::Wait(waiter, patience),
-            );
+            if flight.queued_since().is_none_or(|since| now.saturating_sub(since) < MAX_QUEUED) {
+                return match patience.and_then(|_| wait_for(flight)) {
+                    Some(waiter) => Step::Wait(waiter, patience),
+                    None => Step::Done(Cached::Value(self.take_old())),
+                };
+            }
+            flight.revoke();
+            background = None;
         }
         let Some(load) = background else {
-            let role = Role::Leader { load: means.load, queued: false };
+            let role = Role::Leader { load: means.load, queued: None };
             return Step::Load(self.claim(
                 &mut shard,
                 role,
@@ -165,10 +174,11 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
                 means.detaches,
             ));
         };
-        let role = Role::Leader { load, queued: true };
+        let role = Role::Leader { load, queued: Some(now) };
         let claim = self.claim(&mut shard, role, load, Purpose::Refresh, patience.is_some());
         let waiter = patience
-            .and_then(|_| shard.extra().flights.find(self.hash, self.matches()).and_then(wait_for));
+            .and(claim.ticket)
+            .and_then(|ticket| wait_for(shard.extra().flights.of(ticket)));
         Step::Background(
             claim,
             match waiter.zip(patience) {
@@ -187,11 +197,10 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
         purpose: Purpose,
         goes_on: bool,
     ) -> Claim<'a, K, V> {
-        if let (Role::Leader { .. }, Some((_, entry))) =
-            (&role, shard.find(self.hash, self.matches()))
-        {
-            entry.header.set_refreshing(true);
-        }
+        let queued = matches!(role, Role::Leader { queued: Some(_), .. });
+        let leads_now = matches!(role, Role::Leader { .. }) && !queued;
+        let entry =
+            shard.find(self.hash, self.matches()).filter(|_| leads_now).map(|(slot, _)| slot);
         let loads = shard.extra();
         let flight = match loads.flights.find(self.hash, self.matches()) {
             Some(flight) => flight,
@@ -200,7 +209,6 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
                 loads.flights.open(self.hash, key.expect(HAS_KEY))
             }
         };
-        let queued = matches!(role, Role::Leader { queued: true, .. });
         let ticket = flight.board(role);
         if !self.tags.is_empty() {
             flight.add_tags(&self.tags, self.engine.realm.tags.purges_of(&self.tags));
@@ -208,6 +216,9 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
         if !queued {
             loads.started += 1;
             loads.refreshes += u64::from(purpose != Purpose::Miss);
+        }
+        if let Some(slot) = entry {
+            shard.entry(slot).header.set_refreshing(true);
         }
         Claim::new(
             self.engine.clone(),

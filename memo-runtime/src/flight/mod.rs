@@ -13,6 +13,7 @@ use hashbrown::HashTable;
 pub(crate) use cycles::{Dependency, LoadId};
 pub(crate) use signal::{Landing, Publisher, Signal, Waiter};
 
+use crate::clock::Nanos;
 use crate::tags::{Purge, Tag};
 
 /// The loads of one key since it was last invalidated.
@@ -38,8 +39,8 @@ pub(crate) struct Flight<K, V> {
 struct Leader<V> {
     load: LoadId,
     turn: u64,
-    /// A background refresh whose task has not run yet.
-    queued: bool,
+    /// For a background refresh whose task has not run yet: since when.
+    queued: Option<Nanos>,
     /// Made by the first waiter.
     signal: Option<Arc<Signal<V>>>,
 }
@@ -63,7 +64,7 @@ pub(crate) struct Ticket {
 pub(crate) enum Role {
     Leader {
         load: LoadId,
-        queued: bool,
+        queued: Option<Nanos>,
     },
     /// Nobody waits for it.
     Solo,
@@ -76,6 +77,8 @@ pub(crate) struct Departure<K, V> {
     pub(crate) may_store: bool,
     pub(crate) waiters: Publisher<V>,
 }
+
+const OUTLASTS: &str = "a flight outlasts its tickets";
 
 pub(crate) struct Flights<K, V> {
     table: HashTable<Flight<K, V>>,
@@ -119,12 +122,9 @@ impl<K, V> Flights<K, V> {
         self.table.insert_unique(hash, flight, |flight| flight.hash).into_mut()
     }
 
-    /// Starts a queued refresh, unless its claim was taken from it meanwhile.
-    pub(crate) fn start(&mut self, ticket: Ticket) -> bool {
-        let flight = self.table.find_mut(ticket.hash, |flight| flight.id == ticket.flight);
-        let leader =
-            flight.filter(|flight| !flight.revoked).and_then(|flight| flight.leader.as_mut());
-        leader.map(|leader| leader.queued = false).is_some()
+    /// The flight of a load that has not left it.
+    pub(crate) fn of(&mut self, ticket: Ticket) -> &mut Flight<K, V> {
+        self.table.find_mut(ticket.hash, |flight| flight.id == ticket.flight).expect(OUTLASTS)
     }
 
     /// Ends a load. `stores` says that it has an outcome which it will store if it may.
@@ -135,7 +135,7 @@ impl<K, V> Flights<K, V> {
     {
         let Ok(mut place) = self.table.find_entry(ticket.hash, |flight| flight.id == ticket.flight)
         else {
-            unreachable!("a flight outlasts its tickets")
+            unreachable!("{OUTLASTS}")
         };
         let flight = place.get_mut();
         let purged = flight.tagging.as_ref().is_some_and(|tagging| !tagging.purges.is_empty());
@@ -183,8 +183,14 @@ impl<K, V> Flight<K, V> {
         self.leader.as_ref().map(|leader| leader.load)
     }
 
-    pub(crate) fn is_queued(&self) -> bool {
-        self.leader.as_ref().is_some_and(|leader| leader.queued)
+    pub(crate) fn queued_since(&self) -> Option<Nanos> {
+        self.leader.as_ref()?.queued
+    }
+
+    /// Starts a queued refresh and returns its key, unless its claim was taken from it meanwhile.
+    pub(crate) fn start(&mut self) -> Option<&K> {
+        self.leader.as_mut().filter(|_| !self.revoked)?.queued = None;
+        Some(&self.key)
     }
 
     /// Where the leader will tell how its load ended. There must be a leader.

@@ -135,18 +135,6 @@ impl<K, V, S> Memory<K, V, S> {
     /// Removes what has expired and frees what was removed, a page at a time so that
     /// callers get the lock in between.
     pub(crate) fn sweep(&self) {
-        // If a value's `Drop` panics, the rest is swept a little later.
-        struct Resume<'a>(&'a Alarm);
-
-        impl Drop for Resume<'_> {
-            fn drop(&mut self) {
-                if std::thread::panicking() {
-                    self.0.ring_by(next_step());
-                }
-            }
-        }
-
-        let _resume = Resume(&self.alarm);
         let now = self.clock.now();
         for number in 0..self.table.shards() {
             while Shard::new(self, number).sweep(now) {}
@@ -168,8 +156,12 @@ impl<K, V, S> Memory<K, V, S> {
 
     /// Sweeps, fills in the figures that the memory tier keeps, and shows `each` every shard's `S`.
     pub(crate) fn stats(&self, mut each: impl FnMut(&S, &mut Stats)) -> Stats {
-        self.sweep();
-        let (now, readers) = (self.clock.now(), self.table.readers());
+        if !shard::NOTIFYING.get() {
+            self.sweep();
+            let now = self.clock.now();
+            self.shards().for_each(|mut shard| shard.remove_just_expired(now));
+        }
+        let readers = self.table.readers();
         let mut stats = Stats {
             stale_hits: readers.special_hits(SpecialHit::Stale),
             negative_hits: readers.special_hits(SpecialHit::Negative),
@@ -177,7 +169,7 @@ impl<K, V, S> Memory<K, V, S> {
             ..Stats::default()
         };
         for mut shard in self.shards() {
-            shard.add_stats(&mut stats, now);
+            shard.add_stats(&mut stats);
             each(shard.extra(), &mut stats);
         }
         stats.weight = self.weight.0.load(Relaxed);

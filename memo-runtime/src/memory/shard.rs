@@ -1,5 +1,6 @@
 //! A locked shard: every change to the memory tier.
 
+use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
@@ -31,6 +32,12 @@ pub enum RemovalCause {
 
 /// The most removed entries that wait to be freed, unless a reader holds them up.
 const RECLAIM_BATCH: usize = 64;
+
+std::thread_local! {
+    /// Whether this thread is in an `on_remove`. If that asks for a cache's size, it must not
+    /// start a sweep, whose `on_remove` would start the next.
+    pub(super) static NOTIFYING: Cell<bool> = const { Cell::new(false) };
+}
 
 pub(crate) struct NewEntry<'a, K, V> {
     pub(crate) hash: u64,
@@ -133,6 +140,10 @@ impl<'a, K, V, S> Shard<'a, K, V, S> {
         matches: impl Fn(&K) -> bool,
     ) -> Option<(SlotId, &Entry<K, V>)> {
         self.writer.items().find(hash, |entry| matches(&entry.key))
+    }
+
+    pub(crate) fn entry(&self, slot: SlotId) -> &Entry<K, V> {
+        self.writer.items().get(slot)
     }
 
     /// Stores an entry in place of `old`, evicting as needed. If it is turned away or
@@ -295,12 +306,15 @@ impl<'a, K, V, S> Shard<'a, K, V, S> {
         next
     }
 
-    /// First removes what has expired within the wheel's current step, for an exact size.
-    pub(super) fn add_stats(&mut self, stats: &mut Stats, now: Nanos) {
+    /// Removes what has expired within the wheel's current step, which a sweep leaves.
+    pub(super) fn remove_just_expired(&mut self, now: Nanos) {
         for page in self.writer.split().1.wheel.imminent(now) {
             self.remove_expired(page, now);
             self.reclaim();
         }
+    }
+
+    pub(super) fn add_stats(&mut self, stats: &mut Stats) {
         let (items, state) = self.writer.split();
         stats.entries += items.len() as u64;
         stats.evictions += state.evictions;
@@ -350,12 +364,14 @@ impl<K, V, S> Aftermath<'_, K, V, S> {
         let (Some(removed), Some(on_remove)) = (self.removed.take(), &self.memory.on_remove) else {
             return;
         };
+        let outer = NOTIFYING.replace(true);
         for (entry, &cause) in removed.iter() {
             if let Some(value) = entry.record.value() {
                 // The caller at hand did not ask for this entry, so a panic is not its own.
                 let _ = catch_unwind(AssertUnwindSafe(|| on_remove(&entry.key, value, cause)));
             }
         }
+        NOTIFYING.set(outer);
         drop(removed);
         Shard::new(self.memory, self.shard).reclaim();
     }
@@ -371,6 +387,9 @@ impl<K, V, S> Drop for Aftermath<'_, K, V, S> {
             self.notify();
         } else if self.has_backlog {
             self.memory.alarm.ring_by(next_step());
+        }
+        if !self.garbage.is_empty() {
+            table::drop_each(std::mem::take(&mut self.garbage));
         }
     }
 }

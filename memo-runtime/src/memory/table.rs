@@ -24,6 +24,7 @@
 use std::collections::VecDeque;
 use std::marker::PhantomData;
 use std::mem::MaybeUninit;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::{self, NonNull};
 
 use super::index::{Index, SlotId};
@@ -172,7 +173,16 @@ impl<T: Hashed, P, S> Drop for Table<T, P, S> {
             // SAFETY: the view came from `View::leak`, and nothing uses it after this.
             drop(unsafe { Box::from_raw(writer.shard.view.load(Ordering::Relaxed)) });
             drop(writer);
+            drop_each(freed);
         }
+    }
+}
+
+/// Drops items one by one. A panic is reported by its hook and goes no further: whoever frees
+/// an item did not ask for it, and a second panic while unwinding would end the process.
+pub(super) fn drop_each<T>(items: Vec<T>) {
+    for item in items {
+        let _ = catch_unwind(AssertUnwindSafe(|| drop(item)));
     }
 }
 
