@@ -49,11 +49,17 @@ pub struct Settings {
     pub negative_if: bool,
     pub load_timeout: Given<Duration>,
     pub inline_refresh: bool,
+    /// `single_flight = false`
+    pub every_miss_loads: bool,
     /// `u64::MAX` stands for `"unbounded"`.
     pub capacity: Given<u64>,
     pub weigher: bool,
     pub eviction: bool,
     pub doorkeeper: bool,
+    pub store: bool,
+    pub version: bool,
+    pub codec: bool,
+    pub local_ttl: Given<Duration>,
 }
 
 /// A broken rule.
@@ -133,9 +139,13 @@ impl Settings {
 
     fn check_needs(&self) -> Result<(), Violation> {
         const LIFETIME: &str = "needs values that expire: add `ttl` or `ttl_from`";
+        const STORE: &str = "applies only to values in a store: add `store`";
         let expires = self.ttl.is_set() || self.ttl_from;
         let stale = self.stale_while_revalidate.is_set();
         first_broken([
+            ("version", self.version && !self.store, STORE),
+            ("codec", self.codec && !self.store, STORE),
+            ("local_ttl", self.local_ttl.is_set() && !self.store, STORE),
             ("sliding", self.sliding && !expires, LIFETIME),
             ("jitter", self.jitter.is_set() && !expires && !self.negative_ttl.is_set(), LIFETIME),
             ("revalidate_window", self.revalidate_window.is_set() && !expires, LIFETIME),
@@ -187,6 +197,11 @@ impl Settings {
                 "wait_for_refresh",
                 self.wait_for_refresh.is_set() && self.inline_refresh,
                 "cannot be combined with `inline_refresh`, whose caller cannot stop waiting for a refresh that it runs itself: remove one",
+            ),
+            (
+                "single_flight",
+                self.every_miss_loads && self.store,
+                "cannot be `false` with `store`, where only the holder of a key's lease may store it: remove one",
             ),
             ("eviction", self.eviction && unbounded, NEVER_FULL),
             ("doorkeeper", self.doorkeeper && unbounded, NEVER_FULL),

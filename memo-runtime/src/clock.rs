@@ -75,11 +75,26 @@ impl Clock {
         }
     }
 
+    /// Nanoseconds since 1970, for deadlines that other processes read.
+    #[cfg(feature = "store")]
+    pub(crate) fn date(&self) -> Nanos {
+        match self {
+            Self::System => system_date(),
+            #[cfg(any(test, feature = "test-util"))]
+            Self::Test(clock) => clock.start_date.saturating_add(clock.now()),
+        }
+    }
+
     /// Whether [`coarse`] and the housekeeper's timers keep this clock's time.
     #[inline]
     pub(crate) fn is_system(&self) -> bool {
         matches!(self, Self::System)
     }
+}
+
+#[cfg(feature = "store")]
+fn system_date() -> Nanos {
+    nanos(std::time::UNIX_EPOCH.elapsed().unwrap_or_default())
 }
 
 /// A clock that a test can move.
@@ -88,6 +103,8 @@ pub(crate) struct TestClock {
     /// The runtime whose clock this one follows, and that clock's time at the start.
     follows: Option<(tokio::runtime::Handle, tokio::time::Instant)>,
     advanced: std::sync::Mutex<Nanos>,
+    #[cfg(feature = "store")]
+    start_date: Nanos,
 }
 
 #[cfg(any(test, feature = "test-util"))]
@@ -98,6 +115,8 @@ impl TestClock {
         Self {
             follows: runtime.map(|runtime| (runtime, tokio::time::Instant::now())),
             advanced: std::sync::Mutex::new(0),
+            #[cfg(feature = "store")]
+            start_date: system_date(),
         }
     }
 

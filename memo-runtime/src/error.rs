@@ -1,20 +1,57 @@
 //! The errors of this crate. None of them holds a key or a value.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::time::Duration;
 
-/// A change to a cache did not take effect everywhere.
+/// An operation on a store failed, so a change may not have reached other processes.
 ///
 /// A cache that lives in memory alone never returns it.
-#[derive(Debug)]
-pub struct Error(Kind);
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Error {
+    kind: ErrorKind,
+    message: Cow<'static, str>,
+}
 
-#[derive(Debug)]
-enum Kind {}
+/// What kind of [`Error`] it is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The store cannot be reached, or is not ready. The operation may have taken effect.
+    Unavailable,
+    /// The store did not answer in time. The operation may have taken effect.
+    Timeout,
+    /// The operation was not tried: the circuit breaker is open, or the bulkhead is full.
+    Overloaded,
+    /// The store was closed.
+    Closed,
+    /// This store cannot do that.
+    Unsupported,
+    /// A key or a value is past a limit.
+    TooLarge,
+    /// A value could not be encoded, or what is stored is not what was asked for.
+    InvalidData,
+    /// A URL or an option is wrong.
+    InvalidConfig,
+    /// The store answered with an error, as for a wrong password.
+    Refused,
+}
+
+impl Error {
+    /// For a custom store. The message goes into logs, so keep keys, values and passwords out.
+    pub fn new(kind: ErrorKind, message: impl Into<Cow<'static, str>>) -> Self {
+        Self { kind, message: message.into() }
+    }
+
+    /// What kind it is.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+}
 
 impl fmt::Display for Error {
-    fn fmt(&self, _: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0 {}
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
     }
 }
 

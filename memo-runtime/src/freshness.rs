@@ -41,6 +41,11 @@ pub(crate) enum Verdict {
 }
 
 impl Freshness {
+    /// The options that apply to entries in memory. In front of a store, a copy just expires.
+    pub(crate) fn in_memory(&self, has_store: bool) -> Self {
+        if has_store { Self { ttl: self.ttl, ..Self::default() } } else { self.clone() }
+    }
+
     /// Judges a value that was given `lifetime` and expires at `expires`.
     pub(crate) fn judge(&self, expires: Nanos, lifetime: Nanos, now: Nanos) -> Verdict {
         if expires == NEVER {

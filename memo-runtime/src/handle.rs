@@ -4,6 +4,8 @@ use std::fmt;
 use std::pin::pin;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
+
 use crate::engine::{Engine, Target};
 use crate::error_rules::ErrorRules;
 use crate::executor::block_on;
@@ -53,13 +55,15 @@ pub struct Handle<A: ?Sized + for<'a> Takes<'a>, K, R>(Arc<dyn Operations<A, K, 
 /// [`Handle`] whose methods are not async.
 pub struct BlockingHandle<A: ?Sized + for<'a> Takes<'a>, K, R>(pub(crate) Handle<A, K, R>);
 
+type Changing<'a> = BoxFuture<'a, Result<(), Error>>;
+
 /// Hides the value and error types, which a signature cannot name through an alias.
 trait Operations<A: ?Sized + for<'a> Takes<'a>, K, R>: Send + Sync {
     fn locate(&self, arguments: Arguments<'_, A>) -> Target<K>;
-    fn get(&self, target: &Target<K>) -> Option<R>;
-    fn set(&self, target: Target<K>, outcome: R);
-    fn invalidate(&self, target: &Target<K>);
-    fn invalidate_all(&self);
+    fn get(&self, target: Target<K>) -> BoxFuture<'_, Option<R>>;
+    fn set(&self, target: Target<K>, outcome: R) -> Changing<'_>;
+    fn invalidate(&self, target: Target<K>) -> Changing<'_>;
+    fn invalidate_all(&self) -> Changing<'_>;
     fn entries(&self) -> Vec<(K, R)>;
     fn stats(&self) -> Stats;
     fn name(&self) -> &str;
@@ -89,20 +93,20 @@ where
         (self.locate)(&self.engine, arguments)
     }
 
-    fn get(&self, target: &Target<K>) -> Option<R> {
-        self.engine.get_target(target).map(|cached| self.restore(cached))
+    fn get(&self, target: Target<K>) -> BoxFuture<'_, Option<R>> {
+        Box::pin(async { self.engine.get(target).await.map(|cached| self.restore(cached)) })
     }
 
-    fn set(&self, target: Target<K>, outcome: R) {
-        self.engine.set(target, outcome, &self.errors);
+    fn set(&self, target: Target<K>, outcome: R) -> Changing<'_> {
+        self.engine.set(target, outcome, &self.errors)
     }
 
-    fn invalidate(&self, target: &Target<K>) {
-        self.engine.invalidate(target);
+    fn invalidate(&self, target: Target<K>) -> Changing<'_> {
+        Box::pin(self.engine.invalidate(target))
     }
 
-    fn invalidate_all(&self) {
-        self.engine.invalidate_all();
+    fn invalidate_all(&self) -> Changing<'_> {
+        Box::pin(self.engine.invalidate_all())
     }
 
     fn entries(&self) -> Vec<(K, R)> {
@@ -139,7 +143,7 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
     /// What a call would return without loading. It counts as neither hit nor miss.
     pub fn get(&self, key: Arguments<'_, A>) -> impl Future<Output = Option<R>> + use<A, K, R> {
         let (cache, target) = (self.clone(), self.0.locate(key));
-        async move { cache.0.get(&target) }
+        async move { cache.0.get(target).await }
     }
 
     /// Stores an outcome as if the function had returned it. No load that is running
@@ -155,8 +159,7 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
     ) -> impl Future<Output = Result<(), Error>> + use<A, K, R> {
         let (cache, target) = (self.clone(), self.0.locate(key));
         async move {
-            cache.0.set(target, outcome);
-            Ok(())
+            cache.0.set(target, outcome).await
         }
     }
 
@@ -171,8 +174,7 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
     ) -> impl Future<Output = Result<(), Error>> + use<A, K, R> {
         let (cache, target) = (self.clone(), self.0.locate(key));
         async move {
-            cache.0.invalidate(&target);
-            Ok(())
+            cache.0.invalidate(target).await
         }
     }
 
@@ -184,8 +186,7 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
     pub fn invalidate_all(&self) -> impl Future<Output = Result<(), Error>> + use<A, K, R> {
         let cache = self.clone();
         async move {
-            cache.0.invalidate_all();
-            Ok(())
+            cache.0.invalidate_all().await
         }
     }
 

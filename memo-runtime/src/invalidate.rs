@@ -7,6 +7,9 @@ use crate::realm::Realm;
 /// Removes the entries with this tag from every cache. No call that starts afterwards gets
 /// a value with the tag whose load began before.
 ///
+/// It reaches the store of every cache that this process has used, and that of every annotated
+/// function with `tags` and `store`, called yet or not.
+///
 /// ```
 /// use memo_runtime::{cached, invalidate_tag};
 ///
@@ -28,7 +31,10 @@ use crate::realm::Realm;
 ///
 /// See [`Error`].
 pub async fn invalidate_tag(tag: impl AsRef<str>) -> Result<(), Error> {
-    Realm::current().tags.invalidate(tag.as_ref());
+    let realm = Realm::current();
+    let _purge = realm.tags.invalidate(tag.as_ref());
+    #[cfg(feature = "store")]
+    crate::shared::invalidate_tag(&realm, tag.as_ref()).await?;
     Ok(())
 }
 

@@ -17,10 +17,14 @@
 //! - [`#[cached]`](macro@cached) lists every option.
 //! - [`Cache`] is the same engine without the macro.
 //! - [`Handle`] and [`invalidate_tag`] change what is cached, and [`WarmUp`] fills it.
+//! - The `store` and `redis` features add `store`, for a cache that many processes share.
 //! - The `test-util` feature adds `test_util`, for your own tests.
 
+mod batched;
 mod cache;
 mod clock;
+#[cfg(feature = "store")]
+pub mod codec;
 mod engine;
 mod error;
 mod error_rules;
@@ -34,12 +38,18 @@ mod invalidate;
 mod key;
 mod memory;
 mod outcome;
+#[cfg(feature = "store")]
+mod query_key;
 mod realm;
 #[cfg(test)]
 mod schedules;
 #[cfg(any(test, feature = "test-util"))]
 mod scope;
+#[cfg(feature = "store")]
+mod shared;
 mod stats;
+#[cfg(feature = "store")]
+pub mod store;
 mod sync;
 mod tags;
 #[cfg(any(test, feature = "test-util"))]
@@ -54,8 +64,8 @@ pub mod __private;
 pub use cache::{
     BlockingCache, Cache, CacheBuilder, IntoCapacity, IntoDuration, IntoEviction, IntoJitter, KeyOf,
 };
-pub use engine::Batched;
-pub use error::{ConfigError, Error, LoadTimeout};
+pub use batched::Batched;
+pub use error::{ConfigError, Error, ErrorKind, LoadTimeout};
 pub use freshness::refresh_probability;
 pub use handle::{BlockingHandle, Handle, Takes};
 pub use invalidate::{invalidate_tag, invalidate_tag_blocking};
@@ -64,5 +74,7 @@ pub use key::probe::CacheKey;
 pub use memo_macros::cached;
 pub use memory::{EntryId, Eviction, EvictionPolicy, RemovalCause};
 pub use outcome::{Cacheable, Outcome};
+#[cfg(feature = "store")]
+pub use query_key::QueryKey;
 pub use stats::Stats;
 pub use warm_up::{Progress, WarmUp, WarmedUp};

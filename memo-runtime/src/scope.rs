@@ -13,7 +13,8 @@ pub(crate) struct ScopeState {
     pub(crate) realm: Arc<Realm>,
     /// This scope's copy of each annotated function's cache.
     pub(crate) caches: TypeMap<usize>,
-    /// The same caches, by what a function and its handle have in common.
+    /// What several sites have in common: a function and its handle their cache, and all
+    /// instantiations their store.
     pub(crate) pairs: TypeMap<String>,
     pub(crate) bypass: bool,
 }

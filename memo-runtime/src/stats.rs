@@ -8,6 +8,8 @@
 pub struct Stats {
     /// Calls that found an outcome they could return, stale and negative ones included.
     pub hits: u64,
+    /// The hits that the store answered, and not the memory in front of it.
+    pub store_hits: u64,
     /// The hits on a value that had expired.
     pub stale_hits: u64,
     /// The hits on a negative outcome.
@@ -28,7 +30,13 @@ pub struct Stats {
     pub evictions: u64,
     /// Entries that were removed for their age.
     pub expirations: u64,
-    /// Entries now, negative and stale ones included.
+    /// Requests to the store that failed.
+    pub store_errors: u64,
+    /// Entries in the store that did not decode, and were taken for misses.
+    pub undecodable: u64,
+    /// Keys and values that could not be put in the store.
+    pub unstorable: u64,
+    /// Entries in memory now, negative and stale ones included.
     pub entries: u64,
     /// Their total weight: without a `weigher`, their number.
     pub weight: u64,

@@ -59,23 +59,25 @@ impl TagRegistry {
         lock(&self.purges).iter().filter(hits).cloned().collect()
     }
 
-    pub(crate) fn invalidate(&self, tag: &str) {
+    /// Purges every cache. The purge runs until the guard is dropped.
+    pub(crate) fn invalidate(&self, tag: &str) -> Running<'_> {
         let purge = Arc::new(Purge { tag: tag.into(), finished: AtomicBool::new(false) });
         {
             let mut purges = lock(&self.purges);
             purges.push(Arc::clone(&purge));
             self.purging.store(true, Ordering::SeqCst);
         }
-        let _running = Running { registry: self, purge };
+        let running = Running { registry: self, purge };
         let caches = lock(&self.caches).clone();
         for cache in caches.iter().filter_map(Weak::upgrade) {
             cache.purge(tag);
         }
+        running
     }
 }
 
 /// Ends a purge when it is dropped.
-struct Running<'a> {
+pub(crate) struct Running<'a> {
     registry: &'a TagRegistry,
     purge: Arc<Purge>,
 }

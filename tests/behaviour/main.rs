@@ -13,5 +13,6 @@ mod removal;
 mod scopes;
 mod single_flight;
 mod stale;
+mod stores;
 mod support;
 mod warm_up;

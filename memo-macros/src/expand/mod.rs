@@ -7,6 +7,7 @@ mod body;
 mod config;
 mod handle;
 mod key;
+mod store;
 
 use proc_macro2::{Span, TokenStream, TokenTree};
 use quote::{ToTokens, quote};

@@ -28,6 +28,7 @@ pub(super) fn advice(option: &str) -> Option<&'static str> {
         "with_cached_flag" | "companions" | "companions_vis" => {
             "add `handle = ..` to reach the cache and its `stats`"
         }
+        "redis" | "disk" => "write `store`, like `store = store::open(\"redis://localhost\")`",
         "ty" | "create" => "build a `Cache` and pass it with `cache = ..`",
         _ => return None,
     })

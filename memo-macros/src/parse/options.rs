@@ -51,6 +51,10 @@ const OPTIONS: &[(&str, Form, &str)] = &[
     ("handle", Form::Value, "handle = users"),
     ("cache", Form::Value, "cache = self.users"),
     ("name", Form::Value, "name = \"users\""),
+    ("store", Form::Value, "store = STORE"),
+    ("version", Form::Value, "version = 2"),
+    ("codec", Form::Value, "codec = Json"),
+    ("local_ttl", Form::Value, "local_ttl = \"10s\""),
     ("crate", Form::Value, "crate = my_crate::memo"),
 ];
 

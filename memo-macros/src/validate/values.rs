@@ -44,11 +44,21 @@ pub(super) fn check(options: &Options, function: &Function) -> Result<Settings> 
         weigher: is_on("weigher"),
         eviction: is_on("eviction"),
         doorkeeper: is_on("doorkeeper"),
+        every_miss_loads: options.get("single_flight").is_some() && !is_on("single_flight"),
+        store: is_on("store"),
+        version: is_on("version"),
+        codec: is_on("codec"),
+        local_ttl: duration("local_ttl")?,
     };
     if let Some(entry) = options.get("eviction")
         && let Some(Lit::Str(text)) = literal(entry)
     {
         parse_eviction(&text.value()).map_err(|problem| in_value(entry, problem))?;
+    }
+    for (name, what) in [("store", "a store, which `store::open(url)` makes"), ("codec", "a value from `memo_runtime::codec`")] {
+        if let Some((entry, text)) = options.get(name).and_then(|entry| Some((entry, literal(entry)?))) {
+            return Err(entry.expected(text, what));
+        }
     }
     check_closures(options)?;
     check_no_arguments(options, function)?;

@@ -31,7 +31,9 @@ const DEFAULT_RETRY_AFTER: Duration = Duration::from_secs(1);
 /// ```
 #[must_use]
 pub struct CacheBuilder<K, V, E = Infallible> {
-    plain: Plain,
+    pub(super) plain: Plain,
+    #[cfg(feature = "store")]
+    pub(super) sharing: super::sharing::Sharing<K, V>,
     ttl_from: Option<ValueHook<V, Duration>>,
     weigher: Option<ValueHook<V, u64>>,
     on_remove: Option<OnRemove<K, V>>,
@@ -41,19 +43,20 @@ pub struct CacheBuilder<K, V, E = Infallible> {
 
 /// The options that depend on no type.
 #[derive(Default)]
-struct Plain {
+pub(super) struct Plain {
     name: String,
-    settings: Settings,
+    is_named: bool,
+    type_arguments: String,
+    pub(super) settings: Settings,
     jitter: Option<Jitter>,
     eviction: Eviction,
     detach: bool,
-    every_miss_loads: bool,
     /// The first value that could not be read.
     error: Option<ConfigError>,
 }
 
 impl Plain {
-    fn read<T>(&mut self, option: &'static str, value: Result<T, String>) -> Given<T> {
+    pub(super) fn read<T>(&mut self, option: &'static str, value: Result<T, String>) -> Given<T> {
         value.map(Given::Value).unwrap_or_else(|problem| {
             self.error
                 .get_or_insert(ConfigError { option, message: format!("`{option}`: {problem}") });
@@ -103,6 +106,8 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         let plain = Plain { name, ..Plain::default() };
         Self {
             plain,
+            #[cfg(feature = "store")]
+            sharing: Default::default(),
             ttl_from: None,
             weigher: None,
             on_remove: None,
@@ -111,9 +116,22 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         }
     }
 
-    /// The name in logs and errors.
+    /// Notes the type arguments in a function's path. A store's keys have them even if `name`
+    /// replaces the path, so that instantiations stay apart.
+    pub(crate) fn instantiated_as(mut self, path: &str) -> Self {
+        let mut depth = 0usize;
+        for (at, character) in path.char_indices() {
+            let follows = |test: fn(char) -> bool| path[..at].ends_with(test);
+            depth += usize::from(character == '<' && (depth > 0 || follows(|c| c.is_alphanumeric() || c == '_')));
+            self.plain.type_arguments.extend((depth > 0).then_some(character));
+            depth = depth.saturating_sub(usize::from(character == '>' && !follows(|c| c == '-')));
+        }
+        self
+    }
+
+    /// The name in logs, errors and store keys.
     pub fn name(mut self, name: impl Into<String>) -> Self {
-        self.plain.name = name.into();
+        (self.plain.name, self.plain.is_named) = (name.into() + &self.plain.type_arguments, true);
         self
     }
 
@@ -223,7 +241,7 @@ impl<K, V, E> CacheBuilder<K, V, E> {
 
     /// With `false`, every miss runs the loader.
     pub fn single_flight(mut self, single_flight: bool) -> Self {
-        self.plain.every_miss_loads = !single_flight;
+        self.plain.settings.every_miss_loads = !single_flight;
         self
     }
 
@@ -287,6 +305,10 @@ impl<K: Cacheable, V: Cacheable, E> CacheBuilder<K, V, E> {
     where
         E: 'static,
     {
+        if self.plain.settings.store && !self.plain.is_named {
+            let message = "`store` needs a name that tells this cache's keys from others': add `name`".to_owned();
+            return Err(ConfigError { option: "store", message });
+        }
         let errors = std::mem::take(&mut self.errors).restoring();
         let engine = self.into_engine()?;
         if errors.negative_if.is_some() && !errors.can_share() {
@@ -297,15 +319,23 @@ impl<K: Cacheable, V: Cacheable, E> CacheBuilder<K, V, E> {
 
     pub(crate) fn into_engine(mut self) -> Result<Arc<Engine<K, V>>, ConfigError> {
         let freshness = self.plain.check()?;
-        let Plain { name, settings, jitter, eviction, detach, every_miss_loads, .. } = self.plain;
+        let Plain { name, settings, jitter, eviction, detach, .. } = self.plain;
         let realm = Realm::current();
+        let retry_after = nanos(settings.retry_after.value().unwrap_or(DEFAULT_RETRY_AFTER)).min(Pause::MAX);
+        let wait_for_refresh = settings.wait_for_refresh.value().filter(|patience| !patience.is_zero());
+        #[cfg(feature = "store")]
+        let tier = self.sharing.into_tier(&name, &settings, crate::shared::Rules { freshness: freshness.clone(), retry_after, waits_for_refresh: wait_for_refresh.is_some() }, &realm)?;
+        #[cfg(feature = "store")]
+        let shared = tier.as_ref().map(crate::shared::SharedTier::for_engine);
+        #[cfg(not(feature = "store"))]
+        let shared = None;
         let memory = memory::Config {
             capacity: settings.capacity.value().unwrap_or(DEFAULT_CAPACITY),
             weighted: settings.weigher,
             eviction,
             doorkeeper: settings.doorkeeper,
             on_remove: self.on_remove,
-            grace: freshness.grace(),
+            grace: freshness.in_memory(settings.store).grace(),
             clock: realm.clock.clone(),
         };
         let config = engine::Config {
@@ -315,18 +345,20 @@ impl<K: Cacheable, V: Cacheable, E> CacheBuilder<K, V, E> {
             jitter,
             weigher: self.weigher,
             tags: self.tags,
-            retry_after: nanos(settings.retry_after.value().unwrap_or(DEFAULT_RETRY_AFTER))
-                .min(Pause::MAX),
-            wait_for_refresh: settings
-                .wait_for_refresh
-                .value()
-                .filter(|patience| !patience.is_zero()),
+            retry_after,
+            wait_for_refresh,
+            shared,
             load_timeout: settings.load_timeout.value(),
             detach,
             inline_refresh: settings.inline_refresh,
-            single_flight: !every_miss_loads,
+            single_flight: !settings.every_miss_loads,
         };
-        Ok(Engine::new(config, memory, realm))
+        let engine = Engine::new(config, memory, realm);
+        #[cfg(feature = "store")]
+        if let Some(tier) = tier {
+            tier.stand_behind(Arc::downgrade(&engine) as std::sync::Weak<Engine<K, V>>);
+        }
+        Ok(engine)
     }
 }
 

@@ -4,6 +4,8 @@ mod blocking;
 mod builder;
 mod many;
 mod setting;
+#[cfg(feature = "store")]
+mod sharing;
 
 use std::borrow::Borrow;
 use std::convert::Infallible;
@@ -14,6 +16,8 @@ use std::sync::Arc;
 pub use blocking::BlockingCache;
 pub use builder::CacheBuilder;
 pub use setting::{IntoCapacity, IntoDuration, IntoEviction, IntoJitter};
+#[cfg(feature = "store")]
+pub use sharing::AsStore;
 
 use crate::engine::{Call, Engine, EngineRef, Miss, Next};
 use crate::error_rules::ErrorRules;
@@ -132,7 +136,8 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
         K: Borrow<Q>,
         Q: ?Sized + KeyOf<K>,
     {
-        self.engine.get(&Borrowed::new(key))?.into_value()
+        let target = self.engine.target(&Borrowed::new(key));
+self.engine.get(target).await?.into_value()
     }
 
     /// Stores an outcome as if a load had returned it. No load that is running overwrites it.
@@ -148,8 +153,8 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
         Q: ?Sized + KeyOf<K>,
         R: Outcome<V, E>,
     {
-        self.engine.set(self.engine.target(&Borrowed::new(key)), outcome, &self.errors);
-        Ok(())
+        let target = self.engine.target(&Borrowed::new(key));
+self.engine.set(target, outcome, &self.errors).await
     }
 
     /// Removes a key. No call that starts afterwards gets a value whose load began before.
@@ -162,8 +167,8 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
         K: Borrow<Q>,
         Q: ?Sized + KeyOf<K>,
     {
-        self.engine.invalidate(&self.engine.target(&Borrowed::new(key)));
-        Ok(())
+        let target = self.engine.target(&Borrowed::new(key));
+self.engine.invalidate(target).await
     }
 
     /// [`Cache::invalidate`] for every key.
@@ -172,8 +177,7 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
     ///
     /// See [`Error`].
     pub async fn invalidate_all(&self) -> Result<(), Error> {
-        self.engine.invalidate_all();
-        Ok(())
+        self.engine.invalidate_all().await
     }
 
     /// A copy of the keys and values in memory that can be served, in no order.

@@ -4,9 +4,7 @@
 //! once for those, settles them, and only then waits for the rest. It holds no claim while
 //! it waits, so overlapping batches cannot deadlock.
 
-use std::collections::{BTreeMap, HashMap};
-use std::convert::Infallible;
-use std::hash::{BuildHasher, Hash};
+use std::future::ready;
 use std::marker::PhantomData;
 use std::panic::resume_unwind;
 
@@ -15,87 +13,16 @@ use futures_util::FutureExt;
 use super::EngineRef;
 use super::call::{Next, wait};
 use super::claim::Claim;
+use super::remote::{consult, publish};
 use super::seeker::{Means, Seeker, Step, Then};
 use super::supervise::{Detached, Interrupted, Panic, supervise_blocking};
+use crate::batched::{Batched, Pairs};
 use crate::error_rules::{CarriedError, ErrorRules};
 use crate::executor::{self, BoxFuture};
 use crate::flight::Waiter;
 use crate::key::Lookup;
 use crate::memory::SharedError;
 use crate::outcome::{Cacheable, Cached, Outcome};
-
-/// What a batch loader can return: a `HashMap` or a `BTreeMap`, or a `Result` of one.
-///
-/// It cannot be implemented for other types.
-#[diagnostic::on_unimplemented(
-    message = "a `batch` function cannot return `{Self}`",
-    label = "not a map",
-    note = "return a `HashMap` or a `BTreeMap` from each key to its value, or a `Result` of one"
-)]
-pub trait Batched: Sized + sealed::Sealed {
-    /// The map's key.
-    type Key: Hash + Eq;
-    /// The map's value.
-    type Value;
-    /// The error, or `Infallible`.
-    type Error;
-    /// The outcome for one key: `Option<Value>`, or a `Result` of that.
-    type One: Outcome<Self::Value, Self::Error>;
-
-    #[doc(hidden)]
-    fn into_pairs(self) -> Result<impl Iterator<Item = (Self::Key, Self::Value)>, Self::Error>;
-
-    #[doc(hidden)]
-    fn from_pairs(pairs: Result<Pairs<Self>, Self::Error>) -> Self;
-}
-
-mod sealed {
-    pub trait Sealed {}
-}
-
-macro_rules! batched {
-    ([$($generics:tt)*] $map:ty) => {
-        impl<$($generics)*> sealed::Sealed for $map {}
-
-        #[diagnostic::do_not_recommend]
-        impl<$($generics)*> Batched for $map {
-            type Key = K;
-            type Value = V;
-            type Error = Infallible;
-            type One = Option<V>;
-
-            fn into_pairs(self) -> Result<impl Iterator<Item = (K, V)>, Infallible> {
-                Ok(self.into_iter())
-            }
-
-            fn from_pairs(Ok(pairs): Result<Vec<(K, V)>, Infallible>) -> Self {
-                pairs.into_iter().collect()
-            }
-        }
-
-        impl<$($generics)*, E> sealed::Sealed for Result<$map, E> {}
-
-        #[diagnostic::do_not_recommend]
-        impl<$($generics)*, E> Batched for Result<$map, E> {
-            type Key = K;
-            type Value = V;
-            type Error = E;
-            type One = Result<Option<V>, E>;
-
-            fn into_pairs(self) -> Result<impl Iterator<Item = (K, V)>, E> {
-                self.map(<$map>::into_iter)
-            }
-
-            fn from_pairs(pairs: Result<Vec<(K, V)>, E>) -> Self {
-                pairs.map(|pairs| pairs.into_iter().collect())
-            }
-        }
-    };
-}
-batched!([K: Hash + Eq, V, S: BuildHasher + Default] HashMap<K, V, S>);
-batched!([K: Hash + Ord, V] BTreeMap<K, V>);
-
-type Pairs<R> = Vec<(<R as Batched>::Key, <R as Batched>::Value)>;
 
 /// A key that has no answer yet. `T` is an element of the list that the body takes.
 struct Wanted<'a, K, V, Id, T> {
@@ -120,6 +47,11 @@ type Want<'a, K, R, T> = Wanted<'a, K, <R as Batched>::Value, <R as Batched>::Ke
 /// With whether the wait is limited by `wait_for_refresh`.
 type Waiting<'a, K, R, T> = (Want<'a, K, R, T>, Waiter<<R as Batched>::Value>, bool);
 
+type Consulting<'a, K, R, T> = (Want<'a, K, R, T>, Claim<'a, K, <R as Batched>::Value>);
+
+/// Outcomes on their way to the store.
+type Publishing<'a, R> = futures_util::future::BoxFuture<'a, Pairs<R>>;
+
 type Claims<'a, K, V, Id> = Vec<(Id, Claim<'a, K, V>)>;
 
 /// A call with a list of keys.
@@ -131,6 +63,9 @@ pub struct Batch<'a, K: Cacheable, R: Batched<Value: Cacheable>, T> {
     failure: Option<Failure>,
     seeking: Vec<Want<'a, K, R, T>>,
     waiting: Vec<Waiting<'a, K, R, T>>,
+    /// Claims that the store is still to answer. They are all of one round.
+    consulting: Vec<Consulting<'a, K, R, T>>,
+    means: Option<Means>,
     refresh: Load<'a, K, R::Value, R::Key, T>,
     load: Load<'a, K, R::Value, R::Key, T>,
     /// The keys of `load`, kept while it may be detached, in case its runtime drops it.
@@ -157,6 +92,8 @@ where
             failure: None,
             seeking: Vec::new(),
             waiting: Vec::new(),
+            consulting: Vec::new(),
+            means: None,
             refresh: Load::default(),
             load: Load::default(),
             loading: Vec::new(),
@@ -214,6 +151,10 @@ where
                         self.seeking.append(&mut self.loading);
                     }
                 }
+            } else if let Some(means) = self.means.filter(|_| !self.consulting.is_empty()) {
+                let (wanted, claims): (Vec<_>, Vec<_>) = std::mem::take(&mut self.consulting).into_iter().unzip();
+                let steps = consult(claims, means).await;
+                self.take_steps(wanted.into_iter().zip(steps), means);
             } else if !self.seeking.is_empty() {
                 self.seek(owns_arguments && !self.abandoned);
             } else if !self.waiting.is_empty() {
@@ -231,10 +172,21 @@ where
 
     fn seek(&mut self, owns_arguments: bool) {
         let means = Means::new(&self.engine, owns_arguments);
+        self.means = Some(means);
+        let step = |mut wanted: Want<'a, K, R, T>| {
+            let step = wanted.seeker.step(means);
+            (wanted, step)
+        };
+        let seeking = std::mem::take(&mut self.seeking);
+        self.take_steps(seeking.into_iter().map(step), means);
+    }
+
+    fn take_steps(&mut self, steps: impl Iterator<Item = (Want<'a, K, R, T>, Step<'a, K, R::Value>)>, means: Means) {
         self.detaches = false;
         self.loading.clear();
-        for mut wanted in std::mem::take(&mut self.seeking) {
-            match wanted.seeker.step(means) {
+        for (wanted, step) in steps {
+            match step {
+                Step::Consult(claim) => self.consulting.push((wanted, claim)),
                 Step::Done(cached) => self.answer(wanted.id, cached),
                 Step::Wait(waiter, patience) => {
                     self.waiting.push((wanted, waiter, patience.is_some()))
@@ -248,6 +200,7 @@ where
                     self.refresh.add(&wanted, claim);
                     match then {
                         Then::Serve(old) => self.found.push((wanted.id, old)),
+                        Then::Consult(claim) => self.consulting.push((wanted, claim)),
                         Then::Wait(waiter, _) => self.waiting.push((wanted, waiter, true)),
                     }
                 }
@@ -295,23 +248,27 @@ where
 
     /// Answers [`Next::Run`]. Returns what the call returns if that is an error.
     pub async fn run<F: Future<Output = R>>(&mut self, body: impl FnOnce() -> F) -> Option<R> {
-        let ended = self.load.claims[0].1.supervisor().run(body).await;
-        self.ran(ended)
+        let publishing = {
+            let ended = self.load.claims[0].1.supervisor().run(body).await;
+            match self.ran(ended) {
+                Ok(publishing) => publishing,
+                Err(error) => return Some(error),
+            }
+        };
+        let pairs = publishing.await;
+        self.found.extend(pairs);
+        None
     }
 
     /// [`Batch::run`] for a sync body.
     pub fn run_blocking(&mut self, body: impl FnOnce() -> R) -> Option<R> {
         let ended = supervise_blocking(self.load.claims[0].1.load, body);
-        self.ran(ended)
+        self.ran(ended).map(|publishing| self.found.extend(executor::block_on(publishing))).err()
     }
 
-    fn ran(&mut self, ended: Result<R, Interrupted>) -> Option<R> {
-        let claims = std::mem::take(&mut self.load.claims);
-        match conclude(claims, ended, &self.errors).unwrap_or_else(|panic| resume_unwind(panic)) {
-            Ok(pairs) => self.found.extend(pairs),
-            Err(error) => return Some(R::from_pairs(Err(error))),
-        }
-        None
+    fn ran(&mut self, ended: Result<R, Interrupted>) -> Result<Publishing<'a, R>, R> {
+        let concluded = conclude(std::mem::take(&mut self.load.claims), ended, &self.errors);
+        concluded.unwrap_or_else(|panic| resume_unwind(panic)).map_err(|error| R::from_pairs(Err(error)))
     }
 
     /// Answers [`Next::Spawn`].
@@ -329,16 +286,14 @@ where
             executor::spawn(Box::pin(async move {
                 // The list is fixed, so if one key was taken over, later hits refresh the rest.
                 if claims.iter().all(|(_, claim)| claim.start()) {
-                    let ended = claims[0].1.supervisor().run(|| body).await;
-                    let _ = conclude(claims, ended, &errors);
+                    let _ = task(claims, body, errors).await;
                 }
             }));
         } else {
             self.task = Some(Detached::spawn(
                 load,
                 Box::pin(async move {
-                    let ended = claims[0].1.supervisor().run(|| body).await;
-                    Ok(conclude(claims, ended, &errors)?.map_err(|error| errors.pack(error)))
+                    Ok(task(claims, body, errors.clone()).await?.map_err(|error| errors.pack(error)))
                 }),
             ));
         }
@@ -358,24 +313,48 @@ impl<'a, K: Cacheable, V: Cacheable, Id: Clone, T: Clone> Load<'a, K, V, Id, T> 
     }
 }
 
-/// Settles the claims of one run. A failed run is an error unless every key has an old
-/// value to fall back on.
-fn conclude<K: Cacheable, R: Batched<Value: Cacheable>>(
-    claims: Claims<'_, K, R::Value, R::Key>,
+/// A run from its body to its end.
+async fn task<K: Cacheable, R: Batched<Key: Cacheable, Value: Cacheable>>(
+    claims: Claims<'static, K, R::Value, R::Key>,
+    body: BoxFuture<R>,
+    errors: ErrorRules<R::Error>,
+) -> Result<Result<Pairs<R>, R::Error>, Panic> {
+    let publishing = {
+        let ended = claims[0].1.supervisor().run(|| body).await;
+        match conclude(claims, ended, &errors)? {
+            Ok(publishing) => publishing,
+            Err(error) => return Ok(Err(error)),
+        }
+    };
+    Ok(Ok(publishing.await))
+}
+
+/// Settles the claims of one run, or has them settled once the store has been told. A failed
+/// run is an error unless every key has an old value to fall back on.
+fn conclude<'a, K: Cacheable, R: Batched<Key: Cacheable, Value: Cacheable>>(
+    claims: Claims<'a, K, R::Value, R::Key>,
     ended: Result<R, Interrupted>,
     errors: &ErrorRules<R::Error>,
-) -> Result<Result<Pairs<R>, R::Error>, Panic> {
+) -> Result<Result<Publishing<'a, R>, R::Error>, Panic> {
     // Still inside the load: `on_remove` for one key may ask for the next, not yet settled.
     let _inside = claims[0].1.load.enter();
     let error = match ended.map(R::into_pairs) {
         Ok(Ok(pairs)) => {
             let mut values: foldhash::HashMap<_, _> = pairs.collect();
+            if claims.iter().any(|(_, claim)| claim.has_lease()) {
+                let load = claims[0].1.load;
+                let (ids, loads): (Vec<_>, Vec<_>) = claims.into_iter().map(|(id, claim)| (id.clone(), (claim, values.remove(&id)))).unzip();
+                let mut publishing = publish(loads);
+                let publishing = std::future::poll_fn(move |cx| (load.enter(), publishing.as_mut().poll(cx)).1);
+                let pair = |(id, value): (R::Key, Option<R::Value>)| Some((id, value?));
+                return Ok(Ok(publishing.map(move |values| ids.into_iter().zip(values).filter_map(pair).collect()).boxed()));
+            }
             let settle = |(id, claim): (R::Key, Claim<'_, K, R::Value>)| {
                 let loaded = Ok(values.remove(&id));
                 claim.settle(&loaded, errors);
                 Some((id, loaded.ok()??))
             };
-            return Ok(Ok(claims.into_iter().filter_map(settle).collect()));
+            return Ok(Ok(ready(claims.into_iter().filter_map(settle).collect()).boxed()));
         }
         Ok(Err(error)) => error,
         Err(interrupted) => match interrupted.into_error(errors) {
@@ -393,5 +372,5 @@ fn conclude<K: Cacheable, R: Batched<Value: Cacheable>>(
         Some((id, claim.fail(&|| errors.share(&error))?))
     };
     let old: Vec<_> = claims.into_iter().filter_map(fall_back).collect();
-    Ok(if old.len() == count { Ok(old) } else { Err(error) })
+    Ok(if old.len() == count { Ok(ready(old).boxed()) } else { Err(error) })
 }

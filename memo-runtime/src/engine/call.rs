@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures_util::future::{Either, select};
 
 use super::claim::Claim;
+use super::remote::{consult, publish};
 use super::seeker::{Means, Seeker, Step, Then};
 use super::supervise::{Detached, Interrupted, Panic, supervise_blocking};
 use super::{EngineRef, Miss};
@@ -39,12 +40,30 @@ pub struct Call<'a, K: Cacheable, V: Cacheable, E, R> {
 enum State<'a, K: Cacheable, V: Cacheable> {
     Seeking,
     Waiting(Waiter<V>, Option<Duration>),
-    Claimed(Claim<'a, K, V>),
-    Refreshing(Claim<'a, K, V>, Then<V>),
+    Consulting(Claim<'a, K, V>, Means),
+    Claimed(Claim<'a, K, V>, Next),
+    Refreshing(Claim<'a, K, V>, Then<'a, K, V>, Means),
     Detached(Detached<Loaded<V, CarriedError>>),
     Answered(Cached<V>),
     Carried(Loaded<V, CarriedError>),
 }
+
+impl<'a, K: Cacheable, V: Cacheable> State<'a, K, V> {
+    #[inline]
+    fn after(step: Step<'a, K, V>, means: Means) -> Self {
+        match step {
+            Step::Done(cached) => Self::Answered(cached),
+            Step::Wait(waiter, patience) => Self::Waiting(waiter, patience),
+            Step::Consult(claim) => Self::Consulting(claim, means),
+            Step::Background(claim, then) => Self::Refreshing(claim, then, means),
+            Step::Load(claim) if means.detaches && claim.is_worth_detaching() => Self::Claimed(claim, Next::Spawn),
+            Step::Load(claim) => Self::Claimed(claim, Next::Run),
+        }
+    }
+}
+
+/// An outcome on its way to the store.
+type Publishing<'a, V> = futures_util::future::BoxFuture<'a, Vec<Option<V>>>;
 
 impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
     /// Goes on with a miss from [`Engine::read`](super::Engine::read).
@@ -71,7 +90,7 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
     pub fn load_blocking(&mut self, body: impl FnOnce() -> R) -> R {
         let Some(load) = self.claim_blocking() else { return self.finish() };
         let ended = supervise_blocking(load, body);
-        self.ran(ended)
+        self.ran(ended).unwrap_or_else(|publishing| Self::published(executor::block_on(publishing)))
     }
 
     #[inline(never)]
@@ -94,6 +113,10 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
                         .await
                         .map_or(State::Seeking, State::Answered)
                 }
+                State::Consulting(claim, means) => {
+                    let step = consult(vec![claim], means).await.pop();
+                    step.map_or(State::Seeking, |step| State::after(step, means))
+                }
                 State::Detached(task) => {
                     let loaded = task.join().await;
                     self.abandoned = loaded.is_none();
@@ -107,26 +130,15 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
     /// The part of [`Call::next`] that does not wait.
     #[inline(never)]
     fn advance(&mut self, owns_arguments: bool) -> Option<Next> {
-        let mut next = Next::Run;
         if matches!(self.state, State::Seeking) {
             let means = Means::new(&self.seeker.engine, owns_arguments && !self.abandoned);
-            self.state = match self.seeker.step(means) {
-                Step::Done(cached) => State::Answered(cached),
-                Step::Wait(waiter, patience) => State::Waiting(waiter, patience),
-                Step::Background(claim, then) => State::Refreshing(claim, then),
-                Step::Load(claim) => {
-                    if means.detaches && claim.is_worth_detaching() {
-                        next = Next::Spawn;
-                    }
-                    State::Claimed(claim)
-                }
-            };
+            self.state = State::after(self.seeker.step(means), means);
         }
         match self.state {
-            State::Claimed(_) => Some(next),
+            State::Claimed(_, next) => Some(next),
             State::Refreshing(..) => Some(Next::Spawn),
             State::Answered(_) | State::Carried(_) => Some(Next::Finish),
-            State::Seeking | State::Waiting(..) | State::Detached(_) => None,
+            State::Seeking | State::Waiting(..) | State::Consulting(..) | State::Detached(_) => None,
         }
     }
 
@@ -142,18 +154,24 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
 
     /// Answers [`Next::Run`].
     pub async fn run<F: Future<Output = R>>(&mut self, body: impl FnOnce() -> F) -> R {
-        let ended = self.claim().supervisor().run(body).await;
-        self.ran(ended)
+        let publishing = {
+            let ended = self.claim().supervisor().run(body).await;
+            match self.ran(ended) {
+                Ok(outcome) => return outcome,
+                Err(publishing) => publishing,
+            }
+        };
+        Self::published(publishing.await)
     }
 
     #[inline(never)]
-    fn ran(&mut self, ended: Result<R, Interrupted>) -> R {
-        let State::Claimed(claim) = std::mem::replace(&mut self.state, State::Seeking) else {
-            unreachable!("{FOLLOWS_RUN}")
-        };
-        R::from_loaded(
-            conclude(claim, ended, &self.errors).unwrap_or_else(|panic| resume_unwind(panic)),
-        )
+    fn ran(&mut self, ended: Result<R, Interrupted>) -> Result<R, Publishing<'a, V>> {
+        let State::Claimed(claim, _) = std::mem::replace(&mut self.state, State::Seeking) else { unreachable!("{FOLLOWS_RUN}") };
+        conclude(claim, ended, &self.errors).map(|ended| R::from_loaded(ended.unwrap_or_else(|panic| resume_unwind(panic))))
+    }
+
+    fn published(mut values: Vec<Option<V>>) -> R {
+        R::from_loaded(Ok(values.pop().flatten()))
     }
 
     /// Answers [`Next::Spawn`].
@@ -171,59 +189,70 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
         E: 'static,
         R: 'static,
     {
-        let (claim, then) = match std::mem::replace(&mut self.state, State::Seeking) {
-            State::Claimed(claim) => (claim.into_static(), None),
-            State::Refreshing(claim, then) => (claim.into_static(), Some(then)),
-            _ => unreachable!("`spawn` follows `Next::Spawn`"),
-        };
         let errors = self.errors.clone();
-        let load = claim.load;
-        let Some(then) = then else {
-            self.state = State::Detached(Detached::spawn(
-                load,
-                Box::pin(async move {
-                    let ended = claim.supervisor().run(|| body).await;
-                    Ok(conclude(claim, ended, &errors)?.map_err(|error| errors.pack(error)))
-                }),
-            ));
-            return;
-        };
-        executor::spawn(Box::pin(async move {
-            if claim.start() {
-                let ended = claim.supervisor().run(|| body).await;
-                // The panic hook has reported any panic, and nobody waits for this task.
-                let _ = conclude(claim, ended, &errors);
+        self.state = match std::mem::replace(&mut self.state, State::Seeking) {
+            State::Claimed(claim, _) => {
+                let (load, task) = (claim.load, task(claim.into_static(), body, errors.clone()));
+                State::Detached(Detached::spawn(load, Box::pin(async move { Ok(task.await?.map_err(|error| errors.pack(error))) })))
             }
-        }));
-        self.state = match then {
-            Then::Serve(old) => State::Answered(Cached::Value(old)),
-            Then::Wait(waiter, patience) => State::Waiting(waiter, Some(patience)),
+            State::Refreshing(claim, then, means) => {
+                let claim = claim.into_static();
+                executor::spawn(Box::pin(async move {
+                    if claim.start() {
+                        // The panic hook has reported any panic, and nobody waits for this task.
+                        let _ = task(claim, body, errors).await;
+                    }
+                }));
+                match then {
+                    Then::Serve(old) => State::Answered(Cached::Value(old)),
+                    Then::Wait(waiter, patience) => State::Waiting(waiter, Some(patience)),
+                    Then::Consult(claim) => State::Consulting(claim, means),
+                }
+            }
+            _ => unreachable!("`spawn` follows `Next::Spawn`"),
         };
     }
 
     fn claim(&self) -> &Claim<'a, K, V> {
-        let State::Claimed(claim) = &self.state else { unreachable!("{FOLLOWS_RUN}") };
+        let State::Claimed(claim, _) = &self.state else { unreachable!("{FOLLOWS_RUN}") };
         claim
     }
 }
 
 const FOLLOWS_RUN: &str = "a body runs only after `Next::Run`";
 
-/// Settles a claim, and returns what its caller gets.
-fn conclude<K: Cacheable, V: Cacheable, E, R: Outcome<V, E>>(
-    claim: Claim<'_, K, V>,
+/// A load from its body to its end.
+async fn task<K: Cacheable, V: Cacheable, E, R: Outcome<V, E>>(
+    claim: Claim<'static, K, V>,
+    body: executor::BoxFuture<R>,
+    errors: ErrorRules<E>,
+) -> Result<Loaded<V, E>, Panic> {
+    let publishing = {
+        let ended = claim.supervisor().run(|| body).await;
+        match conclude(claim, ended, &errors) {
+            Ok(ended) => return ended,
+            Err(publishing) => publishing,
+        }
+    };
+    Ok(Ok(publishing.await.pop().flatten()))
+}
+
+/// Settles a claim and returns what its caller gets, unless the store is to be told first.
+fn conclude<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>>(
+    claim: Claim<'a, K, V>,
     ended: Result<R, Interrupted>,
     errors: &ErrorRules<E>,
-) -> Result<Loaded<V, E>, Panic> {
-    let loaded = match ended.map_err(|interrupted| interrupted.into_error(errors)) {
-        Ok(returned) => returned.into_loaded(),
+) -> Result<Result<Loaded<V, E>, Panic>, Publishing<'a, V>> {
+    let loaded = match ended.map(R::into_loaded).map_err(|interrupted| interrupted.into_error(errors)) {
+        Ok(Ok(value)) if claim.has_lease() => return Err(publish(vec![(claim, value)])),
+        Ok(loaded) => loaded,
         Err(Ok(timeout)) => Err(timeout),
         Err(Err(panic)) => {
             claim.fail(&|| None);
-            return Err(panic);
+            return Ok(Err(panic));
         }
     };
-    Ok(claim.settle(&loaded, errors).map_or(loaded, |old| Ok(Some(old))))
+    Ok(Ok(claim.settle(&loaded, errors).map_or(loaded, |old| Ok(Some(old)))))
 }
 
 /// Waits for another call's load, at most until `timer` is ready.

@@ -1,18 +1,14 @@
-//! What an outcome does to the cache, and the changes that users ask for.
+//! What an outcome does to its key's entry.
 
 use std::sync::Arc;
 
-use super::{Engine, Jitter, Shard};
+use super::{Engine, Jitter};
 use crate::clock::{self, Nanos};
 use crate::error_rules::ErrorRules;
-use crate::key::Lookup;
-use crate::memory::{Admission, Measured, NewEntry, Pause, Record, RemovalCause};
-use crate::outcome::{Cacheable, Cached, Loaded, Outcome};
+use crate::memory::{Measured, Pause, Record};
+use crate::outcome::{Cacheable, Loaded};
 use crate::sync::atomic::Ordering;
-use crate::tags::{Tag, Tagged};
-
-/// The tag of an entry whose real tags are not known. Every `invalidate_tag` removes it.
-const ANY_TAG: &str = "\0any";
+use crate::tags::Tag;
 
 /// What an outcome asks of its key's entry.
 pub(super) enum Change<V> {
@@ -26,96 +22,21 @@ pub(super) enum Change<V> {
     Nothing,
 }
 
-/// An owned key that a handle acts on.
-pub struct Target<K> {
-    hash: u64,
-    key: K,
-    same: fn(&K, &K) -> bool,
-    tags: Vec<String>,
-}
-
-impl<K> Target<K> {
-    /// Adds the tags that a value set for this key gets.
-    #[must_use]
-    pub fn tagged(mut self, tags: Vec<String>) -> Self {
-        self.tags = tags;
-        self
-    }
-
-    /// For a key whose tags depend on arguments that a handle is not given.
-    #[must_use]
-    pub fn with_unknown_tags(self) -> Self {
-        self.tagged(vec![ANY_TAG.to_owned()])
-    }
-
-    fn matches(&self) -> impl Fn(&K) -> bool {
-        |stored| (self.same)(stored, &self.key)
+impl<V> Change<V> {
+    /// The same change, with nothing kept past `end`.
+    #[inline]
+    pub(super) fn kept_until(self, end: Nanos, now: Nanos) -> Self {
+        let left = if end == clock::NEVER { end } else { end.saturating_sub(now) };
+        match self {
+            Self::Store(..) if left == 0 => Self::Remove,
+            Self::Store(record, lifetime) => Self::Store(record, lifetime.min(left)),
+            Self::Fail(error) => Self::Fail(error.filter(|_| left > 0).map(|(record, lifetime)| (record, lifetime.min(left)))),
+            other => other,
+        }
     }
 }
 
 impl<K: Cacheable, V: Cacheable> Engine<K, V> {
-    /// Takes an owned copy of a key.
-    pub fn target<L: Lookup<Key = K>>(&self, key: &L) -> Target<K> {
-        Target { hash: self.hash(key), key: key.to_key(), same: L::same, tags: Vec::new() }
-    }
-
-    pub(crate) fn get_target(&self, target: &Target<K>) -> Option<Cached<V>> {
-        self.servable(target.hash, target.matches(), true)
-    }
-
-    pub(crate) fn invalidate(&self, target: &Target<K>) {
-        let mut shard = self.memory.lock(target.hash);
-        if let Some(flight) = shard.extra().flights.find(target.hash, target.matches()) {
-            flight.revoke();
-        }
-        if let Some((slot, _)) = shard.find(target.hash, target.matches()) {
-            shard.remove(slot, RemovalCause::Invalidated, self.now());
-            shard.reclaim();
-        }
-    }
-
-    /// Treats the outcome as a load's, except that it always displaces what was there.
-    pub(crate) fn set<E, R: Outcome<V, E>>(
-        &self,
-        mut target: Target<K>,
-        outcome: R,
-        errors: &ErrorRules<E>,
-    ) {
-        let tags = self.tags_for(&target.key, std::mem::take(&mut target.tags));
-        let change = self.change_for(&outcome.into_loaded(), R::OPTIONAL, errors);
-        let mut shard = self.memory.lock(target.hash);
-        let now = self.now();
-        if let Some(flight) = shard.extra().flights.find(target.hash, target.matches()) {
-            flight.revoke();
-        }
-        let old = shard.find(target.hash, target.matches()).map(|(slot, _)| slot);
-        if let Change::Store(record, lifetime) | Change::Fail(Some((record, lifetime))) = change {
-            let (hash, expires) = (target.hash, now.saturating_add(lifetime));
-            let admission = Admission::Always;
-            shard.store(
-                NewEntry { hash, key: target.key, record, expires, tags: &tags, admission },
-                old,
-                now,
-            );
-        } else if let Some(old) = old {
-            shard.remove(old, RemovalCause::Replaced, now);
-            shard.reclaim();
-        }
-    }
-
-    pub(crate) fn invalidate_all(&self) {
-        // All shards at once: otherwise a body that calls its own function could carry an
-        // old value from a shard that is still to be cleared into one that has been.
-        let mut shards: Vec<_> = self.memory.shards().collect();
-        let now = self.now();
-        for shard in &mut shards {
-            shard.extra().flights.revoke_all();
-            shard.remove_all(now);
-        }
-        let aftermaths: Vec<_> = shards.into_iter().map(Shard::unlock).collect();
-        drop(aftermaths);
-    }
-
     /// A call's own tags and those that the cache derives from its key.
     #[inline]
     pub(super) fn tags_for(&self, key: &K, mut tags: Vec<String>) -> Vec<Tag> {
@@ -169,15 +90,21 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         if lifetime == 0 && freshness.grace() == 0 {
             return None;
         }
+        let differs = lifetime != freshness.ttl && self.local.reads_lifetime();
+        Some((self.weighed(value, differs.then_some(lifetime)), lifetime))
+    }
+
+    /// Given a lifetime, the record keeps it.
+    #[inline]
+    pub(super) fn weighed(&self, value: &V, lifetime: Option<Nanos>) -> Record<V> {
         // No entry is free, or there would be no limit on their number.
         let weight = self.config.weigher.as_ref().map_or(1, |weigher| weigher(value).max(1));
         let value = value.clone();
-        let record = if weight == 1 && (lifetime == freshness.ttl || !freshness.reads_lifetime()) {
-            Record::Value(Pause::default(), value)
-        } else {
-            Record::Measured(Pause::default(), Box::new(Measured { value, lifetime, weight }))
-        };
-        Some((record, lifetime))
+        if weight == 1 && lifetime.is_none() {
+            return Record::Value(Pause::default(), value);
+        }
+        let lifetime = lifetime.unwrap_or(self.local.ttl);
+        Record::Measured(Pause::default(), Box::new(Measured { value, lifetime, weight }))
     }
 
     #[inline]
@@ -188,16 +115,5 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
             Some(Jitter::Share(share)) => (lifetime as f64 * share * self.realm.draw()) as Nanos,
             Some(Jitter::Amount(amount)) => clock::nanos(amount()),
         })
-    }
-}
-
-impl<K: Cacheable, V: Cacheable> Tagged for Engine<K, V> {
-    fn purge(&self, tag: &str) {
-        for mut shard in self.memory.shards() {
-            let now = self.now();
-            shard.extra().flights.revoke_tagged(tag);
-            shard.remove_tagged(tag, now);
-            shard.remove_tagged(ANY_TAG, now);
-        }
     }
 }

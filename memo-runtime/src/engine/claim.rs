@@ -4,6 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use super::EngineRef;
 use super::change::Change;
+use super::remote::Remote;
 use super::supervise::Supervisor;
 use crate::error_rules::ErrorRules;
 use crate::flight::{Departure, Landing, LoadId, Ticket};
@@ -27,10 +28,11 @@ pub(super) struct Claim<'a, K: Cacheable, V: Cacheable> {
     /// `None` once settled, and for a load that stores nothing.
     pub(super) ticket: Option<Ticket>,
     pub(super) load: LoadId,
-    purpose: Purpose,
-    same: fn(&K, &K) -> bool,
-    tags: Vec<Tag>,
-    optional: bool,
+    pub(super) purpose: Purpose,
+    pub(super) same: fn(&K, &K) -> bool,
+    pub(super) tags: Vec<Tag>,
+    pub(super) optional: bool,
+    pub(super) remote: Option<Box<Remote<V>>>,
 }
 
 impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
@@ -44,7 +46,7 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         tags: Vec<Tag>,
         optional: bool,
     ) -> Self {
-        Self { engine, ticket, load, purpose, same, tags, optional }
+        Self { engine, ticket, load, purpose, same, tags, optional, remote: None }
     }
 
     pub(super) fn supervisor(&self) -> Supervisor {
@@ -60,20 +62,13 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
     pub(super) fn into_static(mut self) -> Claim<'static, K, V> {
         let (engine, tags) =
             (EngineRef::Shared(self.engine.to_arc()), std::mem::take(&mut self.tags));
-        Claim::new(
-            engine,
-            self.ticket.take(),
-            self.load,
-            self.purpose,
-            self.same,
-            tags,
-            self.optional,
-        )
+        let (ticket, remote) = (self.ticket.take(), self.remote.take());
+Claim { engine, ticket, load: self.load, purpose: self.purpose, same: self.same, tags, optional: self.optional, remote }
     }
 
     /// Begins a background refresh, and tells whether it is still wanted.
     pub(super) fn start(&self) -> bool {
-        let Some(ticket) = self.ticket else { return false };
+        let Some(ticket) = self.ticket else { return self.remote.is_some() };
         let mut shard = self.engine.memory.lock(ticket.hash);
         let loads = shard.extra();
         let Some(key) = loads.flights.of(ticket).start().cloned() else { return false };
@@ -90,10 +85,12 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
     /// failed and the caller should get an old value instead, returns that.
     #[inline]
     pub(super) fn settle<E>(self, outcome: &Loaded<V, E>, errors: &ErrorRules<E>) -> Option<V> {
-        self.ticket?;
+        if self.ticket.is_none() && self.remote.is_none() {
+ return None;
+ }
         let (this, change) = self.with_change_for(outcome, errors);
         let failed = matches!(change, Change::Fail(_));
-        this.end(change, &|| match outcome {
+        this.conclude(change, &|| match outcome {
             Ok(Some(value)) => Landing::Done(Cached::Value(value.clone())),
             Ok(None) => Landing::Done(Cached::Absent),
             Err(error) => match errors.share(error) {
@@ -122,15 +119,22 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
 
     /// Settles a failure that says nothing about the key: a panic, or a batch's error.
     pub(super) fn fail(self, error: &dyn Fn() -> Option<SharedError>) -> Option<V> {
-        self.end(Change::Fail(None), &|| Landing::Failed(error()))
+        self.conclude(Change::Fail(None), &|| Landing::Failed(error()))
     }
 
     #[inline]
-    fn end(mut self, change: Change<V>, landing: &dyn Fn() -> Landing<V>) -> Option<V> {
+    fn conclude(mut self, change: Change<V>, landing: &dyn Fn() -> Landing<V>) -> Option<V> {
+        let Some((old, keep)) = self.remote.is_some().then(|| self.end_lease(&change)).flatten() else { return self.end(change, landing) };
+        self.end(keep, &|| Landing::Done(Cached::Value(old.clone())));
+        Some(old)
+    }
+
+    #[inline]
+    pub(super) fn end(mut self, change: Change<V>, landing: &dyn Fn() -> Landing<V>) -> Option<V> {
         let ticket = self.ticket.take()?;
         let falls_back = matches!(change, Change::Fail(_))
             && match self.purpose {
-                Purpose::Miss => self.engine.config.freshness.stale_if_error > 0,
+                Purpose::Miss => self.engine.local.stale_if_error > 0,
                 Purpose::Refresh => true,
                 Purpose::Forced => false,
             };
@@ -147,6 +151,9 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
     ) -> Option<K> {
         let (engine, hash) = (&*self.engine, ticket.hash);
         let now = engine.now();
+        if let Some(remote) = &self.remote {
+ change = change.kept_until(remote.keep_until, now);
+ }
         // Declared before the shard, so that a panic drops them after the lock.
         let (key, mut waiters);
         let mut shard = engine.memory.lock(hash);

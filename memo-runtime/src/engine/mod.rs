@@ -8,9 +8,12 @@ mod batch;
 mod call;
 mod change;
 mod claim;
+mod commands;
 mod read;
+mod remote;
 mod seeker;
 mod supervise;
+pub(crate) mod tier;
 
 use std::hash::BuildHasher;
 use std::ops::Deref;
@@ -19,14 +22,15 @@ use std::time::Duration;
 
 use foldhash::quality::SeedableRandomState;
 
-pub use batch::{Batch, Batched};
+pub use batch::Batch;
 pub use call::{Call, Next};
-pub use change::Target;
+pub use commands::Target;
+pub(crate) use remote::Shared;
 pub use read::Miss;
 
 use crate::Stats;
 use crate::clock::{COARSE_LAG, NEVER, Nanos};
-use crate::flight::Flights;
+use crate::flight::{Flights, LoadId};
 use crate::freshness::Freshness;
 use crate::housekeeper::{Alarm, Chore};
 use crate::key::{AsHash, Lookup};
@@ -58,6 +62,7 @@ pub(crate) struct Config<K, V> {
     pub(crate) detach: bool,
     pub(crate) inline_refresh: bool,
     pub(crate) single_flight: bool,
+    pub(crate) shared: Option<Shared<K, V>>,
 }
 
 /// A cache, without the options that depend on its error type.
@@ -67,6 +72,8 @@ pub struct Engine<K, V> {
     /// hit with nothing to decide. [`NEVER`] if every hit has more to do.
     horizon: Nanos,
     memory: Memory<K, V, Loads<K, V>>,
+    /// How entries in memory age. With a store they have no windows: see [`remote`].
+    local: Freshness,
     config: Config<K, V>,
     realm: Arc<Realm>,
     this: Weak<Self>,
@@ -105,7 +112,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         memory: memory::Config<K, V>,
         realm: Arc<Realm>,
     ) -> Arc<Self> {
-        let freshness = &config.freshness;
+        let freshness = config.freshness.in_memory(config.shared.is_some());
         let horizon = if freshness.sliding || memory.logs_hits() || !realm.clock.is_system() {
             NEVER
         } else {
@@ -114,6 +121,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         Arc::new_cyclic(|this: &Weak<Self>| Self {
             hasher: realm.hasher(),
             horizon,
+            local: freshness,
             memory: Memory::new(memory, Alarm::new(this.clone())),
             config,
             realm,
@@ -127,14 +135,26 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     }
 
     pub(crate) fn stats(&self) -> Stats {
-        self.memory.stats(|loads, stats| {
+        let mut stats = self.memory.stats(|loads, stats| {
             stats.misses += loads.misses;
             stats.coalesced += loads.coalesced;
             stats.loads += loads.started;
             stats.refreshes += loads.refreshes;
             stats.load_failures += loads.failures;
             stats.loads_in_flight += loads.flights.loads();
-        })
+        });
+        self.shared().inspect(|shared| shared.add_stats(&mut stats));
+        stats
+    }
+
+    #[inline]
+    fn shared(&self) -> Option<&Shared<K, V>> {
+        self.config.shared.as_ref()
+    }
+
+    /// The run of the body that a refresh would be, if it can be spawned.
+    fn background(&self, means: seeker::Means) -> Option<LoadId> {
+        means.background.filter(|_| !self.config.inline_refresh && crate::executor::can_spawn())
     }
 
     /// Whether errors of a loader that cannot return `None` would be cached.

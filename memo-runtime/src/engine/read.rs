@@ -23,7 +23,7 @@ pub(super) enum Intent<V> {
     /// It has a value to serve, which expires at this time, and drew its refresh.
     Refresh { old: V, expires: Nanos, stale: bool },
     /// It is to load whatever is there, after any load that is running now.
-    Force { waited: bool },
+    Force,
 }
 
 /// What an entry means for a call.
@@ -105,7 +105,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
 
     /// Skips the read, for a forced refresh.
     pub fn force<L: Lookup<Key = K>>(&self, key: &L) -> Miss<K, V> {
-        Miss::new(self.hash(key), key, Intent::Force { waited: false })
+        Miss::new(self.hash(key), key, Intent::Force)
     }
 
     /// What an entry means for this call, and how to count it if it is a hit.
@@ -125,7 +125,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
             Use::Serve { stale } => (stale, false),
             Use::Refresh { stale, probability } => (stale, self.realm.draw() < probability),
         };
-        if self.config.freshness.sliding && is_value && !stale {
+        if self.local.sliding && is_value && !stale {
             entry.header.extend_to(now.saturating_add(self.lifetime_of(entry)));
         }
         let special =
@@ -163,14 +163,14 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     pub(super) fn judge(&self, entry: &Entry<K, V>, now: Nanos) -> Verdict {
         let expires = entry.header.expires();
         match entry.record.value() {
-            Some(_) => self.config.freshness.judge(expires, self.lifetime_of(entry), now),
+            Some(_) => self.local.judge(expires, self.lifetime_of(entry), now),
             None if now < expires => Verdict::Fresh,
             None => Verdict::Dead,
         }
     }
 
     fn lifetime_of(&self, entry: &Entry<K, V>) -> Nanos {
-        entry.record.lifetime().unwrap_or(self.config.freshness.ttl)
+        entry.record.lifetime().unwrap_or(self.local.ttl)
     }
 
     /// The entry's outcome if `accept` takes the entry as it is now. Counts as no hit.
@@ -200,11 +200,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         self.peek(hash, matches, |entry, now| self.use_of(entry, optional, now) != Use::Load)
     }
 
-    pub(crate) fn get(&self, key: &impl Lookup<Key = K>) -> Option<Cached<V>> {
-        self.servable(self.hash(key), |stored| key.matches(stored), true)
-    }
-
-    /// A copy of all that [`Engine::get`] would return.
+    /// A copy of all that [`Engine::servable`] would return.
     pub(crate) fn entries(&self) -> Vec<(K, Cached<V>)> {
         let (now, mut entries) = (self.now(), Vec::new());
         self.memory.for_each(|entry| {

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use super::claim::{Claim, Purpose};
 use super::read::{Intent, Miss, Use};
+use super::remote::Remote;
+use super::tier::Address;
 use super::{Engine, EngineRef, Shard, bypassed};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::executor;
@@ -12,7 +14,7 @@ use crate::outcome::{Cacheable, Cached};
 use crate::tags::Tag;
 
 /// A call runs the body by itself once this many loads that it waited for have failed.
-const MAX_FAILURES: u8 = 2;
+pub(super) const MAX_FAILURES: u8 = 2;
 
 /// A refresh that its runtime has not started for this long is run by the next caller. That
 /// runtime may be idle, as one is between two calls of `block_on`.
@@ -25,6 +27,9 @@ pub(super) struct Seeker<'a, K, V> {
     key: Option<K>,
     same: fn(&K, &K) -> bool,
     tags: Vec<Tag>,
+    address: Option<Box<Address>>,
+    /// Whether it has waited for a flight, so that any other began after this call.
+    has_waited: bool,
     intent: Intent<V>,
     /// Whether the caller can return `None`.
     optional: bool,
@@ -38,13 +43,16 @@ pub(super) enum Step<'a, K: Cacheable, V: Cacheable> {
     /// Pass how the load ended to [`Seeker::landed`]. With a limit, call
     /// [`Seeker::gave_up`] once that has passed.
     Wait(Waiter<V>, Option<Duration>),
+    /// Pass this to [`consult`](super::remote::consult), which gives the next step.
+    Consult(Claim<'a, K, V>),
     /// Load, and return the outcome.
     Load(Claim<'a, K, V>),
     /// Spawn this refresh, and then take the other step.
-    Background(Claim<'a, K, V>, Then<V>),
+    Background(Claim<'a, K, V>, Then<'a, K, V>),
 }
 
-pub(super) enum Then<V> {
+pub(super) enum Then<'a, K: Cacheable, V: Cacheable> {
+    Consult(Claim<'a, K, V>),
     Serve(V),
     Wait(Waiter<V>, Duration),
 }
@@ -55,7 +63,7 @@ pub(super) struct Means {
     /// The run of the body that a claim of [`Step::Load`] would be for.
     pub(super) load: LoadId,
     /// The run that one of [`Step::Background`] would be for, if the driver can spawn.
-    background: Option<LoadId>,
+    pub(super) background: Option<LoadId>,
     /// Whether it would spawn a [`Step::Load`], and might have to seek again.
     pub(super) detaches: bool,
 }
@@ -81,9 +89,10 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
         optional: bool,
     ) -> Self {
         let Miss { hash, key, same, intent } = miss;
-        let tags = engine.tags_for(&key, tags);
+        let (address, tags) = engine.address(&key, tags);
+let address = address.map(Box::new);
         let counted = !matches!(intent, Intent::Load);
-        Self { engine, hash, key: Some(key), same, tags, intent, optional, failures: 0, counted }
+        Self { engine, hash, key: Some(key), same, tags, address, has_waited: false, intent, optional, failures: 0, counted }
     }
 
     /// Decides what to do next. It never waits, except for the shard's lock.
@@ -118,7 +127,7 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
                     let old = self.take_old();
                     return Step::Done(self.servable().unwrap_or(Cached::Value(old)));
                 }
-                Intent::Load | Intent::Force { .. } => return self.load(shard, means),
+                Intent::Load | Intent::Force => return self.load(shard, means),
             }
         }
     }
@@ -144,14 +153,19 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
         }
         let purpose =
             if matches!(self.intent, Intent::Load) { Purpose::Miss } else { Purpose::Forced };
-        Step::Load(self.claim(&mut shard, role, means.load, purpose, means.detaches))
+        let mut claim = self.claim(&mut shard, role, means.load, purpose, means.detaches);
+        drop(shard);
+        let Some(shared) = self.engine.shared() else { return Step::Load(claim) };
+        let keep_until = self.engine.now().saturating_add(shared.local_ttl);
+        claim.remote = Some(Remote::new(self.address.as_deref().cloned(), keep_until));
+        Step::Consult(claim)
     }
 
     fn refresh(&mut self, mut shard: Shard<'_, K, V>, means: Means, stale: bool) -> Step<'a, K, V> {
         let config = &self.engine.config;
         let patience = config.wait_for_refresh.filter(|_| stale);
         let mut background =
-            means.background.filter(|_| !config.inline_refresh && executor::can_spawn());
+            self.engine.background(means);
         let now = self.engine.now();
         let flight = shard.extra().flights.find(self.hash, self.matches());
         if let Some(flight) = flight.filter(|flight| flight.leader().is_some()) {
@@ -247,22 +261,22 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
 
     /// The answer that the load which this call waited for gives it, if any.
     pub(super) fn landed(&mut self, landing: &Landing<V>) -> Option<Cached<V>> {
-        let falls_back = match &mut self.intent {
+        let is_first = !std::mem::replace(&mut self.has_waited, true);
+        let falls_back = match self.intent {
             // That load began before the refresh was asked for, and the next one did not.
-            Intent::Force { waited: waited @ false } => {
-                *waited = true;
-                return None;
-            }
-            Intent::Force { .. } => false,
-            Intent::Load => self.engine.config.freshness.stale_if_error > 0,
+            Intent::Force if is_first => return None,
+            Intent::Force => false,
+            Intent::Load => self.engine.local.stale_if_error > 0,
             Intent::Refresh { .. } => {
                 self.intent = Intent::Load;
                 true
             }
         };
         match landing {
-            Landing::Done(Cached::Absent) if !self.optional => None,
-            Landing::Done(cached) => Some(cached.clone()),
+            // Without local copies, a read that began before this call is a copy too.
+            Landing::Shared(_) if is_first && self.engine.shared().is_some_and(|shared| shared.local_ttl == 0) => None,
+            Landing::Done(Cached::Absent) | Landing::Shared(Cached::Absent) if !self.optional => None,
+            Landing::Done(cached) | Landing::Shared(cached) => Some(cached.clone()),
             Landing::Cancelled => None,
             Landing::Failed(error) => {
                 self.failures += 1;
@@ -286,7 +300,7 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
     fn take_old(&mut self) -> V {
         match std::mem::replace(&mut self.intent, Intent::Load) {
             Intent::Refresh { old, .. } => old,
-            Intent::Load | Intent::Force { .. } => unreachable!("only a refresh has an old value"),
+            Intent::Load | Intent::Force => unreachable!("only a refresh has an old value"),
         }
     }
 

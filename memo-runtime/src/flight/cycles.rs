@@ -38,6 +38,11 @@ impl LoadId {
         })
     }
 
+    /// Whether this thread is in the body of some load.
+    pub(crate) fn is_inside_any() -> bool {
+        INSIDE.try_with(|inside| !inside.borrow().is_empty()).unwrap_or(false)
+    }
+
     /// Marks what this thread does, until the guard is dropped, as a part of this load's body.
     #[inline]
     pub(crate) fn enter(self) -> Inside {

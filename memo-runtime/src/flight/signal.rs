@@ -14,6 +14,8 @@ use crate::sync::{Mutex, lock};
 /// How a load ended.
 pub(crate) enum Landing<V> {
     Done(Cached<V>),
+    /// An outcome that the store has too.
+    Shared(Cached<V>),
     /// An error, if it can be copied, or a panic.
     Failed(Option<SharedError>),
     Cancelled,

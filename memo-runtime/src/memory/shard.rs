@@ -262,10 +262,10 @@ impl<'a, K, V, S> Shard<'a, K, V, S> {
         self.reclaim();
     }
 
-    pub(crate) fn remove_tagged(&mut self, tag: &str, now: Nanos) {
+    pub(crate) fn remove_tagged(&mut self, tag: &str, cause: RemovalCause, now: Nanos) {
         let Some(index) = &self.writer.split().1.tags else { return };
         for slot in index.slots_with(tag) {
-            self.remove(slot, RemovalCause::Invalidated, now);
+            self.remove(slot, cause, now);
         }
         self.reclaim();
     }

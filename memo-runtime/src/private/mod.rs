@@ -6,6 +6,8 @@ mod erased;
 mod gates;
 mod instance;
 mod returns;
+#[cfg(feature = "store")]
+mod sharing;
 mod site;
 
 pub use std::marker::PhantomData;
@@ -18,6 +20,8 @@ pub use batch::*;
 pub use gates::Gate;
 pub use instance::*;
 pub use returns::*;
+#[cfg(feature = "store")]
+pub use sharing::*;
 pub use site::{Pairing, Site};
 
 pub use crate::engine::{Batch, Call, EngineRef, Next};
@@ -36,6 +40,8 @@ pub mod probes {
         ClonedErrors as _, ReturnsOption as _, ReturnsOptionalResult as _, ReturnsResult as _,
         ReturnsValue as _, UnsharedErrors as _,
     };
+    #[cfg(feature = "store")]
+    pub use super::sharing::{Comparable as _, NotComparable as _};
     pub use crate::key::probe::{
         PlainPart as _, ReferencePart as _, RejectedPart as _, StructuralPart as _,
     };
@@ -145,4 +151,19 @@ pub fn blocking<A: ?Sized + for<'a> Takes<'a>, K, R>(
 #[inline]
 pub fn key_type<L: Lookup>(_: &L) -> PhantomData<L::Key> {
     PhantomData
+}
+
+/// Picks code by whether the runtime has the `store` feature, which the attribute cannot see.
+#[cfg(feature = "store")]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __if_store {
+    ({ $($with:tt)* } else { $($without:tt)* }) => { $($with)* };
+}
+
+#[cfg(not(feature = "store"))]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __if_store {
+    ({ $($with:tt)* } else { $($without:tt)* }) => { $($without)* };
 }

@@ -117,7 +117,7 @@ fn make<K: Cacheable, V: Cacheable, E>(
 ) -> Arc<Engine<K, V>> {
     let path = function_path(marker.name, pairing.map(|pairing| pairing.function));
     let build = || {
-        configure(CacheBuilder::new(path.clone()))
+        configure(CacheBuilder::new(path.clone()).instantiated_as(&path))
             .into_engine()
             .unwrap_or_else(|error| panic!("{path}: {error}"))
     };

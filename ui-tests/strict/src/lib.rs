@@ -73,6 +73,14 @@ pub fn many(ids: &[u8]) -> BTreeMap<u8, u64> {
     ids.iter().map(|&id| (id, run())).collect()
 }
 
+/// Its store is registered with the linker. Without this crate's default feature, it is also
+/// the case for the error about a missing feature.
+#[cached(crate = renamed, store = renamed::store::open("memory:"), version = 2, tags = ["all"], handle = shared_rows)]
+#[must_use]
+pub fn shared(_id: u8) -> u64 {
+    run()
+}
+
 /// Has a cache of its own.
 #[derive(Clone)]
 pub struct Repo {
@@ -94,7 +102,7 @@ fn every_form_caches() -> Result<(), renamed::ConfigError> {
     let repo = Repo { cache: renamed::Cache::builder().build()? };
     let calls = || {
         (
-            shadowed::number(1),
+            shadowed::number(1), shared(1),
             block_on(user("a", 2)),
             block_on(depth("a/b")),
             many(&[1, 2]),

@@ -1,0 +1,139 @@
+//! The builder's options for a store.
+
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::Duration;
+
+use memo_options::{Settings, parse_duration};
+use serde::Serialize;
+
+use super::{CacheBuilder, IntoDuration};
+use crate::clock::nanos;
+use crate::codec::{Codec, CodecError, MessagePack};
+use crate::realm::Realm;
+use crate::shared::{Coding, Rules, SharedTier};
+use crate::store::SharedStore;
+use crate::{Cacheable, ConfigError, Error, QueryKey};
+
+const DEFAULT_LOCAL_TTL: Duration = Duration::from_secs(10);
+
+type KeyOf<K> = fn(&str, &K) -> Result<QueryKey, CodecError>;
+
+pub(super) struct Sharing<K, V> {
+    store: Option<(Result<SharedStore, Error>, KeyOf<K>)>,
+    codec: Option<Box<dyn Codec<V>>>,
+    same: Option<fn(&V, &V) -> bool>,
+    version: String,
+}
+
+impl<K, V> Default for Sharing<K, V> {
+    fn default() -> Self {
+        Self { store: None, codec: None, same: None, version: String::new() }
+    }
+}
+
+/// A [`SharedStore`], a reference or a `LazyLock` of one, or what `store::open` returns.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a store",
+    label = "expected a `SharedStore`",
+    note = "make one with `memo_runtime::store::open(url)`, or from your own `Store` with `SharedStore::new`"
+)]
+pub trait AsStore {
+    /// A clone of the store.
+    ///
+    /// # Errors
+    ///
+    /// That of opening it.
+    fn to_store(&self) -> Result<SharedStore, Error>;
+}
+
+impl AsStore for SharedStore {
+    fn to_store(&self) -> Result<SharedStore, Error> {
+        Ok(self.clone())
+    }
+}
+
+impl AsStore for Result<SharedStore, Error> {
+    fn to_store(&self) -> Result<SharedStore, Error> {
+        self.clone()
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<S: AsStore> AsStore for &S {
+    fn to_store(&self) -> Result<SharedStore, Error> {
+        S::to_store(self)
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<S: AsStore, F: FnOnce() -> S> AsStore for std::sync::LazyLock<S, F> {
+    fn to_store(&self) -> Result<SharedStore, Error> {
+        S::to_store(self)
+    }
+}
+
+impl<K, V, E> CacheBuilder<K, V, E> {
+    /// Puts a store behind the memory tier. The cache then needs a [`name`](Self::name).
+    pub fn store(mut self, store: impl AsStore) -> Self
+    where
+        K: Serialize,
+        MessagePack: Codec<V>,
+        V: 'static,
+    {
+        let codec = self.sharing.codec.take();
+        self = self.store_with_codec(store, MessagePack);
+        self.sharing.codec = codec.or(self.sharing.codec);
+        self
+    }
+
+    /// [`store`](Self::store) and [`codec`](Self::codec) at once, for a value that the default
+    /// codec does not take.
+    pub fn store_with_codec(mut self, store: impl AsStore, codec: impl Codec<V>) -> Self
+    where
+        K: Serialize,
+    {
+        self.plain.settings.store = true;
+        self.sharing.store = Some((store.to_store(), |prefix, key| QueryKey::with_prefix(prefix, key)));
+        self.codec(codec)
+    }
+
+    /// How values become bytes. Default: [`MessagePack`].
+    pub fn codec(mut self, codec: impl Codec<V>) -> Self {
+        self.plain.settings.codec = true;
+        self.sharing.codec = Some(Box::new(codec));
+        self
+    }
+
+    /// Stores a value only if its decoded copy is the same by this test, which also catches
+    /// what `Serialize` leaves out.
+    ///
+    /// The attribute sees for itself that a value is `PartialEq`. Here, pass `PartialEq::eq`.
+    pub fn verify(mut self, same: fn(&V, &V) -> bool) -> Self {
+        self.sharing.same = Some(same);
+        self
+    }
+
+    /// A part of every store key. Change it when the value's meaning changes.
+    pub fn version(mut self, version: impl Display) -> Self {
+        self.plain.settings.version = true;
+        self.sharing.version = version.to_string();
+        self
+    }
+
+    /// How long a copy in memory is trusted. Default: 10s. Zero keeps none.
+    pub fn local_ttl(mut self, duration: impl IntoDuration) -> Self {
+        self.plain.settings.local_ttl = self.plain.read("local_ttl", duration.read(parse_duration));
+        self
+    }
+}
+
+impl<K: Cacheable, V: Cacheable> Sharing<K, V> {
+    pub(super) fn into_tier(self, name: &str, settings: &Settings, rules: Rules, realm: &Arc<Realm>) -> Result<Option<Arc<SharedTier<K, V>>>, ConfigError> {
+        let Some(((store, key_of), codec)) = self.store.zip(self.codec) else { return Ok(None) };
+        let store = store.map_err(|error| ConfigError { option: "store", message: format!("`store`: {error}") })?;
+        let local_ttl = nanos(settings.local_ttl.value().unwrap_or(DEFAULT_LOCAL_TTL));
+        let coding = Coding { prefix: QueryKey::prefix(name, &self.version), key_of, codec, same: self.same };
+        Ok(Some(SharedTier::new(name, store, coding, rules, local_ttl, realm)))
+    }
+}

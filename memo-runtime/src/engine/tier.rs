@@ -1,0 +1,121 @@
+//! What the engine asks of a shared tier.
+//!
+//! It is a trait object, so that a cache without a store compiles none of the tier's code.
+//! Times are those of the cache's own clock.
+
+#![cfg_attr(not(feature = "store"), allow(dead_code, reason = "only a tier makes these"))]
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use crate::Error;
+use crate::clock::Nanos;
+use crate::tags::Tag;
+
+/// An entry as the store knows it.
+#[derive(Clone)]
+pub(crate) struct Address {
+    pub(crate) key: Tag,
+    pub(crate) tags: Vec<Tag>,
+}
+
+pub(crate) struct Question {
+    pub(crate) address: Address,
+    /// Whether the caller can return `None`.
+    pub(crate) optional: bool,
+    /// Whether it is to load whatever is there.
+    pub(crate) forced: bool,
+}
+
+/// A value from the store.
+#[derive(Clone)]
+pub(crate) struct Found<V> {
+    pub(crate) value: V,
+    pub(crate) stale: bool,
+    /// When it may no longer be served in any way.
+    pub(crate) dies: Nanos,
+    /// How long a local copy of it may be kept.
+    pub(crate) keep_until: Nanos,
+}
+
+pub(crate) enum Answer<V> {
+    Hit(Found<Option<V>>),
+    /// Serve this, and refresh it.
+    Refresh(Lease, Found<V>),
+    /// Load, and if that fails, serve this.
+    Load(Lease, Option<Found<V>>),
+    /// Ask again: the holder of this lease is loading, or the entry has just changed. With
+    /// `wait_for_refresh`, there may be a stale value.
+    Busy(Option<u128>, Option<Found<V>>),
+    /// The store failed.
+    Unknown,
+}
+
+/// An outcome for the store: a value or `None`, and its lifetime. Without one, the entry goes.
+pub(crate) type Content<'a, V> = Option<(Option<&'a V>, Nanos)>;
+
+pub(crate) enum Published {
+    /// A local copy may be kept until then.
+    Stored(Nanos),
+    /// The lease no longer stood.
+    Overtaken,
+    /// The store has nothing of it.
+    Unshared,
+}
+
+pub(crate) trait Tier<K, V>: Send + Sync {
+    /// The store key, unless the key cannot be serialized.
+    fn locate(&self, key: &K) -> Option<Tag>;
+    /// Reads entries, and takes the leases of those that need a load.
+    fn consult<'a>(&'a self, questions: &'a [Question]) -> BoxFuture<'a, Vec<Answer<V>>>;
+    /// Writes the outcomes whose leases still stand.
+    fn publish<'a>(&'a self, outcomes: Vec<(Lease, Content<'a, V>)>) -> BoxFuture<'a, Vec<Published>>;
+    /// What a call would get without loading.
+    fn get<'a>(&'a self, address: &'a Address) -> BoxFuture<'a, Option<Option<V>>>;
+    /// Replaces or removes an entry, for every process.
+    fn set<'a>(&'a self, address: &'a Address, content: Content<'a, V>) -> BoxFuture<'a, Result<(), Error>>;
+    fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>>;
+    /// Fills in the figures that it keeps.
+    fn add_stats(&self, stats: &mut crate::Stats);
+}
+
+/// What a tier can do to the memory in front of it.
+pub(crate) trait LocalCopies: Send + Sync {
+    fn drop_copy(&self, store_key: &str);
+    fn drop_copies(&self);
+}
+
+/// How a lease ends, other than by a write.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Ending {
+    /// Someone else may load at once.
+    Cancelled,
+    /// While the old value can be served, nobody loads for `retry_after`.
+    Failed,
+    /// The old value is wrong too.
+    Gone,
+}
+
+pub(crate) trait Lessor: Send + Sync {
+    /// Does nothing to a lease that has ended. It does not wait for the store.
+    fn end(&self, lease: u64, ending: Ending);
+}
+
+/// The right to write one entry. It is renewed until it is dropped.
+pub(crate) struct Lease {
+    pub(crate) id: u64,
+    pub(crate) lessor: Arc<dyn Lessor>,
+}
+
+impl Lease {
+    pub(super) fn end(self, ending: Ending) {
+        self.lessor.end(self.id, ending);
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.lessor.end(self.id, Ending::Cancelled);
+    }
+}

@@ -1,0 +1,58 @@
+//! `store = ..`.
+
+pub use inventory::submit;
+
+use super::Probe;
+use crate::CacheBuilder;
+use crate::codec::Codec;
+pub use crate::codec::MessagePack;
+pub use crate::shared::StoreSite;
+use crate::store::AsStore;
+
+/// A key that a store can have.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be the key of a cache with a store",
+    label = "every argument in the key must be `Serialize`",
+    note = "derive it, or leave the argument out with `skip(..)`, or write the key out with `key = ..`"
+)]
+pub trait StoreKey: serde::Serialize {}
+
+#[diagnostic::do_not_recommend]
+impl<K: serde::Serialize> StoreKey for K {}
+
+/// Sets the store, and what depends on the types.
+pub fn store<K: StoreKey, V, E>(
+    builder: CacheBuilder<K, V, E>,
+    store: &impl AsStore,
+    codec: impl Codec<V>,
+    same: Option<fn(&V, &V) -> bool>,
+) -> CacheBuilder<K, V, E> {
+    same.into_iter().fold(builder.store_with_codec(store, codec), CacheBuilder::verify)
+}
+
+/// Asks about a builder's value type.
+pub fn value_of<K, V, E>(_: &CacheBuilder<K, V, E>) -> Probe<V> {
+    Probe::new()
+}
+
+/// First choice: a value is compared with its decoded copy.
+pub trait Comparable<V> {
+    /// The comparison.
+    fn equality(&self) -> Option<fn(&V, &V) -> bool>;
+}
+
+impl<V: PartialEq> Comparable<V> for &Probe<V> {
+    fn equality(&self) -> Option<fn(&V, &V) -> bool> {
+        Some(V::eq)
+    }
+}
+
+/// Otherwise the codec's own check must do.
+pub trait NotComparable<V> {
+    /// None.
+    fn equality(&self) -> Option<fn(&V, &V) -> bool> {
+        None
+    }
+}
+
+impl<V> NotComparable<V> for Probe<V> {}

@@ -1,0 +1,77 @@
+//! What a cache puts under a store key: a header of 64 bytes, and the codec's bytes. See
+//! `docs/formats.md`.
+
+use bytes::{Buf, BufMut, Bytes};
+
+use crate::clock::Nanos;
+use crate::store::{HEAD, random};
+
+const MAGIC: [u8; 3] = [b'm', b'e', VERSION];
+const VERSION: u8 = 1;
+const CHECKSUM: usize = 8;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Kind {
+    Value = 1,
+    Absent,
+    /// Someone is loading.
+    Lease,
+    /// A load failed, and the next has to wait.
+    Pause,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) struct Header {
+    pub(super) kind: Kind,
+    /// Makes each write unlike every other, so that a condition on the header is one on the write.
+    pub(super) nonce: u128,
+    pub(super) codec: u32,
+    /// The date at which its lifetime began.
+    pub(super) written: Nanos,
+    pub(super) lifetime: Nanos,
+    /// The digest of the generation tokens that were read before the load.
+    pub(super) generation: u128,
+}
+
+impl Header {
+    pub(super) fn new(kind: Kind) -> Self {
+        Self { kind, nonce: u128::from_be_bytes(random()), codec: 0, written: 0, lifetime: 0, generation: 0 }
+    }
+
+    pub(super) fn seal(&self, key: &str, payload: &[u8]) -> Bytes {
+        let mut bytes = Vec::with_capacity(HEAD + payload.len());
+        bytes.put_slice(&MAGIC);
+        bytes.put_u8(self.kind as u8);
+        bytes.put_u128(self.nonce);
+        bytes.put_u32(self.codec);
+        bytes.put_u64(self.written);
+        bytes.put_u64(self.lifetime);
+        bytes.put_u128(self.generation);
+        let checksum = checksum(key, &bytes, payload);
+        bytes.put_slice(&checksum);
+        bytes.put_slice(payload);
+        bytes.into()
+    }
+
+    /// `None` unless these are the very bytes that were sealed for this key.
+    pub(super) fn open<'a>(key: &str, bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
+        let (head, payload) = bytes.split_at_checked(HEAD)?;
+        let (fields, sum) = head.split_at(HEAD - CHECKSUM);
+        let mut rest = fields.strip_prefix(&MAGIC).filter(|_| sum == checksum(key, fields, payload))?;
+        let kind = rest.get_u8();
+        let kind = [Kind::Value, Kind::Absent, Kind::Lease, Kind::Pause].into_iter().find(|&known| known as u8 == kind)?;
+        let (nonce, codec, written, lifetime, generation) = (rest.get_u128(), rest.get_u32(), rest.get_u64(), rest.get_u64(), rest.get_u128());
+        Some((Self { kind, nonce, codec, written, lifetime, generation }, payload))
+    }
+}
+
+/// Whether these bytes claim to be an outcome, and not a lease.
+pub(super) fn is_outcome(bytes: &[u8]) -> bool {
+    bytes.get(MAGIC.len()).is_some_and(|&kind| kind == Kind::Value as u8 || kind == Kind::Absent as u8)
+}
+
+fn checksum(key: &str, fields: &[u8], payload: &[u8]) -> [u8; CHECKSUM] {
+    let mut hasher = blake3::Hasher::new();
+    hasher.update(fields).update(&(key.len() as u64).to_be_bytes()).update(key.as_bytes()).update(payload);
+    *hasher.finalize().as_bytes().first_chunk().expect("a hash has 32 bytes")
+}

@@ -1,0 +1,152 @@
+//! The leases that this process holds: renewed while their loads run, and given back after.
+//!
+//! The lease on a missing entry stands in the entry's own key. The lease on replacing one
+//! stands in a key beside it, so that the old value can still be read. Either way the write is
+//! conditional on what the entry's key held, and so fails after an invalidation.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::envelope::{Header, Kind};
+use super::tokens::{self, Generation};
+use crate::engine::tier::{Ending, Lease, Lessor};
+use crate::query_key::digest;
+use crate::store::{Expected, HEAD, Op, SharedStore, io};
+use crate::sync::lock_std;
+
+/// The longest that a holder which has died delays others.
+pub(super) const LEASE_TTL: Duration = Duration::from_secs(3);
+const RENEWAL: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub(super) struct Held {
+    pub(super) key: Arc<str>,
+    /// What the entry's key holds: this lease, or the old entry.
+    pub(super) expected: Expected,
+    pub(super) beside: Option<Beside>,
+    pub(super) generation: Generation,
+    /// Whether the write replaces a value that other processes may take for fresh.
+    pub(super) announces: bool,
+}
+
+#[derive(Clone)]
+pub(super) struct Beside {
+    pub(super) key: String,
+    pub(super) lease: Bytes,
+    /// How long the old entry was to stay, and how long to pause after a failure.
+    pub(super) keep: Option<Duration>,
+    pub(super) pause: Duration,
+}
+
+impl Beside {
+    /// Named for the old entry, so that it stands in the way of no later one.
+    pub(super) fn new(key: &str, old: &[u8], keep: Option<Duration>, pause: Duration) -> Self {
+        let key = [key, ":lease:", &digest(&old[..old.len().min(HEAD)])[..16]].concat();
+        Self { lease: Header::new(Kind::Lease).seal(&key, &[]), key, keep, pause }
+    }
+
+    pub(super) fn release(&self) -> Op {
+        Op::swap(&*self.key, Some(self.lease.clone()), None, None)
+    }
+}
+
+impl Held {
+    /// Keeps the entry's key as it is for another lease time, and tells whether it still is.
+    pub(super) fn hold(&self, ttl: Duration) -> Op {
+        let keep = self.beside.as_ref().map_or(Some(ttl), |beside| beside.keep.map(|keep| keep.max(ttl)));
+        Op::extend(&*self.key, self.expected.clone(), keep)
+    }
+
+    fn end(&self, ending: Ending) -> Vec<Op> {
+        let erase = Op::swap_if(&*self.key, self.expected.clone(), None, None);
+        match (&self.beside, ending) {
+            (None, _) => vec![erase],
+            (Some(beside), Ending::Gone) => vec![erase, beside.release()],
+            (Some(Beside { key, lease, pause, .. }), Ending::Failed) if !pause.is_zero() => {
+                vec![Op::swap(&**key, Some(lease.clone()), Some(Header::new(Kind::Pause).seal(key, &[])), Some(*pause))]
+            }
+            (Some(beside), _) => vec![beside.release()],
+        }
+    }
+}
+
+pub(super) struct Leases {
+    store: SharedStore,
+    pub(super) ttl: Duration,
+    this: Weak<Self>,
+    table: Mutex<Table>,
+}
+
+#[derive(Default)]
+struct Table {
+    held: HashMap<u64, Held>,
+    issued: u64,
+    is_renewing: bool,
+}
+
+impl Leases {
+    pub(super) fn new(store: SharedStore, ttl: Duration) -> Arc<Self> {
+        Arc::new_cyclic(|this| Self { store, ttl, this: this.clone(), table: Mutex::default() })
+    }
+
+    pub(super) fn keep(self: &Arc<Self>, held: Held) -> Lease {
+        let mut table = lock_std(&self.table);
+        table.issued += 1;
+        let id = table.issued;
+        table.held.insert(id, held);
+        if !std::mem::replace(&mut table.is_renewing, true) {
+            drop(table);
+            // On our own thread, as the body may be sync or may block its runtime.
+            io::spawn(renew(self.this.clone()));
+        }
+        Lease { id, lessor: self.clone() }
+    }
+
+    pub(super) fn get(&self, lease: &Lease) -> Option<Held> {
+        lock_std(&self.table).held.get(&lease.id).cloned()
+    }
+
+    /// For a lease that has ended in the store, or was never granted.
+    pub(super) fn forget(&self, lease: Lease) {
+        lock_std(&self.table).held.remove(&lease.id);
+    }
+
+    /// Runs operations whose failure only costs time.
+    pub(super) fn in_background(&self, ops: Vec<Op>) {
+        let store = self.store.clone();
+        io::spawn(async move { drop(store.execute(&ops).await) });
+    }
+
+    /// `None` once there are no leases, which ends the renewals.
+    fn renewals(&self) -> Option<Vec<Op>> {
+        let mut table = lock_std(&self.table);
+        table.is_renewing = !table.held.is_empty();
+        let mut ops = Vec::new();
+        for held in table.held.values() {
+            ops.extend(tokens::keep(&held.generation, Some(Duration::ZERO)).chain([held.hold(self.ttl)]));
+            ops.extend(held.beside.iter().map(|beside| Op::extend(&*beside.key, Expected::head_of(&beside.lease), Some(self.ttl))));
+        }
+        table.held.shrink_to(64);
+        table.is_renewing.then_some(ops)
+    }
+}
+
+async fn renew(leases: Weak<Leases>) {
+    loop {
+        tokio::time::sleep(RENEWAL).await;
+        let Some((leases, ops)) = leases.upgrade().and_then(|leases| leases.renewals().map(|ops| (leases, ops))) else { return };
+        leases.in_background(ops);
+    }
+}
+
+impl Lessor for Leases {
+    fn end(&self, lease: u64, ending: Ending) {
+        let held = lock_std(&self.table).held.remove(&lease);
+        if let Some(held) = held {
+            self.in_background(held.end(ending));
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! [`Store`] as a trait object. Wrappers implement this one directly.
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+
+use super::{Listener, Op, Reply, Store};
+use crate::Error;
+
+pub(super) type Pending<'a, T> = BoxFuture<'a, Result<T, Error>>;
+pub(super) type Page = (Vec<String>, Option<String>);
+
+/// What is asked of a store, other than to listen.
+#[derive(Clone, Copy)]
+pub(super) enum Request<'a> {
+    Execute(&'a [Op]),
+    Scan { prefix: &'a str, cursor: Option<&'a str> },
+    Publish(&'a Bytes),
+    Ping,
+}
+
+pub(super) enum Response {
+    Replies(Vec<Reply>),
+    Page(Page),
+    Done,
+}
+
+/// One method for all requests, so that a wrapper treats them alike in one place.
+pub(super) trait Service: Send + Sync + 'static {
+    fn call<'a>(&'a self, request: Request<'a>) -> Pending<'a, Response>;
+}
+
+pub(super) trait Backend: Service {
+    fn listen(&self, listener: Listener) -> BoxFuture<'_, Error>;
+    fn disconnect(&self);
+}
+
+impl Request<'_> {
+    pub(super) fn is_idempotent(self) -> bool {
+        !matches!(self, Self::Execute(ops) if !ops.iter().all(Op::is_idempotent))
+    }
+}
+
+impl<S: Store> Service for S {
+    fn call<'a>(&'a self, request: Request<'a>) -> Pending<'a, Response> {
+        match request {
+            Request::Execute(ops) => Box::pin(async { self.execute(ops).await.map(Response::Replies) }),
+            Request::Scan { prefix, cursor } => Box::pin(async move { self.scan(prefix, cursor.map(str::to_owned)).await.map(Response::Page) }),
+            Request::Publish(message) => Box::pin(async { self.publish(message.clone()).await.map(|()| Response::Done) }),
+            Request::Ping => Box::pin(async { self.ping().await.map(|()| Response::Done) }),
+        }
+    }
+}
+
+impl<S: Store> Backend for S {
+    fn listen(&self, listener: Listener) -> BoxFuture<'_, Error> {
+        Box::pin(Store::listen(self, listener))
+    }
+
+    fn disconnect(&self) {
+        Store::disconnect(self);
+    }
+}

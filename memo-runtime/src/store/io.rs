@@ -1,0 +1,39 @@
+//! The runtime that store I/O runs on.
+//!
+//! A call inside tokio uses its own runtime, which saves two thread switches. A call outside
+//! tokio or in a sync function, and work that must outlive any caller, uses one of ours: a
+//! thread that starts when it is first needed.
+
+use std::pin::pin;
+use std::sync::LazyLock;
+use std::task::{Context, Waker};
+
+use tokio::runtime::{Builder, Handle};
+
+use crate::executor;
+
+static BACKGROUND: LazyLock<Handle> = LazyLock::new(|| {
+    let runtime = Builder::new_current_thread().enable_all().build().expect("the system gives a runtime");
+    let handle = runtime.handle().clone();
+    let thread = std::thread::Builder::new().name("memo-stores".into());
+    thread.spawn(move || runtime.block_on(std::future::pending::<()>())).expect("the system gives a thread");
+    handle
+});
+
+/// Polls `future` where tokio's timers and sockets are sure to be driven.
+pub(crate) async fn driven<F: Future>(future: F) -> F::Output {
+    let mut future = pin!(future);
+    std::future::poll_fn(|cx| {
+        let _context = (!executor::has_tokio()).then(|| BACKGROUND.enter());
+        future.as_mut().poll(cx)
+    })
+    .await
+}
+
+/// Runs `task` on our runtime. It starts here, so on a store that never waits it also ends here.
+pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
+    let (mut task, _context) = (Box::pin(task), BACKGROUND.enter());
+    if task.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
+        BACKGROUND.spawn(task);
+    }
+}

@@ -1,0 +1,307 @@
+//! The operations on one key, and what each means.
+
+use std::fmt;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::Store;
+use crate::{Error, ErrorKind};
+
+/// How many bytes [`Expected::Head`] compares.
+pub(crate) const HEAD: usize = 64;
+
+/// The longest `ttl` that reaches a store, about 100 years. A longer one means no expiry.
+const MAX_TTL: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+/// One operation of [`Store::execute`] or [`SharedStore::execute`](super::SharedStore::execute).
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Op {
+    /// The key.
+    pub key: String,
+    /// What to do with it.
+    pub action: Action,
+    /// For a read: which values a nearer store of a stack may answer with.
+    pub(crate) copyable: Option<fn(&[u8]) -> bool>,
+}
+
+/// What an [`Op`] does. A `ttl` of `None` means no expiry. For an action that it does not
+/// know, a store calls [`Op::run_on`].
+#[derive(Clone)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "each variant's docs name its fields")]
+pub enum Action {
+    /// Replies with the [`Reply::Value`].
+    Get,
+    /// Stores `value`. Replies `Done(true)`.
+    Set { value: Bytes, ttl: Option<Duration> },
+    /// Stores `value` if the key has none. Replies with the [`Reply::Value`] that it had.
+    Add { value: Bytes, ttl: Option<Duration> },
+    /// If the key holds what is `expected`, has it hold `new`, or nothing. Replies whether it did.
+    Swap { expected: Expected, new: Option<Bytes>, ttl: Option<Duration> },
+    /// If the key holds what is `expected`, has it last at least `ttl`. Replies whether it does.
+    Extend { expected: Expected, ttl: Option<Duration> },
+    /// Gives a key a new `ttl`. Replies whether it exists.
+    Expire { ttl: Option<Duration> },
+    /// Replies whether the key existed.
+    Delete,
+    /// Replies whether the key exists.
+    Has,
+    /// Replies with the [`Reply::Ttl`].
+    Ttl,
+    /// Adds to a decimal number, and replies with the [`Reply::Count`]. A key without a value
+    /// starts from 0 and gets `ttl`.
+    Increment { by: i64, ttl: Option<Duration> },
+}
+
+/// A condition on a key's value.
+#[derive(Clone)]
+#[non_exhaustive]
+pub enum Expected {
+    /// It has none.
+    Absent,
+    /// It is this.
+    Value(Bytes),
+    /// Its first 64 bytes, or all of it if it is shorter, are these.
+    Head(Bytes),
+}
+
+/// The answer to an [`Op`].
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Reply {
+    /// What the key held.
+    Value(Option<Bytes>),
+    /// Yes or no.
+    Done(bool),
+    /// What the key has left.
+    Ttl(Ttl),
+    /// The counter's new value.
+    Count(i64),
+}
+
+/// How long a key has left.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Ttl {
+    /// There is no such key.
+    Absent,
+    /// It does not expire.
+    Forever,
+    /// It expires after this long.
+    Left(Duration),
+}
+
+/// What an operation does to its key.
+pub(super) enum Effect {
+    None,
+    Put(Bytes, Option<Duration>),
+    Remove,
+}
+
+/// Rounds up to the millisecond, which is all that any store keeps.
+fn bounded(ttl: Option<Duration>) -> Option<Duration> {
+    let millis = ttl.filter(|&ttl| ttl <= MAX_TTL)?.as_nanos().div_ceil(1_000_000);
+    Some(Duration::from_millis(millis.max(1) as u64))
+}
+
+impl Op {
+    fn new(key: impl Into<String>, action: Action) -> Self {
+        Self { key: key.into(), action, copyable: None }
+    }
+
+    /// [`Action::Get`].
+    pub fn get(key: impl Into<String>) -> Self {
+        Self::new(key, Action::Get)
+    }
+
+    /// [`Action::Set`].
+    pub fn set(key: impl Into<String>, value: impl Into<Bytes>, ttl: Option<Duration>) -> Self {
+        Self::new(key, Action::Set { value: value.into(), ttl: bounded(ttl) })
+    }
+
+    /// [`Action::Add`].
+    pub fn add(key: impl Into<String>, value: impl Into<Bytes>, ttl: Option<Duration>) -> Self {
+        Self::new(key, Action::Add { value: value.into(), ttl: bounded(ttl) })
+    }
+
+    /// [`Action::Swap`], with the arguments of [`Store::swap`].
+    pub fn swap(key: impl Into<String>, old: Option<Bytes>, new: Option<Bytes>, ttl: Option<Duration>) -> Self {
+        Self::swap_if(key, old.map_or(Expected::Absent, Expected::Value), new, ttl)
+    }
+
+    pub(crate) fn swap_if(key: impl Into<String>, expected: Expected, new: Option<Bytes>, ttl: Option<Duration>) -> Self {
+        Self::new(key, Action::Swap { expected, new, ttl: bounded(ttl) })
+    }
+
+    pub(crate) fn extend(key: impl Into<String>, expected: Expected, ttl: Option<Duration>) -> Self {
+        Self::new(key, Action::Extend { expected, ttl: bounded(ttl) })
+    }
+
+    /// [`Action::Expire`].
+    pub fn expire(key: impl Into<String>, ttl: Option<Duration>) -> Self {
+        Self::new(key, Action::Expire { ttl: bounded(ttl) })
+    }
+
+    /// [`Action::Delete`].
+    pub fn delete(key: impl Into<String>) -> Self {
+        Self::new(key, Action::Delete)
+    }
+
+    /// [`Action::Has`].
+    pub fn has(key: impl Into<String>) -> Self {
+        Self::new(key, Action::Has)
+    }
+
+    /// [`Action::Ttl`].
+    pub fn ttl(key: impl Into<String>) -> Self {
+        Self::new(key, Action::Ttl)
+    }
+
+    /// [`Action::Increment`].
+    pub fn increment(key: impl Into<String>, by: i64, ttl: Option<Duration>) -> Self {
+        Self::new(key, Action::Increment { by, ttl: bounded(ttl) })
+    }
+
+    pub(crate) fn copyable(mut self, test: fn(&[u8]) -> bool) -> Self {
+        self.copyable = Some(test);
+        self
+    }
+
+    /// Does the operation with a store's `get`, `set`, `swap` and `ttl`.
+    ///
+    /// # Errors
+    ///
+    /// The store's.
+    pub async fn run_on(&self, store: &impl Store) -> Result<Reply, Error> {
+        let key = &self.key;
+        match &self.action {
+            Action::Set { value, ttl } => return store.set(key, value.clone(), *ttl).await.map(|()| Reply::Done(true)),
+            Action::Ttl => return store.ttl(key).await.map(Reply::Ttl),
+            _ => {}
+        }
+        loop {
+            let value = store.get(key).await?;
+            let ttl = match (&self.action, &value) {
+                (Action::Extend { .. } | Action::Increment { .. }, Some(_)) => match store.ttl(key).await {
+                    Ok(Ttl::Left(left)) => bounded(Some(left)),
+                    Ok(Ttl::Forever) => None,
+                    Ok(Ttl::Absent) => continue,
+                    Err(error) if error.kind() != ErrorKind::Unsupported => return Err(error),
+                    Err(_) => matches!(self.action, Action::Extend { .. }).then_some(Duration::ZERO),
+                },
+                _ => None,
+            };
+            let (reply, effect) = self.action.apply(value.as_ref().map(|value| (value, ttl)))?;
+            let applied = match effect {
+                Effect::None => true,
+                Effect::Put(new, ttl) => store.swap(key, value, Some(new), ttl).await?,
+                Effect::Remove => store.swap(key, value, None, None).await?,
+            };
+            if applied {
+                return Ok(reply);
+            }
+        }
+    }
+
+    /// Whether doing it twice has the effect of doing it once, and a reply that is as good.
+    pub(super) fn is_idempotent(&self) -> bool {
+        match self.action {
+            Action::Swap { .. } | Action::Increment { .. } => false,
+            // A second `Add` finds its own value. A cache's is a random token, which it knows.
+            Action::Add { .. } => self.copyable.is_some(),
+            _ => true,
+        }
+    }
+
+    pub(super) async fn through(self, store: &impl Store) -> Result<Reply, Error> {
+        store.execute(&[self]).await?.pop().ok_or_else(wrong_reply)
+    }
+}
+
+impl Action {
+    /// What each action means, given the key's value and ttl.
+    pub(super) fn apply(&self, current: Option<(&Bytes, Option<Duration>)>) -> Result<(Reply, Effect), Error> {
+        let value = current.map(|(value, _)| value);
+        let no = (Reply::Done(false), Effect::None);
+        let yes = |effect| (Reply::Done(true), effect);
+        Ok(match (self, current) {
+            (Self::Get, _) | (Self::Add { .. }, Some(_)) => (Reply::Value(value.cloned()), Effect::None),
+            (Self::Add { value, ttl }, None) => (Reply::Value(None), Effect::Put(value.clone(), *ttl)),
+            (Self::Set { value, ttl }, _) => yes(Effect::Put(value.clone(), *ttl)),
+            (Self::Swap { expected, .. } | Self::Extend { expected, .. }, _) if !expected.holds(value) => no,
+            (Self::Swap { new, ttl, .. }, _) => yes(new.clone().map_or(Effect::Remove, |new| Effect::Put(new, *ttl))),
+            (Self::Extend { ttl, .. }, Some((value, Some(left)))) if ttl.is_none_or(|ttl| left < ttl) => yes(Effect::Put(value.clone(), *ttl)),
+            (Self::Extend { .. } | Self::Has, Some(_)) => yes(Effect::None),
+            (Self::Expire { ttl }, Some((value, _))) => yes(Effect::Put(value.clone(), *ttl)),
+            (Self::Delete, Some(_)) => yes(Effect::Remove),
+            (Self::Extend { .. } | Self::Has | Self::Expire { .. } | Self::Delete, None) => no,
+            (Self::Ttl, _) => (Reply::Ttl(current.map_or(Ttl::Absent, |(_, ttl)| ttl.map_or(Ttl::Forever, Ttl::Left))), Effect::None),
+            (Self::Increment { by, ttl }, _) => {
+                let count = value.map_or(Some(0), |value| str::from_utf8(value).ok()?.parse::<i64>().ok());
+                let count = count.and_then(|count| count.checked_add(*by)).ok_or_else(not_a_counter)?;
+                (Reply::Count(count), Effect::Put(count.to_string().into(), current.map_or(*ttl, |(_, left)| left)))
+            }
+        })
+    }
+
+    /// The value that it would store.
+    pub(super) fn value(&self) -> Option<&Bytes> {
+        match self {
+            Self::Set { value, .. } | Self::Add { value, .. } | Self::Swap { new: Some(value), .. } => Some(value),
+            _ => None,
+        }
+    }
+}
+
+impl Expected {
+    pub(crate) fn head_of(value: &Bytes) -> Self {
+        Self::Head(Bytes::copy_from_slice(&value[..value.len().min(HEAD)]))
+    }
+
+    /// Whether a key with this value meets the condition.
+    pub fn holds(&self, value: Option<&Bytes>) -> bool {
+        match self {
+            Self::Absent => value.is_none(),
+            Self::Value(expected) => value == Some(expected),
+            Self::Head(head) => value.is_some_and(|value| value[..value.len().min(HEAD)] == **head),
+        }
+    }
+}
+
+macro_rules! unwrappers {
+    ($($method:ident: $variant:ident -> $type:ty;)*) => {
+        impl Reply {$(
+            pub(crate) fn $method(self) -> Result<$type, Error> {
+                if let Self::$variant(inner) = self { Ok(inner) } else { Err(wrong_reply()) }
+            }
+        )*}
+    };
+}
+
+unwrappers! {
+    into_value: Value -> Option<Bytes>;
+    into_done: Done -> bool;
+    into_ttl: Ttl -> Ttl;
+    into_count: Count -> i64;
+}
+
+pub(super) fn wrong_reply() -> Error {
+    Error::new(ErrorKind::InvalidData, "the store's reply does not fit the operation")
+}
+
+pub(super) fn not_a_counter() -> Error {
+    Error::new(ErrorKind::InvalidData, "the value is not a 64-bit counter, or would overflow")
+}
+
+/// These show no keys or values.
+macro_rules! opaque_debug {
+    ($($type:ident),*) => {$(
+        impl fmt::Debug for $type {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.debug_struct(stringify!($type)).finish_non_exhaustive()
+            }
+        }
+    )*};
+}
+opaque_debug!(Op, Action, Expected);

@@ -1,0 +1,86 @@
+//! From a URL to a store.
+
+use std::time::Duration;
+
+use super::SharedStore;
+use super::memory::Memory;
+use crate::{Error, ErrorKind};
+
+/// The limits that a [`SharedStore`] puts around its store.
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Options {
+    pub(super) timeout: Duration,
+    pub(super) breaker_failures: u32,
+    pub(super) breaker_pause: Duration,
+    pub(super) max_value_size: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { timeout: Duration::from_secs(1), breaker_failures: 3, breaker_pause: Duration::from_secs(1), max_value_size: 16 << 20 }
+    }
+}
+
+impl Options {
+    /// The deadline of each operation, connecting included. Default: 1s.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// After this many timeouts or lost connections in a row, operations fail at once. After
+    /// each `pause`, one is let through to see. Default: 3 and 1s. Zero failures turns it off.
+    pub fn circuit_breaker(mut self, failures: u32, pause: Duration) -> Self {
+        (self.breaker_failures, self.breaker_pause) = (failures, pause);
+        self
+    }
+
+    /// The most bytes of a value, encoded or decompressed. Default: 16 MiB.
+    pub fn max_value_size(mut self, bytes: usize) -> Self {
+        self.max_value_size = bytes;
+        self
+    }
+}
+
+/// Makes a store from a URL. It connects on first use, so this fits in a static.
+///
+/// | URL | Feature |
+/// |---|---|
+/// | `memory:` | `store` |
+/// | `redis://user:password@host:6379/0` | `redis` |
+/// | `redis+cluster://user:password@host:7000,host:7001` | `redis` |
+/// | `redis+sentinel://user:password@host:26379,host:26380/master-name/0` | `redis` |
+///
+/// For TLS write `rediss` in place of `redis`. Each `memory:` is a new store.
+///
+/// # Errors
+///
+/// [`ErrorKind::InvalidConfig`], with the cause. It never shows the password.
+pub fn open(url: &str) -> Result<SharedStore, Error> {
+    open_with(url, Options::default())
+}
+
+/// [`open`], with other limits.
+///
+/// # Errors
+///
+/// As [`open`].
+pub fn open_with(url: &str, options: Options) -> Result<SharedStore, Error> {
+    let is_scheme = |(scheme, _): &(&str, &str)| scheme.chars().all(|c| c.is_ascii_alphanumeric() || c == '+');
+    let (scheme, rest) = url.trim().split_once(':').filter(is_scheme).unwrap_or_default();
+    let scheme = scheme.to_ascii_lowercase().replace("valkey", "redis");
+    match scheme.split('+').next().unwrap_or_default() {
+        "memory" if rest.trim_start_matches('/').is_empty() => Ok(SharedStore::with_options(Memory::new(), options)),
+        "memory" => Err(bad_url("has text after `memory:`, which takes none")),
+        #[cfg(feature = "redis")]
+        "redis" | "rediss" => Ok(SharedStore::with_options(super::Redis::from_url(&scheme, rest)?, options)),
+        #[cfg(not(feature = "redis"))]
+        "redis" | "rediss" => Err(bad_url("needs the `redis` feature of memo-runtime")),
+        _ => Err(bad_url("does not start with a known scheme: memory:, redis://, rediss://, redis+cluster:// or redis+sentinel://")),
+    }
+}
+
+pub(super) fn bad_url(problem: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::InvalidConfig, format!("the store's URL {problem}"))
+}

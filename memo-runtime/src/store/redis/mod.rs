@@ -1,0 +1,197 @@
+//! Redis and Valkey: one server, a Cluster, or a master that Sentinels name.
+
+mod cluster;
+mod commands;
+mod topology;
+
+use std::fmt;
+use std::pin::pin;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::future::{Either, select};
+use redis::aio::{ConnectionLike, MultiplexedConnection};
+use redis::cluster::ClusterClient;
+use redis::cluster_async::ClusterConnection;
+use redis::{Client, Cmd, RedisError, RedisResult, ServerErrorKind, Value};
+
+use self::topology::Topology;
+use super::dynamic::Page;
+use super::per_runtime::PerRuntime;
+use super::{Listener, Op, Reply, Store, core_through_execute};
+use crate::{Error, ErrorKind};
+
+/// How often the bus checks that its server still answers, and how long it waits.
+const HEARTBEAT: Duration = Duration::from_secs(1);
+
+/// Redis 7.0 or later, or Valkey. Needs the `redis` feature.
+///
+/// [`open`](super::open) makes one from a URL. This is for a client of the `redis` crate,
+/// version 1, that the application has set up itself.
+///
+/// ```
+/// use memo_runtime::store::{Redis, SharedStore};
+///
+/// let client = redis::Client::open("redis://localhost/2")?;
+/// let store = SharedStore::new(Redis::from_client(client));
+/// # Ok::<(), redis::RedisError>(())
+/// ```
+pub struct Redis {
+    topology: Topology,
+    connections: PerRuntime<Connection>,
+}
+
+#[derive(Clone)]
+enum Connection {
+    Server(MultiplexedConnection),
+    Cluster(ClusterConnection),
+}
+
+impl Redis {
+    /// Opens its own connections with this client.
+    pub fn from_client(client: Client) -> Self {
+        Self::new(Topology::Server(client))
+    }
+
+    /// Opens its own connections with this client, and listens on one of `nodes`.
+    ///
+    /// Build the client with `.retries(0)`. Its own retries repeat commands that are not
+    /// idempotent, and this store follows redirections by itself.
+    pub fn from_cluster(client: ClusterClient, nodes: Vec<Client>) -> Self {
+        Self::new(Topology::Cluster(Box::new(client), nodes))
+    }
+
+    pub(super) fn from_url(scheme: &str, rest: &str) -> Result<Self, Error> {
+        Topology::from_url(scheme, rest).map(Self::new)
+    }
+
+    fn new(topology: Topology) -> Self {
+        Self { topology, connections: PerRuntime::new() }
+    }
+
+    /// Runs `work` on this runtime's connection, which is dropped if it fails. One that had
+    /// been lying idle may have died long ago, so then idempotent work gets a new one.
+    async fn with<T, F>(&self, is_idempotent: bool, work: impl Fn(Connection) -> F) -> Result<T, Error>
+    where
+        F: Future<Output = RedisResult<T>>,
+    {
+        let mut may_retry = is_idempotent;
+        loop {
+            let checkout = self.connections.checkout();
+            may_retry &= checkout.connection.initialized();
+            let connection = checkout.connection.get_or_try_init(|| self.topology.connect()).await.map_err(translate)?;
+            match work(connection.clone()).await.map_err(translate) {
+                Err(error) if error.kind() == ErrorKind::Unavailable => {
+                    checkout.discard();
+                    if !std::mem::take(&mut may_retry) {
+                        return Err(error);
+                    }
+                }
+                result => return result,
+            }
+        }
+    }
+
+    async fn command(&self, command: &Cmd) -> Result<Value, Error> {
+        self.with(true, |connection| async move {
+            match connection {
+                Connection::Server(mut server) => server.req_packed_command(command).await,
+                Connection::Cluster(mut cluster) => cluster.req_packed_command(command).await,
+            }?
+            .extract_error()
+        })
+        .await
+    }
+
+    /// Pub/sub knows nothing of database numbers, so the name has it.
+    fn channel(&self) -> String {
+        format!("memo:bus:{}", self.topology.database())
+    }
+
+    async fn hear(&self, listener: Listener) -> RedisResult<()> {
+        let (mut sink, mut messages) = self.topology.subscriber().await?.split();
+        sink.subscribe(self.channel()).await?;
+        listener.connected();
+        let hear = async {
+            while let Some(message) = messages.next().await {
+                listener.message(message.get_payload_bytes());
+            }
+        };
+        let beat = async {
+            while let Ok(Ok(_)) = tokio::time::timeout(HEARTBEAT, sink.ping::<Value>()).await {
+                tokio::time::sleep(HEARTBEAT).await;
+            }
+        };
+        let (Either::Left(_) | Either::Right(_)) = select(pin!(hear), pin!(beat)).await;
+        Ok(())
+    }
+}
+
+impl Store for Redis {
+    core_through_execute!();
+
+    async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
+        let run = |connection| async move {
+            let values = match connection {
+                Connection::Server(mut server) => server.req_packed_commands(&commands::pipeline(ops), 0, ops.len()).await?,
+                Connection::Cluster(cluster) => cluster::execute(cluster, ops).await?,
+            };
+            ops.iter().zip(values).map(|(op, value)| commands::reply(op, value)).collect::<RedisResult<Vec<_>>>()
+        };
+        self.with(ops.iter().all(Op::is_idempotent), run).await?.into_iter().collect()
+    }
+
+    async fn scan(&self, prefix: &str, cursor: Option<String>) -> Result<Page, Error> {
+        let cursor = cursor.as_deref();
+        self.with(true, |connection| async move {
+            match connection {
+                Connection::Server(mut server) => commands::page(server.req_packed_command(&commands::scan(prefix, cursor)).await?),
+                Connection::Cluster(cluster) => cluster::scan(cluster, prefix, cursor).await,
+            }
+        })
+        .await
+    }
+
+    async fn ping(&self) -> Result<(), Error> {
+        self.command(&redis::cmd("PING")).await.map(drop)
+    }
+
+    fn disconnect(&self) {
+        self.connections.clear();
+    }
+
+    async fn publish(&self, message: Bytes) -> Result<(), Error> {
+        self.command(redis::cmd("PUBLISH").arg(self.channel()).arg(&message[..])).await.map(drop)
+    }
+
+    async fn listen(&self, listener: Listener) -> Error {
+        self.hear(listener).await.map_or_else(translate, |()| Error::new(ErrorKind::Unavailable, "Redis closed the connection or stopped answering"))
+    }
+}
+
+/// Redis's own words can quote keys and values, so only its code is passed on.
+fn translate(error: RedisError) -> Error {
+    use ServerErrorKind::{Ask, BusyLoading, ClusterDown, MasterDown, Moved, ReadOnly, TryAgain};
+    let code = error.code().unwrap_or("an error");
+    match error.kind() {
+        redis::ErrorKind::Io => Error::new(ErrorKind::Unavailable, format!("cannot reach Redis: {error}")),
+        redis::ErrorKind::AuthenticationFailed => Error::new(ErrorKind::Refused, "Redis refused the user name or password"),
+        redis::ErrorKind::Server(Ask | BusyLoading | ClusterDown | MasterDown | Moved | ReadOnly | TryAgain) => {
+            Error::new(ErrorKind::Unavailable, format!("Redis is not ready: {code}"))
+        }
+        _ if error.detail().is_some_and(|detail| detail.starts_with("syntax error")) => {
+            Error::new(ErrorKind::Unsupported, "this store needs Redis 7.0 or later")
+        }
+        _ if code == "WRONGTYPE" => Error::new(ErrorKind::InvalidData, "the key holds a Redis type other than a string"),
+        redis::ErrorKind::Server(_) | redis::ErrorKind::Extension => Error::new(ErrorKind::Refused, format!("Redis answered with {code}")),
+        redis::ErrorKind::InvalidClientConfig => Error::new(ErrorKind::InvalidConfig, format!("cannot connect to Redis: {error}")),
+        _ => Error::new(ErrorKind::Unavailable, format!("cannot use Redis: {}", error.category())),
+    }
+}
+
+impl fmt::Debug for Redis {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Redis").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,38 @@
+//! Retries with backoff.
+
+use std::time::Duration;
+
+use backon::{ExponentialBuilder, Retryable};
+
+use super::is_outage;
+use crate::store::dynamic::{Pending, Request, Response, Service};
+use crate::store::{SharedStore, io};
+
+/// How [`SharedStore::with_retry`] tries again. Each try has the store's whole deadline.
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Retry(ExponentialBuilder);
+
+impl Retry {
+    /// At most this many more tries, after pauses that double from 20 ms up to 1s, with jitter.
+    pub fn times(retries: usize) -> Self {
+        Self(ExponentialBuilder::new().with_max_times(retries).with_jitter()).backoff(Duration::from_millis(20), Duration::from_secs(1))
+    }
+
+    /// The first and the longest pause. Jitter adds up to as much again.
+    pub fn backoff(self, first: Duration, longest: Duration) -> Self {
+        Self(self.0.with_min_delay(first).with_max_delay(longest))
+    }
+}
+
+pub(in crate::store) struct Retrying {
+    pub(in crate::store) inner: SharedStore,
+    pub(in crate::store) retry: Retry,
+}
+
+impl Service for Retrying {
+    fn call<'a>(&'a self, request: Request<'a>) -> Pending<'a, Response> {
+        let tries = (move || self.inner.service.call(request)).retry(self.retry.0).sleep(tokio::time::sleep);
+        Box::pin(io::driven(tries.when(move |error| is_outage(error) && request.is_idempotent())))
+    }
+}

@@ -1,0 +1,142 @@
+//! A near store that holds copies of a far one's keys.
+//!
+//! A read that misses the near store first marks the key there, and its copy later replaces
+//! only that mark. A write goes to the far store and then deletes the near key, mark or copy.
+//! So a value that a write has overtaken is never copied.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, Once, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+
+use crate::Error;
+use crate::store::dynamic::{Pending, Request, Response, Service};
+use crate::store::{Action, Event, Notice, Op, Reply, SharedStore, Subscriber, Ttl, io, random};
+use crate::sync::lock_std;
+
+const MARK: u8 = 0;
+const COPY: u8 = 1;
+const MARK_TTL: Duration = Duration::from_secs(3);
+
+pub(in crate::store) struct Stack {
+    near: SharedStore,
+    far: SharedStore,
+    ttl: Duration,
+    id: u64,
+    this: Weak<Self>,
+    started: Once,
+    /// The near keys, or with `None` all of them, that are wrong and not yet deleted; each
+    /// with the number of deletions under way.
+    doomed: Mutex<HashMap<Option<String>, usize>>,
+}
+
+impl Stack {
+    pub(in crate::store) fn new(near: &SharedStore, far: SharedStore, ttl: Duration) -> Arc<Self> {
+        let (near, id) = (near.namespace("memo-near"), u64::from_be_bytes(random()));
+        let stack = Arc::new_cyclic(|this| Self { near, far, ttl, id, this: this.clone(), started: Once::new(), doomed: Mutex::default() });
+        stack.far.subscribe(stack.this.clone());
+        stack
+    }
+
+    /// Stops using a near key at once, until it has been deleted or must have expired.
+    fn doom(&self, key: Option<String>) {
+        let Some(this) = self.this.upgrade() else { return };
+        *lock_std(&self.doomed).entry(key.clone()).or_default() += 1;
+        io::spawn(async move {
+            let deleted = match &key {
+                Some(key) => this.near.delete(key).await.is_ok(),
+                None => this.near.delete_prefix("").await.is_ok(),
+            };
+            if !deleted {
+                tokio::time::sleep(this.ttl.saturating_add(MARK_TTL)).await;
+            }
+            let mut doomed = lock_std(&this.doomed);
+            if let Some(count @ 2..) = doomed.remove(&key) {
+                doomed.insert(key, count - 1);
+            }
+        });
+    }
+
+    fn is_doomed(&self, key: &str) -> bool {
+        let doomed = lock_std(&self.doomed);
+        !doomed.is_empty() && (doomed.contains_key(&None) || doomed.contains_key(&Some(key.to_owned())))
+    }
+
+    async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
+        let only_reads = ops.iter().all(|op| op.copyable.is_some());
+        if only_reads && self.far.is_trusted().await {
+            // Nobody was listening for the copies of an earlier run.
+            self.started.call_once(|| self.doom(None));
+            return self.read(ops).await;
+        }
+        let replies = self.far.execute(ops).await;
+        let (mut changed, mut announcements) = (Vec::new(), Vec::new());
+        for (at, op) in ops.iter().enumerate() {
+            let reply = replies.as_ref().ok().map(|replies| &replies[at]);
+            match (&op.action, reply) {
+                (Action::Get | Action::Has | Action::Ttl | Action::Add { .. }, _) | (Action::Extend { .. }, Some(Reply::Done(true))) => {}
+                // The condition failed, perhaps because it came from an old copy.
+                (Action::Swap { .. } | Action::Extend { .. }, Some(Reply::Done(false))) => changed.push(&op.key),
+                _ => {
+                    changed.push(&op.key);
+                    announcements.push(self.far.announce(Notice::Copy(&op.key), self.id));
+                }
+            }
+        }
+        changed.into_iter().for_each(|key| self.doom(Some(key.clone())));
+        let replies = replies?;
+        try_join_all(announcements).await.map(|_| replies)
+    }
+
+    /// A near store that fails is passed over.
+    async fn read(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
+        let mark = Bytes::from([&[MARK][..], &random::<16>()].concat());
+        let usable: Vec<_> = ops.iter().map(|op| !self.is_doomed(&op.key)).collect();
+        let marks: Vec<_> = ops.iter().map(|op| Op::add(&*op.key, mark.clone(), Some(MARK_TTL))).collect();
+        let mut near = self.near.execute(&marks).await.unwrap_or_default().into_iter();
+        let copy = |(op, usable): (&Op, bool)| {
+            let copy = near.next()?.into_value().ok()??;
+            let copy = (usable && copy.first() == Some(&COPY)).then(|| copy.slice(1..))?;
+            op.copyable?(&copy).then_some(Reply::Value(Some(copy)))
+        };
+        let mut replies: Vec<_> = ops.iter().zip(usable).map(copy).collect();
+
+        let missing: Vec<_> = ops.iter().zip(&mut replies).filter(|(_, reply)| reply.is_none()).collect();
+        let far: Vec<_> = missing.iter().flat_map(|(op, _)| [Op::clone(op), Op::ttl(&*op.key)]).collect();
+        let (far, mut copies) = (self.far.execute(&far).await?, Vec::new());
+        for ((op, reply), far) in missing.into_iter().zip(far.chunks(2)) {
+            let (copy, ttl) = match far {
+                [Reply::Value(Some(value)), Reply::Ttl(ttl @ (Ttl::Forever | Ttl::Left(_)))] if op.copyable.is_some_and(|test| test(value)) => {
+                    let ttl = if let Ttl::Left(left) = *ttl { left.min(self.ttl) } else { self.ttl };
+                    (Some([&[COPY][..], value].concat().into()), Some(ttl))
+                }
+                _ => (None, None),
+            };
+            copies.push(Op::swap(&*op.key, Some(mark.clone()), copy, ttl));
+            *reply = Some(far[0].clone());
+        }
+        let _ = self.near.execute(&copies).await;
+        Ok(replies.into_iter().flatten().collect())
+    }
+}
+
+impl Subscriber for Stack {
+    fn on(&self, event: &Event<'_>) {
+        match self.far.notice_in(event, self.id) {
+            Some(Notice::Copy(key)) => self.doom(Some(key.to_owned())),
+            Some(Notice::Everything) => self.doom(None),
+            _ => {}
+        }
+    }
+}
+
+impl Service for Stack {
+    fn call<'a>(&'a self, request: Request<'a>) -> Pending<'a, Response> {
+        match request {
+            Request::Execute(ops) => Box::pin(async { self.execute(ops).await.map(Response::Replies) }),
+            _ => self.far.service.call(request),
+        }
+    }
+}

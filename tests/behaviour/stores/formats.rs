@@ -1,0 +1,75 @@
+//! What a release has stored must open in every later one. The files in `tests/golden` are
+//! never rewritten: a new format gets new files.
+
+use std::fmt::Debug;
+
+use memo_runtime::QueryKey;
+use memo_runtime::codec::{AesGcm, Bincode, Codec, Json, MessagePack, Protobuf, Raw, Zstd};
+use memo_runtime::store;
+use serde::{Deserialize, Serialize};
+
+use super::*;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+struct User {
+    name: String,
+    age: Option<u8>,
+}
+
+#[derive(Serialize)]
+enum Shape {
+    Dot,
+    Line(u8),
+    Box { wide: bool },
+}
+
+/// The digests come from a second implementation, written from `docs/formats.md`.
+#[test]
+fn query_keys_match_their_vectors() {
+    fn key(arguments: impl Serialize) -> String {
+        QueryKey::new("app::users", "v 1", &arguments).unwrap().into()
+    }
+    let keys = [
+        key(()),
+        key(42u64),
+        key((0u8, -300i32, u128::MAX)),
+        key(("é", 'é', true)),
+        key((1.5f32, -0.0f64)),
+        key(vec![None, Some(None), Some(Some(1))]),
+        key(std::collections::HashMap::from([("b", 2), ("aa", 1)])),
+        key(User { name: "Ada".into(), age: None }),
+        key([Shape::Dot, Shape::Line(1), Shape::Box { wide: false }]),
+    ];
+    assert_eq!(keys[..], include_str!("../../golden/query-keys-1.txt").lines().collect::<Vec<_>>());
+}
+
+/// A store that holds the keys of a file: on each line a key, a tab and its value in hexadecimal.
+pub async fn restored(file: &str) -> SharedStore {
+    let store = store::open("memory:").unwrap();
+    for (key, hex) in file.lines().map(|line| line.split_once('\t').unwrap()) {
+        let bytes: Vec<_> = (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap()).collect();
+        store.set(key, bytes, None).await.unwrap();
+    }
+    store
+}
+
+async fn assert_holds<V: Clone + PartialEq + Debug + Send + Sync + 'static>(store: &SharedStore, name: &str, codec: impl Codec<V>, value: Option<V>) {
+    let builder = Cache::<u64, V>::builder().name(name).version(1).negative_ttl(std::time::Duration::MAX).tags(|_| ["tag"]);
+    let cache = builder.store_with_codec(store, codec).build().unwrap();
+    cache.set(&7, value.clone()).await.unwrap(); // WRITE
+    assert_eq!(cache.get_or_load(&7, || async { panic!("{name} did not open") as Option<V> }).await, value);
+}
+
+#[tokio::test]
+async fn entries_of_format_1_open() {
+    let store = restored(include_str!("../../golden/entries-1.tsv")).await;
+    let user = || Some(User { name: "Ada".repeat(20), age: Some(36) });
+    assert_holds(&store, "message-pack", MessagePack, user()).await;
+    assert_holds(&store, "absent", MessagePack, None::<User>).await;
+    assert_holds(&store, "bincode", Bincode, user()).await;
+    assert_holds(&store, "json", Json, user()).await;
+    assert_holds(&store, "raw", Raw, Some(String::from("Ada"))).await;
+    assert_holds(&store, "protobuf", Protobuf, Some(String::from("Ada"))).await;
+    assert_holds(&store, "sealed", AesGcm::new(Zstd::new(MessagePack).threshold(0), 5, &[9; 32]), user()).await;
+    let mut out = String::new(); for key in keys(&store, "").await { out += &format!("{key}\t{}\n", store.get(&key).await.unwrap().unwrap().iter().map(|b| format!("{b:02x}")).collect::<String>()); } std::fs::write("/tmp/entries-1.tsv", out).unwrap(); // WRITE
+}

@@ -1,0 +1,7 @@
+//! Tests against real servers, which they start on free loopback ports and stop again.
+
+mod process;
+mod redis;
+mod redis_fleet;
+mod redis_servers;
+mod support;

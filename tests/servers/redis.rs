@@ -1,0 +1,141 @@
+//! The Redis store in each of its forms.
+
+use memo_runtime::store::{self, Op, Options, SharedStore, conformance};
+use memo_runtime::{ErrorKind, cached};
+
+use crate::redis_servers::{Redis, cluster, sentinel};
+use crate::support::free_port;
+
+/// With a deadline that a busy test machine cannot miss.
+fn open(url: &str) -> SharedStore {
+    store::open_with(url, Options::default().timeout(std::time::Duration::from_secs(20))).unwrap()
+}
+
+async fn assert_conforms(url: &str) {
+    assert_eq!(conformance::check(&open(url)).await, Ok(vec![]));
+}
+
+#[tokio::test]
+async fn one_server_conforms() {
+    assert_conforms(&Redis::start("").url()).await;
+}
+
+#[tokio::test]
+async fn a_master_under_sentinel_conforms() {
+    let (_servers, url) = sentinel();
+    assert_conforms(&url).await;
+}
+
+#[tokio::test]
+async fn a_cluster_conforms_and_is_followed_while_a_slot_moves() {
+    let (nodes, url) = cluster();
+    assert_conforms(&url).await;
+
+    let store = open(&url);
+    let count = async || store.increment("b", 1, None).await.unwrap();
+    assert_eq!((count().await, nodes[0].ask("CLUSTER KEYSLOT b")), (1, "3300".into()));
+    let [from, to] = [0, 1].map(|at| nodes[at].ask("CLUSTER MYID"));
+    nodes[1].ask(&format!("CLUSTER SETSLOT 3300 IMPORTING {from}"));
+    nodes[0].ask(&format!("CLUSTER SETSLOT 3300 MIGRATING {to}"));
+    assert_eq!(nodes[0].ask(&format!("MIGRATE 127.0.0.1 {} b 0 5000", nodes[1].port)), "OK");
+    assert_eq!(count().await, 2);
+    assert_eq!(store.get_many(["b", "{b}x"]).await.unwrap(), [Some("2".into()), None]);
+    for node in [1, 0, 2] {
+        nodes[node].ask(&format!("CLUSTER SETSLOT 3300 NODE {to}"));
+    }
+    store.execute(&[Op::increment("b", 1, None), Op::increment("b", 1, None)]).await.unwrap();
+    assert_eq!(nodes[1].ask("GET b"), "4");
+}
+
+#[tokio::test]
+async fn tls_checks_the_server_and_presents_a_client_certificate() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().to_str().unwrap().to_owned();
+    for name in ["server", "client"] {
+        let mut parameters = rcgen::CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
+        parameters.distinguished_name.push(rcgen::DnType::CommonName, name);
+        let key = rcgen::KeyPair::generate().unwrap();
+        std::fs::write(format!("{path}/{name}.pem"), parameters.self_signed(&key).unwrap().pem()).unwrap();
+        std::fs::write(format!("{path}/{name}.key"), key.serialize_pem()).unwrap();
+    }
+    let port = free_port();
+    let config = format!("tls-port {port}\ntls-cert-file server.pem\ntls-key-file server.key\ntls-ca-cert-file client.pem");
+    let _redis = Redis::start_in(folder, &config, false);
+    let url = |ca| format!("rediss://127.0.0.1:{port}?ca_file={path}/{ca}.pem&cert_file={path}/client.pem&key_file={path}/client.key");
+    assert_conforms(&url("server")).await;
+    let error = open(&url("client")).ping().await.unwrap_err();
+    assert!(error.to_string().contains("certificate"), "{error}");
+}
+
+#[tokio::test]
+async fn passwords_users_and_databases() {
+    let redis = Redis::start("requirepass p@ss/word\nuser app on >sesame ~app:* &memo:* +@all");
+    let at = |login: &str, database| open(&format!("redis://{login}127.0.0.1:{}/{database}", redis.port));
+    at(":p%40ss%2Fword@", 3).set("app:key", "three", None).await.unwrap();
+    assert_eq!(at("app:sesame@", 3).namespace("app").get("key").await, Ok(Some("three".into())));
+    assert_eq!(at("app:sesame@", 0).get("app:key").await, Ok(None));
+    for login in ["", ":hunter2@", "app:hunter2@", "app:sesame@"] {
+        let error = at(login, 0).get("hunter2").await.unwrap_err();
+        assert!(error.kind() == ErrorKind::Refused && !format!("{error} {error:?}").contains("hunter2"), "{login}: {error:?}");
+    }
+}
+
+#[test]
+fn a_bad_url_names_its_cause_and_never_its_password() {
+    for (url, cause) in [
+        ("hunter2@host", "known scheme"),
+        ("user:hunter2@host:6379", "known scheme"),
+        ("redis:hunter2@host", "needs `//`"),
+        ("redis://:hunter2@", "host"),
+        ("redis://:hunter2@host:99999", "port"),
+        ("redis://user:hunter2/x@host", "write `/` as %2F"),
+        ("redis://:hunter2@host/one", "database"),
+        ("redis://hunter2@host", "user without a password"),
+        ("redis://:hunter2%ff@host", "UTF-8"),
+        ("redis://host?password=hunter2", "takes none"),
+        ("redis://:hunter2@a,b", "several hosts"),
+        ("redis+cluster://:hunter2@a,b/1", "only 0"),
+        ("redis+sentinel://:hunter2@a", "master's name"),
+        ("redis+ring://:hunter2@a", "cluster and sentinel"),
+        ("rediss://:hunter2@a?ca_file=/no/such/file", "`ca_file` that cannot be read"),
+        ("memory:hunter2", "takes none"),
+    ] {
+        let error = store::open(url).unwrap_err();
+        let shown = format!("{error} {error:?}");
+        assert!(error.kind() == ErrorKind::InvalidConfig && shown.contains(cause) && !shown.contains("hunter2"), "{url}: {shown}");
+    }
+    for url in [" REDIS://Host/ \n", "valkey://[::1]:7000/2", "rediss+cluster://u:p@a:1, b:2"] {
+        store::open(url).unwrap();
+    }
+}
+
+#[test]
+fn any_runtime_or_none_can_use_a_store_that_another_has_used() {
+    static STORE: std::sync::OnceLock<SharedStore> = std::sync::OnceLock::new();
+    #[cached(store = STORE.get().unwrap(), local_ttl = "0s", name = "echo", key = (), handle = echoes)]
+    async fn echo(n: u8) -> u8 {
+        n
+    }
+    #[cached(store = STORE.get().unwrap(), local_ttl = "0s", name = "echo", key = ())]
+    fn echo_blocking(n: u8) -> u8 {
+        n
+    }
+    let redis = Redis::start("");
+    STORE.get_or_init(|| open(&redis.url()));
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let idle = runtime();
+    assert_eq!([runtime().block_on(echo(1)), idle.block_on(echo(2)), runtime().block_on(echo(3))], [1; 3]);
+    assert_eq!([futures::executor::block_on(echo(4)), echo_blocking(5), idle.block_on(async { echo_blocking(6) })], [1; 3]);
+    assert_eq!(echoes().stats().store_errors, 0);
+    drop(idle);
+    crate::support::eventually("connections close with their runtimes", || redis.ask("CLIENT LIST").lines().count() == 2);
+}
+
+#[tokio::test]
+async fn the_first_request_after_a_restart_succeeds() {
+    let mut redis = Redis::start("");
+    let store = open(&redis.url());
+    store.set("key", "old", None).await.unwrap();
+    redis.restart();
+    assert_eq!(store.get("key").await, Ok(None));
+}
