@@ -78,4 +78,3 @@ batched!([K: Hash + Eq, V, S: BuildHasher + Default] HashMap<K, V, S>);
 batched!([K: Hash + Ord, V] BTreeMap<K, V>);
 
 pub(crate) type Pairs<R> = Vec<(<R as Batched>::Key, <R as Batched>::Value)>;
-

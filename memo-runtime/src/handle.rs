@@ -158,9 +158,7 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
         outcome: R,
     ) -> impl Future<Output = Result<(), Error>> + use<A, K, R> {
         let (cache, target) = (self.clone(), self.0.locate(key));
-        async move {
-            cache.0.set(target, outcome).await
-        }
+        async move { cache.0.set(target, outcome).await }
     }
 
     /// Removes a key. No call that starts afterwards gets a value whose load began before.
@@ -173,9 +171,7 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
         key: Arguments<'_, A>,
     ) -> impl Future<Output = Result<(), Error>> + use<A, K, R> {
         let (cache, target) = (self.clone(), self.0.locate(key));
-        async move {
-            cache.0.invalidate(target).await
-        }
+        async move { cache.0.invalidate(target).await }
     }
 
     /// [`Handle::invalidate`] for every key.
@@ -185,9 +181,7 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
     /// See [`Error`].
     pub fn invalidate_all(&self) -> impl Future<Output = Result<(), Error>> + use<A, K, R> {
         let cache = self.clone();
-        async move {
-            cache.0.invalidate_all().await
-        }
+        async move { cache.0.invalidate_all().await }
     }
 
     /// Has `call` load anew, whatever is cached, and returns the outcome of that load.

@@ -61,10 +61,10 @@ mod warm_up;
 #[path = "private/mod.rs"]
 pub mod __private;
 
+pub use batched::Batched;
 pub use cache::{
     BlockingCache, Cache, CacheBuilder, IntoCapacity, IntoDuration, IntoEviction, IntoJitter, KeyOf,
 };
-pub use batched::Batched;
 pub use error::{ConfigError, Error, ErrorKind, LoadTimeout};
 pub use freshness::refresh_probability;
 pub use handle::{BlockingHandle, Handle, Takes};

@@ -21,7 +21,8 @@ static STORE: LazyLock<SharedStore> = LazyLock::new(|| store::open(&argument(1))
 static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| argument(2).into());
 
 fn note(line: &str) {
-    let mut ledger = std::fs::File::options().create(true).append(true).open(FOLDER.join("ledger")).unwrap();
+    let mut ledger =
+        std::fs::File::options().create(true).append(true).open(FOLDER.join("ledger")).unwrap();
     ledger.write_all(format!("{line}\n").as_bytes()).unwrap();
 }
 
@@ -61,11 +62,17 @@ async fn answer(command: &[&str]) -> String {
             }
             Vec::from_iter(answers).join(",")
         }
-        ["invalidate", key] => format!("{:?}", rows().invalidate(key.to_owned()).await.map_err(drop)),
+        ["invalidate", key] => {
+            format!("{:?}", rows().invalidate(key.to_owned()).await.map_err(drop))
+        }
         ["invalidate_tag", tag] => format!("{:?}", invalidate_tag(tag).await.map_err(drop)),
         ["copies"] => rows().len().to_string(),
-        ["keep_calling"] => CALLS.iter().map(|calls| tokio::spawn(keep_calling(calls))).count().to_string(),
-        ["fewest_calls"] => CALLS.iter().map(|calls| calls.load(Relaxed)).min().unwrap().to_string(),
+        ["keep_calling"] => {
+            CALLS.iter().map(|calls| tokio::spawn(keep_calling(calls))).count().to_string()
+        }
+        ["fewest_calls"] => {
+            CALLS.iter().map(|calls| calls.load(Relaxed)).min().unwrap().to_string()
+        }
         _ => panic!("unknown command {command:?}"),
     }
 }
@@ -73,8 +80,9 @@ async fn answer(command: &[&str]) -> String {
 fn main() {
     // A panic in any task fails the test, which finds this process gone.
     let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| (report(panic), std::process::exit(1)).1));
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+    std::panic::set_hook(Box::new(move |panic| { report(panic); std::process::exit(1) }));
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
     for line in std::io::stdin().lines() {
         println!("{}", runtime.block_on(answer(&line.unwrap().split(' ').collect::<Vec<_>>())));
     }

@@ -21,7 +21,9 @@ impl Member {
 
     #[track_caller]
     pub fn answer(&self) -> String {
-        self.answers.recv_timeout(Duration::from_secs(120)).expect("the process hangs or has failed")
+        self.answers
+            .recv_timeout(Duration::from_secs(120))
+            .expect("the process hangs or has failed")
     }
 
     #[track_caller]
@@ -48,7 +50,9 @@ impl Fleet {
         command.arg(&self.url).arg(self.folder.path()).stdin(Stdio::piped()).stdout(Stdio::piped());
         let (mut process, (sender, answers)) = (Running(command.spawn().unwrap()), channel());
         let output = BufReader::new(process.0.stdout.take().unwrap());
-        std::thread::spawn(move || output.lines().map_while(Result::ok).try_for_each(|line| sender.send(line)));
+        std::thread::spawn(move || {
+            output.lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
+        });
         Member { process, answers }
     }
 
@@ -57,7 +61,11 @@ impl Fleet {
     }
 
     pub fn ledger(&self) -> Vec<String> {
-        std::fs::read_to_string(self.folder.path().join("ledger")).unwrap_or_default().lines().map(str::to_owned).collect()
+        std::fs::read_to_string(self.folder.path().join("ledger"))
+            .unwrap_or_default()
+            .lines()
+            .map(str::to_owned)
+            .collect()
     }
 
     pub fn loads(&self, key: &str) -> usize {

@@ -55,13 +55,20 @@ async fn tls_checks_the_server_and_presents_a_client_certificate() {
         let mut parameters = rcgen::CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
         parameters.distinguished_name.push(rcgen::DnType::CommonName, name);
         let key = rcgen::KeyPair::generate().unwrap();
-        std::fs::write(format!("{path}/{name}.pem"), parameters.self_signed(&key).unwrap().pem()).unwrap();
+        std::fs::write(format!("{path}/{name}.pem"), parameters.self_signed(&key).unwrap().pem())
+            .unwrap();
         std::fs::write(format!("{path}/{name}.key"), key.serialize_pem()).unwrap();
     }
     let port = free_port();
-    let config = format!("tls-port {port}\ntls-cert-file server.pem\ntls-key-file server.key\ntls-ca-cert-file client.pem");
+    let config = format!(
+        "tls-port {port}\ntls-cert-file server.pem\ntls-key-file server.key\ntls-ca-cert-file client.pem"
+    );
     let _redis = Redis::start_in(folder, &config, false);
-    let url = |ca| format!("rediss://127.0.0.1:{port}?ca_file={path}/{ca}.pem&cert_file={path}/client.pem&key_file={path}/client.key");
+    let url = |ca| {
+        format!(
+            "rediss://127.0.0.1:{port}?ca_file={path}/{ca}.pem&cert_file={path}/client.pem&key_file={path}/client.key"
+        )
+    };
     assert_conforms(&url("server")).await;
     let error = open(&url("client")).ping().await.unwrap_err();
     assert!(error.to_string().contains("certificate"), "{error}");
@@ -70,13 +77,18 @@ async fn tls_checks_the_server_and_presents_a_client_certificate() {
 #[tokio::test]
 async fn passwords_users_and_databases() {
     let redis = Redis::start("requirepass p@ss/word\nuser app on >sesame ~app:* &memo:* +@all");
-    let at = |login: &str, database| open(&format!("redis://{login}127.0.0.1:{}/{database}", redis.port));
+    let at = |login: &str, database| {
+        open(&format!("redis://{login}127.0.0.1:{}/{database}", redis.port))
+    };
     at(":p%40ss%2Fword@", 3).set("app:key", "three", None).await.unwrap();
     assert_eq!(at("app:sesame@", 3).namespace("app").get("key").await, Ok(Some("three".into())));
     assert_eq!(at("app:sesame@", 0).get("app:key").await, Ok(None));
     for login in ["", ":hunter2@", "app:hunter2@", "app:sesame@"] {
         let error = at(login, 0).get("hunter2").await.unwrap_err();
-        assert!(error.kind() == ErrorKind::Refused && !format!("{error} {error:?}").contains("hunter2"), "{login}: {error:?}");
+        assert!(
+            error.kind() == ErrorKind::Refused && !format!("{error} {error:?}").contains("hunter2"),
+            "{login}: {error:?}"
+        );
     }
 }
 
@@ -102,7 +114,12 @@ fn a_bad_url_names_its_cause_and_never_its_password() {
     ] {
         let error = store::open(url).unwrap_err();
         let shown = format!("{error} {error:?}");
-        assert!(error.kind() == ErrorKind::InvalidConfig && shown.contains(cause) && !shown.contains("hunter2"), "{url}: {shown}");
+        assert!(
+            error.kind() == ErrorKind::InvalidConfig
+                && shown.contains(cause)
+                && !shown.contains("hunter2"),
+            "{url}: {shown}"
+        );
     }
     for url in [" REDIS://Host/ \n", "valkey://[::1]:7000/2", "rediss+cluster://u:p@a:1, b:2"] {
         store::open(url).unwrap();
@@ -124,11 +141,23 @@ fn any_runtime_or_none_can_use_a_store_that_another_has_used() {
     STORE.get_or_init(|| open(&redis.url()));
     let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let idle = runtime();
-    assert_eq!([runtime().block_on(echo(1)), idle.block_on(echo(2)), runtime().block_on(echo(3))], [1; 3]);
-    assert_eq!([futures::executor::block_on(echo(4)), echo_blocking(5), idle.block_on(async { echo_blocking(6) })], [1; 3]);
+    assert_eq!(
+        [runtime().block_on(echo(1)), idle.block_on(echo(2)), runtime().block_on(echo(3))],
+        [1; 3]
+    );
+    assert_eq!(
+        [
+            futures::executor::block_on(echo(4)),
+            echo_blocking(5),
+            idle.block_on(async { echo_blocking(6) })
+        ],
+        [1; 3]
+    );
     assert_eq!(echoes().stats().store_errors, 0);
     drop(idle);
-    crate::support::eventually("connections close with their runtimes", || redis.ask("CLIENT LIST").lines().count() == 2);
+    crate::support::eventually("connections close with their runtimes", || {
+        redis.ask("CLIENT LIST").lines().count() == 2
+    });
 }
 
 #[tokio::test]

@@ -9,13 +9,26 @@ pub fn shares_loads_and_invalidations(url: &str) {
     let fleet = Fleet::new(url);
     let members = [(); 8].map(|()| fleet.start());
     members.iter().for_each(|member| member.send("call a 100 300"));
-    assert_eq!((members.each_ref().map(Member::answer), fleet.loads("a")), (["a=1"; 8].map(String::from), 1));
+    assert_eq!(
+        (members.each_ref().map(Member::answer), fleet.loads("a")),
+        (["a=1"; 8].map(String::from), 1)
+    );
 
     for (version, command) in [(2, "invalidate a"), (3, "invalidate_tag tag:a")] {
-        eventually("each has a copy", || members.iter().all(|member| member.ask("call a 1 0").starts_with("a=") && member.ask("copies") == "1"));
+        eventually("each has a copy", || {
+            members.iter().all(|member| {
+                member.ask("call a 1 0").starts_with("a=") && member.ask("copies") == "1"
+            })
+        });
         fleet.set_version(version);
-        assert_eq!(fleet.start().ask(command), "Ok(())", "from a process that has never called the function");
-        eventually("each has dropped its copy", || members.iter().all(|member| member.ask("call a 1 0") == format!("a={version}")));
+        assert_eq!(
+            fleet.start().ask(command),
+            "Ok(())",
+            "from a process that has never called the function"
+        );
+        eventually("each has dropped its copy", || {
+            members.iter().all(|member| member.ask("call a 1 0") == format!("a={version}"))
+        });
         assert_eq!(fleet.loads("a") as u64, version);
     }
 }
@@ -37,7 +50,10 @@ fn a_lease_lasts_while_its_holder_lives_and_ends_soon_after_it_dies() {
 
     a.send("call slow 1 4500");
     eventually("the load begins", || fleet.loads("slow") == 1);
-    assert_eq!((b.ask("call slow 1 0"), a.answer(), fleet.loads("slow")), ("slow=1".into(), "slow=1".into(), 1));
+    assert_eq!(
+        (b.ask("call slow 1 0"), a.answer(), fleet.loads("slow")),
+        ("slow=1".into(), "slow=1".into(), 1)
+    );
 
     a.send("call overtaken 1 1000");
     eventually("the load begins", || fleet.loads("overtaken") == 1);
@@ -45,7 +61,10 @@ fn a_lease_lasts_while_its_holder_lives_and_ends_soon_after_it_dies() {
     fleet.set_version(2);
     assert_eq!(b.ask("invalidate overtaken"), "Ok(())");
     a.process.signal("CONT");
-    assert_eq!((a.answer(), b.ask("call overtaken 1 0"), a.ask("call overtaken 1 0")), ("overtaken=1".into(), "overtaken=2".into(), "overtaken=2".into()));
+    assert_eq!(
+        (a.answer(), b.ask("call overtaken 1 0"), a.ask("call overtaken 1 0")),
+        ("overtaken=1".into(), "overtaken=2".into(), "overtaken=2".into())
+    );
 
     a.send("call doomed 1 3600000");
     eventually("the load begins", || fleet.loads("doomed") == 1);
@@ -91,7 +110,8 @@ impl UnderLoad {
             let copies = || b.ask("copies").parse::<u64>().unwrap();
             self.fleet.set_version(version);
             let before = copies();
-            let is_shared = [a, b, c].map(call) == [(); 3].map(|()| format!("{key}={version}")) && self.fleet.loads(&key) == 1;
+            let is_shared = [a, b, c].map(call) == [(); 3].map(|()| format!("{key}={version}"))
+                && self.fleet.loads(&key) == 1;
             is_shared && copies() > before && a.ask(&format!("invalidate {key}")) == "Ok(())" && {
                 eventually("the invalidation arrives", || copies() <= before);
                 true
@@ -119,7 +139,9 @@ fn no_call_fails_or_hangs_while_redis_is_killed_frozen_restarted_or_flushed() {
     redis.process.signal("CONT");
     load.assert_caching("after a freeze");
 
-    for command in ["FLUSHALL", "SCRIPT FLUSH", "CLIENT KILL TYPE pubsub", "CLIENT KILL TYPE normal"] {
+    for command in
+        ["FLUSHALL", "SCRIPT FLUSH", "CLIENT KILL TYPE pubsub", "CLIENT KILL TYPE normal"]
+    {
         redis.ask(command);
         load.assert_caching(command);
     }

@@ -41,7 +41,11 @@ impl Running {
     /// `package` is Debian's name for what has the program.
     pub fn start(command: &mut Command, package: &str) -> Self {
         let program = command.get_program().to_owned();
- let missing = |error| panic!("cannot run {program:?} ({error}): install `{package}`, or run scripts/test, which does");
+        let missing = |error| {
+            panic!(
+                "cannot run {program:?} ({error}): install `{package}`, or run scripts/test, which does"
+            )
+        };
         Self(command.spawn().unwrap_or_else(missing))
     }
 

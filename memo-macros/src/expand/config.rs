@@ -23,7 +23,7 @@ const PASSED_ON: &[&str] = &[
     "eviction",
     "doorkeeper",
     "on_remove",
-"version",
+    "version",
 ];
 const DURATIONS: &[&str] = &[
     "ttl",
@@ -33,7 +33,7 @@ const DURATIONS: &[&str] = &[
     "stale_if_error",
     "retry_after",
     "negative_ttl",
-"local_ttl",
+    "local_ttl",
 ];
 
 impl Plan<'_> {
@@ -160,8 +160,12 @@ impl Plan<'_> {
             None => code!(::core::option::Option::None),
         };
         let of_store = |entry: &&Entry| entry.name == "version" || entry.name == "local_ttl";
-        let settings = self.options.0.iter().filter(|entry| !of_store(entry)).map(|entry| self.setting(entry));
-        let store = self.store(self.options.0.iter().filter(of_store).map(|entry| self.setting(entry)).collect(), is_handle);
+        let settings =
+            self.options.0.iter().filter(|entry| !of_store(entry)).map(|entry| self.setting(entry));
+        let store = self.store(
+            self.options.0.iter().filter(of_store).map(|entry| self.setting(entry)).collect(),
+            is_handle,
+        );
         code!({
             static __MEMO_SITE: #private::Site = #private::Site::new();
             returns.engine(&__MEMO_SITE, || (), #key_type, #pairing, |builder| { #(#settings)* #store builder })

@@ -14,11 +14,14 @@ impl Plan<'_> {
         let entry = self.options.get("store")?;
         let (at, runtime, expr) = (entry.name.span(), &self.runtime, entry.expr()?);
         let private = self.private_at(at);
-        let codec = self.options.expr("codec").map_or_else(|| code_at!(at=> #private::MessagePack), ToTokens::to_token_stream);
+        let codec = self
+            .options
+            .expr("codec")
+            .map_or_else(|| code_at!(at=> #private::MessagePack), ToTokens::to_token_stream);
         let borrowed = code_at!(tokens::start(expr)=> &(#expr));
         let (declaration, store) = match self.site(expr, &borrowed) {
             Some(site) if is_handle => (code!(), code!(&#site)),
-            Some(site) => (code!(#private::submit!(#site);), code!(&#site)),
+            Some(site) => (code!(#[allow(unexpected_cfgs)] const _: () = { #private::submit!(#site); };), code!(&#site)),
             None => (code!(), borrowed),
         };
         let with = code_at! {at=>
@@ -34,9 +37,15 @@ impl Plan<'_> {
 
     /// The store as a constant that `invalidate_tag` can find. One that depends on a type cannot be.
     fn site(&self, expr: &Expr, borrowed: &TokenStream) -> Option<TokenStream> {
-        let (private, runtime, signature) = (self.private(), &self.runtime, &self.function.signature);
-        let is_type = |name: &str| name == "Self" || signature.generics.type_params().any(|parameter| parameter.ident == name);
-        let names_type = tokens::find(expr.to_token_stream(), &|_, from| is_type(&from[0].to_string()).then_some(()));
+        let (private, runtime, signature) =
+            (self.private(), &self.runtime, &self.function.signature);
+        let is_type = |name: &str| {
+            name == "Self"
+                || signature.generics.type_params().any(|parameter| parameter.ident == name)
+        };
+        let names_type = tokens::find(expr.to_token_stream(), &|_, from| {
+            is_type(&from[0].to_string()).then_some(())
+        });
         let name = format!(" {} {}", signature.ident, quote!(#expr));
         (!self.tags.is_empty() && names_type.is_none()).then(|| {
             code!(#private::StoreSite {

@@ -55,8 +55,13 @@ pub(super) fn check(options: &Options, function: &Function) -> Result<Settings> 
     {
         parse_eviction(&text.value()).map_err(|problem| in_value(entry, problem))?;
     }
-    for (name, what) in [("store", "a store, which `store::open(url)` makes"), ("codec", "a value from `memo_runtime::codec`")] {
-        if let Some((entry, text)) = options.get(name).and_then(|entry| Some((entry, literal(entry)?))) {
+    for (name, what) in [
+        ("store", "a store, which `store::open(url)` makes"),
+        ("codec", "a value from `memo_runtime::codec`"),
+    ] {
+        if let Some((entry, text)) =
+            options.get(name).and_then(|entry| Some((entry, literal(entry)?)))
+        {
             return Err(entry.expected(text, what));
         }
     }

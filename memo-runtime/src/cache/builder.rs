@@ -122,7 +122,9 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         let mut depth = 0usize;
         for (at, character) in path.char_indices() {
             let follows = |test: fn(char) -> bool| path[..at].ends_with(test);
-            depth += usize::from(character == '<' && (depth > 0 || follows(|c| c.is_alphanumeric() || c == '_')));
+            depth += usize::from(
+                character == '<' && (depth > 0 || follows(|c| c.is_alphanumeric() || c == '_')),
+            );
             self.plain.type_arguments.extend((depth > 0).then_some(character));
             depth = depth.saturating_sub(usize::from(character == '>' && !follows(|c| c == '-')));
         }
@@ -306,7 +308,9 @@ impl<K: Cacheable, V: Cacheable, E> CacheBuilder<K, V, E> {
         E: 'static,
     {
         if self.plain.settings.store && !self.plain.is_named {
-            let message = "`store` needs a name that tells this cache's keys from others': add `name`".to_owned();
+            let message =
+                "`store` needs a name that tells this cache's keys from others': add `name`"
+                    .to_owned();
             return Err(ConfigError { option: "store", message });
         }
         let errors = std::mem::take(&mut self.errors).restoring();
@@ -321,10 +325,21 @@ impl<K: Cacheable, V: Cacheable, E> CacheBuilder<K, V, E> {
         let freshness = self.plain.check()?;
         let Plain { name, settings, jitter, eviction, detach, .. } = self.plain;
         let realm = Realm::current();
-        let retry_after = nanos(settings.retry_after.value().unwrap_or(DEFAULT_RETRY_AFTER)).min(Pause::MAX);
-        let wait_for_refresh = settings.wait_for_refresh.value().filter(|patience| !patience.is_zero());
+        let retry_after =
+            nanos(settings.retry_after.value().unwrap_or(DEFAULT_RETRY_AFTER)).min(Pause::MAX);
+        let wait_for_refresh =
+            settings.wait_for_refresh.value().filter(|patience| !patience.is_zero());
         #[cfg(feature = "store")]
-        let tier = self.sharing.into_tier(&name, &settings, crate::shared::Rules { freshness: freshness.clone(), retry_after, waits_for_refresh: wait_for_refresh.is_some() }, &realm)?;
+        let tier = self.sharing.into_tier(
+            &name,
+            &settings,
+            crate::shared::Rules {
+                freshness: freshness.clone(),
+                retry_after,
+                waits_for_refresh: wait_for_refresh.is_some(),
+            },
+            &realm,
+        )?;
         #[cfg(feature = "store")]
         let shared = tier.as_ref().map(crate::shared::SharedTier::for_engine);
         #[cfg(not(feature = "store"))]

@@ -137,7 +137,7 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
         Q: ?Sized + KeyOf<K>,
     {
         let target = self.engine.target(&Borrowed::new(key));
-self.engine.get(target).await?.into_value()
+        self.engine.get(target).await?.into_value()
     }
 
     /// Stores an outcome as if a load had returned it. No load that is running overwrites it.
@@ -154,7 +154,7 @@ self.engine.get(target).await?.into_value()
         R: Outcome<V, E>,
     {
         let target = self.engine.target(&Borrowed::new(key));
-self.engine.set(target, outcome, &self.errors).await
+        self.engine.set(target, outcome, &self.errors).await
     }
 
     /// Removes a key. No call that starts afterwards gets a value whose load began before.
@@ -168,7 +168,7 @@ self.engine.set(target, outcome, &self.errors).await
         Q: ?Sized + KeyOf<K>,
     {
         let target = self.engine.target(&Borrowed::new(key));
-self.engine.invalidate(target).await
+        self.engine.invalidate(target).await
     }
 
     /// [`Cache::invalidate`] for every key.

@@ -94,7 +94,8 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         K: Serialize,
     {
         self.plain.settings.store = true;
-        self.sharing.store = Some((store.to_store(), |prefix, key| QueryKey::with_prefix(prefix, key)));
+        self.sharing.store =
+            Some((store.to_store(), |prefix, key| QueryKey::with_prefix(prefix, key)));
         self.codec(codec)
     }
 
@@ -129,11 +130,25 @@ impl<K, V, E> CacheBuilder<K, V, E> {
 }
 
 impl<K: Cacheable, V: Cacheable> Sharing<K, V> {
-    pub(super) fn into_tier(self, name: &str, settings: &Settings, rules: Rules, realm: &Arc<Realm>) -> Result<Option<Arc<SharedTier<K, V>>>, ConfigError> {
+    pub(super) fn into_tier(
+        self,
+        name: &str,
+        settings: &Settings,
+        rules: Rules,
+        realm: &Arc<Realm>,
+    ) -> Result<Option<Arc<SharedTier<K, V>>>, ConfigError> {
         let Some(((store, key_of), codec)) = self.store.zip(self.codec) else { return Ok(None) };
-        let store = store.map_err(|error| ConfigError { option: "store", message: format!("`store`: {error}") })?;
+        let store = store.map_err(|error| ConfigError {
+            option: "store",
+            message: format!("`store`: {error}"),
+        })?;
         let local_ttl = nanos(settings.local_ttl.value().unwrap_or(DEFAULT_LOCAL_TTL));
-        let coding = Coding { prefix: QueryKey::prefix(name, &self.version), key_of, codec, same: self.same };
+        let coding = Coding {
+            prefix: QueryKey::prefix(name, &self.version),
+            key_of,
+            codec,
+            same: self.same,
+        };
         Ok(Some(SharedTier::new(name, store, coding, rules, local_ttl, realm)))
     }
 }

@@ -57,7 +57,8 @@ impl<V, C: Codec<V>> Codec<V> for AesGcm<C> {
 
     fn encode(&self, value: &V, context: &Context<'_>) -> Result<Vec<u8>, CodecError> {
         let (plain, nonce) = (self.inner.encode(value, context)?, random::<12>());
-        let sealed = self.ciphers[&self.current].encrypt(&nonce.into(), Payload { msg: &plain, aad: context.key.as_bytes() });
+        let sealed = self.ciphers[&self.current]
+            .encrypt(&nonce.into(), Payload { msg: &plain, aad: context.key.as_bytes() });
         let sealed = sealed.map_err(|_| CodecError::new("the value is too large to encrypt"))?;
         Ok([&self.current.to_be_bytes()[..], &nonce, &sealed].concat())
     }
@@ -66,14 +67,22 @@ impl<V, C: Codec<V>> Codec<V> for AesGcm<C> {
         let (id, rest) = bytes.split_first_chunk().ok_or_else(CodecError::malformed)?;
         let (nonce, sealed) = rest.split_first_chunk::<12>().ok_or_else(CodecError::malformed)?;
         let id = u32::from_be_bytes(*id);
-        let cipher = self.ciphers.get(&id).ok_or_else(|| CodecError::new(format!("there is no secret with the id {id}")))?;
-        let plain = cipher.decrypt(nonce.into(), Payload { msg: sealed, aad: context.key.as_bytes() });
-        self.inner.decode(&plain.map_err(|_| CodecError::new("the value does not decrypt"))?, context)
+        let cipher = self
+            .ciphers
+            .get(&id)
+            .ok_or_else(|| CodecError::new(format!("there is no secret with the id {id}")))?;
+        let plain =
+            cipher.decrypt(nonce.into(), Payload { msg: sealed, aad: context.key.as_bytes() });
+        self.inner
+            .decode(&plain.map_err(|_| CodecError::new("the value does not decrypt"))?, context)
     }
 }
 
 impl<C: fmt::Debug> fmt::Debug for AesGcm<C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("AesGcm").field("inner", &self.inner).field("id", &self.current).finish_non_exhaustive()
+        f.debug_struct("AesGcm")
+            .field("inner", &self.inner)
+            .field("id", &self.current)
+            .finish_non_exhaustive()
     }
 }

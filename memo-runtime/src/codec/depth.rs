@@ -5,7 +5,10 @@
 use std::fmt;
 use std::marker::PhantomData;
 
-use serde::de::{Deserialize, DeserializeSeed, Deserializer, EnumAccess, Error, MapAccess, SeqAccess, VariantAccess, Visitor};
+use serde::de::{
+    Deserialize, DeserializeSeed, Deserializer, EnumAccess, Error, MapAccess, SeqAccess,
+    VariantAccess, Visitor,
+};
 
 use super::MAX_DEPTH;
 
@@ -24,7 +27,10 @@ struct Within<T>(T, usize);
 
 impl<T> Within<T> {
     fn below<U, E: Error>(&self, inner: U) -> Result<Within<U>, E> {
-        self.1.checked_sub(1).map(|left| Within(inner, left)).ok_or_else(|| E::custom("nested too deeply"))
+        self.1
+            .checked_sub(1)
+            .map(|left| Within(inner, left))
+            .ok_or_else(|| E::custom("nested too deeply"))
     }
 }
 
@@ -111,7 +117,10 @@ impl<'de, V: Visitor<'de>> Visitor<'de> for Within<V> {
 impl<'de, A: SeqAccess<'de>> SeqAccess<'de> for Within<A> {
     type Error = A::Error;
 
-    fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, A::Error> {
+    fn next_element_seed<S: DeserializeSeed<'de>>(
+        &mut self,
+        seed: S,
+    ) -> Result<Option<S::Value>, A::Error> {
         self.0.next_element_seed(Within(seed, self.1))
     }
 
@@ -123,7 +132,10 @@ impl<'de, A: SeqAccess<'de>> SeqAccess<'de> for Within<A> {
 impl<'de, A: MapAccess<'de>> MapAccess<'de> for Within<A> {
     type Error = A::Error;
 
-    fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, A::Error> {
+    fn next_key_seed<S: DeserializeSeed<'de>>(
+        &mut self,
+        seed: S,
+    ) -> Result<Option<S::Value>, A::Error> {
         self.0.next_key_seed(Within(seed, self.1))
     }
 
@@ -136,7 +148,10 @@ impl<'de, A: EnumAccess<'de>> EnumAccess<'de> for Within<A> {
     type Error = A::Error;
     type Variant = Within<A::Variant>;
 
-    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<(S::Value, Self::Variant), A::Error> {
+    fn variant_seed<S: DeserializeSeed<'de>>(
+        self,
+        seed: S,
+    ) -> Result<(S::Value, Self::Variant), A::Error> {
         let (name, variant) = self.0.variant_seed(Within(seed, self.1))?;
         Ok((name, Within(variant, self.1)))
     }

@@ -80,7 +80,7 @@ impl<'a> Context<'a> {
             return Ok(());
         }
         let reason = format!("the value has more than the limit of {} bytes", self.max_size);
- Err(CodecError { reason: reason.into(), too_large: true })
+        Err(CodecError { reason: reason.into(), too_large: true })
     }
 }
 
@@ -98,8 +98,8 @@ impl CodecError {
     }
 
     pub(crate) fn is_too_large(&self) -> bool {
- self.too_large
- }
+        self.too_large
+    }
 
     pub(crate) fn unserializable() -> Self {
         Self::new("the value cannot be serialized in this format")

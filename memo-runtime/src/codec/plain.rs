@@ -52,7 +52,11 @@ impl<V: prost::Message + Default + PartialEq> Codec<V> for Protobuf {
     fn encode(&self, value: &V, context: &Context<'_>) -> Result<Vec<u8>, CodecError> {
         context.check_size(value.encoded_len())?;
         let bytes = value.encode_to_vec();
-        if self.decode(&bytes, context).is_ok_and(|decoded: V| decoded == *value) { Ok(bytes) } else { Err(CodecError::changed()) }
+        if self.decode(&bytes, context).is_ok_and(|decoded: V| decoded == *value) {
+            Ok(bytes)
+        } else {
+            Err(CodecError::changed())
+        }
     }
 
     fn decode(&self, bytes: &[u8], context: &Context<'_>) -> Result<V, CodecError> {

@@ -53,7 +53,9 @@ impl<V, C: Codec<V>> Codec<V> for Zstd<C> {
     fn encode(&self, value: &V, context: &Context<'_>) -> Result<Vec<u8>, CodecError> {
         let plain = self.inner.encode(value, context)?;
         context.check_size(plain.len())?;
-        let compressed = (plain.len() > self.threshold).then(|| zstd::bulk::compress(&plain, self.level).ok()).flatten();
+        let compressed = (plain.len() > self.threshold)
+            .then(|| zstd::bulk::compress(&plain, self.level).ok())
+            .flatten();
         Ok(match compressed.filter(|compressed| compressed.len() < plain.len()) {
             Some(compressed) => [&[COMPRESSED][..], &compressed].concat(),
             None => [&[STORED][..], &plain].concat(),
@@ -66,7 +68,9 @@ impl<V, C: Codec<V>> Codec<V> for Zstd<C> {
             [COMPRESSED, compressed @ ..] => {
                 let (mut plain, limit) = (Vec::new(), (context.max_size as u64).saturating_add(1));
                 let decoder = zstd::Decoder::with_buffer(compressed);
-                decoder.and_then(|decoder| decoder.take(limit).read_to_end(&mut plain)).map_err(|_| CodecError::malformed())?;
+                decoder
+                    .and_then(|decoder| decoder.take(limit).read_to_end(&mut plain))
+                    .map_err(|_| CodecError::malformed())?;
                 context.check_size(plain.len())?;
                 self.inner.decode(&plain, context)
             }

@@ -152,7 +152,8 @@ where
                     }
                 }
             } else if let Some(means) = self.means.filter(|_| !self.consulting.is_empty()) {
-                let (wanted, claims): (Vec<_>, Vec<_>) = std::mem::take(&mut self.consulting).into_iter().unzip();
+                let (wanted, claims): (Vec<_>, Vec<_>) =
+                    std::mem::take(&mut self.consulting).into_iter().unzip();
                 let steps = consult(claims, means).await;
                 self.take_steps(wanted.into_iter().zip(steps), means);
             } else if !self.seeking.is_empty() {
@@ -181,7 +182,11 @@ where
         self.take_steps(seeking.into_iter().map(step), means);
     }
 
-    fn take_steps(&mut self, steps: impl Iterator<Item = (Want<'a, K, R, T>, Step<'a, K, R::Value>)>, means: Means) {
+    fn take_steps(
+        &mut self,
+        steps: impl Iterator<Item = (Want<'a, K, R, T>, Step<'a, K, R::Value>)>,
+        means: Means,
+    ) {
         self.detaches = false;
         self.loading.clear();
         for (wanted, step) in steps {
@@ -268,7 +273,9 @@ where
 
     fn ran(&mut self, ended: Result<R, Interrupted>) -> Result<Publishing<'a, R>, R> {
         let concluded = conclude(std::mem::take(&mut self.load.claims), ended, &self.errors);
-        concluded.unwrap_or_else(|panic| resume_unwind(panic)).map_err(|error| R::from_pairs(Err(error)))
+        concluded
+            .unwrap_or_else(|panic| resume_unwind(panic))
+            .map_err(|error| R::from_pairs(Err(error)))
     }
 
     /// Answers [`Next::Spawn`].
@@ -293,7 +300,9 @@ where
             self.task = Some(Detached::spawn(
                 load,
                 Box::pin(async move {
-                    Ok(task(claims, body, errors.clone()).await?.map_err(|error| errors.pack(error)))
+                    Ok(task(claims, body, errors.clone())
+                        .await?
+                        .map_err(|error| errors.pack(error)))
                 }),
             ));
         }
@@ -343,11 +352,17 @@ fn conclude<'a, K: Cacheable, R: Batched<Key: Cacheable, Value: Cacheable>>(
             let mut values: foldhash::HashMap<_, _> = pairs.collect();
             if claims.iter().any(|(_, claim)| claim.has_lease()) {
                 let load = claims[0].1.load;
-                let (ids, loads): (Vec<_>, Vec<_>) = claims.into_iter().map(|(id, claim)| (id.clone(), (claim, values.remove(&id)))).unzip();
+                let (ids, loads): (Vec<_>, Vec<_>) = claims
+                    .into_iter()
+                    .map(|(id, claim)| (id.clone(), (claim, values.remove(&id))))
+                    .unzip();
                 let mut publishing = publish(loads);
-                let publishing = std::future::poll_fn(move |cx| (load.enter(), publishing.as_mut().poll(cx)).1);
+                let publishing =
+                    std::future::poll_fn(move |cx| (load.enter(), publishing.as_mut().poll(cx)).1);
                 let pair = |(id, value): (R::Key, Option<R::Value>)| Some((id, value?));
-                return Ok(Ok(publishing.map(move |values| ids.into_iter().zip(values).filter_map(pair).collect()).boxed()));
+                return Ok(Ok(publishing
+                    .map(move |values| ids.into_iter().zip(values).filter_map(pair).collect())
+                    .boxed()));
             }
             let settle = |(id, claim): (R::Key, Claim<'_, K, R::Value>)| {
                 let loaded = Ok(values.remove(&id));

@@ -56,7 +56,9 @@ impl<'a, K: Cacheable, V: Cacheable> State<'a, K, V> {
             Step::Wait(waiter, patience) => Self::Waiting(waiter, patience),
             Step::Consult(claim) => Self::Consulting(claim, means),
             Step::Background(claim, then) => Self::Refreshing(claim, then, means),
-            Step::Load(claim) if means.detaches && claim.is_worth_detaching() => Self::Claimed(claim, Next::Spawn),
+            Step::Load(claim) if means.detaches && claim.is_worth_detaching() => {
+                Self::Claimed(claim, Next::Spawn)
+            }
             Step::Load(claim) => Self::Claimed(claim, Next::Run),
         }
     }
@@ -138,7 +140,9 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
             State::Claimed(_, next) => Some(next),
             State::Refreshing(..) => Some(Next::Spawn),
             State::Answered(_) | State::Carried(_) => Some(Next::Finish),
-            State::Seeking | State::Waiting(..) | State::Consulting(..) | State::Detached(_) => None,
+            State::Seeking | State::Waiting(..) | State::Consulting(..) | State::Detached(_) => {
+                None
+            }
         }
     }
 
@@ -166,8 +170,11 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
 
     #[inline(never)]
     fn ran(&mut self, ended: Result<R, Interrupted>) -> Result<R, Publishing<'a, V>> {
-        let State::Claimed(claim, _) = std::mem::replace(&mut self.state, State::Seeking) else { unreachable!("{FOLLOWS_RUN}") };
-        conclude(claim, ended, &self.errors).map(|ended| R::from_loaded(ended.unwrap_or_else(|panic| resume_unwind(panic))))
+        let State::Claimed(claim, _) = std::mem::replace(&mut self.state, State::Seeking) else {
+            unreachable!("{FOLLOWS_RUN}")
+        };
+        conclude(claim, ended, &self.errors)
+            .map(|ended| R::from_loaded(ended.unwrap_or_else(|panic| resume_unwind(panic))))
     }
 
     fn published(mut values: Vec<Option<V>>) -> R {
@@ -193,7 +200,10 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
         self.state = match std::mem::replace(&mut self.state, State::Seeking) {
             State::Claimed(claim, _) => {
                 let (load, task) = (claim.load, task(claim.into_static(), body, errors.clone()));
-                State::Detached(Detached::spawn(load, Box::pin(async move { Ok(task.await?.map_err(|error| errors.pack(error))) })))
+                State::Detached(Detached::spawn(
+                    load,
+                    Box::pin(async move { Ok(task.await?.map_err(|error| errors.pack(error))) }),
+                ))
             }
             State::Refreshing(claim, then, means) => {
                 let claim = claim.into_static();
@@ -243,15 +253,16 @@ fn conclude<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>>(
     ended: Result<R, Interrupted>,
     errors: &ErrorRules<E>,
 ) -> Result<Result<Loaded<V, E>, Panic>, Publishing<'a, V>> {
-    let loaded = match ended.map(R::into_loaded).map_err(|interrupted| interrupted.into_error(errors)) {
-        Ok(Ok(value)) if claim.has_lease() => return Err(publish(vec![(claim, value)])),
-        Ok(loaded) => loaded,
-        Err(Ok(timeout)) => Err(timeout),
-        Err(Err(panic)) => {
-            claim.fail(&|| None);
-            return Ok(Err(panic));
-        }
-    };
+    let loaded =
+        match ended.map(R::into_loaded).map_err(|interrupted| interrupted.into_error(errors)) {
+            Ok(Ok(value)) if claim.has_lease() => return Err(publish(vec![(claim, value)])),
+            Ok(loaded) => loaded,
+            Err(Ok(timeout)) => Err(timeout),
+            Err(Err(panic)) => {
+                claim.fail(&|| None);
+                return Ok(Err(panic));
+            }
+        };
     Ok(Ok(claim.settle(&loaded, errors).map_or(loaded, |old| Ok(Some(old)))))
 }
 

@@ -30,7 +30,9 @@ impl<V> Change<V> {
         match self {
             Self::Store(..) if left == 0 => Self::Remove,
             Self::Store(record, lifetime) => Self::Store(record, lifetime.min(left)),
-            Self::Fail(error) => Self::Fail(error.filter(|_| left > 0).map(|(record, lifetime)| (record, lifetime.min(left)))),
+            Self::Fail(error) => Self::Fail(
+                error.filter(|_| left > 0).map(|(record, lifetime)| (record, lifetime.min(left))),
+            ),
             other => other,
         }
     }

@@ -63,7 +63,16 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         let (engine, tags) =
             (EngineRef::Shared(self.engine.to_arc()), std::mem::take(&mut self.tags));
         let (ticket, remote) = (self.ticket.take(), self.remote.take());
-Claim { engine, ticket, load: self.load, purpose: self.purpose, same: self.same, tags, optional: self.optional, remote }
+        Claim {
+            engine,
+            ticket,
+            load: self.load,
+            purpose: self.purpose,
+            same: self.same,
+            tags,
+            optional: self.optional,
+            remote,
+        }
     }
 
     /// Begins a background refresh, and tells whether it is still wanted.
@@ -86,8 +95,8 @@ Claim { engine, ticket, load: self.load, purpose: self.purpose, same: self.same,
     #[inline]
     pub(super) fn settle<E>(self, outcome: &Loaded<V, E>, errors: &ErrorRules<E>) -> Option<V> {
         if self.ticket.is_none() && self.remote.is_none() {
- return None;
- }
+            return None;
+        }
         let (this, change) = self.with_change_for(outcome, errors);
         let failed = matches!(change, Change::Fail(_));
         this.conclude(change, &|| match outcome {
@@ -124,7 +133,10 @@ Claim { engine, ticket, load: self.load, purpose: self.purpose, same: self.same,
 
     #[inline]
     fn conclude(mut self, change: Change<V>, landing: &dyn Fn() -> Landing<V>) -> Option<V> {
-        let Some((old, keep)) = self.remote.is_some().then(|| self.end_lease(&change)).flatten() else { return self.end(change, landing) };
+        let Some((old, keep)) = self.remote.is_some().then(|| self.end_lease(&change)).flatten()
+        else {
+            return self.end(change, landing);
+        };
         self.end(keep, &|| Landing::Done(Cached::Value(old.clone())));
         Some(old)
     }
@@ -152,8 +164,8 @@ Claim { engine, ticket, load: self.load, purpose: self.purpose, same: self.same,
         let (engine, hash) = (&*self.engine, ticket.hash);
         let now = engine.now();
         if let Some(remote) = &self.remote {
- change = change.kept_until(remote.keep_until, now);
- }
+            change = change.kept_until(remote.keep_until, now);
+        }
         // Declared before the shard, so that a panic drops them after the lock.
         let (key, mut waiters);
         let mut shard = engine.memory.lock(hash);

@@ -55,7 +55,10 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     /// for a tag, which is how the bus finds it.
     pub(super) fn address(&self, key: &K, tags: Vec<String>) -> (Option<Address>, Vec<Tag>) {
         let mut tags = self.tags_for(key, tags);
-        let address = self.shared().and_then(|shared| shared.tier.locate(key)).map(|key| Address { key, tags: tags.clone() });
+        let address = self
+            .shared()
+            .and_then(|shared| shared.tier.locate(key))
+            .map(|key| Address { key, tags: tags.clone() });
         tags.extend(address.as_ref().map(|address| Tag::clone(&address.key)));
         (address, tags)
     }
@@ -74,11 +77,25 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     }
 
     /// Treats the outcome as a load's, except that it always displaces what was there.
-    pub(crate) fn set<E, R: Outcome<V, E>>(&self, target: Target<K>, outcome: R, errors: &ErrorRules<E>) -> BoxFuture<'_, Result<(), Error>> {
-        Box::pin(self.change(target, self.change_for(&outcome.into_loaded(), R::OPTIONAL, errors), RemovalCause::Replaced))
+    pub(crate) fn set<E, R: Outcome<V, E>>(
+        &self,
+        target: Target<K>,
+        outcome: R,
+        errors: &ErrorRules<E>,
+    ) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(self.change(
+            target,
+            self.change_for(&outcome.into_loaded(), R::OPTIONAL, errors),
+            RemovalCause::Replaced,
+        ))
     }
 
-    async fn change(&self, mut target: Target<K>, mut change: Change<V>, cause: RemovalCause) -> Result<(), Error> {
+    async fn change(
+        &self,
+        mut target: Target<K>,
+        mut change: Change<V>,
+        cause: RemovalCause,
+    ) -> Result<(), Error> {
         let (address, tags) = self.address(&target.key, std::mem::take(&mut target.tags));
         let (mut result, mut keep_until) = (Ok(()), crate::clock::NEVER);
         if let Some(shared) = self.shared() {
@@ -97,8 +114,13 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
             Change::Store(record, lifetime) | Change::Fail(Some((record, lifetime))) => {
                 let mut shard = self.overrule(&target, None);
                 let old = shard.find(target.hash, target.matches()).map(|(slot, _)| slot);
-                let (hash, expires, admission) = (target.hash, now.saturating_add(lifetime), Admission::Always);
-                shard.store(NewEntry { hash, key: target.key, record, expires, tags: &tags, admission }, old, now);
+                let (hash, expires, admission) =
+                    (target.hash, now.saturating_add(lifetime), Admission::Always);
+                shard.store(
+                    NewEntry { hash, key: target.key, record, expires, tags: &tags, admission },
+                    old,
+                    now,
+                );
             }
             _ => drop(self.overrule(&target, Some(cause))),
         }
@@ -128,7 +150,9 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
 
     /// Removes the local copy of a store key, and leaves its loads alone.
     pub(super) fn remove_copy(&self, store_key: &str) {
-        self.memory.shards().for_each(|mut shard| shard.remove_tagged(store_key, RemovalCause::Replaced, self.now()));
+        self.memory.shards().for_each(|mut shard| {
+            shard.remove_tagged(store_key, RemovalCause::Replaced, self.now())
+        });
     }
 
     fn purge_tags(&self, tags: &[&str]) {

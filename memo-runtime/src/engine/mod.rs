@@ -25,8 +25,8 @@ use foldhash::quality::SeedableRandomState;
 pub use batch::Batch;
 pub use call::{Call, Next};
 pub use commands::Target;
-pub(crate) use remote::Shared;
 pub use read::Miss;
+pub(crate) use remote::Shared;
 
 use crate::Stats;
 use crate::clock::{COARSE_LAG, NEVER, Nanos};

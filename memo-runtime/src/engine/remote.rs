@@ -79,26 +79,43 @@ pub(super) struct Remote<V> {
 
 impl<V> Remote<V> {
     pub(super) fn new(address: Option<Address>, keep_until: Nanos) -> Box<Self> {
-        Box::new(Self { address, lease: None, fallback: None, keep_until, holders: (0, 0), is_polling: false, waited: Duration::ZERO })
+        Box::new(Self {
+            address,
+            lease: None,
+            fallback: None,
+            keep_until,
+            holders: (0, 0),
+            is_polling: false,
+            waited: Duration::ZERO,
+        })
     }
 
     fn next_poll(&self) -> Duration {
-        if self.is_polling { (self.waited / 2).clamp(FIRST_POLL, LAST_POLL) } else { Duration::ZERO }
+        if self.is_polling {
+            (self.waited / 2).clamp(FIRST_POLL, LAST_POLL)
+        } else {
+            Duration::ZERO
+        }
     }
 }
 
 const IS_SHARED: &str = "only a claim on a shared cache goes to the store";
 
 /// Asks the store about each claim, and returns the step that follows for it.
-pub(super) fn consult<'a, K: Cacheable, V: Cacheable>(mut claims: Vec<Claim<'a, K, V>>, means: Means) -> BoxFuture<'a, Vec<Step<'a, K, V>>> {
+pub(super) fn consult<'a, K: Cacheable, V: Cacheable>(
+    mut claims: Vec<Claim<'a, K, V>>,
+    means: Means,
+) -> BoxFuture<'a, Vec<Step<'a, K, V>>> {
     Box::pin(async move {
-        let pause = claims.iter_mut().map(|claim| claim.remote().next_poll()).min().unwrap_or_default();
+        let pause =
+            claims.iter_mut().map(|claim| claim.remote().next_poll()).min().unwrap_or_default();
         if !pause.is_zero() {
             executor::sleep(pause).await;
         }
         let questions: Vec<_> = claims.iter().filter_map(Claim::question).collect();
         let engine = claims[0].engine.clone();
-        let mut answers = engine.shared().expect(IS_SHARED).tier.consult(&questions).await.into_iter();
+        let mut answers =
+            engine.shared().expect(IS_SHARED).tier.consult(&questions).await.into_iter();
         let follow = |mut claim: Claim<'a, K, V>| {
             claim.remote().waited += pause;
             let answer = claim.remote().address.as_ref().and_then(|_| answers.next());
@@ -109,7 +126,9 @@ pub(super) fn consult<'a, K: Cacheable, V: Cacheable>(mut claims: Vec<Claim<'a, 
 }
 
 /// Writes what loads have returned under their leases, and then settles their claims.
-pub(super) fn publish<'a, K: Cacheable, V: Cacheable>(loads: Vec<(Claim<'a, K, V>, Option<V>)>) -> BoxFuture<'a, Vec<Option<V>>> {
+pub(super) fn publish<'a, K: Cacheable, V: Cacheable>(
+    loads: Vec<(Claim<'a, K, V>, Option<V>)>,
+) -> BoxFuture<'a, Vec<Option<V>>> {
     let prepare = |(claim, value): (Claim<'a, K, V>, Option<V>)| {
         let loaded = Ok::<_, std::convert::Infallible>(value);
         let (mut claim, change) = claim.with_change_for(&loaded, &ErrorRules::default());
@@ -119,11 +138,19 @@ pub(super) fn publish<'a, K: Cacheable, V: Cacheable>(loads: Vec<(Claim<'a, K, V
     let (mut leases, loads): (Vec<_>, Vec<_>) = loads.into_iter().map(prepare).unzip();
     Box::pin(async move {
         let leased: Vec<_> = leases.iter().map(Option::is_some).collect();
-        let outcomes = leases.iter_mut().zip(&loads).filter_map(|(lease, (_, change, _))| Some((lease.take()?, change.content())));
+        let outcomes = leases
+            .iter_mut()
+            .zip(&loads)
+            .filter_map(|(lease, (_, change, _))| Some((lease.take()?, change.content())));
         let (outcomes, engine) = (outcomes.collect(), loads[0].0.engine.clone());
-        let mut published = engine.shared().expect(IS_SHARED).tier.publish(outcomes).await.into_iter();
+        let mut published =
+            engine.shared().expect(IS_SHARED).tier.publish(outcomes).await.into_iter();
         let settle = |((claim, change, value), leased): ((Claim<'a, K, V>, _, _), bool)| {
-            claim.published(change, &value, leased.then(|| published.next()).flatten().unwrap_or(Published::Unshared));
+            claim.published(
+                change,
+                &value,
+                leased.then(|| published.next()).flatten().unwrap_or(Published::Unshared),
+            );
             value
         };
         loads.into_iter().zip(leased).map(settle).collect()
@@ -162,18 +189,27 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
     fn follow(mut self, answer: Answer<V>, means: Means) -> Step<'a, K, V> {
         let patience = self.engine.config.wait_for_refresh;
         match answer {
-            Answer::Hit(found) => Step::Done(self.adopt(found).map_or(Cached::Absent, Cached::Value)),
+            Answer::Hit(found) => {
+                Step::Done(self.adopt(found).map_or(Cached::Absent, Cached::Value))
+            }
             Answer::Load(lease, fallback) => self.load(Some(lease), fallback),
             Answer::Unknown => self.load(None, None),
             Answer::Refresh(lease, old) => {
                 let background = self.engine.background(means);
                 let refresh = self.refresh(background.unwrap_or(self.load), lease, old.clone());
-                if background.is_some() && old.stale && patience.is_some_and(|patience| self.remote().waited < patience) {
+                if background.is_some()
+                    && old.stale
+                    && patience.is_some_and(|patience| self.remote().waited < patience)
+                {
                     self.remote().is_polling = true;
                     return Step::Background(refresh, Then::Consult(self));
                 }
                 let old = self.serve(old);
-                if background.is_some() { Step::Background(refresh, Then::Serve(old)) } else { Step::Load(refresh) }
+                if background.is_some() {
+                    Step::Background(refresh, Then::Serve(old))
+                } else {
+                    Step::Load(refresh)
+                }
             }
             Answer::Busy(holder, old) => {
                 let remote = self.remote();
@@ -183,8 +219,14 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
                 }
                 let (holders, waited) = (remote.holders.1, remote.waited);
                 match old {
-                    Some(old) if patience.is_none_or(|patience| waited >= patience) => Step::Done(Cached::Value(self.serve(old))),
-                    None if holders > MAX_FAILURES || waited > MAX_NESTED_WAIT && LoadId::is_inside_any() => self.load(None, None),
+                    Some(old) if patience.is_none_or(|patience| waited >= patience) => {
+                        Step::Done(Cached::Value(self.serve(old)))
+                    }
+                    None if holders > MAX_FAILURES
+                        || waited > MAX_NESTED_WAIT && LoadId::is_inside_any() =>
+                    {
+                        self.load(None, None)
+                    }
                     _ => Step::Consult(self),
                 }
             }
@@ -204,8 +246,17 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         self.counts().loads.fetch_add(1, Relaxed);
         self.counts().refreshes.fetch_add(1, Relaxed);
         let mut remote = Remote::new(self.remote().address.clone(), 0);
-        (remote.lease, remote.fallback) = (Some(lease).filter(|_| !self.is_being_purged()), Some(old));
-        let mut refresh = Self::new(self.engine.clone(), None, load, Purpose::Refresh, self.same, Vec::new(), self.optional);
+        (remote.lease, remote.fallback) =
+            (Some(lease).filter(|_| !self.is_being_purged()), Some(old));
+        let mut refresh = Self::new(
+            self.engine.clone(),
+            None,
+            load,
+            Purpose::Refresh,
+            self.same,
+            Vec::new(),
+            self.optional,
+        );
         refresh.remote = Some(remote);
         refresh
     }
@@ -216,7 +267,8 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
     }
 
     fn serve(self, Found { value, stale, dies, keep_until }: Found<V>) -> V {
-        self.adopt(Found { value: Some(value), stale, dies, keep_until }).expect("it was given a value")
+        self.adopt(Found { value: Some(value), stale, dies, keep_until })
+            .expect("it was given a value")
     }
 
     /// Settles with what the store had.
@@ -234,7 +286,9 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
     /// A copy whose life only `keep_until` limits.
     fn copy_of(&self, value: Option<&V>) -> Change<V> {
         let record = match value {
-            _ if self.engine.shared().is_none_or(|shared| shared.local_ttl == 0) => return Change::Remove,
+            _ if self.engine.shared().is_none_or(|shared| shared.local_ttl == 0) => {
+                return Change::Remove;
+            }
             Some(value) => self.engine.weighed(value, None),
             None => Record::Absent,
         };
@@ -256,7 +310,9 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
 
     /// A refresh has no flight to store through, so the next call reads the store.
     fn drop_copy_of_refreshed(&mut self) {
-        if let (None, Some(address)) = (self.ticket, self.remote.as_ref().and_then(|remote| remote.address.as_ref())) {
+        if let (None, Some(address)) =
+            (self.ticket, self.remote.as_ref().and_then(|remote| remote.address.as_ref()))
+        {
             self.engine.remove_copy(&address.key);
         }
     }
@@ -274,7 +330,11 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         }
         self.counts().failures.fetch_add(1, Relaxed);
         let (now, pause) = (self.engine.now(), self.engine.config.retry_after.min(Pause::MAX));
-        let old = self.remote().fallback.take().filter(|old| now < old.dies && self.purpose != Purpose::Forced)?;
+        let old = self
+            .remote()
+            .fallback
+            .take()
+            .filter(|old| now < old.dies && self.purpose != Purpose::Forced)?;
         let remote = self.remote();
         remote.keep_until = remote.keep_until.min(old.dies).min(now.saturating_add(pause));
         let change = self.copy_of(Some(&old.value));

@@ -90,9 +90,21 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
     ) -> Self {
         let Miss { hash, key, same, intent } = miss;
         let (address, tags) = engine.address(&key, tags);
-let address = address.map(Box::new);
+        let address = address.map(Box::new);
         let counted = !matches!(intent, Intent::Load);
-        Self { engine, hash, key: Some(key), same, tags, address, has_waited: false, intent, optional, failures: 0, counted }
+        Self {
+            engine,
+            hash,
+            key: Some(key),
+            same,
+            tags,
+            address,
+            has_waited: false,
+            intent,
+            optional,
+            failures: 0,
+            counted,
+        }
     }
 
     /// Decides what to do next. It never waits, except for the shard's lock.
@@ -164,8 +176,7 @@ let address = address.map(Box::new);
     fn refresh(&mut self, mut shard: Shard<'_, K, V>, means: Means, stale: bool) -> Step<'a, K, V> {
         let config = &self.engine.config;
         let patience = config.wait_for_refresh.filter(|_| stale);
-        let mut background =
-            self.engine.background(means);
+        let mut background = self.engine.background(means);
         let now = self.engine.now();
         let flight = shard.extra().flights.find(self.hash, self.matches());
         if let Some(flight) = flight.filter(|flight| flight.leader().is_some()) {
@@ -274,8 +285,14 @@ let address = address.map(Box::new);
         };
         match landing {
             // Without local copies, a read that began before this call is a copy too.
-            Landing::Shared(_) if is_first && self.engine.shared().is_some_and(|shared| shared.local_ttl == 0) => None,
-            Landing::Done(Cached::Absent) | Landing::Shared(Cached::Absent) if !self.optional => None,
+            Landing::Shared(_)
+                if is_first && self.engine.shared().is_some_and(|shared| shared.local_ttl == 0) =>
+            {
+                None
+            }
+            Landing::Done(Cached::Absent) | Landing::Shared(Cached::Absent) if !self.optional => {
+                None
+            }
             Landing::Done(cached) | Landing::Shared(cached) => Some(cached.clone()),
             Landing::Cancelled => None,
             Landing::Failed(error) => {

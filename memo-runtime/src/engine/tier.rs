@@ -70,11 +70,18 @@ pub(crate) trait Tier<K, V>: Send + Sync {
     /// Reads entries, and takes the leases of those that need a load.
     fn consult<'a>(&'a self, questions: &'a [Question]) -> BoxFuture<'a, Vec<Answer<V>>>;
     /// Writes the outcomes whose leases still stand.
-    fn publish<'a>(&'a self, outcomes: Vec<(Lease, Content<'a, V>)>) -> BoxFuture<'a, Vec<Published>>;
+    fn publish<'a>(
+        &'a self,
+        outcomes: Vec<(Lease, Content<'a, V>)>,
+    ) -> BoxFuture<'a, Vec<Published>>;
     /// What a call would get without loading.
     fn get<'a>(&'a self, address: &'a Address) -> BoxFuture<'a, Option<Option<V>>>;
     /// Replaces or removes an entry, for every process.
-    fn set<'a>(&'a self, address: &'a Address, content: Content<'a, V>) -> BoxFuture<'a, Result<(), Error>>;
+    fn set<'a>(
+        &'a self,
+        address: &'a Address,
+        content: Content<'a, V>,
+    ) -> BoxFuture<'a, Result<(), Error>>;
     fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>>;
     /// Fills in the figures that it keeps.
     fn add_stats(&self, stats: &mut crate::Stats);

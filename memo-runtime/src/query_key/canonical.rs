@@ -13,7 +13,10 @@ pub(crate) enum Order {
     Ignored,
 }
 
-pub(crate) fn encode(value: &(impl Serialize + ?Sized), order: Order) -> Result<Vec<u8>, CodecError> {
+pub(crate) fn encode(
+    value: &(impl Serialize + ?Sized),
+    order: Order,
+) -> Result<Vec<u8>, CodecError> {
     let mut out = Vec::with_capacity(64);
     value.serialize(Encoder { out: &mut out, depth: 0, order })?;
     Ok(out)
@@ -67,7 +70,11 @@ impl<'a> Encoder<'a> {
         let outer = variant.and_then(|_| self.open(b'v'));
         variant.map(|name| self.inner()?.serialize_str(name)).transpose()?;
         let sorted = matches!(tag, b'm' | b'r') || tag == b'l' && self.order == Order::Ignored;
-        Ok(Compound { bodies: [self.open(tag), outer], members: sorted.then(Vec::new), encoder: self })
+        Ok(Compound {
+            bodies: [self.open(tag), outer],
+            members: sorted.then(Vec::new),
+            encoder: self,
+        })
     }
 
     fn wrapping(self, variant: Option<&str>, tag: u8, value: &(impl Serialize + ?Sized)) -> Done {
@@ -90,7 +97,8 @@ impl Compound<'_> {
         let out = self.encoder.out;
         if let Some(starts @ [first, _, ..]) = self.members.as_deref() {
             let ends = starts[1..].iter().copied().chain([out.len()]);
-            let mut members: Vec<_> = starts.iter().zip(ends).map(|(&start, end)| &out[start..end]).collect();
+            let mut members: Vec<_> =
+                starts.iter().zip(ends).map(|(&start, end)| &out[start..end]).collect();
             members.sort_unstable();
             let sorted = members.concat();
             out[*first..].copy_from_slice(&sorted);
@@ -185,7 +193,13 @@ impl<'a> Serializer for Encoder<'a> {
         value.serialize(self.inner()?)
     }
 
-    fn serialize_newtype_variant<T: Serialize + ?Sized>(self, _: Name, _: u32, variant: Name, value: &T) -> Done {
+    fn serialize_newtype_variant<T: Serialize + ?Sized>(
+        self,
+        _: Name,
+        _: u32,
+        variant: Name,
+        value: &T,
+    ) -> Done {
         self.wrapping(Some(variant), b't', value)
     }
 

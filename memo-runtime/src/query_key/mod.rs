@@ -37,7 +37,11 @@ impl QueryKey {
     /// # Errors
     ///
     /// The arguments fail to serialize, or are nested too deeply.
-    pub fn new(name: &str, version: &str, arguments: &(impl Serialize + ?Sized)) -> Result<Self, CodecError> {
+    pub fn new(
+        name: &str,
+        version: &str,
+        arguments: &(impl Serialize + ?Sized),
+    ) -> Result<Self, CodecError> {
         Self::with_prefix(&Self::prefix(name, version), arguments)
     }
 
@@ -47,7 +51,10 @@ impl QueryKey {
         format!("memo:{}:{}:", path.join("/"), escape(version))
     }
 
-    pub(crate) fn with_prefix(prefix: &str, arguments: &(impl Serialize + ?Sized)) -> Result<Self, CodecError> {
+    pub(crate) fn with_prefix(
+        prefix: &str,
+        arguments: &(impl Serialize + ?Sized),
+    ) -> Result<Self, CodecError> {
         let encoded = canonical::encode(arguments, canonical::Order::Kept)?;
         Ok(Self([prefix, "{", &digest(&encoded), "}"].concat()))
     }

@@ -29,7 +29,11 @@ fn attachments(realm: &Arc<Realm>) -> Vec<Arc<Attachment>> {
 impl Attachment {
     pub(super) fn of(store: &SharedStore, realm: &Arc<Realm>) -> Arc<Self> {
         attachments(realm).into_iter().find(|own| own.store.is_same(store)).unwrap_or_else(|| {
-            let new = Arc::new(Self { store: store.clone(), realm: Arc::clone(realm), id: u64::from_be_bytes(random()) });
+            let new = Arc::new(Self {
+                store: store.clone(),
+                realm: Arc::clone(realm),
+                id: u64::from_be_bytes(random()),
+            });
             store.subscribe(Arc::downgrade(&new) as Weak<Self>);
             let mut all = lock_std(&ATTACHMENTS);
             all.retain(|other| other.strong_count() > 0);
@@ -62,7 +66,9 @@ impl AsStore for StoreSite {
     /// Evaluates it once in a process or a test scope.
     fn to_store(&self) -> Result<SharedStore, Error> {
         static EVALUATED: TypeMap<String> = TypeMap::new();
-        let once = |map: &TypeMap<String>| map.get_or_init(self.id.to_owned(), TypeId::of::<Self>(), self.evaluate);
+        let once = |map: &TypeMap<String>| {
+            map.get_or_init(self.id.to_owned(), TypeId::of::<Self>(), self.evaluate)
+        };
         #[cfg(any(test, feature = "test-util"))]
         if let Some(scope) = crate::scope::current() {
             return once(&scope.pairs);
@@ -73,9 +79,12 @@ impl AsStore for StoreSite {
 
 /// Tries every store, and returns the first error.
 pub(crate) async fn invalidate_tag(realm: &Arc<Realm>, tag: &str) -> Result<(), Error> {
-    let declared: Vec<_> = inventory::iter::<StoreSite>().map(|site| Ok(Attachment::of(&site.to_store()?, realm))).collect();
+    let declared: Vec<_> = inventory::iter::<StoreSite>()
+        .map(|site| Ok(Attachment::of(&site.to_store()?, realm)))
+        .collect();
     let attachments = attachments(realm);
-    let results = join_all(attachments.iter().map(|own| own.store.invalidate_tag_as(tag, own.id))).await;
+    let results =
+        join_all(attachments.iter().map(|own| own.store.invalidate_tag_as(tag, own.id))).await;
     results.into_iter().chain(declared.into_iter().map(|opened| opened.map(drop))).collect()
 }
 

@@ -35,7 +35,14 @@ pub(super) struct Header {
 
 impl Header {
     pub(super) fn new(kind: Kind) -> Self {
-        Self { kind, nonce: u128::from_be_bytes(random()), codec: 0, written: 0, lifetime: 0, generation: 0 }
+        Self {
+            kind,
+            nonce: u128::from_be_bytes(random()),
+            codec: 0,
+            written: 0,
+            lifetime: 0,
+            generation: 0,
+        }
     }
 
     pub(super) fn seal(&self, key: &str, payload: &[u8]) -> Bytes {
@@ -57,21 +64,31 @@ impl Header {
     pub(super) fn open<'a>(key: &str, bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
         let (head, payload) = bytes.split_at_checked(HEAD)?;
         let (fields, sum) = head.split_at(HEAD - CHECKSUM);
-        let mut rest = fields.strip_prefix(&MAGIC).filter(|_| sum == checksum(key, fields, payload))?;
+        let mut rest =
+            fields.strip_prefix(&MAGIC).filter(|_| sum == checksum(key, fields, payload))?;
         let kind = rest.get_u8();
-        let kind = [Kind::Value, Kind::Absent, Kind::Lease, Kind::Pause].into_iter().find(|&known| known as u8 == kind)?;
-        let (nonce, codec, written, lifetime, generation) = (rest.get_u128(), rest.get_u32(), rest.get_u64(), rest.get_u64(), rest.get_u128());
+        let kind = [Kind::Value, Kind::Absent, Kind::Lease, Kind::Pause]
+            .into_iter()
+            .find(|&known| known as u8 == kind)?;
+        let (nonce, codec, written, lifetime, generation) =
+            (rest.get_u128(), rest.get_u32(), rest.get_u64(), rest.get_u64(), rest.get_u128());
         Some((Self { kind, nonce, codec, written, lifetime, generation }, payload))
     }
 }
 
 /// Whether these bytes claim to be an outcome, and not a lease.
 pub(super) fn is_outcome(bytes: &[u8]) -> bool {
-    bytes.get(MAGIC.len()).is_some_and(|&kind| kind == Kind::Value as u8 || kind == Kind::Absent as u8)
+    bytes
+        .get(MAGIC.len())
+        .is_some_and(|&kind| kind == Kind::Value as u8 || kind == Kind::Absent as u8)
 }
 
 fn checksum(key: &str, fields: &[u8], payload: &[u8]) -> [u8; CHECKSUM] {
     let mut hasher = blake3::Hasher::new();
-    hasher.update(fields).update(&(key.len() as u64).to_be_bytes()).update(key.as_bytes()).update(payload);
+    hasher
+        .update(fields)
+        .update(&(key.len() as u64).to_be_bytes())
+        .update(key.as_bytes())
+        .update(payload);
     *hasher.finalize().as_bytes().first_chunk().expect("a hash has 32 bytes")
 }

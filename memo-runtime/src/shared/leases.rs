@@ -56,7 +56,8 @@ impl Beside {
 impl Held {
     /// Keeps the entry's key as it is for another lease time, and tells whether it still is.
     pub(super) fn hold(&self, ttl: Duration) -> Op {
-        let keep = self.beside.as_ref().map_or(Some(ttl), |beside| beside.keep.map(|keep| keep.max(ttl)));
+        let keep =
+            self.beside.as_ref().map_or(Some(ttl), |beside| beside.keep.map(|keep| keep.max(ttl)));
         Op::extend(&*self.key, self.expected.clone(), keep)
     }
 
@@ -66,7 +67,12 @@ impl Held {
             (None, _) => vec![erase],
             (Some(beside), Ending::Gone) => vec![erase, beside.release()],
             (Some(Beside { key, lease, pause, .. }), Ending::Failed) if !pause.is_zero() => {
-                vec![Op::swap(&**key, Some(lease.clone()), Some(Header::new(Kind::Pause).seal(key, &[])), Some(*pause))]
+                vec![Op::swap(
+                    &**key,
+                    Some(lease.clone()),
+                    Some(Header::new(Kind::Pause).seal(key, &[])),
+                    Some(*pause),
+                )]
             }
             (Some(beside), _) => vec![beside.release()],
         }
@@ -126,8 +132,12 @@ impl Leases {
         table.is_renewing = !table.held.is_empty();
         let mut ops = Vec::new();
         for held in table.held.values() {
-            ops.extend(tokens::keep(&held.generation, Some(Duration::ZERO)).chain([held.hold(self.ttl)]));
-            ops.extend(held.beside.iter().map(|beside| Op::extend(&*beside.key, Expected::head_of(&beside.lease), Some(self.ttl))));
+            ops.extend(
+                tokens::keep(&held.generation, Some(Duration::ZERO)).chain([held.hold(self.ttl)]),
+            );
+            ops.extend(held.beside.iter().map(|beside| {
+                Op::extend(&*beside.key, Expected::head_of(&beside.lease), Some(self.ttl))
+            }));
         }
         table.held.shrink_to(64);
         table.is_renewing.then_some(ops)
@@ -137,7 +147,11 @@ impl Leases {
 async fn renew(leases: Weak<Leases>) {
     loop {
         tokio::time::sleep(RENEWAL).await;
-        let Some((leases, ops)) = leases.upgrade().and_then(|leases| leases.renewals().map(|ops| (leases, ops))) else { return };
+        let Some((leases, ops)) =
+            leases.upgrade().and_then(|leases| leases.renewals().map(|ops| (leases, ops)))
+        else {
+            return;
+        };
         leases.in_background(ops);
     }
 }

@@ -21,7 +21,9 @@ use self::leases::{LEASE_TTL, Leases};
 use crate::clock::{self, MILLISECOND, NEVER, Nanos};
 use crate::codec::{Codec, CodecError};
 use crate::engine::Shared;
-use crate::engine::tier::{Address, Answer, Content, Lease, LocalCopies, Published, Question, Tier};
+use crate::engine::tier::{
+    Address, Answer, Content, Lease, LocalCopies, Published, Question, Tier,
+};
 use crate::freshness::Freshness;
 use crate::realm::Realm;
 use crate::store::{Event, Notice, Op, Reply, SharedStore, Subscriber, random};
@@ -91,11 +93,21 @@ impl Moment {
 }
 
 impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
-    pub(crate) fn new(name: &str, store: SharedStore, coding: Coding<K, V>, rules: Rules, local_ttl: Nanos, realm: &Arc<Realm>) -> Arc<Self> {
+    pub(crate) fn new(
+        name: &str,
+        store: SharedStore,
+        coding: Coding<K, V>,
+        rules: Rules,
+        local_ttl: Nanos,
+        realm: &Arc<Realm>,
+    ) -> Arc<Self> {
         let tier = Arc::new(Self {
             name: name.to_owned(),
             generation_key: [&coding.prefix, "all"].concat().into(),
-            leases: Leases::new(store.clone(), if realm.clock.is_system() { LEASE_TTL } else { TEST_LEASE_TTL }),
+            leases: Leases::new(
+                store.clone(),
+                if realm.clock.is_system() { LEASE_TTL } else { TEST_LEASE_TTL },
+            ),
             _attachment: Attachment::of(&store, realm),
             store,
             coding,
@@ -123,11 +135,21 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     async fn moment(&self) -> Moment {
         let is_trusted = self.local_ttl > 0 && self.store.is_trusted().await;
         let (now, date) = (self.realm.clock.now(), self.realm.clock.date());
-        Moment { now, date, trusted_until: if is_trusted { now.saturating_add(self.local_ttl) } else { 0 } }
+        Moment {
+            now,
+            date,
+            trusted_until: if is_trusted { now.saturating_add(self.local_ttl) } else { 0 },
+        }
     }
 
     /// The date until which a local copy can answer calls with no decision to make.
-    fn plainly_fresh_until(&self, is_value: bool, expires: Nanos, lifetime: Nanos, date: Nanos) -> Nanos {
+    fn plainly_fresh_until(
+        &self,
+        is_value: bool,
+        expires: Nanos,
+        lifetime: Nanos,
+        date: Nanos,
+    ) -> Nanos {
         let freshness = &self.rules.freshness;
         match is_value && expires != NEVER {
             // Hits on the copy do not slide the store's deadline.
@@ -147,7 +169,11 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
 
     fn warn(&self, trouble: &Trouble, what: &str, reason: impl Display) {
         let (count, now) = (trouble.count.fetch_add(1, Relaxed) + 1, clock::exact());
-        if trouble.quiet_until.fetch_update(Relaxed, Relaxed, |until| (until <= now).then_some(now + WARNING_PERIOD)).is_ok() {
+        if trouble
+            .quiet_until
+            .fetch_update(Relaxed, Relaxed, |until| (until <= now).then_some(now + WARNING_PERIOD))
+            .is_ok()
+        {
             tracing::warn!(cache = self.name, %reason, count, "{what}");
         }
     }
@@ -161,14 +187,19 @@ fn ttl_of(nanos: Nanos) -> Option<Duration> {
 impl<K: Cacheable, V: Cacheable> Tier<K, V> for SharedTier<K, V> {
     fn locate(&self, key: &K) -> Option<Tag> {
         let key = (self.coding.key_of)(&self.coding.prefix, key);
-        key.map(|key| key.as_str().into()).inspect_err(|error| self.warn(&self.unstorable, "a key is kept in memory only", error)).ok()
+        key.map(|key| key.as_str().into())
+            .inspect_err(|error| self.warn(&self.unstorable, "a key is kept in memory only", error))
+            .ok()
     }
 
     fn consult<'a>(&'a self, questions: &'a [Question]) -> BoxFuture<'a, Vec<Answer<V>>> {
         Box::pin(self.read(questions))
     }
 
-    fn publish<'a>(&'a self, outcomes: Vec<(Lease, Content<'a, V>)>) -> BoxFuture<'a, Vec<Published>> {
+    fn publish<'a>(
+        &'a self,
+        outcomes: Vec<(Lease, Content<'a, V>)>,
+    ) -> BoxFuture<'a, Vec<Published>> {
         Box::pin(self.write(outcomes))
     }
 
@@ -176,7 +207,11 @@ impl<K: Cacheable, V: Cacheable> Tier<K, V> for SharedTier<K, V> {
         Box::pin(self.peek(address))
     }
 
-    fn set<'a>(&'a self, address: &'a Address, content: Content<'a, V>) -> BoxFuture<'a, Result<(), Error>> {
+    fn set<'a>(
+        &'a self,
+        address: &'a Address,
+        content: Content<'a, V>,
+    ) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(self.overwrite(address, content))
     }
 
@@ -198,7 +233,9 @@ impl<K: Cacheable, V: Cacheable> Subscriber for SharedTier<K, V> {
     fn on(&self, event: &Event<'_>) {
         let Some(copies) = self.copies.get().and_then(Weak::upgrade) else { return };
         match self.store.notice_in(event, self.id) {
-            Some(Notice::Entry(key)) if key.starts_with(&self.coding.prefix) => copies.drop_copy(key),
+            Some(Notice::Entry(key)) if key.starts_with(&self.coding.prefix) => {
+                copies.drop_copy(key)
+            }
             Some(Notice::Cache(prefix)) if prefix == self.coding.prefix => copies.drop_copies(),
             Some(Notice::Everything) => copies.drop_copies(),
             _ => {}

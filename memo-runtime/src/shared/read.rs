@@ -28,7 +28,12 @@ struct Usable<V> {
 enum Progress<V> {
     Answered(Answer<V>),
     /// The second round trip has two operations for it.
-    Replacing { lease: Lease, beside: Beside, old: Option<(Verdict, Found<V>)>, forced: bool },
+    Replacing {
+        lease: Lease,
+        beside: Beside,
+        old: Option<(Verdict, Found<V>)>,
+        forced: bool,
+    },
 }
 
 /// The leases that a read may have been granted. If it fails or is dropped, they are given back.
@@ -40,7 +45,12 @@ struct Offers<'a> {
 impl Drop for Offers<'_> {
     fn drop(&mut self) {
         if !self.offers.is_empty() {
-            self.leases.in_background(self.offers.drain(..).map(|(key, lease)| Op::swap(key, Some(lease), None, None)).collect());
+            self.leases.in_background(
+                self.offers
+                    .drain(..)
+                    .map(|(key, lease)| Op::swap(key, Some(lease), None, None))
+                    .collect(),
+            );
         }
     }
 }
@@ -48,12 +58,22 @@ impl Drop for Offers<'_> {
 impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     pub(super) async fn read(&self, questions: &[Question]) -> Vec<Answer<V>> {
         let moment = self.moment().await;
-        let tokens = Tokens::for_entries(&self.generation_key, questions.iter().map(|question| &question.address));
-        let offers = questions.iter().map(|question| &*question.address.key).map(|key| (key, Header::new(Kind::Lease).seal(key, &[])));
+        let tokens = Tokens::for_entries(
+            &self.generation_key,
+            questions.iter().map(|question| &question.address),
+        );
+        let offers = questions
+            .iter()
+            .map(|question| &*question.address.key)
+            .map(|key| (key, Header::new(Kind::Lease).seal(key, &[])));
         let mut offers = Offers { leases: &self.leases, offers: offers.collect() };
-        let entries = offers.offers.iter().map(|(key, lease)| Op::add(*key, lease.clone(), Some(self.leases.ttl)).copyable(is_outcome));
+        let entries = offers.offers.iter().map(|(key, lease)| {
+            Op::add(*key, lease.clone(), Some(self.leases.ttl)).copyable(is_outcome)
+        });
         let ops: Vec<_> = entries.chain(tokens.ops()).collect();
-        let Ok(mut replies) = self.execute(&ops).await else { return questions.iter().map(|_| Answer::Unknown).collect() };
+        let Ok(mut replies) = self.execute(&ops).await else {
+            return questions.iter().map(|_| Answer::Unknown).collect();
+        };
 
         // Ages are judged once the reply is here, however long it took.
         let elapsed = self.realm.clock.now().saturating_sub(moment.now);
@@ -63,8 +83,13 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         let entries = questions.iter().zip(offers.offers.drain(..)).zip(replies).zip(generations);
         let progress = entries.map(|(((question, (_, offer)), reply), generation)| match reply {
             // It finds its own lease if the request was retried.
-            Reply::Value(Some(bytes)) if bytes != offer => self.examine(question, &bytes, generation, moment, (&mut second, &mut slides)),
-            _ => Progress::Answered(Answer::Load(self.leases.keep(held(question, &offer, None, generation)), None)),
+            Reply::Value(Some(bytes)) if bytes != offer => {
+                self.examine(question, &bytes, generation, moment, (&mut second, &mut slides))
+            }
+            _ => Progress::Answered(Answer::Load(
+                self.leases.keep(held(question, &offer, None, generation)),
+                None,
+            )),
         });
         let progress: Vec<_> = progress.collect();
 
@@ -72,19 +97,30 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         let mut replies = self.execute(&second).await.unwrap_or_default().into_iter();
         let answer = |progress| match progress {
             Progress::Answered(answer) => answer,
-            Progress::Replacing { lease, beside, old, forced } => self.contend(lease, &beside, old, forced, (replies.next(), replies.next()), moment),
+            Progress::Replacing { lease, beside, old, forced } => {
+                self.contend(lease, &beside, old, forced, (replies.next(), replies.next()), moment)
+            }
         };
         progress.into_iter().map(answer).collect()
     }
 
     /// Decides on what an entry's key held, and adds to the second round trip.
-    fn examine(&self, question: &Question, bytes: &Bytes, generation: Generation, moment: Moment, (second, slides): (&mut Vec<Op>, &mut Vec<Op>)) -> Progress<V> {
+    fn examine(
+        &self,
+        question: &Question,
+        bytes: &Bytes,
+        generation: Generation,
+        moment: Moment,
+        (second, slides): (&mut Vec<Op>, &mut Vec<Op>),
+    ) -> Progress<V> {
         let key = &*question.address.key;
         let opened = Header::open(key, bytes);
         if let Some((Header { kind: Kind::Lease, nonce, .. }, _)) = opened {
             return Progress::Answered(Answer::Busy(Some(nonce), None));
         }
-        let usable = self.usable(key, opened, &generation, moment).filter(|usable| question.optional || usable.found.value.is_some());
+        let usable = self
+            .usable(key, opened, &generation, moment)
+            .filter(|usable| question.optional || usable.found.value.is_some());
         let mut old = None;
         let (mut keep, mut pause) = (Some(Duration::ZERO), 0);
         if let Some(Usable { header, verdict, found }) = usable {
@@ -105,20 +141,42 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         let beside = Beside::new(key, bytes, keep, Duration::from_nanos(pause));
         let mut held = held(question, bytes, Some(beside.clone()), generation);
         // In this order, so that a refresh which has just ended is seen by one or the other.
-        second.extend([Op::add(&*beside.key, beside.lease.clone(), Some(self.leases.ttl)), held.hold(self.leases.ttl)]);
+        second.extend([
+            Op::add(&*beside.key, beside.lease.clone(), Some(self.leases.ttl)),
+            held.hold(self.leases.ttl),
+        ]);
         // Renewals need only keep the old entry from expiring under the lease.
         held.beside.iter_mut().for_each(|beside| beside.keep = beside.keep.map(|_| Duration::ZERO));
         Progress::Replacing { lease: self.leases.keep(held), beside, old, forced: question.forced }
     }
 
     /// Reads the replies to the lease's two operations, which are missing if the store failed.
-    fn contend(&self, lease: Lease, beside: &Beside, old: Option<(Verdict, Found<V>)>, forced: bool, replies: (Option<Reply>, Option<Reply>), moment: Moment) -> Answer<V> {
-        let (verdict, old) = old.filter(|_| !forced).map_or((Verdict::Dead, None), |(verdict, old)| (verdict, Some(old)));
+    fn contend(
+        &self,
+        lease: Lease,
+        beside: &Beside,
+        old: Option<(Verdict, Found<V>)>,
+        forced: bool,
+        replies: (Option<Reply>, Option<Reply>),
+        moment: Moment,
+    ) -> Answer<V> {
+        let (verdict, old) = old
+            .filter(|_| !forced)
+            .map_or((Verdict::Dead, None), |(verdict, old)| (verdict, Some(old)));
         let serve = |old: Found<V>, keep: Nanos| {
-            let until = if old.stale { old.dies } else { old.dies.saturating_sub(self.rules.freshness.grace()) };
-            Found { keep_until: moment.trusted_until.min(until).min(moment.now.saturating_add(keep)), ..old }
+            let until = if old.stale {
+                old.dies
+            } else {
+                old.dies.saturating_sub(self.rules.freshness.grace())
+            };
+            Found {
+                keep_until: moment.trusted_until.min(until).min(moment.now.saturating_add(keep)),
+                ..old
+            }
         };
-        let hit = |Found { value, stale, dies, keep_until }| Answer::Hit(Found { value: Some(value), stale, dies, keep_until });
+        let hit = |Found { value, stale, dies, keep_until }| {
+            Answer::Hit(Found { value: Some(value), stale, dies, keep_until })
+        };
         let can_serve = matches!(verdict, Verdict::Ageing(_) | Verdict::Stale);
         let (holder, bytes) = match replies {
             (Some(Reply::Value(None)), Some(Reply::Done(true))) => {
@@ -141,11 +199,15 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             }
         };
         match (holder, old) {
-            (Some(Header { kind: Kind::Lease, nonce, .. }), old) => match old.filter(|_| can_serve).map(|old| serve(old, DURING_REFRESH)) {
-                Some(old) if !(old.stale && self.rules.waits_for_refresh) => hit(old),
-                old => Answer::Busy(Some(nonce), old),
-            },
-            (Some(Header { kind: Kind::Pause, .. }), Some(old)) => hit(serve(old, DURING_REFRESH.min(self.rules.retry_after))),
+            (Some(Header { kind: Kind::Lease, nonce, .. }), old) => {
+                match old.filter(|_| can_serve).map(|old| serve(old, DURING_REFRESH)) {
+                    Some(old) if !(old.stale && self.rules.waits_for_refresh) => hit(old),
+                    old => Answer::Busy(Some(nonce), old),
+                }
+            }
+            (Some(Header { kind: Kind::Pause, .. }), Some(old)) => {
+                hit(serve(old, DURING_REFRESH.min(self.rules.retry_after)))
+            }
             // A pause is for callers who have a value.
             _ => {
                 self.leases.in_background(vec![Op::swap(&*beside.key, Some(bytes), None, None)]);
@@ -154,17 +216,32 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         }
     }
 
-    fn usable(&self, key: &str, opened: Option<(Header, &[u8])>, generation: &Generation, moment: Moment) -> Option<Usable<V>> {
-        let undecodable = |reason: &dyn std::fmt::Display| self.warn(&self.undecodable, "an entry in the store is taken for a miss", reason);
-        let Some((header, payload)) = opened.filter(|(header, _)| matches!(header.kind, Kind::Value | Kind::Absent)) else {
+    fn usable(
+        &self,
+        key: &str,
+        opened: Option<(Header, &[u8])>,
+        generation: &Generation,
+        moment: Moment,
+    ) -> Option<Usable<V>> {
+        let undecodable = |reason: &dyn std::fmt::Display| {
+            self.warn(&self.undecodable, "an entry in the store is taken for a miss", reason)
+        };
+        let Some((header, payload)) =
+            opened.filter(|(header, _)| matches!(header.kind, Kind::Value | Kind::Absent))
+        else {
             undecodable(&"it is damaged, or of another format");
             return None;
         };
         let (freshness, is_value) = (&self.rules.freshness, header.kind == Kind::Value);
         // This process may have been given a shorter lifetime than the writer, or have a
         // clock that is behind the writer's.
-        let lifetime = header.lifetime.min(if is_value { freshness.ttl } else { freshness.negative_ttl });
-        let expires = if lifetime == NEVER { NEVER } else { header.written.min(moment.date).saturating_add(lifetime) };
+        let lifetime =
+            header.lifetime.min(if is_value { freshness.ttl } else { freshness.negative_ttl });
+        let expires = if lifetime == NEVER {
+            NEVER
+        } else {
+            header.written.min(moment.date).saturating_add(lifetime)
+        };
         let verdict = match freshness.judge(expires, lifetime, moment.date) {
             verdict if is_value => verdict,
             _ if moment.date < expires => Verdict::Fresh,
@@ -177,42 +254,72 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             undecodable(&"it was written with another codec");
             return None;
         }
-        let value = is_value.then(|| self.coding.codec.decode(payload, &self.store.context(key))).transpose();
+        let value = is_value
+            .then(|| self.coding.codec.decode(payload, &self.store.context(key)))
+            .transpose();
         let found = Found {
             value: value.inspect_err(|error| undecodable(error)).ok()?,
             stale: moment.date >= expires,
             dies: moment.at(expires.saturating_add(if is_value { freshness.grace() } else { 0 })),
-            keep_until: moment.trusted_until.min(moment.at(self.plainly_fresh_until(is_value, expires, lifetime, moment.date))),
+            keep_until: moment.trusted_until.min(moment.at(self.plainly_fresh_until(
+                is_value,
+                expires,
+                lifetime,
+                moment.date,
+            ))),
         };
         Some(Usable { header: Header { lifetime, ..header }, verdict, found })
     }
 
     /// Restarts a sliding lifetime, once a part of it has passed that is worth a write.
-    fn slide(&self, key: &str, bytes: &Bytes, header: Header, payload: &[u8], generation: &Generation, moment: Moment) -> Vec<Op> {
+    fn slide(
+        &self,
+        key: &str,
+        bytes: &Bytes,
+        header: Header,
+        payload: &[u8],
+        generation: &Generation,
+        moment: Moment,
+    ) -> Vec<Op> {
         let is_due = moment.date.saturating_sub(header.written) >= header.lifetime / 16;
         if !self.rules.freshness.sliding || header.kind != Kind::Value || !is_due {
             return Vec::new();
         }
         let ttl = ttl_of(header.lifetime.saturating_add(self.rules.freshness.grace()));
         let new = Header { written: moment.date, ..header }.seal(key, payload);
-        tokens::keep(generation, ttl).chain([Op::swap_if(key, Expected::head_of(bytes), Some(new), ttl)]).collect()
+        tokens::keep(generation, ttl)
+            .chain([Op::swap_if(key, Expected::head_of(bytes), Some(new), ttl)])
+            .collect()
     }
 
     pub(super) async fn peek(&self, address: &Address) -> Option<Option<V>> {
         let tokens = Tokens::for_entries(&self.generation_key, [address].into_iter());
-        let ops: Vec<_> = [Op::get(&*address.key).copyable(is_outcome)].into_iter().chain(tokens.ops()).collect();
+        let ops: Vec<_> =
+            [Op::get(&*address.key).copyable(is_outcome)].into_iter().chain(tokens.ops()).collect();
         let mut replies = self.execute(&ops).await.ok()?.into_iter();
         let bytes = replies.next()?.into_value().ok()??;
         let opened = Header::open(&address.key, &bytes);
         if opened.is_some_and(|(header, _)| header.kind == Kind::Lease) {
             return None;
         }
-        let moment = Moment { now: self.realm.clock.now(), date: self.realm.clock.date(), trusted_until: 0 };
+        let moment =
+            Moment { now: self.realm.clock.now(), date: self.realm.clock.date(), trusted_until: 0 };
         let usable = self.usable(&address.key, opened, &tokens.read(replies).next()?, moment)?;
         (usable.verdict != Verdict::Fallback).then_some(usable.found.value)
     }
 }
 
-fn held(question: &Question, bytes: &Bytes, beside: Option<Beside>, generation: Generation) -> Held {
-    Held { key: question.address.key.clone(), expected: Expected::head_of(bytes), beside, generation, announces: question.forced }
+fn held(
+    question: &Question,
+    bytes: &Bytes,
+    beside: Option<Beside>,
+    generation: Generation,
+) -> Held {
+    Held {
+        key: question.address.key.clone(),
+        expected: Expected::head_of(bytes),
+        beside,
+        generation,
+        announces: question.forced,
+    }
 }

@@ -32,37 +32,57 @@ pub(super) struct Tokens {
 }
 
 impl Tokens {
-    pub(super) fn for_entries<'a>(cache: &Arc<str>, addresses: impl Iterator<Item = &'a Address>) -> Self {
+    pub(super) fn for_entries<'a>(
+        cache: &Arc<str>,
+        addresses: impl Iterator<Item = &'a Address>,
+    ) -> Self {
         let keys_of = |address: &Address| {
-            let mut keys: Vec<_> = address.tags.iter().map(|tag| tag_key(tag).into()).chain([Arc::clone(cache)]).collect();
+            let mut keys: Vec<_> = address
+                .tags
+                .iter()
+                .map(|tag| tag_key(tag).into())
+                .chain([Arc::clone(cache)])
+                .collect();
             keys.sort_unstable();
             keys.dedup();
             keys
         };
         let keys: Vec<_> = addresses.map(keys_of).collect();
-        let all = keys.iter().flatten().map(|key| (Arc::clone(key), Bytes::copy_from_slice(&random::<16>()))).collect();
+        let all = keys
+            .iter()
+            .flatten()
+            .map(|key| (Arc::clone(key), Bytes::copy_from_slice(&random::<16>())))
+            .collect();
         Self { all, keys }
     }
 
     /// Reads each token, or makes it.
     pub(super) fn ops(&self) -> impl Iterator<Item = Op> {
-        self.all.iter().map(|(key, new)| Op::add(&**key, new.clone(), Some(TOKEN_TTL)).copyable(|_| true))
+        self.all
+            .iter()
+            .map(|(key, new)| Op::add(&**key, new.clone(), Some(TOKEN_TTL)).copyable(|_| true))
     }
 
     /// Takes the replies to [`Tokens::ops`], and gives each entry's generation.
-    pub(super) fn read(mut self, replies: impl Iterator<Item = Reply>) -> impl Iterator<Item = Generation> {
+    pub(super) fn read(
+        mut self,
+        replies: impl Iterator<Item = Reply>,
+    ) -> impl Iterator<Item = Generation> {
         for (token, reply) in self.all.values_mut().zip(replies) {
             if let Reply::Value(Some(existing)) = reply {
                 *token = existing;
             }
         }
-        self.keys.into_iter().map(move |keys| keys.into_iter().map(|key| (Arc::clone(&key), self.all[&key].clone())).collect())
+        self.keys.into_iter().map(move |keys| {
+            keys.into_iter().map(|key| (Arc::clone(&key), self.all[&key].clone())).collect()
+        })
     }
 }
 
-/// Makes the tokens last at least `ttl`. Each reply says whether its token still stands.
+/// Makes the tokens outlast `ttl`, by enough for a load that starts at its very end.
+/// Each reply says whether its token still stands.
 pub(super) fn keep(generation: &Generation, ttl: Option<Duration>) -> impl Iterator<Item = Op> {
-    let ttl = ttl.map(|ttl| ttl.max(TOKEN_TTL));
+    let ttl = ttl.map(|ttl| ttl.saturating_add(TOKEN_TTL));
     generation.iter().map(move |(key, token)| Op::extend(&**key, Expected::head_of(token), ttl))
 }
 

@@ -30,8 +30,11 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         let mut ops = Vec::new();
         let mut prepare = |(lease, content): (Lease, Content<'_, V>)| {
             let held = self.leases.get(&lease).expect("a lease is held until it is dropped");
-            let (sealed, first) = (self.seal(&held.key, content, &held.generation, moment), ops.len());
-            let (new, ttl) = sealed.as_ref().map_or((None, Some(Duration::ZERO)), |sealed| (Some(sealed.bytes.clone()), sealed.ttl));
+            let (sealed, first) =
+                (self.seal(&held.key, content, &held.generation, moment), ops.len());
+            let (new, ttl) = sealed.as_ref().map_or((None, Some(Duration::ZERO)), |sealed| {
+                (Some(sealed.bytes.clone()), sealed.ttl)
+            });
             ops.push(Op::swap_if(&*held.key, held.expected.clone(), new, ttl));
             ops.extend(tokens::keep(&held.generation, ttl));
             let conditions = first..ops.len();
@@ -39,14 +42,23 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             (lease, held, sealed, conditions)
         };
         let writes: Vec<_> = outcomes.into_iter().map(&mut prepare).collect();
-        let Ok(replies) = self.execute(&ops).await else { return writes.iter().map(|_| Published::Unshared).collect() };
+        let Ok(replies) = self.execute(&ops).await else {
+            return writes.iter().map(|_| Published::Unshared).collect();
+        };
 
         let mut changed = Vec::new();
-        let conclude = |(lease, held, sealed, conditions): (Lease, Held, Option<Sealed>, std::ops::Range<usize>)| {
+        let conclude = |(lease, held, sealed, conditions): (
+            Lease,
+            Held,
+            Option<Sealed>,
+            std::ops::Range<usize>,
+        )| {
             self.leases.forget(lease);
             if replies[conditions].iter().any(|reply| *reply != Reply::Done(true)) {
                 // If only a token is gone, the entry was written, though nobody will serve it.
-                let erase = |sealed: Sealed| Op::swap_if(&*held.key, Expected::head_of(&sealed.bytes), None, None);
+                let erase = |sealed: Sealed| {
+                    Op::swap_if(&*held.key, Expected::head_of(&sealed.bytes), None, None)
+                };
                 self.leases.in_background(sealed.map(erase).into_iter().collect());
                 return Published::Overtaken;
             }
@@ -59,13 +71,20 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     }
 
     /// Whatever the key held goes, a lease too, so no load that is running can write.
-    pub(super) async fn overwrite(&self, address: &Address, content: Content<'_, V>) -> Result<(), Error> {
+    pub(super) async fn overwrite(
+        &self,
+        address: &Address,
+        content: Content<'_, V>,
+    ) -> Result<(), Error> {
         let (key, mut ops) = (&*address.key, vec![Op::delete(&*address.key)]);
         if content.is_some() {
             let tokens = Tokens::for_entries(&self.generation_key, [address].into_iter());
             let reads: Vec<_> = tokens.ops().collect();
-            let generation = tokens.read(self.execute(&reads).await?.into_iter()).next().unwrap_or_default();
-            if let Some(Sealed { bytes, ttl, .. }) = self.seal(key, content, &generation, self.moment().await) {
+            let generation =
+                tokens.read(self.execute(&reads).await?.into_iter()).next().unwrap_or_default();
+            if let Some(Sealed { bytes, ttl, .. }) =
+                self.seal(key, content, &generation, self.moment().await)
+            {
                 ops = tokens::keep(&generation, ttl).chain([Op::set(key, bytes, ttl)]).collect();
             }
         }
@@ -78,15 +97,36 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     }
 
     /// `None` if there is nothing to store, or it cannot be stored.
-    fn seal(&self, key: &str, content: Content<'_, V>, generation: &Generation, moment: Moment) -> Option<Sealed> {
+    fn seal(
+        &self,
+        key: &str,
+        content: Content<'_, V>,
+        generation: &Generation,
+        moment: Moment,
+    ) -> Option<Sealed> {
         let (value, lifetime) = content?;
         let payload = value.map(|value| self.encode(key, value)).transpose();
-        let payload = payload.inspect_err(|error| self.warn(&self.unstorable, "a value is not put in the store", error)).ok()?;
-        let (kind, grace) = if value.is_some() { (Kind::Value, self.rules.freshness.grace()) } else { (Kind::Absent, 0) };
-        let (codec, written, generation) = (self.coding.codec.id(), moment.date, digest_of(generation));
-        let fresh_until = self.plainly_fresh_until(value.is_some(), written.saturating_add(lifetime), lifetime, written);
+        let payload = payload
+            .inspect_err(|error| {
+                self.warn(&self.unstorable, "a value is not put in the store", error)
+            })
+            .ok()?;
+        let (kind, grace) = if value.is_some() {
+            (Kind::Value, self.rules.freshness.grace())
+        } else {
+            (Kind::Absent, 0)
+        };
+        let (codec, written, generation) =
+            (self.coding.codec.id(), moment.date, digest_of(generation));
+        let fresh_until = self.plainly_fresh_until(
+            value.is_some(),
+            written.saturating_add(lifetime),
+            lifetime,
+            written,
+        );
         Some(Sealed {
-            bytes: Header { codec, written, lifetime, generation, ..Header::new(kind) }.seal(key, &payload.unwrap_or_default()),
+            bytes: Header { codec, written, lifetime, generation, ..Header::new(kind) }
+                .seal(key, &payload.unwrap_or_default()),
             ttl: ttl_of(lifetime.saturating_add(grace)),
             keep_until: moment.trusted_until.min(moment.at(fresh_until)),
         })
@@ -99,7 +139,11 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         context.check_size(bytes.len().saturating_sub(HEAD))?;
         // A value with a NaN in it is not even equal to itself.
         match self.coding.same.filter(|same| same(value, value)) {
-            Some(same) if !codec.decode(&bytes, &context).is_ok_and(|decoded| same(value, &decoded)) => Err(CodecError::changed()),
+            Some(same)
+                if !codec.decode(&bytes, &context).is_ok_and(|decoded| same(value, &decoded)) =>
+            {
+                Err(CodecError::changed())
+            }
             _ => Ok(bytes),
         }
     }

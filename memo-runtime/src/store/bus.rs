@@ -8,8 +8,8 @@ use futures_util::future::{Either, select};
 use tokio::sync::watch;
 
 use super::dynamic::{Request, Service};
-use super::{io, random};
 use super::wrap::Guard;
+use super::{io, random};
 use crate::sync::lock_std;
 use crate::{Error, ErrorKind};
 
@@ -34,7 +34,11 @@ pub(crate) enum Notice<'a> {
 pub(crate) enum Event<'a> {
     /// Notices may have been missed.
     Gap,
-    Notice { notice: Notice<'a>, namespace: &'a str, sender: u64 },
+    Notice {
+        notice: Notice<'a>,
+        namespace: &'a str,
+        sender: u64,
+    },
 }
 
 pub(crate) trait Subscriber: Send + Sync {
@@ -93,7 +97,13 @@ impl fmt::Debug for Listener {
 impl Bus {
     pub(super) fn new(store: Arc<Guard>) -> Arc<Self> {
         let state = watch::Sender::new(State::Starting);
-        Arc::new(Self { id: u64::from_be_bytes(random()), store, started: Once::new(), state, subscribers: Mutex::default() })
+        Arc::new(Self {
+            id: u64::from_be_bytes(random()),
+            store,
+            started: Once::new(),
+            state,
+            subscribers: Mutex::default(),
+        })
     }
 
     #[cfg(feature = "test-util")]
@@ -117,20 +127,31 @@ impl Bus {
     pub(super) async fn is_trusted(self: &Arc<Self>) -> bool {
         if *self.state.borrow() == State::Starting {
             let mut state = self.state.subscribe();
-            self.started.call_once(|| io::spawn(listen(Arc::downgrade(self), Arc::clone(&self.store), self.state.clone())));
+            self.started.call_once(|| {
+                io::spawn(listen(Arc::downgrade(self), Arc::clone(&self.store), self.state.clone()))
+            });
             let _ = state.wait_for(|&state| state != State::Starting).await;
         }
         *self.state.borrow() != State::Interrupted
     }
 
-    pub(super) async fn announce(&self, notice: Notice<'_>, namespace: &str, sender: u64) -> Result<(), Error> {
+    pub(super) async fn announce(
+        &self,
+        notice: Notice<'_>,
+        namespace: &str,
+        sender: u64,
+    ) -> Result<(), Error> {
         self.deliver(&Event::Notice { notice, namespace, sender });
-        let send = async |notice| self.store.call(Request::Publish(&encode(notice, namespace, self.id).into())).await;
+        let send = async |notice| {
+            self.store.call(Request::Publish(&encode(notice, namespace, self.id).into())).await
+        };
         let sent = match send(notice).await {
             Err(error) if error.kind() == ErrorKind::TooLarge => send(Notice::Everything).await,
             sent => sent,
         };
-        sent.map(drop).or_else(|error| if error.kind() == ErrorKind::Unsupported { Ok(()) } else { Err(error) })
+        sent.map(drop).or_else(|error| {
+            if error.kind() == ErrorKind::Unsupported { Ok(()) } else { Err(error) }
+        })
     }
 
     /// A gap is told as it begins, and again as it ends.
@@ -163,11 +184,16 @@ async fn listen(bus: Weak<Bus>, store: Arc<Guard>, state: watch::Sender<State>) 
         let mut pause = FIRST_RECONNECT;
         loop {
             let mut connected = state.subscribe();
-            let connected = async move { drop(connected.wait_for(|&state| state == State::Listening).await) };
+            let connected =
+                async move { drop(connected.wait_for(|&state| state == State::Listening).await) };
             let error = store.listen(Listener(bus.clone()), connected).await;
             let was_listening = *state.borrow() == State::Listening;
             let Some(bus) = bus.upgrade() else { return };
-            bus.change(if error.kind() == ErrorKind::Unsupported { State::Absent } else { State::Interrupted });
+            bus.change(if error.kind() == ErrorKind::Unsupported {
+                State::Absent
+            } else {
+                State::Interrupted
+            });
             drop(bus);
             if matches!(error.kind(), ErrorKind::Unsupported | ErrorKind::Closed) {
                 return;
@@ -182,7 +208,8 @@ async fn listen(bus: Weak<Bus>, store: Arc<Guard>, state: watch::Sender<State>) 
     };
     let mut ended = state.subscribe();
     let ended = async move { drop(ended.wait_for(|&state| state == State::Absent).await) };
-    let (Either::Left(_) | Either::Right(_)) = select(std::pin::pin!(attempts), std::pin::pin!(ended)).await;
+    let (Either::Left(_) | Either::Right(_)) =
+        select(std::pin::pin!(attempts), std::pin::pin!(ended)).await;
 }
 
 /// `VERSION`, a letter for the notice, the sender, the namespace, a space and the subject.
@@ -194,7 +221,8 @@ fn encode(notice: Notice<'_>, namespace: &str, sender: u64) -> Vec<u8> {
         Notice::Everything => (b'e', ""),
         Notice::Copy(key) => (b's', key),
     };
-    [&[VERSION, letter][..], &sender.to_be_bytes(), namespace.as_bytes(), b" ", subject.as_bytes()].concat()
+    [&[VERSION, letter][..], &sender.to_be_bytes(), namespace.as_bytes(), b" ", subject.as_bytes()]
+        .concat()
 }
 
 fn decode(message: &[u8]) -> Option<Event<'_>> {

@@ -27,7 +27,8 @@ const LONG: Option<Duration> = Some(Duration::from_secs(600));
 const PATIENCE: Duration = Duration::from_secs(10);
 
 const AWKWARD: &[&str] = &[
-    "", "a", "A", "a ", " a", "a b", "a\n", "a\r\nb", "a\0b", "a*", "a?", "a[b]", "a\\", "a%", "a_", "a%5F", "a'\";--", "{a}", "a{}", "a:b", "é", "e\u{301}", "🦀",
+    "", "a", "A", "a ", " a", "a b", "a\n", "a\r\nb", "a\0b", "a*", "a?", "a[b]", "a\\", "a%",
+    "a_", "a%5F", "a'\";--", "{a}", "a{}", "a:b", "é", "e\u{301}", "🦀",
 ];
 
 /// A case that the store did not pass.
@@ -60,7 +61,8 @@ pub async fn check(store: &SharedStore) -> Result<Vec<&'static str>, Failure> {
         ($($case:ident $optional:literal),*) => { [$((stringify!($case), $optional, (|store| $case(store).boxed()) as Case)),*] };
     }
     let cases = cases!(values false, conditions false, batches false, awkward_keys false, counters false, contention false, expiry false, ttls true, listing true, bus true);
-    let (root, mut skipped) = (store.namespace(&format!("conformance-{:x}", u64::from_be_bytes(random()))), Vec::new());
+    let (root, mut skipped) =
+        (store.namespace(&format!("conformance-{:x}", u64::from_be_bytes(random()))), Vec::new());
     for (case, optional, run) in cases {
         match run(root.namespace(case)).await {
             Ok(()) => {}
@@ -79,14 +81,20 @@ fn same<T: PartialEq + Debug>(what: &str, got: T, expected: T) -> Checked {
     if got == expected {
         return Ok(());
     }
-    Err(Error::new(ErrorKind::InvalidData, format!("{what} gave {:.200}, not {:.200}", format!("{got:?}"), format!("{expected:?}"))))
+    Err(Error::new(
+        ErrorKind::InvalidData,
+        format!("{what} gave {:.200}, not {:.200}", format!("{got:?}"), format!("{expected:?}")),
+    ))
 }
 
 fn bytes(text: &'static str) -> Option<Bytes> {
     Some(text.into())
 }
 
-async fn eventually(what: &str, mut test: impl FnMut() -> BoxFuture<'static, Result<bool, Error>>) -> Checked {
+async fn eventually(
+    what: &str,
+    mut test: impl FnMut() -> BoxFuture<'static, Result<bool, Error>>,
+) -> Checked {
     let start = Instant::now();
     while !test().await? {
         same(what, start.elapsed() < PATIENCE, true)?;
@@ -97,23 +105,57 @@ async fn eventually(what: &str, mut test: impl FnMut() -> BoxFuture<'static, Res
 
 async fn values(store: SharedStore) -> Checked {
     store.ping().await?;
-    same("a new key", (store.get("key").await?, store.has("key").await?, store.delete("key").await?), (None, false, false))?;
+    same(
+        "a new key",
+        (store.get("key").await?, store.has("key").await?, store.delete("key").await?),
+        (None, false, false),
+    )?;
     for value in [Bytes::new(), (0..=255).collect(), "END\r\n".into(), vec![7; 512 * 1024].into()] {
         store.set("key", value.clone(), LONG).await?;
-        same("get after set", (store.get("key").await?, store.has("key").await?), (Some(value), true))?;
+        same(
+            "get after set",
+            (store.get("key").await?, store.has("key").await?),
+            (Some(value), true),
+        )?;
     }
     same("delete", (store.delete("key").await?, store.get("key").await?), (true, None))
 }
 
 async fn conditions(store: SharedStore) -> Checked {
-    same("conditions on no value", [store.set_if_equal("key", "", "x", LONG).await?, store.delete_if_equal("key", "").await?], [false; 2])?;
-    same("set-if-absent", [store.set_if_absent("key", "ab", LONG).await?, store.set_if_absent("key", "x", LONG).await?], [true, false])?;
+    same(
+        "conditions on no value",
+        [store.set_if_equal("key", "", "x", LONG).await?, store.delete_if_equal("key", "").await?],
+        [false; 2],
+    )?;
+    same(
+        "set-if-absent",
+        [
+            store.set_if_absent("key", "ab", LONG).await?,
+            store.set_if_absent("key", "x", LONG).await?,
+        ],
+        [true, false],
+    )?;
     for wrong in ["", "a", "abc", "AB"] {
-        let done = [store.set_if_equal("key", wrong, "x", LONG).await?, store.delete_if_equal("key", wrong).await?];
-        same("conditions on another value", (done, store.get("key").await?), ([false; 2], bytes("ab")))?;
+        let done = [
+            store.set_if_equal("key", wrong, "x", LONG).await?,
+            store.delete_if_equal("key", wrong).await?,
+        ];
+        same(
+            "conditions on another value",
+            (done, store.get("key").await?),
+            ([false; 2], bytes("ab")),
+        )?;
     }
-    same("conditional write", (store.set_if_equal("key", "ab", "", LONG).await?, store.get("key").await?), (true, bytes("")))?;
-    same("conditional delete", (store.delete_if_equal("key", "").await?, store.get("key").await?), (true, None))?;
+    same(
+        "conditional write",
+        (store.set_if_equal("key", "ab", "", LONG).await?, store.get("key").await?),
+        (true, bytes("")),
+    )?;
+    same(
+        "conditional delete",
+        (store.delete_if_equal("key", "").await?, store.get("key").await?),
+        (true, None),
+    )?;
 
     let long = Bytes::from(vec![1; 100]);
     let head = |value: &[u8]| Expected::head_of(&Bytes::copy_from_slice(value));
@@ -127,7 +169,11 @@ async fn conditions(store: SharedStore) -> Checked {
         Op::swap_if("key", head(&long), None, None),
         Op::extend("key", head(&long), LONG),
     ];
-    same("conditions on the head", &store.execute(&ops).await?[..], &[false, true, false, false, false, true, true, false].map(Reply::Done))
+    same(
+        "conditions on the head",
+        &store.execute(&ops).await?[..],
+        &[false, true, false, false, false, true, true, false].map(Reply::Done),
+    )
 }
 
 async fn batches(store: SharedStore) -> Checked {
@@ -136,26 +182,56 @@ async fn batches(store: SharedStore) -> Checked {
     let expected = keys().enumerate().map(|(at, key)| (at % 2 == 0).then(|| key.into())).collect();
     same("a batch of gets", store.get_many(keys()).await?, expected)?;
     same("a batch of deletes", store.delete_many(keys()).await?, 150)?;
-    let ops = [Op::add("0", "a", LONG), Op::add("0", "b", LONG), Op::swap("0", bytes("a"), bytes("c"), LONG), Op::get("0")];
-    same("a batch on one key", &store.execute(&ops).await?[..], &[Reply::Value(None), Reply::Value(bytes("a")), Reply::Done(true), Reply::Value(bytes("c"))])
+    let ops = [
+        Op::add("0", "a", LONG),
+        Op::add("0", "b", LONG),
+        Op::swap("0", bytes("a"), bytes("c"), LONG),
+        Op::get("0"),
+    ];
+    same(
+        "a batch on one key",
+        &store.execute(&ops).await?[..],
+        &[
+            Reply::Value(None),
+            Reply::Value(bytes("a")),
+            Reply::Done(true),
+            Reply::Value(bytes("c")),
+        ],
+    )
 }
 
 async fn awkward_keys(store: SharedStore) -> Checked {
     let long = ["a", "b"].map(|end| "k".repeat(1_000) + end);
     let keys: Vec<_> = AWKWARD.iter().map(|&key| key.to_owned()).chain(long).collect();
     for key in &keys {
-        same(&format!("set-if-absent of {key:?}"), store.set_if_absent(key, key.clone(), LONG).await?, true)?;
+        same(
+            &format!("set-if-absent of {key:?}"),
+            store.set_if_absent(key, key.clone(), LONG).await?,
+            true,
+        )?;
     }
-    same("awkward keys", store.get_many(keys.clone()).await?, keys.into_iter().map(|key| Some(key.into())).collect())
+    same(
+        "awkward keys",
+        store.get_many(keys.clone()).await?,
+        keys.into_iter().map(|key| Some(key.into())).collect(),
+    )
 }
 
 async fn counters(store: SharedStore) -> Checked {
-    same("a counter", [store.increment("n", 5, LONG).await?, store.increment("n", -7, LONG).await?], [5, -2])?;
+    same(
+        "a counter",
+        [store.increment("n", 5, LONG).await?, store.increment("n", -7, LONG).await?],
+        [5, -2],
+    )?;
     same("a counter's value", store.get("n").await?, bytes("-2"))?;
     same("a large counter", store.increment("large", i64::MAX - 1, LONG).await?, i64::MAX - 1)?;
     store.set("text", "five", LONG).await?;
     for key in ["large", "text"] {
-        same("counting past the limit or on text", store.increment(key, 2, LONG).await.map_err(|error| error.kind()), Err(ErrorKind::InvalidData))?;
+        same(
+            "counting past the limit or on text",
+            store.increment(key, 2, LONG).await.map_err(|error| error.kind()),
+            Err(ErrorKind::InvalidData),
+        )?;
     }
     same("a counter after an error", store.increment("large", 1, LONG).await?, i64::MAX)
 }
@@ -171,7 +247,10 @@ async fn contention(store: SharedStore) -> Checked {
             store.increment("counted", 1, LONG).await?;
             loop {
                 let old = store.one(Op::get("swapped")).await?.into_value()?.unwrap_or_default();
-                if store.set_if_equal("swapped", old.clone(), [&old[..], b"x"].concat(), LONG).await? {
+                if store
+                    .set_if_equal("swapped", old.clone(), [&old[..], b"x"].concat(), LONG)
+                    .await?
+                {
                     break;
                 }
             }
@@ -179,10 +258,17 @@ async fn contention(store: SharedStore) -> Checked {
         Ok::<_, Error>(wins)
     };
     let tasks = join_all((0..TASKS).map(|_| tokio::spawn(race(store.clone())))).await;
-    let wins = tasks.into_iter().map(|task| task.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))).sum::<Result<i64, _>>()?;
+    let wins = tasks
+        .into_iter()
+        .map(|task| task.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic())))
+        .sum::<Result<i64, _>>()?;
     same("winners of set-if-absent", wins, ROUNDS)?;
     same("increments", store.increment("counted", 0, LONG).await?, TASKS * ROUNDS)?;
-    same("conditional writes", store.get("swapped").await?.map(|value| value.len() as i64), Some(TASKS * ROUNDS))
+    same(
+        "conditional writes",
+        store.get("swapped").await?.map(|value| value.len() as i64),
+        Some(TASKS * ROUNDS),
+    )
 }
 
 async fn expiry(store: SharedStore) -> Checked {
@@ -203,38 +289,73 @@ async fn expiry(store: SharedStore) -> Checked {
     ];
     store.execute(&[lasting.concat(), expiring.concat()].concat()).await?;
     same("a key within its ttl", store.get("g").await?, bytes("x"))?;
-    let gone = |store: SharedStore| async move { Ok(store.get_many(["f", "g", "h", "i", "j"]).await?.iter().all(Option::is_none)) };
+    let gone = |store: SharedStore| async move {
+        Ok(store.get_many(["f", "g", "h", "i", "j"]).await?.iter().all(Option::is_none))
+    };
     eventually("expiry in time", || gone(store.clone()).boxed()).await?;
-    let ops = [Op::has("f"), Op::expire("f", LONG), Op::extend("f", x(), LONG), Op::swap("g", bytes("x"), None, None), Op::delete("h")];
+    let ops = [
+        Op::has("f"),
+        Op::expire("f", LONG),
+        Op::extend("f", x(), LONG),
+        Op::swap("g", bytes("x"), None, None),
+        Op::delete("h"),
+    ];
     same("expired keys", store.execute(&ops).await?, vec![Reply::Done(false); 5])?;
-    same("reusing expired keys", (store.set_if_absent("i", "y", LONG).await?, store.increment("j", 1, LONG).await?), (true, 1))?;
+    same(
+        "reusing expired keys",
+        (store.set_if_absent("i", "y", LONG).await?, store.increment("j", 1, LONG).await?),
+        (true, 1),
+    )?;
     same("keys that were to last", store.delete_many(["a", "b", "c", "d", "e"]).await?, 5)
 }
 
 async fn ttls(store: SharedStore) -> Checked {
     same("the ttl of no key", store.ttl("key").await?, Ttl::Absent)?;
     store.increment("key", 1, LONG).await?;
-    store.execute(&[Op::increment("key", 1, SHORT), Op::extend("key", Expected::head_of(&"2".into()), SHORT)]).await?;
+    store
+        .execute(&[
+            Op::increment("key", 1, SHORT),
+            Op::extend("key", Expected::head_of(&"2".into()), SHORT),
+        ])
+        .await?;
     let ttl = store.ttl("key").await?;
-    same(&format!("a ttl of 600s, {ttl:?},"), matches!(ttl, Ttl::Left(left) if (570..=601).contains(&left.as_secs())), true)?;
+    same(
+        &format!("a ttl of 600s, {ttl:?},"),
+        matches!(ttl, Ttl::Left(left) if (570..=601).contains(&left.as_secs())),
+        true,
+    )?;
     store.expire("key", None).await?;
     same("a ttl that was cleared", store.ttl("key").await?, Ttl::Forever)?;
     store.delete("key").await.map(drop)
 }
 
 async fn listing(store: SharedStore) -> Checked {
-    let list = async |store: &SharedStore, prefix: &str| store.keys(prefix).try_collect::<BTreeSet<_>>().await;
+    let list = async |store: &SharedStore, prefix: &str| {
+        store.keys(prefix).try_collect::<BTreeSet<_>>().await
+    };
     let (inside, beside) = (store.namespace("n*"), store.namespace("n*:x"));
-    let mut keys: BTreeSet<_> = AWKWARD.iter().map(|&key| key.to_owned()).chain((0..2_500).map(|n| format!("many:{n}"))).collect();
+    let mut keys: BTreeSet<_> = AWKWARD
+        .iter()
+        .map(|&key| key.to_owned())
+        .chain((0..2_500).map(|n| format!("many:{n}")))
+        .collect();
     list(&inside, "").await?;
     for keys in Vec::from_iter(keys.clone()).chunks(250) {
         inside.set_many(keys.iter().map(|key| (key.clone(), "")).collect::<Vec<_>>(), LONG).await?;
     }
     beside.set("a", "", LONG).await?;
     for prefix in AWKWARD {
-        same(&format!("the keys under {prefix:?}"), list(&inside, prefix).await?, keys.iter().filter(|key| key.starts_with(prefix)).cloned().collect())?;
+        same(
+            &format!("the keys under {prefix:?}"),
+            list(&inside, prefix).await?,
+            keys.iter().filter(|key| key.starts_with(prefix)).cloned().collect(),
+        )?;
     }
-    same("deleting by prefix", [inside.delete_prefix("a%").await?, inside.delete_prefix("many:").await?], [2, 2_500])?;
+    same(
+        "deleting by prefix",
+        [inside.delete_prefix("a%").await?, inside.delete_prefix("many:").await?],
+        [2, 2_500],
+    )?;
     keys.retain(|key| !key.starts_with("a%") && !key.starts_with("many:"));
     same("the keys that are left", list(&inside, "").await?, keys)?;
     inside.flush().await?;
@@ -257,6 +378,10 @@ async fn bus(store: SharedStore) -> Checked {
     other.subscribe(Arc::downgrade(&heard) as Weak<Heard>);
     same("listening", io::driven(other.is_trusted()).await, true)?;
     other.check_has_bus()?;
-    try_join_all(AWKWARD.iter().map(|tag| store.announce(Notice::Tag(tag), 0)).collect::<Vec<_>>()).await?;
-    eventually("hearing in time", || std::future::ready(Ok(AWKWARD.iter().all(|&tag| lock_std(&heard.0).contains(tag)))).boxed()).await
+    try_join_all(AWKWARD.iter().map(|tag| store.announce(Notice::Tag(tag), 0)).collect::<Vec<_>>())
+        .await?;
+    eventually("hearing in time", || {
+        std::future::ready(Ok(AWKWARD.iter().all(|&tag| lock_std(&heard.0).contains(tag)))).boxed()
+    })
+    .await
 }

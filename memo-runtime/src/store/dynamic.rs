@@ -43,9 +43,15 @@ impl Request<'_> {
 impl<S: Store> Service for S {
     fn call<'a>(&'a self, request: Request<'a>) -> Pending<'a, Response> {
         match request {
-            Request::Execute(ops) => Box::pin(async { self.execute(ops).await.map(Response::Replies) }),
-            Request::Scan { prefix, cursor } => Box::pin(async move { self.scan(prefix, cursor.map(str::to_owned)).await.map(Response::Page) }),
-            Request::Publish(message) => Box::pin(async { self.publish(message.clone()).await.map(|()| Response::Done) }),
+            Request::Execute(ops) => {
+                Box::pin(async { self.execute(ops).await.map(Response::Replies) })
+            }
+            Request::Scan { prefix, cursor } => Box::pin(async move {
+                self.scan(prefix, cursor.map(str::to_owned)).await.map(Response::Page)
+            }),
+            Request::Publish(message) => {
+                Box::pin(async { self.publish(message.clone()).await.map(|()| Response::Done) })
+            }
             Request::Ping => Box::pin(async { self.ping().await.map(|()| Response::Done) }),
         }
     }

@@ -105,8 +105,15 @@ impl SharedStore {
     pub async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
         // Room for an envelope and a codec's own few bytes.
         let limit = self.max_value_size();
-        if ops.iter().filter_map(|op| op.action.value()).any(|value| value.len() > limit.saturating_add(2 * HEAD)) {
-            return Err(Error::new(ErrorKind::TooLarge, format!("a value has more than the limit of {limit} bytes")));
+        if ops
+            .iter()
+            .filter_map(|op| op.action.value())
+            .any(|value| value.len() > limit.saturating_add(2 * HEAD))
+        {
+            return Err(Error::new(
+                ErrorKind::TooLarge,
+                format!("a value has more than the limit of {limit} bytes"),
+            ));
         }
         if ops.is_empty() {
             return Ok(Vec::new());
@@ -127,29 +134,52 @@ impl SharedStore {
     }
 
     /// [`get`](Self::get) for many keys, in their order.
-    pub async fn get_many(&self, keys: impl IntoIterator<Item: Into<String>>) -> Result<Vec<Option<Bytes>>, Error> {
+    pub async fn get_many(
+        &self,
+        keys: impl IntoIterator<Item: Into<String>>,
+    ) -> Result<Vec<Option<Bytes>>, Error> {
         let ops: Vec<_> = keys.into_iter().map(|key| Op::get(key).copyable(|_| true)).collect();
         self.execute(&ops).await?.into_iter().map(Reply::into_value).collect()
     }
 
     /// Stores a value.
-    pub async fn set(&self, key: &str, value: impl Into<Bytes>, ttl: Option<Duration>) -> Result<(), Error> {
+    pub async fn set(
+        &self,
+        key: &str,
+        value: impl Into<Bytes>,
+        ttl: Option<Duration>,
+    ) -> Result<(), Error> {
         self.one(Op::set(key, value, ttl)).await.map(drop)
     }
 
     /// [`set`](Self::set) for many keys.
-    pub async fn set_many(&self, pairs: impl IntoIterator<Item = (impl Into<String>, impl Into<Bytes>)>, ttl: Option<Duration>) -> Result<(), Error> {
+    pub async fn set_many(
+        &self,
+        pairs: impl IntoIterator<Item = (impl Into<String>, impl Into<Bytes>)>,
+        ttl: Option<Duration>,
+    ) -> Result<(), Error> {
         let ops: Vec<_> = pairs.into_iter().map(|(key, value)| Op::set(key, value, ttl)).collect();
         self.execute(&ops).await.map(drop)
     }
 
     /// Stores a value if the key has none, and tells whether it did.
-    pub async fn set_if_absent(&self, key: &str, value: impl Into<Bytes>, ttl: Option<Duration>) -> Result<bool, Error> {
+    pub async fn set_if_absent(
+        &self,
+        key: &str,
+        value: impl Into<Bytes>,
+        ttl: Option<Duration>,
+    ) -> Result<bool, Error> {
         Ok(self.one(Op::add(key, value, ttl)).await?.into_value()?.is_none())
     }
 
     /// Stores a value if the key holds `old`, and tells whether it did.
-    pub async fn set_if_equal(&self, key: &str, old: impl Into<Bytes>, new: impl Into<Bytes>, ttl: Option<Duration>) -> Result<bool, Error> {
+    pub async fn set_if_equal(
+        &self,
+        key: &str,
+        old: impl Into<Bytes>,
+        new: impl Into<Bytes>,
+        ttl: Option<Duration>,
+    ) -> Result<bool, Error> {
         self.one(Op::swap(key, Some(old.into()), Some(new.into()), ttl)).await?.into_done()
     }
 
@@ -164,9 +194,13 @@ impl SharedStore {
     }
 
     /// Removes many keys, and tells how many were there.
-    pub async fn delete_many(&self, keys: impl IntoIterator<Item: Into<String>>) -> Result<u64, Error> {
+    pub async fn delete_many(
+        &self,
+        keys: impl IntoIterator<Item: Into<String>>,
+    ) -> Result<u64, Error> {
         let ops: Vec<_> = keys.into_iter().map(Op::delete).collect();
-        Ok(self.execute(&ops).await?.iter().filter(|&reply| *reply == Reply::Done(true)).count() as u64)
+        Ok(self.execute(&ops).await?.iter().filter(|&reply| *reply == Reply::Done(true)).count()
+            as u64)
     }
 
     /// Whether the key has a value.
@@ -191,21 +225,37 @@ impl SharedStore {
 
     /// [`get`](Self::get), decoded.
     pub async fn get_as<V>(&self, codec: &impl Codec<V>, key: &str) -> Result<Option<V>, Error> {
-        Ok(self.get(key).await?.map(|bytes| codec.decode(&bytes, &self.context(key))).transpose()?)
+        Ok(self
+            .get(key)
+            .await?
+            .map(|bytes| codec.decode(&bytes, &self.context(key)))
+            .transpose()?)
     }
 
     /// [`set`](Self::set), encoded.
-    pub async fn set_as<V>(&self, codec: &impl Codec<V>, key: &str, value: &V, ttl: Option<Duration>) -> Result<(), Error> {
+    pub async fn set_as<V>(
+        &self,
+        codec: &impl Codec<V>,
+        key: &str,
+        value: &V,
+        ttl: Option<Duration>,
+    ) -> Result<(), Error> {
         self.set(key, codec.encode(value, &self.context(key))?, ttl).await
     }
 
     /// The keys that start with `prefix`, fetched a page at a time and in no order. One that
     /// is there throughout comes at least once.
-    pub fn keys<'a>(&'a self, prefix: &'a str) -> impl Stream<Item = Result<String, Error>> + Send + 'a {
+    pub fn keys<'a>(
+        &'a self,
+        prefix: &'a str,
+    ) -> impl Stream<Item = Result<String, Error>> + Send + 'a {
         self.pages(prefix).map_ok(|keys| stream::iter(keys.into_iter().map(Ok))).try_flatten()
     }
 
-    fn pages<'a>(&'a self, prefix: &'a str) -> impl Stream<Item = Result<Vec<String>, Error>> + Send + 'a {
+    fn pages<'a>(
+        &'a self,
+        prefix: &'a str,
+    ) -> impl Stream<Item = Result<Vec<String>, Error>> + Send + 'a {
         stream::try_unfold(Some(None), move |cursor: Option<Option<String>>| async move {
             let Some(cursor) = cursor else { return Ok(None) };
             let (keys, next) = self.scan(prefix, cursor.as_deref()).await?;
@@ -292,15 +342,22 @@ impl SharedStore {
         match *event {
             Event::Gap => Some(Notice::Everything),
             Event::Notice { sender, .. } if sender == subscriber => None,
-            Event::Notice { notice: Notice::Everything, namespace, .. } => self.namespace.starts_with(namespace).then_some(Notice::Everything),
-            Event::Notice { notice, namespace, .. } => (*self.namespace == *namespace).then_some(notice),
+            Event::Notice { notice: Notice::Everything, namespace, .. } => {
+                self.namespace.starts_with(namespace).then_some(Notice::Everything)
+            }
+            Event::Notice { notice, namespace, .. } => {
+                (*self.namespace == *namespace).then_some(notice)
+            }
         }
     }
 }
 
 impl From<CodecError> for Error {
     fn from(error: CodecError) -> Self {
-        Self::new(if error.is_too_large() { ErrorKind::TooLarge } else { ErrorKind::InvalidData }, error.to_string())
+        Self::new(
+            if error.is_too_large() { ErrorKind::TooLarge } else { ErrorKind::InvalidData },
+            error.to_string(),
+        )
     }
 }
 

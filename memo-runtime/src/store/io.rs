@@ -13,10 +13,13 @@ use tokio::runtime::{Builder, Handle};
 use crate::executor;
 
 static BACKGROUND: LazyLock<Handle> = LazyLock::new(|| {
-    let runtime = Builder::new_current_thread().enable_all().build().expect("the system gives a runtime");
+    let runtime =
+        Builder::new_current_thread().enable_all().build().expect("the system gives a runtime");
     let handle = runtime.handle().clone();
     let thread = std::thread::Builder::new().name("memo-stores".into());
-    thread.spawn(move || runtime.block_on(std::future::pending::<()>())).expect("the system gives a thread");
+    thread
+        .spawn(move || runtime.block_on(std::future::pending::<()>()))
+        .expect("the system gives a thread");
     handle
 });
 

@@ -52,7 +52,9 @@ impl Inner {
     /// Locks the keys, none of which has then expired.
     fn live(&self, now: Nanos) -> std::sync::MutexGuard<'_, Keys> {
         let mut keys = lock_std(&self.keys);
-        while let Some((_, key)) = keys.deadlines.first().filter(|(deadline, _)| *deadline <= now).cloned() {
+        while let Some((_, key)) =
+            keys.deadlines.first().filter(|(deadline, _)| *deadline <= now).cloned()
+        {
             keys.remove(&key);
         }
         keys
@@ -83,13 +85,19 @@ impl Keys {
     }
 
     fn apply(&mut self, op: &Op, now: Nanos) -> Result<Reply, Error> {
-        let left = |deadline: Nanos| (deadline != NEVER).then(|| Duration::from_nanos(deadline - now));
-        let (reply, effect) = op.action.apply(self.values.get(&*op.key).map(|(value, deadline)| (value, left(*deadline))))?;
+        let left =
+            |deadline: Nanos| (deadline != NEVER).then(|| Duration::from_nanos(deadline - now));
+        let (reply, effect) = op
+            .action
+            .apply(self.values.get(&*op.key).map(|(value, deadline)| (value, left(*deadline))))?;
         if !matches!(effect, Effect::None) {
             self.remove(&op.key);
         }
         if let Effect::Put(value, ttl) = effect {
-            let (key, deadline) = (Arc::from(&*op.key), ttl.map_or(NEVER, |ttl| now.saturating_add(clock::nanos(ttl))));
+            let (key, deadline) = (
+                Arc::from(&*op.key),
+                ttl.map_or(NEVER, |ttl| now.saturating_add(clock::nanos(ttl))),
+            );
             self.deadlines.extend((deadline != NEVER).then(|| (deadline, Arc::clone(&key))));
             self.values.insert(key, (value, deadline));
         }
@@ -111,7 +119,8 @@ impl Store for Memory {
     async fn scan(&self, prefix: &str, cursor: Option<String>) -> Result<Page, Error> {
         let start = cursor.as_deref().map_or(Bound::Included(prefix), Bound::Excluded);
         let keys = self.0.live(self.0.clock.now());
-        let keys = keys.values.range::<str, _>((start, Bound::Unbounded)).map(|(key, _)| key.to_string());
+        let keys =
+            keys.values.range::<str, _>((start, Bound::Unbounded)).map(|(key, _)| key.to_string());
         let keys: Vec<_> = keys.take_while(|key| key.starts_with(prefix)).take(PAGE).collect();
         let cursor = keys.get(PAGE - 1).cloned();
         Ok((keys, cursor))

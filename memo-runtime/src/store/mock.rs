@@ -62,7 +62,12 @@ struct State {
 impl Mock {
     /// An empty store that works.
     pub fn new() -> Self {
-        let state = State { next: Mutex::default(), always: Mutex::default(), bus_is_up: watch::Sender::new(true), round_trips: 0.into() };
+        let state = State {
+            next: Mutex::default(),
+            always: Mutex::default(),
+            bus_is_up: watch::Sender::new(true),
+            round_trips: 0.into(),
+        };
         Self { memory: Memory::new(), state: Arc::new(state) }
     }
 
@@ -116,7 +121,8 @@ impl Store for Mock {
 
     async fn publish(&self, message: Bytes) -> Result<(), Error> {
         let is_up = *self.state.bus_is_up.borrow();
-        self.request(async { if is_up { self.memory.publish(message).await } else { Ok(()) } }).await
+        self.request(async { if is_up { self.memory.publish(message).await } else { Ok(()) } })
+            .await
     }
 
     async fn listen(&self, listener: Listener) -> Error {

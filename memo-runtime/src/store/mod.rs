@@ -40,7 +40,6 @@ pub use bytes::Bytes;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 pub use self::bus::Listener;
-pub use crate::cache::AsStore;
 pub(crate) use self::bus::{Event, Notice, Subscriber};
 pub use self::handle::SharedStore;
 #[cfg(feature = "test-util")]
@@ -51,6 +50,7 @@ pub use self::open::{Options, open, open_with};
 #[cfg(feature = "redis")]
 pub use self::redis::Redis;
 pub use self::wrap::Retry;
+pub use crate::cache::AsStore;
 use crate::{Error, ErrorKind};
 
 /// A place for bytes under string keys. Three methods make one; the rest are provided or optional.
@@ -107,11 +107,22 @@ pub trait Store: Send + Sync + Sized + 'static {
     fn get(&self, key: &str) -> impl Future<Output = Result<Option<Bytes>, Error>> + Send;
 
     /// Stores a value, whatever was there.
-    fn set(&self, key: &str, value: Bytes, ttl: Option<Duration>) -> impl Future<Output = Result<(), Error>> + Send;
+    fn set(
+        &self,
+        key: &str,
+        value: Bytes,
+        ttl: Option<Duration>,
+    ) -> impl Future<Output = Result<(), Error>> + Send;
 
     /// In one atomic step: if the key holds `old`, has it hold `new`, and returns `true`.
     /// `None` stands for no value, so this is also set-if-absent and conditional delete.
-    fn swap(&self, key: &str, old: Option<Bytes>, new: Option<Bytes>, ttl: Option<Duration>) -> impl Future<Output = Result<bool, Error>> + Send;
+    fn swap(
+        &self,
+        key: &str,
+        old: Option<Bytes>,
+        new: Option<Bytes>,
+        ttl: Option<Duration>,
+    ) -> impl Future<Output = Result<bool, Error>> + Send;
 
     /// How long a key has left. Without this, changing a counter clears its expiry.
     fn ttl(&self, key: &str) -> impl Future<Output = Result<Ttl, Error>> + Send {
@@ -133,7 +144,11 @@ pub trait Store: Send + Sync + Sized + 'static {
 
     /// Some of the keys that start with `prefix`, and unless those are the last, a cursor to
     /// go on from. A key that is there throughout comes at least once.
-    fn scan(&self, prefix: &str, cursor: Option<String>) -> impl Future<Output = Result<(Vec<String>, Option<String>), Error>> + Send {
+    fn scan(
+        &self,
+        prefix: &str,
+        cursor: Option<String>,
+    ) -> impl Future<Output = Result<(Vec<String>, Option<String>), Error>> + Send {
         let _ = (prefix, cursor);
         async { Err(unsupported("list its keys")) }
     }
@@ -168,7 +183,12 @@ macro_rules! core_through_execute {
             $crate::store::Op::get(key).through(self).await?.into_value()
         }
 
-        async fn set(&self, key: &str, value: $crate::store::Bytes, ttl: Option<std::time::Duration>) -> Result<(), $crate::Error> {
+        async fn set(
+            &self,
+            key: &str,
+            value: $crate::store::Bytes,
+            ttl: Option<std::time::Duration>,
+        ) -> Result<(), $crate::Error> {
             $crate::store::Op::set(key, value, ttl).through(self).await.map(drop)
         }
 

@@ -126,15 +126,29 @@ impl Op {
     }
 
     /// [`Action::Swap`], with the arguments of [`Store::swap`].
-    pub fn swap(key: impl Into<String>, old: Option<Bytes>, new: Option<Bytes>, ttl: Option<Duration>) -> Self {
+    pub fn swap(
+        key: impl Into<String>,
+        old: Option<Bytes>,
+        new: Option<Bytes>,
+        ttl: Option<Duration>,
+    ) -> Self {
         Self::swap_if(key, old.map_or(Expected::Absent, Expected::Value), new, ttl)
     }
 
-    pub(crate) fn swap_if(key: impl Into<String>, expected: Expected, new: Option<Bytes>, ttl: Option<Duration>) -> Self {
+    pub(crate) fn swap_if(
+        key: impl Into<String>,
+        expected: Expected,
+        new: Option<Bytes>,
+        ttl: Option<Duration>,
+    ) -> Self {
         Self::new(key, Action::Swap { expected, new, ttl: bounded(ttl) })
     }
 
-    pub(crate) fn extend(key: impl Into<String>, expected: Expected, ttl: Option<Duration>) -> Self {
+    pub(crate) fn extend(
+        key: impl Into<String>,
+        expected: Expected,
+        ttl: Option<Duration>,
+    ) -> Self {
         Self::new(key, Action::Extend { expected, ttl: bounded(ttl) })
     }
 
@@ -176,20 +190,26 @@ impl Op {
     pub async fn run_on(&self, store: &impl Store) -> Result<Reply, Error> {
         let key = &self.key;
         match &self.action {
-            Action::Set { value, ttl } => return store.set(key, value.clone(), *ttl).await.map(|()| Reply::Done(true)),
+            Action::Set { value, ttl } => {
+                return store.set(key, value.clone(), *ttl).await.map(|()| Reply::Done(true));
+            }
             Action::Ttl => return store.ttl(key).await.map(Reply::Ttl),
             _ => {}
         }
         loop {
             let value = store.get(key).await?;
             let ttl = match (&self.action, &value) {
-                (Action::Extend { .. } | Action::Increment { .. }, Some(_)) => match store.ttl(key).await {
-                    Ok(Ttl::Left(left)) => bounded(Some(left)),
-                    Ok(Ttl::Forever) => None,
-                    Ok(Ttl::Absent) => continue,
-                    Err(error) if error.kind() != ErrorKind::Unsupported => return Err(error),
-                    Err(_) => matches!(self.action, Action::Extend { .. }).then_some(Duration::ZERO),
-                },
+                (Action::Extend { .. } | Action::Increment { .. }, Some(_)) => {
+                    match store.ttl(key).await {
+                        Ok(Ttl::Left(left)) => bounded(Some(left)),
+                        Ok(Ttl::Forever) => None,
+                        Ok(Ttl::Absent) => continue,
+                        Err(error) if error.kind() != ErrorKind::Unsupported => return Err(error),
+                        Err(_) => {
+                            matches!(self.action, Action::Extend { .. }).then_some(Duration::ZERO)
+                        }
+                    }
+                }
                 _ => None,
             };
             let (reply, effect) = self.action.apply(value.as_ref().map(|value| (value, ttl)))?;
@@ -221,26 +241,53 @@ impl Op {
 
 impl Action {
     /// What each action means, given the key's value and ttl.
-    pub(super) fn apply(&self, current: Option<(&Bytes, Option<Duration>)>) -> Result<(Reply, Effect), Error> {
+    pub(super) fn apply(
+        &self,
+        current: Option<(&Bytes, Option<Duration>)>,
+    ) -> Result<(Reply, Effect), Error> {
         let value = current.map(|(value, _)| value);
         let no = (Reply::Done(false), Effect::None);
         let yes = |effect| (Reply::Done(true), effect);
         Ok(match (self, current) {
-            (Self::Get, _) | (Self::Add { .. }, Some(_)) => (Reply::Value(value.cloned()), Effect::None),
-            (Self::Add { value, ttl }, None) => (Reply::Value(None), Effect::Put(value.clone(), *ttl)),
+            (Self::Get, _) | (Self::Add { .. }, Some(_)) => {
+                (Reply::Value(value.cloned()), Effect::None)
+            }
+            (Self::Add { value, ttl }, None) => {
+                (Reply::Value(None), Effect::Put(value.clone(), *ttl))
+            }
             (Self::Set { value, ttl }, _) => yes(Effect::Put(value.clone(), *ttl)),
-            (Self::Swap { expected, .. } | Self::Extend { expected, .. }, _) if !expected.holds(value) => no,
-            (Self::Swap { new, ttl, .. }, _) => yes(new.clone().map_or(Effect::Remove, |new| Effect::Put(new, *ttl))),
-            (Self::Extend { ttl, .. }, Some((value, Some(left)))) if ttl.is_none_or(|ttl| left < ttl) => yes(Effect::Put(value.clone(), *ttl)),
+            (Self::Swap { expected, .. } | Self::Extend { expected, .. }, _)
+                if !expected.holds(value) =>
+            {
+                no
+            }
+            (Self::Swap { new, ttl, .. }, _) => {
+                yes(new.clone().map_or(Effect::Remove, |new| Effect::Put(new, *ttl)))
+            }
+            (Self::Extend { ttl, .. }, Some((value, Some(left))))
+                if ttl.is_none_or(|ttl| left < ttl) =>
+            {
+                yes(Effect::Put(value.clone(), *ttl))
+            }
             (Self::Extend { .. } | Self::Has, Some(_)) => yes(Effect::None),
             (Self::Expire { ttl }, Some((value, _))) => yes(Effect::Put(value.clone(), *ttl)),
             (Self::Delete, Some(_)) => yes(Effect::Remove),
             (Self::Extend { .. } | Self::Has | Self::Expire { .. } | Self::Delete, None) => no,
-            (Self::Ttl, _) => (Reply::Ttl(current.map_or(Ttl::Absent, |(_, ttl)| ttl.map_or(Ttl::Forever, Ttl::Left))), Effect::None),
+            (Self::Ttl, _) => (
+                Reply::Ttl(
+                    current.map_or(Ttl::Absent, |(_, ttl)| ttl.map_or(Ttl::Forever, Ttl::Left)),
+                ),
+                Effect::None,
+            ),
             (Self::Increment { by, ttl }, _) => {
-                let count = value.map_or(Some(0), |value| str::from_utf8(value).ok()?.parse::<i64>().ok());
-                let count = count.and_then(|count| count.checked_add(*by)).ok_or_else(not_a_counter)?;
-                (Reply::Count(count), Effect::Put(count.to_string().into(), current.map_or(*ttl, |(_, left)| left)))
+                let count =
+                    value.map_or(Some(0), |value| str::from_utf8(value).ok()?.parse::<i64>().ok());
+                let count =
+                    count.and_then(|count| count.checked_add(*by)).ok_or_else(not_a_counter)?;
+                (
+                    Reply::Count(count),
+                    Effect::Put(count.to_string().into(), current.map_or(*ttl, |(_, left)| left)),
+                )
             }
         })
     }
@@ -248,7 +295,9 @@ impl Action {
     /// The value that it would store.
     pub(super) fn value(&self) -> Option<&Bytes> {
         match self {
-            Self::Set { value, .. } | Self::Add { value, .. } | Self::Swap { new: Some(value), .. } => Some(value),
+            Self::Set { value, .. }
+            | Self::Add { value, .. }
+            | Self::Swap { new: Some(value), .. } => Some(value),
             _ => None,
         }
     }

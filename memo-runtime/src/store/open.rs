@@ -18,7 +18,12 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { timeout: Duration::from_secs(1), breaker_failures: 3, breaker_pause: Duration::from_secs(1), max_value_size: 16 << 20 }
+        Self {
+            timeout: Duration::from_secs(1),
+            breaker_failures: 3,
+            breaker_pause: Duration::from_secs(1),
+            max_value_size: 16 << 20,
+        }
     }
 }
 
@@ -67,17 +72,24 @@ pub fn open(url: &str) -> Result<SharedStore, Error> {
 ///
 /// As [`open`].
 pub fn open_with(url: &str, options: Options) -> Result<SharedStore, Error> {
-    let is_scheme = |(scheme, _): &(&str, &str)| scheme.chars().all(|c| c.is_ascii_alphanumeric() || c == '+');
+    let is_scheme =
+        |(scheme, _): &(&str, &str)| scheme.chars().all(|c| c.is_ascii_alphanumeric() || c == '+');
     let (scheme, rest) = url.trim().split_once(':').filter(is_scheme).unwrap_or_default();
     let scheme = scheme.to_ascii_lowercase().replace("valkey", "redis");
     match scheme.split('+').next().unwrap_or_default() {
-        "memory" if rest.trim_start_matches('/').is_empty() => Ok(SharedStore::with_options(Memory::new(), options)),
+        "memory" if rest.trim_start_matches('/').is_empty() => {
+            Ok(SharedStore::with_options(Memory::new(), options))
+        }
         "memory" => Err(bad_url("has text after `memory:`, which takes none")),
         #[cfg(feature = "redis")]
-        "redis" | "rediss" => Ok(SharedStore::with_options(super::Redis::from_url(&scheme, rest)?, options)),
+        "redis" | "rediss" => {
+            Ok(SharedStore::with_options(super::Redis::from_url(&scheme, rest)?, options))
+        }
         #[cfg(not(feature = "redis"))]
         "redis" | "rediss" => Err(bad_url("needs the `redis` feature of memo-runtime")),
-        _ => Err(bad_url("does not start with a known scheme: memory:, redis://, rediss://, redis+cluster:// or redis+sentinel://")),
+        _ => Err(bad_url(
+            "does not start with a known scheme: memory:, redis://, rediss://, redis+cluster:// or redis+sentinel://",
+        )),
     }
 }
 

@@ -41,8 +41,10 @@ impl<C: Send + Sync + 'static> PerRuntime<C> {
             in_use = Some(receiver);
             Slot { connection: Arc::default(), _in_use: sender }
         };
-        let connection = Arc::clone(&lock_std(&self.0).entry(runtime).or_insert_with(new).connection);
-        let checkout = |connection| Checkout { slots: Arc::downgrade(&self.0), runtime, connection };
+        let connection =
+            Arc::clone(&lock_std(&self.0).entry(runtime).or_insert_with(new).connection);
+        let checkout =
+            |connection| Checkout { slots: Arc::downgrade(&self.0), runtime, connection };
         if let Some(in_use) = in_use {
             let watch = DiscardOnDrop(checkout(Arc::clone(&connection)));
             handle.spawn(async move { (in_use.await, drop(watch)) });
@@ -60,7 +62,10 @@ impl<C> Checkout<C> {
     pub(super) fn discard(&self) {
         let Some(slots) = self.slots.upgrade() else { return };
         let mut slots = lock_std(&slots);
-        if slots.get(&self.runtime).is_some_and(|slot| Arc::ptr_eq(&slot.connection, &self.connection)) {
+        if slots
+            .get(&self.runtime)
+            .is_some_and(|slot| Arc::ptr_eq(&slot.connection, &self.connection))
+        {
             let _slot = slots.remove(&self.runtime);
         }
     }

@@ -29,26 +29,45 @@ impl Url {
         let parameter = |pair: &str| match pair.split_once('=') {
             Some((name, value)) if known.contains(&name) => Ok((name.to_owned(), decode(value)?)),
             _ if known.is_empty() => Err(bad_url("has parameters, and this store takes none")),
-            _ => Err(bad_url(format_args!("has an unknown parameter; the known ones are {}", known.join(", ")))),
+            _ => Err(bad_url(format_args!(
+                "has an unknown parameter; the known ones are {}",
+                known.join(", ")
+            ))),
         };
         let given = |text: &str| (!text.is_empty()).then(|| decode(text)).transpose();
         Ok(Self {
             user: given(user)?,
             password: given(password)?,
-            hosts: hosts.split(',').map(|host| address(host.trim(), default_port)).collect::<Result<_, _>>()?,
-            path: path.split('/').filter(|part| !part.is_empty()).map(decode).collect::<Result<_, _>>()?,
-            parameters: query.split('&').filter(|pair| !pair.is_empty()).map(parameter).collect::<Result<_, _>>()?,
+            hosts: hosts
+                .split(',')
+                .map(|host| address(host.trim(), default_port))
+                .collect::<Result<_, _>>()?,
+            path: path
+                .split('/')
+                .filter(|part| !part.is_empty())
+                .map(decode)
+                .collect::<Result<_, _>>()?,
+            parameters: query
+                .split('&')
+                .filter(|pair| !pair.is_empty())
+                .map(parameter)
+                .collect::<Result<_, _>>()?,
         })
     }
 }
 
 fn decode(text: &str) -> Result<String, Error> {
-    percent_decode_str(text).decode_utf8().map(Into::into).map_err(|_| bad_url("has a percent escape that is not UTF-8"))
+    percent_decode_str(text)
+        .decode_utf8()
+        .map(Into::into)
+        .map_err(|_| bad_url("has a percent escape that is not UTF-8"))
 }
 
 fn address(text: &str, default_port: u16) -> Result<(String, u16), Error> {
     let (host, port) = match text.strip_prefix('[').and_then(|text| text.split_once(']')) {
-        Some((host, rest)) => (host, rest.strip_prefix(':').or(Some(rest).filter(|rest| !rest.is_empty()))),
+        Some((host, rest)) => {
+            (host, rest.strip_prefix(':').or(Some(rest).filter(|rest| !rest.is_empty())))
+        }
         None => text.split_once(':').map_or((text, None), |(host, port)| (host, Some(port))),
     };
     let port = port.map_or(Some(default_port), |port| port.parse().ok().filter(|&port| port != 0));

@@ -25,7 +25,12 @@ async fn functions_instantiations_and_versions_have_their_own_keys() {
         )*};
     }
     module!(a 10; b 20; c 30 name = "x* {y}"; d 40 name = "x* {y}"; e 50 name = "x* {y}", version = 2;);
-    let firsts = [a::get::<u8>("").await, b::get::<u8>("").await, c::get::<u8>("").await, e::get::<u8>("").await];
+    let firsts = [
+        a::get::<u8>("").await,
+        b::get::<u8>("").await,
+        c::get::<u8>("").await,
+        e::get::<u8>("").await,
+    ];
     assert_eq!(firsts, [11, 21, 31, 51]);
     assert_eq!([a::get::<u16>("").await, c::get::<u16>("").await], [12, 32]);
     assert_eq!(d::get::<u8>("").await, 31, "one name is one cache");
@@ -101,8 +106,12 @@ async fn a_value_that_would_change_or_is_too_large_is_returned_with_a_warning_an
     }
     let log = Log::default();
     let writer = log.clone();
-    let _logging = tracing::subscriber::set_default(tracing_subscriber::fmt().with_writer(move || writer.clone()).finish());
-    for (name, hidden, is_stored) in [(Some(None), 0, false), (Some(Some("sesame")), 1, false), (Some(Some("sesame")), 0, true)] {
+    let _logging = tracing::subscriber::set_default(
+        tracing_subscriber::fmt().with_writer(move || writer.clone()).finish(),
+    );
+    for (name, hidden, is_stored) in
+        [(Some(None), 0, false), (Some(Some("sesame")), 1, false), (Some(Some("sesame")), 0, true)]
+    {
         let value = patch("sesame", name, hidden).await;
         assert_eq!(patches().get(("sesame", name, hidden)).await, is_stored.then_some(value));
     }
@@ -111,7 +120,12 @@ async fn a_value_that_would_change_or_is_too_large_is_returned_with_a_warning_an
     assert_eq!((patches().stats().unstorable, pages().stats().unstorable), (2, 1));
 
     let log = String::from_utf8(log.0.lock().unwrap().clone()).unwrap();
-    assert!(log.contains("would come back different") && log.contains("limit of 100 bytes") && !log.contains("sesame"), "{log}");
+    assert!(
+        log.contains("would come back different")
+            && log.contains("limit of 100 bytes")
+            && !log.contains("sesame"),
+        "{log}"
+    );
     assert_eq!(log.lines().count(), 2, "each cache warns once in a while");
 }
 
@@ -129,7 +143,13 @@ fn a_sync_function_uses_a_store_with_or_without_a_runtime() {
         let origin = Origin::default();
         let calls = || (row(&origin, 1), many(&origin, &[1]));
         let first = calls();
-        assert_eq!(tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(async { calls() }), first);
+        assert_eq!(
+            tokio::runtime::Builder::new_current_thread()
+                .build()
+                .unwrap()
+                .block_on(async { calls() }),
+            first
+        );
         rows().invalidate(1).unwrap();
         assert_eq!(row(&origin, 1), Ok(Some(3)));
     });
@@ -139,5 +159,8 @@ fn a_sync_function_uses_a_store_with_or_without_a_runtime() {
 fn a_hand_built_cache_needs_a_name_and_a_good_url() {
     let problem = |builder: Builder| builder.build().unwrap_err().to_string();
     assert!(problem(Cache::builder().store(&*STORE)).starts_with("`store` needs a name"));
-    assert!(problem(Cache::builder().name("rows").store(store::open("nope"))).starts_with("`store`: the store's URL does not start"));
+    assert!(
+        problem(Cache::builder().name("rows").store(store::open("nope")))
+            .starts_with("`store`: the store's URL does not start")
+    );
 }

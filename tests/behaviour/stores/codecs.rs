@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, HashSet};
 use std::fmt::Debug;
 
-use memo_runtime::codec::{AesGcm, Bincode, Codec, Context, Json, MessagePack, Protobuf, Raw, Zstd};
+use memo_runtime::codec::{
+    AesGcm, Bincode, Codec, Context, Json, MessagePack, Protobuf, Raw, Zstd,
+};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -13,7 +15,10 @@ fn context() -> Context<'static> {
 
 /// Whether the codec takes the value, which must then come back equal.
 fn takes<V: PartialEq + Debug>(codec: &impl Codec<V>, value: &V) -> bool {
-    codec.encode(value, &context()).inspect(|bytes| assert_eq!(codec.decode(bytes, &context()).as_ref(), Ok(value))).is_ok()
+    codec
+        .encode(value, &context())
+        .inspect(|bytes| assert_eq!(codec.decode(bytes, &context()).as_ref(), Ok(value)))
+        .is_ok()
 }
 
 /// For MessagePack, bincode and JSON.
@@ -29,7 +34,9 @@ enum Tree {
 }
 
 fn nested(depth: usize) -> Tree {
-    (0..depth).fold(Tree::Leaf { name: "leaf".repeat(9), weight: Some(0.1) }, |inner, _| Tree::Only(Box::new(inner)))
+    (0..depth).fold(Tree::Leaf { name: "leaf".repeat(9), weight: Some(0.1) }, |inner, _| {
+        Tree::Only(Box::new(inner))
+    })
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -78,7 +85,13 @@ fn nesting_is_limited_both_ways() {
     assert!(Codec::<serde_json::Value>::decode(&MessagePack, &deep(b"\x91"), &context()).is_err());
     assert!(Codec::<Tree>::decode(&Bincode, &deep(b"\x01"), &context()).is_err());
     assert!(Codec::<Tree>::decode(&Json, &deep(b"{\"Only\":"), &context()).is_err());
-    assert!(!takes(&Protobuf, &(0..200).fold(Message::default(), |inner, _| Message { name: String::new(), children: vec![inner] })));
+    assert!(!takes(
+        &Protobuf,
+        &(0..200).fold(Message::default(), |inner, _| Message {
+            name: String::new(),
+            children: vec![inner]
+        })
+    ));
 }
 
 #[test]
@@ -88,28 +101,45 @@ fn compression_starts_above_its_threshold_and_its_output_is_limited() {
     assert!(codec.encode(&zeros(101), &context()).unwrap().len() < 30);
     assert!(takes(&codec, &zeros(16 << 20)) && !takes(&codec, &zeros((16 << 20) + 1)));
     let bomb = codec.encode(&zeros(64 << 20), &Context::new("key", usize::MAX)).unwrap();
-    assert!(Codec::<Vec<u8>>::decode(&codec, &bomb, &context()).unwrap_err().to_string().contains("limit"));
+    assert!(
+        Codec::<Vec<u8>>::decode(&codec, &bomb, &context())
+            .unwrap_err()
+            .to_string()
+            .contains("limit")
+    );
 }
 
 #[test]
 fn an_encrypted_value_opens_only_under_its_key_name_and_secret() {
     let (secret, codec) = (String::from("open sesame"), AesGcm::new(Raw, 1, &[1; 32]));
     let bytes = codec.encode(&secret, &context()).unwrap();
-    assert!(!bytes.windows(6).any(|window| window == b"sesame") && bytes != codec.encode(&secret, &context()).unwrap());
-    let opens = |codec: &AesGcm<Raw>, key| codec.decode(&bytes, &Context::new(key, 100)) == Ok(secret.clone());
+    assert!(
+        !bytes.windows(6).any(|window| window == b"sesame")
+            && bytes != codec.encode(&secret, &context()).unwrap()
+    );
+    let opens = |codec: &AesGcm<Raw>, key| {
+        codec.decode(&bytes, &Context::new(key, 100)) == Ok(secret.clone())
+    };
     assert!(opens(&codec, "key") && !opens(&codec, "other"));
-    assert!(!opens(&AesGcm::new(Raw, 1, &[2; 32]), "key") && !opens(&AesGcm::new(Raw, 2, &[1; 32]), "key"));
+    assert!(
+        !opens(&AesGcm::new(Raw, 1, &[2; 32]), "key")
+            && !opens(&AesGcm::new(Raw, 2, &[1; 32]), "key")
+    );
     assert!(opens(&AesGcm::new(Raw, 2, &[2; 32]).also_decrypt(1, &[1; 32]), "key"));
 }
 
 /// Decodes truncated and altered bytes, and returns how many of the altered ones gave a value.
 fn abuse<V>(codec: &impl Codec<V>, value: &V, notices_truncation: bool) -> usize {
     let (bytes, mut rng) = (codec.encode(value, &context()).unwrap(), fastrand::Rng::with_seed(1));
-    assert!((0..bytes.len()).all(|end| codec.decode(&bytes[..end], &context()).is_err()) || !notices_truncation);
+    assert!(
+        (0..bytes.len()).all(|end| codec.decode(&bytes[..end], &context()).is_err())
+            || !notices_truncation
+    );
     let decodes = |_: &usize| {
         let mut altered = bytes.clone();
         for _ in 0..rng.usize(1..4) {
-            let (at, marker) = (rng.usize(..bytes.len()), rng.choice([0xdb, 0xdd, 0xfc, 0xfd, 0xff]).unwrap());
+            let (at, marker) =
+                (rng.usize(..bytes.len()), rng.choice([0xdb, 0xdd, 0xfc, 0xfd, 0xff]).unwrap());
             altered[at] = if rng.bool() { marker } else { rng.u8(..) };
         }
         altered != bytes && codec.decode(&altered, &context()).is_ok()
@@ -120,7 +150,10 @@ fn abuse<V>(codec: &impl Codec<V>, value: &V, notices_truncation: bool) -> usize
 #[test]
 fn truncated_and_altered_bytes_never_panic() {
     let tree = Tree::Many(vec![nested(0), nested(2), Tree::Many(vec![])]);
-    let message = Message { name: "a".repeat(40), children: vec![Message { name: "b".into(), children: vec![] }; 3] };
+    let message = Message {
+        name: "a".repeat(40),
+        children: vec![Message { name: "b".into(), children: vec![] }; 3],
+    };
     let decoded = [
         abuse(&MessagePack, &tree, true),
         abuse(&Bincode, &tree, true),

@@ -7,7 +7,12 @@ use memo_runtime::{ErrorKind, QueryKey};
 
 use super::*;
 
-const FAULTS: [Fault; 4] = [Fault::Fail(ErrorKind::Unavailable), Fault::Fail(ErrorKind::Refused), Fault::LoseReply, Fault::Hang];
+const FAULTS: [Fault; 4] = [
+    Fault::Fail(ErrorKind::Unavailable),
+    Fault::Fail(ErrorKind::Refused),
+    Fault::LoseReply,
+    Fault::Hang,
+];
 
 #[tokio::test(start_paused = true)]
 async fn calls_go_on_and_invalidations_fail_and_caching_resumes() {
@@ -21,7 +26,10 @@ async fn calls_go_on_and_invalidations_fail_and_caching_resumes() {
             assert!(began.elapsed() <= secs(1));
         }
         assert!(a.cache.invalidate(&1).await.is_err() && a.cache.invalidate_all().await.is_err());
-        assert!(a.cache.set(&1, Ok(1)).await.is_err() && memo_runtime::invalidate_tag("all").await.is_err());
+        assert!(
+            a.cache.set(&1, Ok(1)).await.is_err()
+                && memo_runtime::invalidate_tag("all").await.is_err()
+        );
         assert_eq!(a.cache.stats().store_errors, 8);
         mock.always(None);
         scope.advance(secs(3));
@@ -36,7 +44,10 @@ async fn a_failed_write_still_answers_and_frees_the_lease() {
         let (mock, [a, b]) = fleet(&origin, |builder| builder);
         mock.next([None, Some(fault)]);
         assert_eq!((a.row(1).await, a.row(1).await), (Ok(Some(1)), Ok(Some(1))));
-        assert_eq!(start(b.row(1)).await.answer().await, Ok(Some(if fault == Fault::LoseReply { 1 } else { 2 })));
+        assert_eq!(
+            start(b.row(1)).await.answer().await,
+            Ok(Some(if fault == Fault::LoseReply { 1 } else { 2 }))
+        );
     }
 }
 
@@ -79,7 +90,8 @@ async fn a_damaged_entry_is_a_miss_that_is_counted_and_overwritten() {
     a.row(1).await.unwrap();
     let mut rng = fastrand::Rng::with_seed(1);
     for round in 0..500 {
-        let mut bytes = a.store.get(if round == 0 { &other } else { &key }).await.unwrap().unwrap().to_vec();
+        let mut bytes =
+            a.store.get(if round == 0 { &other } else { &key }).await.unwrap().unwrap().to_vec();
         let at = rng.usize(..bytes.len());
         match round % 4 {
             _ if round == 0 => {}

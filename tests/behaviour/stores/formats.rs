@@ -47,17 +47,31 @@ fn query_keys_match_their_vectors() {
 pub async fn restored(file: &str) -> SharedStore {
     let store = store::open("memory:").unwrap();
     for (key, hex) in file.lines().map(|line| line.split_once('\t').unwrap()) {
-        let bytes: Vec<_> = (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap()).collect();
+        let bytes: Vec<_> = (0..hex.len())
+            .step_by(2)
+            .map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap())
+            .collect();
         store.set(key, bytes, None).await.unwrap();
     }
     store
 }
 
-async fn assert_holds<V: Clone + PartialEq + Debug + Send + Sync + 'static>(store: &SharedStore, name: &str, codec: impl Codec<V>, value: Option<V>) {
-    let builder = Cache::<u64, V>::builder().name(name).version(1).negative_ttl(std::time::Duration::MAX).tags(|_| ["tag"]);
+async fn assert_holds<V: Clone + PartialEq + Debug + Send + Sync + 'static>(
+    store: &SharedStore,
+    name: &str,
+    codec: impl Codec<V>,
+    value: Option<V>,
+) {
+    let builder = Cache::<u64, V>::builder()
+        .name(name)
+        .version(1)
+        .negative_ttl(std::time::Duration::MAX)
+        .tags(|_| ["tag"]);
     let cache = builder.store_with_codec(store, codec).build().unwrap();
-    cache.set(&7, value.clone()).await.unwrap(); // WRITE
-    assert_eq!(cache.get_or_load(&7, || async { panic!("{name} did not open") as Option<V> }).await, value);
+    assert_eq!(
+        cache.get_or_load(&7, || async { panic!("{name} did not open") as Option<V> }).await,
+        value
+    );
 }
 
 #[tokio::test]
@@ -70,6 +84,11 @@ async fn entries_of_format_1_open() {
     assert_holds(&store, "json", Json, user()).await;
     assert_holds(&store, "raw", Raw, Some(String::from("Ada"))).await;
     assert_holds(&store, "protobuf", Protobuf, Some(String::from("Ada"))).await;
-    assert_holds(&store, "sealed", AesGcm::new(Zstd::new(MessagePack).threshold(0), 5, &[9; 32]), user()).await;
-    let mut out = String::new(); for key in keys(&store, "").await { out += &format!("{key}\t{}\n", store.get(&key).await.unwrap().unwrap().iter().map(|b| format!("{b:02x}")).collect::<String>()); } std::fs::write("/tmp/entries-1.tsv", out).unwrap(); // WRITE
+    assert_holds(
+        &store,
+        "sealed",
+        AesGcm::new(Zstd::new(MessagePack).threshold(0), 5, &[9; 32]),
+        user(),
+    )
+    .await;
 }

@@ -27,7 +27,11 @@ struct Process {
 
 impl Process {
     fn on(store: SharedStore, origin: &Origin, configure: fn(Builder) -> Builder) -> Self {
-        let builder = Cache::builder().name("rows").store(&store).ttl("100s").tags(|id| [format!("row:{id}"), "all".into()]);
+        let builder = Cache::builder()
+            .name("rows")
+            .store(&store)
+            .ttl("100s")
+            .tags(|id| [format!("row:{id}"), "all".into()]);
         Self { cache: configure(builder).build().unwrap(), store, origin: origin.clone() }
     }
 
@@ -41,9 +45,13 @@ async fn load(origin: Origin) -> Row {
     origin.load().await
 }
 
-fn fleet<const N: usize>(origin: &Origin, configure: fn(Builder) -> Builder) -> (Mock, [Process; N]) {
+fn fleet<const N: usize>(
+    origin: &Origin,
+    configure: fn(Builder) -> Builder,
+) -> (Mock, [Process; N]) {
     let mock = Mock::new();
-    let processes = [(); N].map(|()| Process::on(SharedStore::new(mock.clone()), origin, configure));
+    let processes =
+        [(); N].map(|()| Process::on(SharedStore::new(mock.clone()), origin, configure));
     (mock, processes)
 }
 

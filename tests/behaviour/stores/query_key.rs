@@ -64,7 +64,8 @@ fn any_value() -> impl Strategy<Value = Any> {
             prop::collection::vec(inner.clone(), 0..3).prop_map(Any::List),
             (inner.clone(), inner.clone()).prop_map(|pair| Any::Pair(Box::new(pair))),
             prop::collection::btree_map(inner.clone(), inner.clone(), 0..3).prop_map(Any::Map),
-            prop::result::maybe_ok(inner.clone(), inner).prop_map(|result| Any::Variant(Box::new(result))),
+            prop::result::maybe_ok(inner.clone(), inner)
+                .prop_map(|result| Any::Variant(Box::new(result))),
         ]
     })
 }
@@ -88,7 +89,8 @@ fn the_classic_collisions_differ() {
     assert_ne!(key(&1), key("1"));
     assert_ne!(key(&None::<Option<u8>>), key(&Some(None::<u8>)));
     assert_ne!(key(&vec!["a b"]), key(&vec!["a", "b"]));
-    let prefixes = [("a:b", "c"), ("a", "b:c"), ("a::b", "c"), ("a/b", "c"), ("a%3Ab", "c")].map(|(name, version)| QueryKey::prefix(name, version));
+    let prefixes = [("a:b", "c"), ("a", "b:c"), ("a::b", "c"), ("a/b", "c"), ("a%3Ab", "c")]
+        .map(|(name, version)| QueryKey::prefix(name, version));
     assert!(prefixes.iter().all(|a| prefixes.iter().filter(|b| b.starts_with(a)).count() == 1));
 }
 

@@ -24,7 +24,10 @@ async fn one_process_refreshes_while_all_serve_the_old_value() {
         rows(&fleet).await;
         origin.replies(Reply::Hold);
         scope.advance(secs(age));
-        assert_eq!((rows(&fleet).await, rows(&fleet).await), (vec![Ok(Some(1)); 3], vec![Ok(Some(1)); 3]));
+        assert_eq!(
+            (rows(&fleet).await, rows(&fleet).await),
+            (vec![Ok(Some(1)); 3], vec![Ok(Some(1)); 3])
+        );
         origin.release(2, Reply::Value).await;
         assert_eq!(fleet[0].row(1).await, Ok(Some(2)));
         polled().await;
@@ -67,14 +70,19 @@ async fn after_a_failure_all_processes_pause() {
         fleet[0].store.invalidate_tag("all").await.unwrap();
         let call = start(fleet[1].row(1)).await;
         polled().await;
-        assert_eq!(call.answer().await, Err(Failure::Down(4)), "an invalidation ends the pause and the old value");
+        assert_eq!(
+            call.answer().await,
+            Err(Failure::Down(4)),
+            "an invalidation ends the pause and the old value"
+        );
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn every_process_waits_a_little_for_the_fresh_value() {
     let (scope, origin) = world();
-    let (_, [a, b]) = fleet(&origin, |builder| builder.stale_while_revalidate("1m").wait_for_refresh("2s"));
+    let (_, [a, b]) =
+        fleet(&origin, |builder| builder.stale_while_revalidate("1m").wait_for_refresh("2s"));
     a.row(1).await.unwrap();
     origin.replies(Reply::Hold);
     scope.advance(secs(100));
@@ -90,7 +98,13 @@ async fn every_process_waits_a_little_for_the_fresh_value() {
 async fn what_is_gone_replaces_the_value_for_all() {
     for reply in [Reply::Absent, Reply::Gone] {
         let (scope, origin) = world();
-        let gone = |builder: Builder| builder.refresh_ahead(0.5).negative_ttl("9s").negative_if(|_| true).share_error(Clone::clone);
+        let gone = |builder: Builder| {
+            builder
+                .refresh_ahead(0.5)
+                .negative_ttl("9s")
+                .negative_if(|_| true)
+                .share_error(Clone::clone)
+        };
         let (_, [a, b]) = fleet(&origin, gone);
         a.row(1).await.unwrap();
         origin.replies(reply);
@@ -105,7 +119,10 @@ async fn a_forced_refresh_replaces_every_copy() {
     let (_scope, origin) = world();
     let (_, [a, b]) = fleet(&origin, |builder| builder);
     assert_eq!((a.row(1).await, b.row(1).await), (Ok(Some(1)), Ok(Some(1))));
-    assert_eq!(a.cache.refresh(&1, || async { Err::<u64, _>(Failure::Gone) }).await, Err(Failure::Gone));
+    assert_eq!(
+        a.cache.refresh(&1, || async { Err::<u64, _>(Failure::Gone) }).await,
+        Err(Failure::Gone)
+    );
     assert_eq!(a.cache.refresh(&1, || origin.load()).await, Ok(Some(2)));
     assert_eq!((a.row(1).await, b.row(1).await), (Ok(Some(2)), Ok(Some(2))));
 }

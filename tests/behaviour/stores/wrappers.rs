@@ -19,7 +19,13 @@ impl Store for Minimal {
         self.0.set(key, value, ttl).await
     }
 
-    async fn swap(&self, key: &str, mut old: Option<Bytes>, new: Option<Bytes>, ttl: Option<Duration>) -> Result<bool, Error> {
+    async fn swap(
+        &self,
+        key: &str,
+        mut old: Option<Bytes>,
+        new: Option<Bytes>,
+        ttl: Option<Duration>,
+    ) -> Result<bool, Error> {
         let was_right = self.get(key).await? == old;
         tokio::task::yield_now().await;
         if self.1 && was_right {
@@ -38,7 +44,10 @@ async fn memory_and_every_wrapper_conform() {
         memory().namespace("a:b*").with_retry(Retry::times(2)).with_bulkhead(100),
         memory().behind(&memory(), secs(60)),
     ];
-    assert_eq!(futures::future::join_all(stores.iter().map(conformance::check)).await, vec![Ok(vec![]); 4]);
+    assert_eq!(
+        futures::future::join_all(stores.iter().map(conformance::check)).await,
+        vec![Ok(vec![]); 4]
+    );
 }
 
 #[tokio::test]
@@ -78,7 +87,11 @@ async fn only_idempotent_operations_are_retried() {
 
     let process = Process::on(store, &Origin::default(), |builder| builder);
     mock.next([Some(Fault::LoseReply)]);
-    assert_eq!((process.row(1).await, process.cache.stats().store_errors), (Ok(Some(1)), 0), "a retried read knows its own lease");
+    assert_eq!(
+        (process.row(1).await, process.cache.stats().store_errors),
+        (Ok(Some(1)), 0),
+        "a retried read knows its own lease"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -87,14 +100,20 @@ async fn a_full_bulkhead_refuses_at_once() {
     let store = SharedStore::new(mock.clone()).with_bulkhead(1);
     mock.next([Some(Fault::Delay(Duration::from_millis(10)))]);
     let (first, second) = tokio::join!(store.get("k"), store.get("k"));
-    assert_eq!((first, second.unwrap_err().kind(), store.get("k").await), (Ok(None), ErrorKind::Overloaded, Ok(None)));
+    assert_eq!(
+        (first, second.unwrap_err().kind(), store.get("k").await),
+        (Ok(None), ErrorKind::Overloaded, Ok(None))
+    );
 }
 
 #[tokio::test]
 async fn a_value_past_the_limit_is_too_large() {
     let store = store::open("memory:").unwrap();
     store.set("k", vec![0; 16 << 20], None).await.unwrap();
-    assert_eq!(store.set("k", vec![0; 17 << 20], None).await.unwrap_err().kind(), ErrorKind::TooLarge);
+    assert_eq!(
+        store.set("k", vec![0; 17 << 20], None).await.unwrap_err().kind(),
+        ErrorKind::TooLarge
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -117,7 +136,9 @@ async fn namespaces_keep_their_entries_tags_and_flushes_apart() {
 async fn a_near_store_answers_reads_and_the_far_one_decides_the_rest() {
     let (scope, origin) = world();
     let (far, near) = (Mock::new(), [Mock::new(), Mock::new()]);
-    let stack = |near: &Mock| SharedStore::new(far.clone()).behind(&SharedStore::new(near.clone()), secs(30));
+    let stack = |near: &Mock| {
+        SharedStore::new(far.clone()).behind(&SharedStore::new(near.clone()), secs(30))
+    };
     let [a, b] = near.each_ref().map(|near| Process::on(stack(near), &origin, no_copies));
     let both = async || (a.row(1).await.unwrap().unwrap(), b.row(1).await.unwrap().unwrap());
     assert_eq!((both().await, both().await), ((1, 1), (1, 1)));
@@ -128,7 +149,10 @@ async fn a_near_store_answers_reads_and_the_far_one_decides_the_rest() {
     assert_eq!((both().await, both().await), ((2, 2), (2, 2)));
     b.store.invalidate_tag("all").await.unwrap();
     assert_eq!((both().await, both().await), ((3, 3), (3, 3)));
-    assert_eq!([a.store.increment("n", 1, None).await, b.store.increment("n", 1, None).await], [Ok(1), Ok(2)]);
+    assert_eq!(
+        [a.store.increment("n", 1, None).await, b.store.increment("n", 1, None).await],
+        [Ok(1), Ok(2)]
+    );
 
     near[0].always(Some(Fault::Fail(ErrorKind::Unavailable)));
     b.cache.invalidate(&1).await.unwrap();
@@ -145,5 +169,8 @@ async fn a_read_that_a_write_overtakes_leaves_no_near_copy() {
     store.set("k", "old", None).await.unwrap();
     far.next([Some(Fault::Delay(Duration::from_millis(10)))]);
     let (read, written) = tokio::join!(store.get("k"), store.set("k", "new", None));
-    assert_eq!((read, written, store.get("k").await), (Ok(Some("old".into())), Ok(()), Ok(Some("new".into()))));
+    assert_eq!(
+        (read, written, store.get("k").await),
+        (Ok(Some("old".into())), Ok(()), Ok(Some("new".into())))
+    );
 }

@@ -102,7 +102,8 @@ fn every_form_caches() -> Result<(), renamed::ConfigError> {
     let repo = Repo { cache: renamed::Cache::builder().build()? };
     let calls = || {
         (
-            shadowed::number(1), shared(1),
+            shadowed::number(1),
+            shared(1),
             block_on(user("a", 2)),
             block_on(depth("a/b")),
             many(&[1, 2]),

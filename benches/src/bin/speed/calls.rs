@@ -9,46 +9,48 @@ use memo_benches::{header, median, row, zipf};
 
 use crate::contenders::{Contender, LOADS, NAMES, each};
 
-const ROUNDS: usize = 11;
+const ROUNDS: usize = 15;
 
 pub struct Timing {
     pub nanos: f64,
     loads: u64,
 }
 
-type Timer = fn(&[Vec<u64>]) -> Timing;
+pub type Timer = fn(&[Vec<u64>]) -> Timing;
 
 pub fn block_on<F: Future>(future: F) -> F::Output {
-    tokio::runtime::Builder::new_current_thread().enable_time().build().expect("a runtime").block_on(future)
+    tokio::runtime::Builder::new_current_thread().enable_all().build().expect("a runtime").block_on(future)
+}
+
+pub async fn run<C: Contender>(keys: &[u64]) -> Timing {
+    let (loads, start) = (LOADS.get(), Instant::now());
+    for &key in keys {
+        assert_eq!(C::get(black_box(key)).await, key ^ 1);
+    }
+    Timing { nanos: start.elapsed().as_nanos() as f64 / keys.len() as f64, loads: LOADS.get() - loads }
 }
 
 /// Runs each list of keys on a thread of its own. The time is that of one call on one thread.
 pub fn time<C: Contender>(lists: &[Vec<u64>]) -> Timing {
     let barrier = Barrier::new(lists.len());
-    let run = |keys: &Vec<u64>| {
-        block_on(async {
-            barrier.wait();
-            let start = Instant::now();
-            for &key in keys {
-                assert_eq!(C::get(black_box(key)).await, key ^ 1);
-            }
-            (start.elapsed().as_nanos() as f64 / keys.len() as f64, LOADS.get())
-        })
+    let together = async |keys| {
+        barrier.wait();
+        run::<C>(keys).await
     };
-    let results: Vec<_> = std::thread::scope(|scope| {
-        let threads: Vec<_> = lists.iter().map(|keys| scope.spawn(|| run(keys))).collect();
+    let timings: Vec<_> = std::thread::scope(|scope| {
+        let threads: Vec<_> = lists.iter().map(|keys| scope.spawn(|| block_on(together(keys)))).collect();
         threads.into_iter().map(|thread| thread.join().expect("a benchmark thread")).collect()
     });
     Timing {
-        nanos: results.iter().map(|(nanos, _)| nanos).sum::<f64>() / lists.len() as f64,
-        loads: results.iter().map(|(_, loads)| loads).sum(),
+        nanos: timings.iter().map(|timing| timing.nanos).sum::<f64>() / lists.len() as f64,
+        loads: timings.iter().map(|timing| timing.loads).sum(),
     }
 }
 
-/// Prints each contender's median time, and its median ratio to memo's.
-fn compare(label: &str, timers: [Timer; 5], mut lists: impl FnMut() -> Vec<Vec<u64>>) {
-    let (mut nanos, mut loads, mut calls) = (timers.map(|_| Vec::new()), [0; 5], 0);
-    for _ in 0..ROUNDS {
+/// Prints each contender's median time, and its median ratio to the first's.
+pub fn compare<const N: usize>(label: &str, rounds: usize, timers: [Timer; N], mut lists: impl FnMut() -> Vec<Vec<u64>>) {
+    let (mut nanos, mut loads, mut calls) = (timers.map(|_| Vec::new()), [0; N], 0);
+    for _ in 0..rounds {
         let lists = lists();
         calls += lists.iter().map(Vec::len).sum::<usize>();
         for (at, timer) in timers.iter().enumerate() {
@@ -67,7 +69,7 @@ fn compare(label: &str, timers: [Timer; 5], mut lists: impl FnMut() -> Vec<Vec<u
     row(label, (0..timers.len()).map(cell));
 }
 
-fn fill(timers: [Timer; 5], keys: impl Iterator<Item = u64>) {
+pub fn fill<const N: usize>(timers: [Timer; N], keys: impl Iterator<Item = u64>) {
     let lists = [keys.collect()];
     for timer in timers {
         timer(&lists);
@@ -78,19 +80,19 @@ pub fn hits() {
     header("ns per hit (times memo's)", &NAMES);
     let timers = each!(time, roomy);
     fill(timers, (0..10_000).chain(0..10_000));
-    let lists = |threads| (0..threads).map(|seed| zipf(10_000, 0.99, 500_000, seed)).collect::<Vec<_>>();
+    let lists = |threads| (0..threads).map(|seed| zipf(10_000, 0.99, 300_000, seed)).collect::<Vec<_>>();
     let (one, two) = (lists(1), lists(2));
-    compare("Zipf, 1 thread", timers, || one.clone());
-    compare("Zipf, each of 2 threads", timers, || two.clone());
-    compare("One hot key, each of 2 threads", timers, || vec![vec![0; 500_000]; 2]);
+    compare("Zipf, 1 thread", ROUNDS, timers, || one.clone());
+    compare("Zipf, each of 2 threads", ROUNDS, timers, || two.clone());
+    compare("One hot key, each of 2 threads", ROUNDS, timers, || vec![vec![0; 300_000]; 2]);
 }
 
 pub fn misses() {
     header("ns per call on a full cache (times memo's)", &NAMES);
     let timers = each!(time, million);
     let mut fresh = 0..u64::MAX;
-    fill(timers, fresh.by_ref().take(1_500_000));
-    compare("Evicting miss, 1M entries", timers, || vec![fresh.by_ref().take(100_000).collect()]);
+    fill(timers, fresh.by_ref().take(1_300_000));
+    compare("Evicting miss, 1M entries", 9, timers, || vec![fresh.by_ref().take(100_000).collect()]);
 }
 
 /// Hits are Zipf over 50,000 keys, and misses are keys that never return.
@@ -104,6 +106,6 @@ pub fn mixed() {
             let hot = zipf(50_000, 0.99, 200_000, rng.u64(..));
             hot.into_iter().filter_map(|key| if rng.u8(..100) < percent { Some(key) } else { fresh.next() }).collect()
         };
-        compare(&format!("{percent}% hot keys, each of 2 threads"), timers, || vec![list(), list()]);
+        compare(&format!("{percent}% hot keys, each of 2 threads"), ROUNDS, timers, || vec![list(), list()]);
     }
 }

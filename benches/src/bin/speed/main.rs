@@ -5,6 +5,7 @@ mod contenders;
 mod extremes;
 mod many_functions;
 mod size;
+mod stores;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
@@ -34,6 +35,8 @@ enum Benchmark {
     Waiters,
     /// 1,000 functions with one entry each.
     SmallCaches,
+    /// Hits with Redis behind the cache. Needs `redis-server`.
+    Stores,
     /// The compile time of 200 functions.
     Compile,
     #[command(hide = true)]
@@ -51,6 +54,7 @@ fn run(benchmark: Benchmark) -> Result<()> {
         Benchmark::Expiry => extremes::expiry(),
         Benchmark::Waiters => extremes::waiters(),
         Benchmark::SmallCaches => many_functions::footprint()?,
+        Benchmark::Stores => stores::report()?,
         Benchmark::Compile => many_functions::compile_time()?,
         Benchmark::SizeOf { contender, millions } => print(size::in_child(contender, millions)?),
     }
@@ -61,6 +65,6 @@ fn main() -> Result<()> {
     use Benchmark::*;
     match Arguments::parse().only {
         Some(benchmark) => run(benchmark),
-        None => [Hits, Misses, Mixed, Million, TenMillion, Expiry, Waiters, SmallCaches, Compile].into_iter().try_for_each(run),
+        None => [Hits, Misses, Mixed, Million, TenMillion, Expiry, Waiters, SmallCaches, Stores, Compile].into_iter().try_for_each(run),
     }
 }

@@ -44,16 +44,18 @@ fn measure<C: Contender>(entries: u64, turnovers: u64) -> Result<Vec<f64>> {
 
 pub fn in_child(contender: usize, millions: u64) -> Result<Vec<f64>> {
     match millions {
-        1 => each!(measure, million)[contender](1_000_000, 10),
+        1 => each!(measure, million)[contender](1_000_000, 9),
         _ => each!(measure, ten_million)[contender](10_000_000, 1),
     }
 }
 
 pub fn report(millions: u64) -> Result<()> {
     let run = |at: usize| child(&["size-of", &at.to_string(), &millions.to_string()]);
-    let figures = (0..NAMES.len()).map(run).collect::<Result<Vec<_>>>()?;
-    header(&format!("{millions}M (u64, u64) entries"), &NAMES);
-    let churned = format!("... after {} times the capacity in distinct keys", if millions == 1 { 11 } else { 2 });
+    // The slower caches would take many minutes to get through twenty million keys.
+    let names = &NAMES[..if millions == 1 { NAMES.len() } else { 2 }];
+    let figures = (0..names.len()).map(run).collect::<Result<Vec<_>>>()?;
+    header(&format!("{millions}M (u64, u64) entries"), names);
+    let churned = format!("... after {} times the capacity in distinct keys", if millions == 1 { 10 } else { 2 });
     let labels = [
         ("Resident bytes per entry, once filled", 1.0),
         (&churned, 1.0),

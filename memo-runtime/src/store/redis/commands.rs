@@ -28,7 +28,9 @@ macro_rules! conditional {
 const SWAP: &str = conditional!(
     "if not ARGV[4] then redis.call('DEL',k) elseif t=='0' then redis.call('SET',k,ARGV[4]) else redis.call('SET',k,ARGV[4],'PX',t) end return 1"
 );
-const EXTEND: &str = conditional!("if t=='0' then redis.call('PERSIST',k) else redis.call('PEXPIRE',k,t,'GT') end return 1");
+const EXTEND: &str = conditional!(
+    "if t=='0' then redis.call('PERSIST',k) else redis.call('PEXPIRE',k,t,'GT') end return 1"
+);
 const PERSIST: &str = "redis.call('PERSIST',KEYS[1]) return redis.call('EXISTS',KEYS[1])";
 
 /// Lua's numbers have 53 bits, so the sum comes back as text. Nil means that it is no counter.
@@ -47,19 +49,37 @@ pub(super) fn pipeline<'a>(ops: impl IntoIterator<Item = &'a Op>) -> Pipeline {
 pub(super) fn command(Op { key, action, .. }: &Op) -> Cmd {
     let millis = |ttl: &Option<Duration>| ttl.map_or(0, |ttl| ttl.as_millis() as u64);
     let expiry = |ttl: &Option<Duration>| ttl.map(|_| ("PX", millis(ttl)));
-    let mut command = Cmd::with_capacity(8, key.len() + action.value().map_or(0, |value| value.len()) + 32);
+    let mut command =
+        Cmd::with_capacity(8, key.len() + action.value().map_or(0, |value| value.len()) + 32);
     match action {
         Action::Get => command.arg("GET").arg(key),
         Action::Set { value, ttl } => command.arg("SET").arg(key).arg(&value[..]).arg(expiry(ttl)),
-        Action::Add { value, ttl } => command.arg("SET").arg(key).arg(&value[..]).arg("NX").arg("GET").arg(expiry(ttl)),
-        Action::Swap { expected, new, ttl } => command.arg("EVAL").arg(SWAP).arg(1).arg(key).arg(condition(expected)).arg(millis(ttl)).arg(new.as_deref()),
-        Action::Extend { expected, ttl } => command.arg("EVAL").arg(EXTEND).arg(1).arg(key).arg(condition(expected)).arg(millis(ttl)),
+        Action::Add { value, ttl } => {
+            command.arg("SET").arg(key).arg(&value[..]).arg("NX").arg("GET").arg(expiry(ttl))
+        }
+        Action::Swap { expected, new, ttl } => command
+            .arg("EVAL")
+            .arg(SWAP)
+            .arg(1)
+            .arg(key)
+            .arg(condition(expected))
+            .arg(millis(ttl))
+            .arg(new.as_deref()),
+        Action::Extend { expected, ttl } => command
+            .arg("EVAL")
+            .arg(EXTEND)
+            .arg(1)
+            .arg(key)
+            .arg(condition(expected))
+            .arg(millis(ttl)),
         Action::Expire { ttl: None } => command.arg("EVAL").arg(PERSIST).arg(1).arg(key),
         Action::Expire { ttl } => command.arg("PEXPIRE").arg(key).arg(millis(ttl)),
         Action::Delete => command.arg("DEL").arg(key),
         Action::Has => command.arg("EXISTS").arg(key),
         Action::Ttl => command.arg("PTTL").arg(key),
-        Action::Increment { by, ttl } => command.arg("EVAL").arg(INCREMENT).arg(1).arg(key).arg(by).arg(millis(ttl)),
+        Action::Increment { by, ttl } => {
+            command.arg("EVAL").arg(INCREMENT).arg(1).arg(key).arg(by).arg(millis(ttl))
+        }
     };
     command
 }
@@ -75,9 +95,15 @@ fn condition(expected: &Expected) -> (&'static str, &[u8]) {
 /// The outer error is the server's.
 pub(super) fn reply(op: &Op, value: Value) -> RedisResult<Result<Reply, Error>> {
     Ok(match (&op.action, value.extract_error()?) {
-        (Action::Increment { .. }, count) => from_redis_value(count).map(Reply::Count).map_err(|_| not_a_counter()),
+        (Action::Increment { .. }, count) => {
+            from_redis_value(count).map(Reply::Count).map_err(|_| not_a_counter())
+        }
         (Action::Ttl, Value::Int(-2)) => Ok(Reply::Ttl(Ttl::Absent)),
-        (Action::Ttl, Value::Int(millis)) => Ok(Reply::Ttl(millis.try_into().map_or(Ttl::Forever, |millis| Ttl::Left(Duration::from_millis(millis))))),
+        (Action::Ttl, Value::Int(millis)) => Ok(Reply::Ttl(
+            millis
+                .try_into()
+                .map_or(Ttl::Forever, |millis| Ttl::Left(Duration::from_millis(millis))),
+        )),
         (_, Value::Nil) => Ok(Reply::Value(None)),
         (_, Value::BulkString(bytes)) => Ok(Reply::Value(Some(bytes.into()))),
         (_, Value::Okay) => Ok(Reply::Done(true)),
@@ -87,12 +113,22 @@ pub(super) fn reply(op: &Op, value: Value) -> RedisResult<Result<Reply, Error>> 
 }
 
 pub(super) fn scan(prefix: &str, cursor: Option<&str>) -> Cmd {
-    let literal = prefix.chars().flat_map(|c| "*?[]\\".contains(c).then_some('\\').into_iter().chain([c]));
-    cmd("SCAN").arg(cursor.unwrap_or("0")).arg("MATCH").arg(literal.chain(['*']).collect::<String>()).arg("COUNT").arg(1_000).clone()
+    let literal =
+        prefix.chars().flat_map(|c| "*?[]\\".contains(c).then_some('\\').into_iter().chain([c]));
+    cmd("SCAN")
+        .arg(cursor.unwrap_or("0"))
+        .arg("MATCH")
+        .arg(literal.chain(['*']).collect::<String>())
+        .arg("COUNT")
+        .arg(1_000)
+        .clone()
 }
 
 /// Keys that are not UTF-8 are another program's, and are left out.
 pub(super) fn page(reply: Value) -> RedisResult<Page> {
     let (cursor, keys): (String, Vec<Vec<u8>>) = from_redis_value(reply.extract_error()?)?;
-    Ok((keys.into_iter().filter_map(|key| String::from_utf8(key).ok()).collect(), Some(cursor).filter(|cursor| cursor != "0")))
+    Ok((
+        keys.into_iter().filter_map(|key| String::from_utf8(key).ok()).collect(),
+        Some(cursor).filter(|cursor| cursor != "0"),
+    ))
 }

@@ -72,7 +72,11 @@ impl Redis {
 
     /// Runs `work` on this runtime's connection, which is dropped if it fails. One that had
     /// been lying idle may have died long ago, so then idempotent work gets a new one.
-    async fn with<T, F>(&self, is_idempotent: bool, work: impl Fn(Connection) -> F) -> Result<T, Error>
+    async fn with<T, F>(
+        &self,
+        is_idempotent: bool,
+        work: impl Fn(Connection) -> F,
+    ) -> Result<T, Error>
     where
         F: Future<Output = RedisResult<T>>,
     {
@@ -80,7 +84,11 @@ impl Redis {
         loop {
             let checkout = self.connections.checkout();
             may_retry &= checkout.connection.initialized();
-            let connection = checkout.connection.get_or_try_init(|| self.topology.connect()).await.map_err(translate)?;
+            let connection = checkout
+                .connection
+                .get_or_try_init(|| self.topology.connect())
+                .await
+                .map_err(translate)?;
             match work(connection.clone()).await.map_err(translate) {
                 Err(error) if error.kind() == ErrorKind::Unavailable => {
                     checkout.discard();
@@ -134,10 +142,15 @@ impl Store for Redis {
     async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
         let run = |connection| async move {
             let values = match connection {
-                Connection::Server(mut server) => server.req_packed_commands(&commands::pipeline(ops), 0, ops.len()).await?,
+                Connection::Server(mut server) => {
+                    server.req_packed_commands(&commands::pipeline(ops), 0, ops.len()).await?
+                }
                 Connection::Cluster(cluster) => cluster::execute(cluster, ops).await?,
             };
-            ops.iter().zip(values).map(|(op, value)| commands::reply(op, value)).collect::<RedisResult<Vec<_>>>()
+            ops.iter()
+                .zip(values)
+                .map(|(op, value)| commands::reply(op, value))
+                .collect::<RedisResult<Vec<_>>>()
         };
         self.with(ops.iter().all(Op::is_idempotent), run).await?.into_iter().collect()
     }
@@ -146,7 +159,9 @@ impl Store for Redis {
         let cursor = cursor.as_deref();
         self.with(true, |connection| async move {
             match connection {
-                Connection::Server(mut server) => commands::page(server.req_packed_command(&commands::scan(prefix, cursor)).await?),
+                Connection::Server(mut server) => commands::page(
+                    server.req_packed_command(&commands::scan(prefix, cursor)).await?,
+                ),
                 Connection::Cluster(cluster) => cluster::scan(cluster, prefix, cursor).await,
             }
         })
@@ -166,7 +181,9 @@ impl Store for Redis {
     }
 
     async fn listen(&self, listener: Listener) -> Error {
-        self.hear(listener).await.map_or_else(translate, |()| Error::new(ErrorKind::Unavailable, "Redis closed the connection or stopped answering"))
+        self.hear(listener).await.map_or_else(translate, |()| {
+            Error::new(ErrorKind::Unavailable, "Redis closed the connection or stopped answering")
+        })
     }
 }
 
@@ -175,17 +192,27 @@ fn translate(error: RedisError) -> Error {
     use ServerErrorKind::{Ask, BusyLoading, ClusterDown, MasterDown, Moved, ReadOnly, TryAgain};
     let code = error.code().unwrap_or("an error");
     match error.kind() {
-        redis::ErrorKind::Io => Error::new(ErrorKind::Unavailable, format!("cannot reach Redis: {error}")),
-        redis::ErrorKind::AuthenticationFailed => Error::new(ErrorKind::Refused, "Redis refused the user name or password"),
-        redis::ErrorKind::Server(Ask | BusyLoading | ClusterDown | MasterDown | Moved | ReadOnly | TryAgain) => {
-            Error::new(ErrorKind::Unavailable, format!("Redis is not ready: {code}"))
+        redis::ErrorKind::Io => {
+            Error::new(ErrorKind::Unavailable, format!("cannot reach Redis: {error}"))
         }
+        redis::ErrorKind::AuthenticationFailed => {
+            Error::new(ErrorKind::Refused, "Redis refused the user name or password")
+        }
+        redis::ErrorKind::Server(
+            Ask | BusyLoading | ClusterDown | MasterDown | Moved | ReadOnly | TryAgain,
+        ) => Error::new(ErrorKind::Unavailable, format!("Redis is not ready: {code}")),
         _ if error.detail().is_some_and(|detail| detail.starts_with("syntax error")) => {
             Error::new(ErrorKind::Unsupported, "this store needs Redis 7.0 or later")
         }
-        _ if code == "WRONGTYPE" => Error::new(ErrorKind::InvalidData, "the key holds a Redis type other than a string"),
-        redis::ErrorKind::Server(_) | redis::ErrorKind::Extension => Error::new(ErrorKind::Refused, format!("Redis answered with {code}")),
-        redis::ErrorKind::InvalidClientConfig => Error::new(ErrorKind::InvalidConfig, format!("cannot connect to Redis: {error}")),
+        _ if code == "WRONGTYPE" => {
+            Error::new(ErrorKind::InvalidData, "the key holds a Redis type other than a string")
+        }
+        redis::ErrorKind::Server(_) | redis::ErrorKind::Extension => {
+            Error::new(ErrorKind::Refused, format!("Redis answered with {code}"))
+        }
+        redis::ErrorKind::InvalidClientConfig => {
+            Error::new(ErrorKind::InvalidConfig, format!("cannot connect to Redis: {error}"))
+        }
         _ => Error::new(ErrorKind::Unavailable, format!("cannot use Redis: {}", error.category())),
     }
 }

@@ -27,7 +27,14 @@ pub(in crate::store) struct Guard {
 impl Guard {
     pub(in crate::store) fn new(backend: Box<dyn Backend>, options: Options) -> Self {
         let clock = Realm::current().clock.clone();
-        Self { backend, options, clock, failures: 0.into(), next_trial: 0.into(), closed: watch::Sender::new(false) }
+        Self {
+            backend,
+            options,
+            clock,
+            failures: 0.into(),
+            next_trial: 0.into(),
+            closed: watch::Sender::new(false),
+        }
     }
 
     pub(in crate::store) fn close(&self) {
@@ -36,7 +43,11 @@ impl Guard {
     }
 
     /// Listens until that fails, the store is closed, or `connected` is late.
-    pub(in crate::store) async fn listen(&self, listener: Listener, connected: impl Future<Output = ()>) -> Error {
+    pub(in crate::store) async fn listen(
+        &self,
+        listener: Listener,
+        connected: impl Future<Output = ()>,
+    ) -> Error {
         let mut is_closed = self.closed.subscribe();
         let stop = async {
             if tokio::time::timeout(self.options.timeout, connected).await.is_err() {
@@ -48,7 +59,8 @@ impl Guard {
         if *self.closed.borrow() {
             return closed();
         }
-        let (Either::Left((error, _)) | Either::Right((error, _))) = select(self.backend.listen(listener), pin!(stop)).await;
+        let (Either::Left((error, _)) | Either::Right((error, _))) =
+            select(self.backend.listen(listener), pin!(stop)).await;
         error
     }
 
@@ -63,21 +75,35 @@ impl Guard {
         // The trial moves the time on, so there is only one even if it is cancelled.
         let now = self.clock.now();
         let length = clock::nanos(self.options.breaker_pause.saturating_add(self.options.timeout));
-        let trial = self.next_trial.fetch_update(Relaxed, Relaxed, |at| (at <= now).then(|| now.saturating_add(length)));
-        trial.map(drop).map_err(|_| Error::new(ErrorKind::Overloaded, "the store has been failing, so its circuit breaker is open"))
+        let trial = self
+            .next_trial
+            .fetch_update(Relaxed, Relaxed, |at| (at <= now).then(|| now.saturating_add(length)));
+        trial.map(drop).map_err(|_| {
+            Error::new(
+                ErrorKind::Overloaded,
+                "the store has been failing, so its circuit breaker is open",
+            )
+        })
     }
 
     fn record(&self, result: &Result<Response, Error>) {
         if result.as_ref().is_err_and(is_outage) {
-            self.next_trial.store(self.clock.now().saturating_add(clock::nanos(self.options.breaker_pause)), Relaxed);
-            let _ = self.failures.fetch_update(Relaxed, Relaxed, |failures| failures.checked_add(1));
+            self.next_trial.store(
+                self.clock.now().saturating_add(clock::nanos(self.options.breaker_pause)),
+                Relaxed,
+            );
+            let _ =
+                self.failures.fetch_update(Relaxed, Relaxed, |failures| failures.checked_add(1));
         } else if self.failures.load(Relaxed) > 0 {
             self.failures.store(0, Relaxed);
         }
     }
 
     fn timeout(&self) -> Error {
-        Error::new(ErrorKind::Timeout, format!("the store did not answer within {:?}", self.options.timeout))
+        Error::new(
+            ErrorKind::Timeout,
+            format!("the store did not answer within {:?}", self.options.timeout),
+        )
     }
 }
 
@@ -89,11 +115,13 @@ impl Service for Guard {
     fn call<'a>(&'a self, request: Request<'a>) -> Pending<'a, Response> {
         Box::pin(io::driven(async move {
             self.admit()?;
-            let result = tokio::time::timeout(self.options.timeout, self.backend.call(request)).await.unwrap_or_else(|_| {
-                // The server may be gone without a word, or no longer the master.
-                self.backend.disconnect();
-                Err(self.timeout())
-            });
+            let result = tokio::time::timeout(self.options.timeout, self.backend.call(request))
+                .await
+                .unwrap_or_else(|_| {
+                    // The server may be gone without a word, or no longer the master.
+                    self.backend.disconnect();
+                    Err(self.timeout())
+                });
             self.record(&result);
             result
         }))

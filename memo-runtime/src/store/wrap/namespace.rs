@@ -14,12 +14,18 @@ impl Service for Namespace {
         Box::pin(async move {
             match request {
                 Request::Execute(ops) => {
-                    let ops: Vec<_> = ops.iter().map(|op| Op { key: full(&op.key), action: op.action.clone(), ..*op }).collect();
+                    let ops: Vec<_> = ops
+                        .iter()
+                        .map(|op| Op { key: full(&op.key), action: op.action.clone(), ..*op })
+                        .collect();
                     self.inner.service.call(Request::Execute(&ops)).await
                 }
                 Request::Scan { prefix, cursor } => {
                     let (keys, cursor) = self.inner.scan(&full(prefix), cursor).await?;
-                    let keys = keys.iter().filter_map(|key| key.strip_prefix(&self.prefix)).map(str::to_owned);
+                    let keys = keys
+                        .iter()
+                        .filter_map(|key| key.strip_prefix(&self.prefix))
+                        .map(str::to_owned);
                     Ok(Response::Page((keys.collect(), cursor)))
                 }
                 _ => self.inner.service.call(request).await,

@@ -16,7 +16,8 @@ pub struct Retry(ExponentialBuilder);
 impl Retry {
     /// At most this many more tries, after pauses that double from 20 ms up to 1s, with jitter.
     pub fn times(retries: usize) -> Self {
-        Self(ExponentialBuilder::new().with_max_times(retries).with_jitter()).backoff(Duration::from_millis(20), Duration::from_secs(1))
+        Self(ExponentialBuilder::new().with_max_times(retries).with_jitter())
+            .backoff(Duration::from_millis(20), Duration::from_secs(1))
     }
 
     /// The first and the longest pause. Jitter adds up to as much again.
@@ -32,7 +33,9 @@ pub(in crate::store) struct Retrying {
 
 impl Service for Retrying {
     fn call<'a>(&'a self, request: Request<'a>) -> Pending<'a, Response> {
-        let tries = (move || self.inner.service.call(request)).retry(self.retry.0).sleep(tokio::time::sleep);
+        let tries = (move || self.inner.service.call(request))
+            .retry(self.retry.0)
+            .sleep(tokio::time::sleep);
         Box::pin(io::driven(tries.when(move |error| is_outage(error) && request.is_idempotent())))
     }
 }

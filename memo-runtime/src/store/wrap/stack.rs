@@ -35,7 +35,15 @@ pub(in crate::store) struct Stack {
 impl Stack {
     pub(in crate::store) fn new(near: &SharedStore, far: SharedStore, ttl: Duration) -> Arc<Self> {
         let (near, id) = (near.namespace("memo-near"), u64::from_be_bytes(random()));
-        let stack = Arc::new_cyclic(|this| Self { near, far, ttl, id, this: this.clone(), started: Once::new(), doomed: Mutex::default() });
+        let stack = Arc::new_cyclic(|this| Self {
+            near,
+            far,
+            ttl,
+            id,
+            this: this.clone(),
+            started: Once::new(),
+            doomed: Mutex::default(),
+        });
         stack.far.subscribe(stack.this.clone());
         stack
     }
@@ -61,7 +69,8 @@ impl Stack {
 
     fn is_doomed(&self, key: &str) -> bool {
         let doomed = lock_std(&self.doomed);
-        !doomed.is_empty() && (doomed.contains_key(&None) || doomed.contains_key(&Some(key.to_owned())))
+        !doomed.is_empty()
+            && (doomed.contains_key(&None) || doomed.contains_key(&Some(key.to_owned())))
     }
 
     async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
@@ -76,9 +85,12 @@ impl Stack {
         for (at, op) in ops.iter().enumerate() {
             let reply = replies.as_ref().ok().map(|replies| &replies[at]);
             match (&op.action, reply) {
-                (Action::Get | Action::Has | Action::Ttl | Action::Add { .. }, _) | (Action::Extend { .. }, Some(Reply::Done(true))) => {}
+                (Action::Get | Action::Has | Action::Ttl | Action::Add { .. }, _)
+                | (Action::Extend { .. }, Some(Reply::Done(true))) => {}
                 // The condition failed, perhaps because it came from an old copy.
-                (Action::Swap { .. } | Action::Extend { .. }, Some(Reply::Done(false))) => changed.push(&op.key),
+                (Action::Swap { .. } | Action::Extend { .. }, Some(Reply::Done(false))) => {
+                    changed.push(&op.key)
+                }
                 _ => {
                     changed.push(&op.key);
                     announcements.push(self.far.announce(Notice::Copy(&op.key), self.id));
@@ -94,7 +106,8 @@ impl Stack {
     async fn read(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
         let mark = Bytes::from([&[MARK][..], &random::<16>()].concat());
         let usable: Vec<_> = ops.iter().map(|op| !self.is_doomed(&op.key)).collect();
-        let marks: Vec<_> = ops.iter().map(|op| Op::add(&*op.key, mark.clone(), Some(MARK_TTL))).collect();
+        let marks: Vec<_> =
+            ops.iter().map(|op| Op::add(&*op.key, mark.clone(), Some(MARK_TTL))).collect();
         let mut near = self.near.execute(&marks).await.unwrap_or_default().into_iter();
         let copy = |(op, usable): (&Op, bool)| {
             let copy = near.next()?.into_value().ok()??;
@@ -103,13 +116,18 @@ impl Stack {
         };
         let mut replies: Vec<_> = ops.iter().zip(usable).map(copy).collect();
 
-        let missing: Vec<_> = ops.iter().zip(&mut replies).filter(|(_, reply)| reply.is_none()).collect();
-        let far: Vec<_> = missing.iter().flat_map(|(op, _)| [Op::clone(op), Op::ttl(&*op.key)]).collect();
+        let missing: Vec<_> =
+            ops.iter().zip(&mut replies).filter(|(_, reply)| reply.is_none()).collect();
+        let far: Vec<_> =
+            missing.iter().flat_map(|(op, _)| [Op::clone(op), Op::ttl(&*op.key)]).collect();
         let (far, mut copies) = (self.far.execute(&far).await?, Vec::new());
         for ((op, reply), far) in missing.into_iter().zip(far.chunks(2)) {
             let (copy, ttl) = match far {
-                [Reply::Value(Some(value)), Reply::Ttl(ttl @ (Ttl::Forever | Ttl::Left(_)))] if op.copyable.is_some_and(|test| test(value)) => {
-                    let ttl = if let Ttl::Left(left) = *ttl { left.min(self.ttl) } else { self.ttl };
+                [Reply::Value(Some(value)), Reply::Ttl(ttl @ (Ttl::Forever | Ttl::Left(_)))]
+                    if op.copyable.is_some_and(|test| test(value)) =>
+                {
+                    let ttl =
+                        if let Ttl::Left(left) = *ttl { left.min(self.ttl) } else { self.ttl };
                     (Some([&[COPY][..], value].concat().into()), Some(ttl))
                 }
                 _ => (None, None),
@@ -135,7 +153,9 @@ impl Subscriber for Stack {
 impl Service for Stack {
     fn call<'a>(&'a self, request: Request<'a>) -> Pending<'a, Response> {
         match request {
-            Request::Execute(ops) => Box::pin(async { self.execute(ops).await.map(Response::Replies) }),
+            Request::Execute(ops) => {
+                Box::pin(async { self.execute(ops).await.map(Response::Replies) })
+            }
             _ => self.far.service.call(request),
         }
     }
