@@ -80,7 +80,10 @@ async fn answer(command: &[&str]) -> String {
 fn main() {
     // A panic in any task fails the test, which finds this process gone.
     let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| { report(panic); std::process::exit(1) }));
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::exit(1)
+    }));
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
     for line in std::io::stdin().lines() {

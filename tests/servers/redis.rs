@@ -168,3 +168,17 @@ async fn the_first_request_after_a_restart_succeeds() {
     redis.restart();
     assert_eq!(store.get("key").await, Ok(None));
 }
+
+#[test]
+fn on_remove_may_use_the_store_when_the_bus_removes_a_copy() {
+    let redis = Redis::start("");
+    let cache =
+        |name| memo_runtime::Cache::<u8, u8>::builder().name(name).store(open(&redis.url()));
+    let (inner, (sender, heard)) = (cache("inner").build().unwrap(), std::sync::mpsc::channel());
+    let hook = move |_: &u8, _: &u8, _| _ = sender.send(inner.blocking().get_or_load(&1, || 2));
+    let (listening, other) =
+        (cache("outer").on_remove(hook).build().unwrap(), cache("outer").build().unwrap());
+    assert_eq!(listening.blocking().get_or_load(&1, || 1), 1);
+    other.blocking().invalidate(&1).unwrap();
+    assert_eq!(heard.recv_timeout(std::time::Duration::from_secs(60)), Ok(2));
+}

@@ -21,7 +21,7 @@ impl Plan<'_> {
         let borrowed = code_at!(tokens::start(expr)=> &(#expr));
         let (declaration, store) = match self.site(expr, &borrowed) {
             Some(site) if is_handle => (code!(), code!(&#site)),
-            Some(site) => (code!(#[allow(unexpected_cfgs)] const _: () = { #private::submit!(#site); };), code!(&#site)),
+            Some(site) => (code!(#private::submit!(#site);), code!(&#site)),
             None => (code!(), borrowed),
         };
         let with = code_at! {at=>

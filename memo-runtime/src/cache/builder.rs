@@ -116,14 +116,16 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         }
     }
 
-    /// Notes the type arguments in a function's path. A store's keys have them even if `name`
+    /// Notes the type arguments in a function's path, and a trait method's `<Type as Trait>`.
+    /// A store's keys have them even if `name`
     /// replaces the path, so that instantiations stay apart.
     pub(crate) fn instantiated_as(mut self, path: &str) -> Self {
         let mut depth = 0usize;
         for (at, character) in path.char_indices() {
             let follows = |test: fn(char) -> bool| path[..at].ends_with(test);
             depth += usize::from(
-                character == '<' && (depth > 0 || follows(|c| c.is_alphanumeric() || c == '_')),
+                character == '<'
+                    && (depth > 0 || at == 0 || follows(|c| c.is_alphanumeric() || c == '_')),
             );
             self.plain.type_arguments.extend((depth > 0).then_some(character));
             depth = depth.saturating_sub(usize::from(character == '>' && !follows(|c| c == '-')));

@@ -139,6 +139,8 @@ where
             if !self.refresh.claims.is_empty() {
                 return Next::Spawn;
             } else if !self.load.claims.is_empty() {
+                // Callers of those keys would wait for this load too.
+                self.consulting.iter_mut().for_each(|(_, claim)| claim.leave_flight());
                 return if self.detaches { Next::Spawn } else { Next::Run };
             } else if self.failure.is_some() {
                 return Next::Finish;

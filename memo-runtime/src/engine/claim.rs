@@ -77,7 +77,7 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
 
     /// Begins a background refresh, and tells whether it is still wanted.
     pub(super) fn start(&self) -> bool {
-        let Some(ticket) = self.ticket else { return self.remote.is_some() };
+        let Some(ticket) = self.ticket else { return self.start_remote() };
         let mut shard = self.engine.memory.lock(ticket.hash);
         let loads = shard.extra();
         let Some(key) = loads.flights.of(ticket).start().cloned() else { return false };
@@ -137,7 +137,7 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         else {
             return self.end(change, landing);
         };
-        self.end(keep, &|| Landing::Done(Cached::Value(old.clone())));
+        self.end(keep, &|| Landing::Shared(Cached::Value(old.clone())));
         Some(old)
     }
 
@@ -152,6 +152,14 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
             };
         let key = self.release(ticket, change, landing).filter(|_| falls_back)?;
         self.engine.fallback(ticket.hash, |stored| (self.same)(stored, &key))
+    }
+
+    /// Lets a waiter take over. The claim may go on by itself, and then keeps no local copy.
+    #[inline]
+    pub(super) fn leave_flight(&mut self) {
+        if let Some(ticket) = self.ticket.take() {
+            self.release(ticket, Change::Nothing, &|| Landing::Cancelled);
+        }
     }
 
     /// Leaves the flight and changes the entry, in one step. Returns the key unless it was stored.
@@ -227,8 +235,6 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
 
 impl<K: Cacheable, V: Cacheable> Drop for Claim<'_, K, V> {
     fn drop(&mut self) {
-        if let Some(ticket) = self.ticket.take() {
-            self.release(ticket, Change::Nothing, &|| Landing::Cancelled);
-        }
+        self.leave_flight();
     }
 }

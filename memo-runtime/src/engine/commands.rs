@@ -8,15 +8,17 @@ use futures_util::future::BoxFuture;
 use super::change::Change;
 use super::tier::{Address, LocalCopies};
 use super::{Engine, Shard};
-use crate::Error;
 use crate::error_rules::ErrorRules;
 use crate::key::Lookup;
 use crate::memory::{Admission, NewEntry, Record, RemovalCause};
 use crate::outcome::{Cacheable, Cached, Outcome};
 use crate::tags::{Tag, Tagged};
+use crate::{Error, ErrorKind};
 
 /// The tag of an entry whose real tags are not known. Every `invalidate_tag` removes it.
 const ANY_TAG: &str = "\0any";
+
+const UNKNOWN_TAGS: &str = "a tag needs an argument that is not in the key, so `set` has only invalidated the entry; use `refresh`";
 
 /// An owned key that a handle acts on.
 pub struct Target<K> {
@@ -102,7 +104,13 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
             keep_until = self.now().saturating_add(shared.local_ttl);
             if let Some(address) = address {
                 drop(self.overrule(&target, Some(cause)));
-                result = shared.tier.set(&address, change.content()).await;
+                // An entry in a store is valid only under the tokens of its own tags.
+                let is_unplaced =
+                    address.tags.iter().any(|tag| **tag == *ANY_TAG) && change.content().is_some();
+                result = shared.tier.set(&address, change.content().filter(|_| !is_unplaced)).await;
+                if is_unplaced {
+                    result = result.and(Err(Error::new(ErrorKind::Unsupported, UNKNOWN_TAGS)));
+                }
                 // The next call copies it from the store, which orders it among other writes.
                 if !matches!(change, Change::Store(Record::Error(_), _) | Change::Fail(_)) {
                     change = Change::Remove;

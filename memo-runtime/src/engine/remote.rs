@@ -133,6 +133,7 @@ pub(super) fn publish<'a, K: Cacheable, V: Cacheable>(
         let loaded = Ok::<_, std::convert::Infallible>(value);
         let (mut claim, change) = claim.with_change_for(&loaded, &ErrorRules::default());
         let Ok(value) = loaded;
+        claim.close_flight();
         (claim.remote.as_mut().and_then(|remote| remote.lease.take()), (claim, change, value))
     };
     let (mut leases, loads): (Vec<_>, Vec<_>) = loads.into_iter().map(prepare).unzip();
@@ -173,6 +174,25 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         self.remote.as_ref().is_some_and(|remote| remote.lease.is_some())
     }
 
+    /// Begins a queued refresh that has no flight.
+    pub(super) fn start_remote(&self) -> bool {
+        self.remote
+            .iter()
+            .flat_map(|remote| &remote.lease)
+            .for_each(|lease| lease.set_renewed(true));
+        self.remote.is_some()
+    }
+
+    /// Without local copies nothing tells this process of an invalidation. The write shows
+    /// whether there was one before it, so only callers who came before it may share the outcome.
+    fn close_flight(&self) {
+        if let Some(ticket) = self.ticket
+            && self.engine.shared().is_some_and(|shared| shared.local_ttl == 0)
+        {
+            self.engine.memory.lock(ticket.hash).extra().flights.of(ticket).revoke();
+        }
+    }
+
     fn remote(&mut self) -> &mut Remote<V> {
         self.remote.as_mut().expect(IS_SHARED)
     }
@@ -196,6 +216,7 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
             Answer::Unknown => self.load(None, None),
             Answer::Refresh(lease, old) => {
                 let background = self.engine.background(means);
+                lease.set_renewed(background.is_none());
                 let refresh = self.refresh(background.unwrap_or(self.load), lease, old.clone());
                 if background.is_some()
                     && old.stale

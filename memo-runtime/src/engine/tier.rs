@@ -107,6 +107,7 @@ pub(crate) enum Ending {
 pub(crate) trait Lessor: Send + Sync {
     /// Does nothing to a lease that has ended. It does not wait for the store.
     fn end(&self, lease: u64, ending: Ending);
+    fn set_renewed(&self, lease: u64, is_renewed: bool);
 }
 
 /// The right to write one entry. It is renewed until it is dropped.
@@ -116,6 +117,11 @@ pub(crate) struct Lease {
 }
 
 impl Lease {
+    /// A refresh that is queued may never start, so until it does its lease may lapse.
+    pub(super) fn set_renewed(&self, is_renewed: bool) {
+        self.lessor.set_renewed(self.id, is_renewed);
+    }
+
     pub(super) fn end(self, ending: Ending) {
         self.lessor.end(self.id, ending);
     }

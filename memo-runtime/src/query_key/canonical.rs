@@ -1,5 +1,7 @@
 //! The canonical encoding: every part is a type tag, a length and a body. See `docs/formats.md`.
 
+use std::hash::{DefaultHasher, Hasher};
+
 use serde::Serialize;
 use serde::ser::{self, Serializer};
 
@@ -10,6 +12,7 @@ use crate::codec::{CodecError, MAX_DEPTH};
 pub(crate) enum Order {
     Kept,
     /// For comparing a value with its decoded copy, whose hash sets have another order.
+    /// The result is a digest, good within this process only.
     Ignored,
 }
 
@@ -33,8 +36,18 @@ struct Compound<'a> {
     encoder: Encoder<'a>,
     /// Where its body begins, and that of the variant around it.
     bodies: [Option<usize>; 2],
-    /// Where each member begins, if they are to be sorted.
-    members: Option<Vec<usize>>,
+    members: Members,
+}
+
+enum Members {
+    InOrder,
+    /// Where each begins.
+    Sorted(Vec<usize>),
+    /// Each is replaced by its hash, and those are added, so that a large value takes no room.
+    Summed {
+        start: usize,
+        sum: u64,
+    },
 }
 
 type Done = Result<(), CodecError>;
@@ -69,12 +82,15 @@ impl<'a> Encoder<'a> {
     fn compound(mut self, variant: Option<&str>, tag: u8) -> Result<Compound<'a>, CodecError> {
         let outer = variant.and_then(|_| self.open(b'v'));
         variant.map(|name| self.inner()?.serialize_str(name)).transpose()?;
-        let sorted = matches!(tag, b'm' | b'r') || tag == b'l' && self.order == Order::Ignored;
-        Ok(Compound {
-            bodies: [self.open(tag), outer],
-            members: sorted.then(Vec::new),
-            encoder: self,
-        })
+        let bodies = [self.open(tag), outer];
+        let members = match (tag, self.order) {
+            (b'm' | b'r', Order::Kept) => Members::Sorted(Vec::new()),
+            (b'm' | b'r' | b'l', Order::Ignored) => {
+                Members::Summed { start: self.out.len(), sum: 0 }
+            }
+            _ => Members::InOrder,
+        };
+        Ok(Compound { bodies, members, encoder: self })
     }
 
     fn wrapping(self, variant: Option<&str>, tag: u8, value: &(impl Serialize + ?Sized)) -> Done {
@@ -85,23 +101,40 @@ impl<'a> Encoder<'a> {
 }
 
 impl Compound<'_> {
-    fn member(&mut self, name: Option<&str>, value: &(impl Serialize + ?Sized)) -> Done {
-        if let Some(members) = &mut self.members {
-            members.push(self.encoder.out.len());
+    /// Marks the end of one member, and the beginning of any next.
+    fn part_members(&mut self) {
+        let out = &mut *self.encoder.out;
+        match &mut self.members {
+            Members::InOrder => {}
+            Members::Sorted(starts) => starts.push(out.len()),
+            Members::Summed { start, sum } => {
+                let mut hasher = DefaultHasher::new();
+                hasher.write(&out[*start..]);
+                *sum = sum.wrapping_add(hasher.finish());
+                out.truncate(*start);
+            }
         }
+    }
+
+    fn member(&mut self, name: Option<&str>, value: &(impl Serialize + ?Sized)) -> Done {
+        self.part_members();
         name.map(|name| self.encoder.inner()?.serialize_str(name)).transpose()?;
         value.serialize(self.encoder.inner()?)
     }
 
-    fn close(self) -> Done {
+    fn close(mut self) -> Done {
+        self.part_members();
         let out = self.encoder.out;
-        if let Some(starts @ [first, _, ..]) = self.members.as_deref() {
-            let ends = starts[1..].iter().copied().chain([out.len()]);
-            let mut members: Vec<_> =
-                starts.iter().zip(ends).map(|(&start, end)| &out[start..end]).collect();
-            members.sort_unstable();
-            let sorted = members.concat();
-            out[*first..].copy_from_slice(&sorted);
+        match self.members {
+            Members::Sorted(bounds) if bounds.len() > 2 => {
+                let mut members: Vec<_> =
+                    bounds.windows(2).map(|member| &out[member[0]..member[1]]).collect();
+                members.sort_unstable();
+                let sorted = members.concat();
+                out[bounds[0]..].copy_from_slice(&sorted);
+            }
+            Members::Summed { sum, .. } => out.extend(sum.to_be_bytes()),
+            _ => {}
         }
         for body in self.bodies.into_iter().flatten() {
             let length = (out.len() - body) as u64;

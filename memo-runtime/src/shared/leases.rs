@@ -5,6 +5,7 @@
 //! conditional on what the entry's key held, and so fails after an invalidation.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ use super::envelope::{Header, Kind};
 use super::tokens::{self, Generation};
 use crate::engine::tier::{Ending, Lease, Lessor};
 use crate::query_key::digest;
-use crate::store::{Expected, HEAD, Op, SharedStore, io};
+use crate::store::{Expected, HEAD, Op, Reply, SharedStore, io};
 use crate::sync::lock_std;
 
 /// The longest that a holder which has died delays others.
@@ -30,6 +31,7 @@ pub(super) struct Held {
     pub(super) generation: Generation,
     /// Whether the write replaces a value that other processes may take for fresh.
     pub(super) announces: bool,
+    pub(super) is_renewed: bool,
 }
 
 #[derive(Clone)]
@@ -127,36 +129,63 @@ impl Leases {
     }
 
     /// `None` once there are no leases, which ends the renewals.
-    fn renewals(&self) -> Option<Vec<Op>> {
+    fn renewals(&self) -> Option<Renewals> {
         let mut table = lock_std(&self.table);
         table.is_renewing = !table.held.is_empty();
-        let mut ops = Vec::new();
-        for held in table.held.values() {
-            ops.extend(
-                tokens::keep(&held.generation, Some(Duration::ZERO)).chain([held.hold(self.ttl)]),
-            );
+        let mut renewals = Renewals::default();
+        let Renewals { ops, tokens } = &mut renewals;
+        for (&id, held) in table.held.iter().filter(|(_, held)| held.is_renewed) {
+            let first = ops.len();
+            ops.extend(tokens::keep(&held.generation, Some(Duration::ZERO)));
+            tokens.push((id, first..ops.len()));
+            ops.push(held.hold(self.ttl));
             ops.extend(held.beside.iter().map(|beside| {
                 Op::extend(&*beside.key, Expected::head_of(&beside.lease), Some(self.ttl))
             }));
         }
         table.held.shrink_to(64);
-        table.is_renewing.then_some(ops)
+        table.is_renewing.then_some(renewals)
     }
+
+    /// A load that has lost a token cannot be stored, so nobody should wait for it.
+    async fn send(self: Arc<Self>, Renewals { ops, tokens }: Renewals) {
+        let Ok(replies) = self.store.execute(&ops).await else { return };
+        let mut releases = Vec::new();
+        for (id, places) in tokens {
+            if replies[places].contains(&Reply::Done(false))
+                && let Some(held) = lock_std(&self.table).held.get_mut(&id)
+            {
+                held.is_renewed = false;
+                releases.extend(held.end(Ending::Cancelled));
+            }
+        }
+        drop(self.store.execute(&releases).await);
+    }
+}
+
+#[derive(Default)]
+struct Renewals {
+    ops: Vec<Op>,
+    /// Each lease, and which of the operations are on its tokens.
+    tokens: Vec<(u64, Range<usize>)>,
 }
 
 async fn renew(leases: Weak<Leases>) {
     loop {
         tokio::time::sleep(RENEWAL).await;
-        let Some((leases, ops)) =
-            leases.upgrade().and_then(|leases| leases.renewals().map(|ops| (leases, ops)))
-        else {
-            return;
-        };
-        leases.in_background(ops);
+        let Some(leases) = leases.upgrade() else { return };
+        let Some(renewals) = leases.renewals() else { return };
+        io::spawn(leases.send(renewals));
     }
 }
 
 impl Lessor for Leases {
+    fn set_renewed(&self, lease: u64, is_renewed: bool) {
+        if let Some(held) = lock_std(&self.table).held.get_mut(&lease) {
+            held.is_renewed = is_renewed;
+        }
+    }
+
     fn end(&self, lease: u64, ending: Ending) {
         let held = lock_std(&self.table).held.remove(&lease);
         if let Some(held) = held {

@@ -9,11 +9,11 @@ use super::envelope::{Header, Kind, is_outcome};
 use super::leases::{Beside, Held, Leases};
 use super::tokens::{self, Generation, Tokens, digest_of};
 use super::{Moment, SharedTier, ttl_of};
-use crate::Cacheable;
 use crate::clock::{MILLISECOND, NEVER, Nanos};
 use crate::engine::tier::{Address, Answer, Found, Lease, Question};
 use crate::freshness::Verdict;
 use crate::store::{Expected, Op, Reply};
+use crate::{Cacheable, ErrorKind};
 
 /// How long a value is kept in memory while someone refreshes it.
 const DURING_REFRESH: Nanos = 100 * MILLISECOND;
@@ -71,8 +71,13 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             Op::add(*key, lease.clone(), Some(self.leases.ttl)).copyable(is_outcome)
         });
         let ops: Vec<_> = entries.chain(tokens.ops()).collect();
-        let Ok(mut replies) = self.execute(&ops).await else {
-            return questions.iter().map(|_| Answer::Unknown).collect();
+        let mut replies = match self.execute(&ops).await {
+            Ok(replies) => replies,
+            // A Redis that is full, or cannot save, refuses leases and still answers reads.
+            Err(error) if error.kind() == ErrorKind::Refused => {
+                return self.read_without_leases(questions, moment).await;
+            }
+            Err(_) => return questions.iter().map(|_| Answer::Unknown).collect(),
         };
 
         // Ages are judged once the reply is here, however long it took.
@@ -292,20 +297,44 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             .collect()
     }
 
+    async fn read_without_leases(&self, questions: &[Question], moment: Moment) -> Vec<Answer<V>> {
+        let addresses: Vec<_> = questions.iter().map(|question| &question.address).collect();
+        let mut entries = self.look(&addresses, moment).await.into_iter();
+        let answer = |question: &Question| match entries.next().flatten() {
+            Some(Usable { found, .. })
+                if !found.stale
+                    && !question.forced
+                    && (question.optional || found.value.is_some()) =>
+            {
+                Answer::Hit(found)
+            }
+            _ => Answer::Unknown,
+        };
+        questions.iter().map(answer).collect()
+    }
+
     pub(super) async fn peek(&self, address: &Address) -> Option<Option<V>> {
-        let tokens = Tokens::for_entries(&self.generation_key, [address].into_iter());
-        let ops: Vec<_> =
-            [Op::get(&*address.key).copyable(is_outcome)].into_iter().chain(tokens.ops()).collect();
-        let mut replies = self.execute(&ops).await.ok()?.into_iter();
-        let bytes = replies.next()?.into_value().ok()??;
-        let opened = Header::open(&address.key, &bytes);
-        if opened.is_some_and(|(header, _)| header.kind == Kind::Lease) {
-            return None;
-        }
         let moment =
             Moment { now: self.realm.clock.now(), date: self.realm.clock.date(), trusted_until: 0 };
-        let usable = self.usable(&address.key, opened, &tokens.read(replies).next()?, moment)?;
+        let usable = self.look(&[address], moment).await.pop()??;
         (usable.verdict != Verdict::Fallback).then_some(usable.found.value)
+    }
+
+    /// Reads entries and writes nothing. The list is empty if the store fails.
+    async fn look(&self, addresses: &[&Address], moment: Moment) -> Vec<Option<Usable<V>>> {
+        let tokens = Tokens::for_entries(&self.generation_key, addresses.iter().copied());
+        let entries = addresses.iter().map(|address| Op::get(&*address.key).copyable(is_outcome));
+        let ops: Vec<_> = entries.chain(tokens.reads()).collect();
+        let Ok(mut replies) = self.execute(&ops).await else { return Vec::new() };
+        let generations = tokens.read(replies.split_off(addresses.len()).into_iter());
+        let usable = |((address, reply), generation): ((&&Address, Reply), Generation)| {
+            let bytes = reply.into_value().ok()??;
+            match Header::open(&address.key, &bytes) {
+                Some((Header { kind: Kind::Lease, .. }, _)) => None,
+                opened => self.usable(&address.key, opened, &generation, moment),
+            }
+        };
+        addresses.iter().zip(replies).zip(generations).map(usable).collect()
     }
 }
 
@@ -321,5 +350,6 @@ fn held(
         beside,
         generation,
         announces: question.forced,
+        is_renewed: true,
     }
 }

@@ -63,7 +63,12 @@ impl Tokens {
             .map(|(key, new)| Op::add(&**key, new.clone(), Some(TOKEN_TTL)).copyable(|_| true))
     }
 
-    /// Takes the replies to [`Tokens::ops`], and gives each entry's generation.
+    /// Only reads each token. One that is missing then matches no entry.
+    pub(super) fn reads(&self) -> impl Iterator<Item = Op> {
+        self.all.keys().map(|key| Op::get(&**key).copyable(|_| true))
+    }
+
+    /// Takes the replies to [`Tokens::ops`] or [`Tokens::reads`], and gives each entry's generation.
     pub(super) fn read(
         mut self,
         replies: impl Iterator<Item = Reply>,

@@ -46,7 +46,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             return writes.iter().map(|_| Published::Unshared).collect();
         };
 
-        let mut changed = Vec::new();
+        let (mut changed, mut outdated) = (Vec::new(), Vec::new());
         let conclude = |(lease, held, sealed, conditions): (
             Lease,
             Held,
@@ -60,13 +60,19 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
                     Op::swap_if(&*held.key, Expected::head_of(&sealed.bytes), None, None)
                 };
                 self.leases.in_background(sealed.map(erase).into_iter().collect());
+                // A hit that slid the old entry looks like an invalidation, and must not keep it.
+                outdated
+                    .extend((held.announces && self.rules.freshness.sliding).then_some(held.key));
                 return Published::Overtaken;
             }
             changed.extend(held.announces.then_some(held.key));
             sealed.map_or(Published::Unshared, |sealed| Published::Stored(sealed.keep_until))
         };
         let published = writes.into_iter().map(conclude).collect();
-        join_all(changed.iter().map(|key| self.announce(Notice::Entry(key)))).await;
+        let deletions: Vec<_> = outdated.iter().map(|key| Op::delete(&**key)).collect();
+        drop(self.execute(&deletions).await);
+        join_all(changed.iter().chain(&outdated).map(|key| self.announce(Notice::Entry(key))))
+            .await;
         published
     }
 

@@ -78,13 +78,13 @@ impl Listener {
 
     /// A message was published.
     pub fn message(&self, message: &[u8]) {
-        if let Some(bus) = self.0.upgrade() {
-            // One that we cannot read may have been about anything.
-            match decode(message).unwrap_or(Event::Gap) {
-                Event::Notice { sender, .. } if sender == bus.id => {}
-                event => bus.deliver(&event),
-            }
-        }
+        let Some(bus) = self.0.upgrade() else { return };
+        let message = message.to_vec();
+        // One that we cannot read may have been about anything.
+        io::off_our_thread(move || match decode(&message).unwrap_or(Event::Gap) {
+            Event::Notice { sender, .. } if sender == bus.id => {}
+            event => bus.deliver(&event),
+        });
     }
 }
 
@@ -155,14 +155,18 @@ impl Bus {
     }
 
     /// A gap is told as it begins, and again as it ends.
-    fn change(&self, new: State) {
+    fn change(self: &Arc<Self>, new: State) {
         let old = *self.state.borrow();
+        let tell = || {
+            let bus = Arc::clone(self);
+            io::off_our_thread(move || bus.deliver(&Event::Gap));
+        };
         if new == State::Listening && old == State::Interrupted {
-            self.deliver(&Event::Gap);
+            tell();
         }
         self.state.send_replace(new);
         if new == State::Interrupted && old == State::Listening {
-            self.deliver(&Event::Gap);
+            tell();
         }
     }
 

@@ -4,13 +4,19 @@
 //! tokio or in a sync function, and work that must outlive any caller, uses one of ours: a
 //! thread that starts when it is first needed.
 
+use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, mpsc};
 use std::task::{Context, Waker};
 
 use tokio::runtime::{Builder, Handle};
 
 use crate::executor;
+
+std::thread_local! {
+    static IS_BACKGROUND: Cell<bool> = const { Cell::new(false) };
+}
 
 static BACKGROUND: LazyLock<Handle> = LazyLock::new(|| {
     let runtime =
@@ -18,7 +24,10 @@ static BACKGROUND: LazyLock<Handle> = LazyLock::new(|| {
     let handle = runtime.handle().clone();
     let thread = std::thread::Builder::new().name("memo-stores".into());
     thread
-        .spawn(move || runtime.block_on(std::future::pending::<()>()))
+        .spawn(move || {
+            IS_BACKGROUND.set(true);
+            runtime.block_on(std::future::pending::<()>());
+        })
         .expect("the system gives a thread");
     handle
 });
@@ -38,5 +47,26 @@ pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
     let (mut task, _context) = (Box::pin(task), BACKGROUND.enter());
     if task.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
         BACKGROUND.spawn(task);
+    }
+}
+
+/// Runs `work` now, unless this is our runtime's thread. Users' code may wait for a store, and
+/// so for that thread; from there, work goes in order to another.
+pub(super) fn off_our_thread(work: impl FnOnce() + Send + 'static) {
+    type Work = Box<dyn FnOnce() + Send>;
+    static COURIER: LazyLock<mpsc::Sender<Work>> = LazyLock::new(|| {
+        let (sender, queue) = mpsc::channel::<Work>();
+        let run =
+            move || queue.into_iter().for_each(|work| drop(catch_unwind(AssertUnwindSafe(work))));
+        std::thread::Builder::new()
+            .name("memo-bus".into())
+            .spawn(run)
+            .expect("the system gives a thread");
+        sender
+    });
+    if IS_BACKGROUND.get() {
+        COURIER.send(Box::new(work)).expect("the thread never ends");
+    } else {
+        work();
     }
 }

@@ -30,7 +30,9 @@ async fn calls_go_on_and_invalidations_fail_and_caching_resumes() {
             a.cache.set(&1, Ok(1)).await.is_err()
                 && memo_runtime::invalidate_tag("all").await.is_err()
         );
-        assert_eq!(a.cache.stats().store_errors, 8);
+        // A read that is refused is tried again without a lease.
+        let repeated = if fault == Fault::Fail(ErrorKind::Refused) { 5 } else { 0 };
+        assert_eq!(a.cache.stats().store_errors, 8 + repeated);
         mock.always(None);
         scope.advance(secs(3));
         assert_eq!((a.row(9).await, b.row(9).await), (Ok(Some(6)), Ok(Some(6))), "{fault:?}");
@@ -104,4 +106,13 @@ async fn a_damaged_entry_is_a_miss_that_is_counted_and_overwritten() {
         assert_eq!((a.row(1).await, a.row(1).await), (Ok(Some(round + 3)), Ok(Some(round + 3))));
     }
     assert_eq!(a.cache.stats().undecodable, 500);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_store_that_refuses_leases_still_gives_hits() {
+    let (_scope, origin) = world();
+    let (mock, [a]) = fleet(&origin, no_copies);
+    a.row(1).await.unwrap();
+    mock.next([Some(Fault::Fail(ErrorKind::Refused))]);
+    assert_eq!(a.row(1).await, Ok(Some(1)));
 }

@@ -5,6 +5,7 @@ mod codecs;
 mod faults;
 mod fleet;
 mod formats;
+mod overtaken;
 mod query_key;
 mod windows;
 mod wrappers;

@@ -174,3 +174,12 @@ async fn a_read_that_a_write_overtakes_leaves_no_near_copy() {
         (Ok(Some("old".into())), Ok(()), Ok(Some("new".into())))
     );
 }
+
+#[tokio::test]
+async fn stacks_on_one_near_store_keep_their_copies_apart() {
+    let (far, near) = (store::open("memory:").unwrap(), store::open("memory:").unwrap());
+    let [a, b] = ["a", "b"].map(|name| far.namespace(name).behind(&near, secs(30)));
+    a.set("k", "a's", None).await.unwrap();
+    assert_eq!(b.get("other").await, Ok(None));
+    assert_eq!((a.get("k").await, b.get("k").await), (Ok(Some("a's".into())), Ok(None)));
+}

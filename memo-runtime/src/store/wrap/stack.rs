@@ -5,7 +5,7 @@
 //! So a value that a write has overtaken is never copied.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, Once, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -26,7 +26,7 @@ pub(in crate::store) struct Stack {
     ttl: Duration,
     id: u64,
     this: Weak<Self>,
-    started: Once,
+
     /// The near keys, or with `None` all of them, that are wrong and not yet deleted; each
     /// with the number of deletions under way.
     doomed: Mutex<HashMap<Option<String>, usize>>,
@@ -34,14 +34,16 @@ pub(in crate::store) struct Stack {
 
 impl Stack {
     pub(in crate::store) fn new(near: &SharedStore, far: SharedStore, ttl: Duration) -> Arc<Self> {
-        let (near, id) = (near.namespace("memo-near"), u64::from_be_bytes(random()));
+        // Its own keys, as the near store may serve other stacks, or hold an earlier run's copies.
+        let id = u64::from_be_bytes(random());
+        let near = near.namespace(&format!("memo-near-{id:016x}"));
         let stack = Arc::new_cyclic(|this| Self {
             near,
             far,
             ttl,
             id,
             this: this.clone(),
-            started: Once::new(),
+
             doomed: Mutex::default(),
         });
         stack.far.subscribe(stack.this.clone());
@@ -76,8 +78,6 @@ impl Stack {
     async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
         let only_reads = ops.iter().all(|op| op.copyable.is_some());
         if only_reads && self.far.is_trusted().await {
-            // Nobody was listening for the copies of an earlier run.
-            self.started.call_once(|| self.doom(None));
             return self.read(ops).await;
         }
         let replies = self.far.execute(ops).await;
