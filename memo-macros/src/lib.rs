@@ -12,7 +12,7 @@ mod validate;
 use proc_macro2::TokenStream;
 use quote::quote;
 
-use crate::parse::{Function, Options};
+use crate::parse::{Attribute, Function, Options};
 
 #[expect(missing_docs, reason = "documented where it is re-exported, so that its examples run")]
 #[proc_macro_attribute]
@@ -20,19 +20,31 @@ pub fn cached(
     options: proc_macro::TokenStream,
     item: proc_macro::TokenStream,
 ) -> proc_macro::TokenStream {
-    let (options, item) = (TokenStream::from(options), TokenStream::from(item));
+    annotate(Attribute::Cached, options.into(), &item.into()).into()
+}
+
+#[expect(missing_docs, reason = "documented where it is re-exported, so that its examples run")]
+#[proc_macro_attribute]
+pub fn once(
+    options: proc_macro::TokenStream,
+    item: proc_macro::TokenStream,
+) -> proc_macro::TokenStream {
+    annotate(Attribute::Once, options.into(), &item.into()).into()
+}
+
+fn annotate(attribute: Attribute, options: TokenStream, item: &TokenStream) -> TokenStream {
     let function = match Function::parse(item.clone()) {
         Ok(function) => function,
-        Err(error) => return with_error(&error, &item).into(),
+        Err(error) => return with_error(&error, item),
     };
-    let expanded = syn::parse2(options.clone())
-        .and_then(|options| Ok(expand::cached(&validate::cached(&options, &function)?)));
-    let recover = |error| {
-        let options = Options::salvage(options);
-        let handle = validate::cached(&options, &function).map(|plan| expand::handle(&plan)).ok();
+    let expanded = Options::parse(attribute, options.clone())
+        .and_then(|options| Ok(expand::function(&validate::plan(attribute, &options, &function)?)));
+    expanded.unwrap_or_else(|error| {
+        let options = Options::salvage(attribute, options);
+        let handle =
+            validate::plan(attribute, &options, &function).map(|plan| expand::handle(&plan)).ok();
         with_error(&error, &quote!(#item #handle))
-    };
-    expanded.unwrap_or_else(recover).into()
+    })
 }
 
 /// Keeps the items beside the error, so that their callers still compile and editors still

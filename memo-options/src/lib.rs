@@ -5,9 +5,11 @@
 //! own: depend on `memo-runtime`.
 
 mod duration;
+mod once;
 mod rules;
 mod words;
 
 pub use duration::{DurationError, parse_duration, parse_window};
+pub use once::OnceSettings;
 pub use rules::{Given, Settings, Violation};
 pub use words::{BuiltIn, parse_capacity, parse_eviction};

@@ -209,7 +209,9 @@ impl Settings {
     }
 }
 
-fn first_broken<const N: usize>(rules: [(&'static str, bool, &str); N]) -> Result<(), Violation> {
+pub(crate) fn first_broken<const N: usize>(
+    rules: [(&'static str, bool, &str); N],
+) -> Result<(), Violation> {
     match rules.into_iter().find(|&(_, broken, _)| broken) {
         Some((option, _, problem)) => {
             let message = format!("`{option}` {problem}");

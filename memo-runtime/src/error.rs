@@ -4,6 +4,8 @@ use std::borrow::Cow;
 use std::fmt;
 use std::time::Duration;
 
+use memo_options::{Given, Violation};
+
 /// An operation on a store failed, so a change may not have reached other processes.
 ///
 /// A cache that lives in memory alone never returns it.
@@ -92,6 +94,22 @@ pub struct ConfigError {
 }
 
 impl ConfigError {
+    pub(crate) fn of(broken: Violation) -> Self {
+        Self { option: broken.option, message: broken.message }
+    }
+
+    /// Reads an option's value, and keeps the first error for `build`.
+    pub(crate) fn note<T>(
+        first: &mut Option<Self>,
+        option: &'static str,
+        value: Result<T, String>,
+    ) -> Given<T> {
+        value.map(Given::Value).unwrap_or_else(|problem| {
+            first.get_or_insert(Self { option, message: format!("`{option}`: {problem}") });
+            Given::Opaque
+        })
+    }
+
     /// The name of the option to change.
     pub fn option(&self) -> &str {
         self.option

@@ -41,6 +41,16 @@ pub(crate) fn spawn(task: BoxFuture<()>) {
     tokio::spawn(task);
 }
 
+/// [`spawn`], or without tokio, runs `task` on a thread of its own.
+pub(crate) fn spawn_anywhere(task: BoxFuture<()>) {
+    if can_spawn() {
+        return spawn(task);
+    }
+    #[cfg(any(test, feature = "test-util"))]
+    let task = crate::scope::within(crate::scope::current(), task);
+    std::thread::spawn(|| block_on(task));
+}
+
 /// A future that is ready after `duration`.
 pub(crate) fn sleep(duration: Duration) -> BoxFuture<()> {
     if has_tokio() {

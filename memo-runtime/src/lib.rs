@@ -17,7 +17,9 @@
 //! - [`#[cached]`](macro@cached) lists every option.
 //! - [`Cache`] is the same engine without the macro.
 //! - [`Handle`] and [`invalidate_tag`] change what is cached, and [`WarmUp`] fills it.
-//! - The `store` and `redis` features add `store`, for a cache that many processes share.
+//! - [`#[once]`](macro@once) makes a function idempotent.
+//! - The features `redis`, `postgres`, `sqlite`, `memcached` and `store` add the module `store`,
+//!   for what many processes share.
 //! - The `test-util` feature adds `test_util`, for your own tests.
 
 mod batched;
@@ -37,6 +39,7 @@ mod housekeeper;
 mod invalidate;
 mod key;
 mod memory;
+mod once;
 mod outcome;
 #[cfg(feature = "store")]
 mod query_key;
@@ -72,7 +75,12 @@ pub use invalidate::{invalidate_tag, invalidate_tag_blocking};
 pub use key::probe::CacheKey;
 #[doc = include_str!("../docs/options.md")]
 pub use memo_macros::cached;
+#[doc = include_str!("../docs/once-options.md")]
+pub use memo_macros::once;
 pub use memory::{EntryId, Eviction, EvictionPolicy, RemovalCause};
+pub use once::{
+    BlockingOnceHandle, OnAbandoned, Once, OnceBuilder, OnceError, OnceHandle, OnceState,
+};
 pub use outcome::{Cacheable, Outcome};
 #[cfg(feature = "store")]
 pub use query_key::QueryKey;

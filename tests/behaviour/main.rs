@@ -7,6 +7,7 @@ mod expiry;
 mod invalidation;
 mod keys;
 mod model;
+mod once;
 mod outcomes;
 mod refresh;
 mod removal;

@@ -3,7 +3,7 @@
 //!
 //! The folder is the origin. Its file `version` is the data, and each load adds a line to `ledger`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::io::Write;
 use std::path::PathBuf;
 use std::sync::LazyLock;
@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use memo_runtime::store::{self, SharedStore};
-use memo_runtime::{cached, invalidate_tag};
+use memo_runtime::{OnceError, cached, invalidate_tag, once};
 
 fn argument(at: usize) -> String {
     std::env::args().nth(at).expect("a URL and a folder")
@@ -20,17 +20,17 @@ fn argument(at: usize) -> String {
 static STORE: LazyLock<SharedStore> = LazyLock::new(|| store::open(&argument(1)).unwrap());
 static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| argument(2).into());
 
-fn note(line: &str) {
-    let mut ledger =
-        std::fs::File::options().create(true).append(true).open(FOLDER.join("ledger")).unwrap();
-    ledger.write_all(format!("{line}\n").as_bytes()).unwrap();
+fn note(file: &str, line: &str) {
+    let mut file =
+        std::fs::File::options().create(true).append(true).open(FOLDER.join(file)).unwrap();
+    file.write_all(format!("{line}\n").as_bytes()).unwrap();
 }
 
 /// Local copies last so long that only the bus can explain their going.
 #[cached(store = STORE, ttl = "1h", revalidate_window = "1m", local_ttl = "1h", key = key, tags = [format!("tag:{key}")], handle = rows)]
 async fn row(key: String, millis: u64) -> String {
     let version = std::fs::read_to_string(FOLDER.join("version")).unwrap_or_default();
-    note(&key);
+    note("ledger", &key);
     tokio::time::sleep(Duration::from_millis(millis)).await;
     format!("{key}={version}")
 }
@@ -52,6 +52,36 @@ async fn keep_calling(calls: &AtomicU64) {
     }
 }
 
+/// Its value is new for each run.
+#[once(name = "charge", ttl = "1h", lease = "1s", wait = "0s", store = STORE)]
+async fn charge(key: u64) -> Result<String, OnceError> {
+    note("ledger", &key.to_string());
+    tokio::time::sleep(Duration::from_millis(100)).await;
+    Ok(format!("{}-{:?}", std::process::id(), std::time::UNIX_EPOCH.elapsed().unwrap()))
+}
+
+/// Asks for each key until it has a value or is abandoned, and notes which in `answers`.
+async fn settle(mut keys: VecDeque<u64>) {
+    while let Some(key) = keys.pop_front() {
+        match charge(key).await {
+            Ok(value) => note("answers", &format!("{key} {value}")),
+            Err(OnceError::Abandoned) => note("abandoned", &key.to_string()),
+            Err(OnceError::InFlight | OnceError::Store(_)) => {
+                keys.push_back(key);
+                tokio::time::sleep(Duration::from_millis(2)).await;
+            }
+            Err(error) => panic!("{error}"),
+        }
+    }
+}
+
+/// A command-line tool's disk cache.
+#[cached(store = STORE)]
+fn built(key: &str) -> u32 {
+    note("ledger", key);
+    std::process::id()
+}
+
 async fn answer(command: &[&str]) -> String {
     match *command {
         ["call", key, callers, millis] => {
@@ -66,6 +96,18 @@ async fn answer(command: &[&str]) -> String {
             format!("{:?}", rows().invalidate(key.to_owned()).await.map_err(drop))
         }
         ["invalidate_tag", tag] => format!("{:?}", invalidate_tag(tag).await.map_err(drop)),
+        ["charge", keys] => {
+            let keys: Vec<u64> = keys.split(',').map(|key| key.parse().unwrap()).collect();
+            for task in keys
+                .chunks(keys.len().div_ceil(4))
+                .map(|keys| tokio::spawn(settle(keys.to_vec().into())))
+                .collect::<Vec<_>>()
+            {
+                task.await.unwrap();
+            }
+            "settled".to_owned()
+        }
+        ["build_in_tokio", key] => built(key).to_string(),
         ["copies"] => rows().len().to_string(),
         ["keep_calling"] => {
             CALLS.iter().map(|calls| tokio::spawn(keep_calling(calls))).count().to_string()
@@ -87,6 +129,9 @@ fn main() {
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
     for line in std::io::stdin().lines() {
-        println!("{}", runtime.block_on(answer(&line.unwrap().split(' ').collect::<Vec<_>>())));
+        match line.unwrap().split(' ').collect::<Vec<_>>()[..] {
+            ["build", key] => println!("{}", built(key)),
+            ref command => println!("{}", runtime.block_on(answer(command))),
+        }
     }
 }

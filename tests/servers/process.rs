@@ -60,12 +60,16 @@ impl Fleet {
         std::fs::write(self.folder.path().join("version"), version.to_string()).unwrap();
     }
 
-    pub fn ledger(&self) -> Vec<String> {
-        std::fs::read_to_string(self.folder.path().join("ledger"))
+    pub fn lines_of(&self, file: &str) -> Vec<String> {
+        std::fs::read_to_string(self.folder.path().join(file))
             .unwrap_or_default()
             .lines()
             .map(str::to_owned)
             .collect()
+    }
+
+    pub fn ledger(&self) -> Vec<String> {
+        self.lines_of("ledger")
     }
 
     pub fn loads(&self, key: &str) -> usize {

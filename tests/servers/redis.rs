@@ -1,15 +1,10 @@
 //! The Redis store in each of its forms.
 
-use memo_runtime::store::{self, Op, Options, SharedStore, conformance};
+use memo_runtime::store::{self, Op, SharedStore, conformance};
 use memo_runtime::{ErrorKind, cached};
 
 use crate::redis_servers::{Redis, cluster, sentinel};
-use crate::support::free_port;
-
-/// With a deadline that a busy test machine cannot miss.
-fn open(url: &str) -> SharedStore {
-    store::open_with(url, Options::default().timeout(std::time::Duration::from_secs(20))).unwrap()
-}
+use crate::support::{free_port, open, write_certificate};
 
 async fn assert_conforms(url: &str) {
     assert_eq!(conformance::check(&open(url)).await, Ok(vec![]));
@@ -52,12 +47,7 @@ async fn tls_checks_the_server_and_presents_a_client_certificate() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().to_str().unwrap().to_owned();
     for name in ["server", "client"] {
-        let mut parameters = rcgen::CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
-        parameters.distinguished_name.push(rcgen::DnType::CommonName, name);
-        let key = rcgen::KeyPair::generate().unwrap();
-        std::fs::write(format!("{path}/{name}.pem"), parameters.self_signed(&key).unwrap().pem())
-            .unwrap();
-        std::fs::write(format!("{path}/{name}.key"), key.serialize_pem()).unwrap();
+        write_certificate(folder.path(), name);
     }
     let port = free_port();
     let config = format!(
@@ -181,4 +171,17 @@ fn on_remove_may_use_the_store_when_the_bus_removes_a_copy() {
     assert_eq!(listening.blocking().get_or_load(&1, || 1), 1);
     other.blocking().invalidate(&1).unwrap();
     assert_eq!(heard.recv_timeout(std::time::Duration::from_secs(60)), Ok(2));
+}
+
+#[tokio::test]
+async fn a_server_that_may_evict_says_so() {
+    use store::{Retention, Store};
+    for (config, retention) in [
+        ("maxmemory 100mb", Retention::Keeps),
+        ("maxmemory 100mb\nmaxmemory-policy volatile-lru", Retention::MayEvict),
+    ] {
+        let redis = Redis::start(config);
+        let client = ::redis::Client::open(redis.url()).unwrap();
+        assert_eq!(store::Redis::from_client(client).retention().await, Ok(retention));
+    }
 }

@@ -1,9 +1,27 @@
 //! Servers as child processes.
 
 use std::net::TcpListener;
+use std::path::Path;
 use std::process::{Child, Command};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
+
+use memo_runtime::store::{self, Options, SharedStore};
+
+/// With a deadline that a busy test machine cannot miss.
+pub fn open(url: &str) -> SharedStore {
+    store::open_with(url, Options::default().timeout(Duration::from_secs(20))).unwrap()
+}
+
+/// Writes `name.pem`, self-signed for the loopback address, and `name.key`.
+pub fn write_certificate(folder: &Path, name: &str) {
+    let mut parameters = rcgen::CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
+    parameters.distinguished_name.push(rcgen::DnType::CommonName, name);
+    let key = rcgen::KeyPair::generate().unwrap();
+    std::fs::write(folder.join(format!("{name}.pem")), parameters.self_signed(&key).unwrap().pem())
+        .unwrap();
+    std::fs::write(folder.join(format!("{name}.key")), key.serialize_pem()).unwrap();
+}
 
 /// A port that is free now, and that no other test of this run is given.
 pub fn free_port() -> u16 {
@@ -34,6 +52,16 @@ pub fn eventually(what: &str, mut done: impl FnMut() -> bool) {
     }
 }
 
+pub fn signal(process: u32, signal: &str) {
+    assert!(
+        Command::new("sh")
+            .args(["-c", &format!("kill -{signal} {process}")])
+            .status()
+            .unwrap()
+            .success()
+    );
+}
+
 /// A child that is killed when this is dropped.
 pub struct Running(pub Child);
 
@@ -50,8 +78,7 @@ impl Running {
     }
 
     pub fn signal(&self, signal: &str) {
-        let script = format!("kill -{signal} {}", self.0.id());
-        assert!(Command::new("sh").args(["-c", &script]).status().unwrap().success());
+        self::signal(self.0.id(), signal);
     }
 
     pub fn kill(&mut self) {

@@ -43,6 +43,16 @@ pub(super) fn statements(plan: &Plan<'_>) -> TokenStream {
 
 /// Hands the engine a body that captures the arguments.
 fn load_in_place(plan: &Plan<'_>) -> TokenStream {
+    let body = in_place(plan);
+    if plan.function.is_async {
+        code!(call.load(#body).await)
+    } else {
+        code!(call.load_blocking(#body))
+    }
+}
+
+/// The body as a closure that captures the arguments.
+pub(super) fn in_place(plan: &Plan<'_>) -> TokenStream {
     let (function, returns) = (plan.function, &plan.function.returns);
     // Whole, or a body that sets a field would set a copy of that field.
     let changed =
@@ -51,12 +61,12 @@ fn load_in_place(plan: &Plan<'_>) -> TokenStream {
     let statements = block.stream();
     if !function.is_async {
         let block = tokens::regroup(&block, code!(#(let _ = &#changed;)* #statements));
-        return code!(call.load_blocking(move || -> #returns #block));
+        return code!(move || -> #returns #block);
     }
     // An async block has no return type of its own for `return` and `?` to coerce to.
     let typed = code!(if let ::core::option::Option::Some(never) = ::core::option::Option::None::<#returns> { return never; });
     let block = tokens::regroup(&block, code!(#typed #(let _ = &#changed;)* #statements));
-    code!(call.load(move || async move #block).await)
+    code!(move || async move #block)
 }
 
 /// What the engine and the rules for errors are once the call is past the hit path.
@@ -127,23 +137,36 @@ struct Passed {
     pass: TokenStream,
 }
 
+/// The statements that prepare the arguments, and the call of the closure.
+fn invoke(plan: &Plan<'_>, how: &dyn Fn(&Binding, &Ident) -> Passed) -> (TokenStream, TokenStream) {
+    let passed = |(at, binding): (usize, &Binding)| {
+        let copy = format_ident!("argument{at}", span = Span::mixed_site());
+        if plan.is_list(binding) { pass_list(binding, &copy) } else { how(binding, &copy) }
+    };
+    let (prepare, pass): (Vec<_>, Vec<_>) = plan
+        .function
+        .bindings()
+        .enumerate()
+        .map(passed)
+        .map(|passed| (passed.prepare, passed.pass))
+        .unzip();
+    (code!(#(#prepare)*), code!(body(#(#pass),*)))
+}
+
+/// The body as a future that owns its arguments. Those that are values are moved into it.
+pub(super) fn as_task(plan: &Plan<'_>) -> TokenStream {
+    let closure = closure(plan);
+    let (prepare, invocation) = invoke(plan, &|binding, copy| match Passing::of(&binding.ty) {
+        Some(Passing::Value) => pass_here(plan, binding, copy),
+        _ => pass_to_task(plan, Copying::Once, binding, copy),
+    });
+    code!({ #closure #prepare async move { #invocation.await } })
+}
+
 /// Declares the closure, and does what the engine asks until the call has its answer.
 fn drive(plan: &Plan<'_>) -> TokenStream {
     let (private, closure) = (plan.private(), closure(plan));
-    let invoke = |how: &dyn Fn(&Binding, &Ident) -> Passed| {
-        let passed = |(at, binding): (usize, &Binding)| {
-            let copy = format_ident!("argument{at}", span = Span::mixed_site());
-            if plan.is_list(binding) { pass_list(binding, &copy) } else { how(binding, &copy) }
-        };
-        let (prepare, pass): (Vec<_>, Vec<_>) = plan
-            .function
-            .bindings()
-            .enumerate()
-            .map(passed)
-            .map(|passed| (passed.prepare, passed.pass))
-            .unzip();
-        (code!(#(#prepare)*), code!(body(#(#pass),*)))
-    };
+    let invoke = |how: &dyn Fn(&Binding, &Ident) -> Passed| invoke(plan, how);
     let (prepare, invocation) = invoke(&|binding, copy| pass_here(plan, binding, copy));
     let run = match plan.function.is_async {
         true => code!(call.run(move || async move { #invocation.await }).await),
@@ -246,7 +269,7 @@ fn pass_here(plan: &Plan<'_>, binding: &Binding, copy: &Ident) -> Passed {
 }
 
 /// Applies `each` to a reference to what a task would copy of an argument.
-fn for_copied(
+pub(super) fn for_copied(
     binding: &Binding,
     each: &TokenStream,
     optional: &TokenStream,
@@ -273,6 +296,7 @@ fn pass_to_task(plan: &Plan<'_>, copying: Copying, binding: &Binding, copy: &Ide
     let each = match copying {
         Copying::Refresh => code_at!(at=> #private::ForRefresh::copy(argument)),
         Copying::Detach => code_at!(at=> #private::ForDetach::copy(argument)),
+        Copying::Once => code_at!(at=> #private::ForOnce::copy(argument)),
         Copying::IfPossible => code_at!(at=> (&&#private::Part(argument)).try_copy()),
     };
     let (passing, value) = for_copied(binding, &each, &code!(map));

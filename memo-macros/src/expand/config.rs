@@ -34,6 +34,8 @@ const DURATIONS: &[&str] = &[
     "retry_after",
     "negative_ttl",
     "local_ttl",
+    "wait",
+    "lease",
 ];
 
 impl Plan<'_> {
@@ -49,7 +51,7 @@ impl Plan<'_> {
     }
 
     /// A check of the runtime's, whose error underlines `at`.
-    fn gate(&self, at: Span, value: &TokenStream, check: &str) -> TokenStream {
+    pub(super) fn gate(&self, at: Span, value: &TokenStream, check: &str) -> TokenStream {
         let (private, check) =
             (self.private(), format_ident!("{check}", span = Span::mixed_site().located_at(at)));
         code_at!(at=> (&&#private::Gate(#value)).#check().resolved())
@@ -140,7 +142,24 @@ impl Plan<'_> {
         if let Some(entry) = self.options.get("cache") {
             return self.gate(entry.name.span(), &code!((#key_type, cache)), "engine_for");
         }
-        let pairing = match self.handle {
+        let pairing = self.pairing(is_handle);
+        let of_store = |entry: &&Entry| entry.name == "version" || entry.name == "local_ttl";
+        let settings =
+            self.options.0.iter().filter(|entry| !of_store(entry)).map(|entry| self.setting(entry));
+        let store = self.store(
+            self.options.0.iter().filter(of_store).map(|entry| self.setting(entry)).collect(),
+            is_handle,
+        );
+        code!({
+            static __MEMO_SITE: #private::Site = #private::Site::new();
+            returns.engine(&__MEMO_SITE, || (), #key_type, #pairing, |builder| { #(#settings)* #store builder })
+        })
+    }
+
+    /// What lets a function and its handle find each other.
+    pub(super) fn pairing(&self, is_handle: bool) -> TokenStream {
+        let private = self.private();
+        match self.handle {
             Some(_) => {
                 let signature = &self.function.signature;
                 let (name, parameters) = (
@@ -158,21 +177,10 @@ impl Plan<'_> {
                 code!(::core::option::Option::Some(#private::Pairing::new::<(#receiver #(*const #parameters,)*)>(#location, #name, #is_handle)))
             }
             None => code!(::core::option::Option::None),
-        };
-        let of_store = |entry: &&Entry| entry.name == "version" || entry.name == "local_ttl";
-        let settings =
-            self.options.0.iter().filter(|entry| !of_store(entry)).map(|entry| self.setting(entry));
-        let store = self.store(
-            self.options.0.iter().filter(of_store).map(|entry| self.setting(entry)).collect(),
-            is_handle,
-        );
-        code!({
-            static __MEMO_SITE: #private::Site = #private::Site::new();
-            returns.engine(&__MEMO_SITE, || (), #key_type, #pairing, |builder| { #(#settings)* #store builder })
-        })
+        }
     }
 
-    fn setting(&self, entry: &Entry) -> TokenStream {
+    pub(super) fn setting(&self, entry: &Entry) -> TokenStream {
         let (name, at, private) = (&entry.name, entry.name.span(), self.private());
         let value = match &entry.value {
             Value::Flag(flag) => flag.to_token_stream(),

@@ -40,6 +40,16 @@ pub(super) fn function(plan: &Plan<'_>, name: &Ident) -> TokenStream {
     let (patterns, argument_types) = (tuple(patterns), tuple(argument_types));
     let takes = code!(dyn for<#lifetime> #runtime::Takes<#lifetime, Arguments = #argument_types>);
 
+    let key = plan.key(receiver.as_ref());
+    if plan.once.is_some() {
+        let (returned, statements) = super::once::handle(
+            plan,
+            &takes,
+            &code!(|#patterns| { #key #private::Lookup::to_key(&key) }),
+        );
+        return declare(plan, name, "records", &returned, &statements);
+    }
+
     let mut left = left.iter().flat_map(|argument| &argument.bindings);
     let tagged = if left
         .any(|binding| plan.tags.iter().any(|tag| tokens::mention(tag, &binding.name).is_some()))
@@ -49,8 +59,7 @@ pub(super) fn function(plan: &Plan<'_>, name: &Ident) -> TokenStream {
         let tags = plan.tags(receiver.as_ref());
         code!(tagged(#tags))
     };
-    let (prelude, key, engine) =
-        (plan.prelude(), plan.key(receiver.as_ref()), plan.engine(&code!(key_type), true));
+    let (prelude, engine) = (plan.prelude(), plan.engine(&code!(key_type), true));
     let mut handle = code! {
         returns.handle::<#takes, _>(
             |engine, #patterns| { #one_key #key engine.target(&key).#tagged },
@@ -66,17 +75,33 @@ pub(super) fn function(plan: &Plan<'_>, name: &Ident) -> TokenStream {
     let key_type = plan.key_type().unwrap_or_else(|| code!(impl #runtime::Cacheable));
     let returns =
         if plan.batch.is_some() { plan.batch_type("One") } else { function.returns.clone() };
+    declare(
+        plan,
+        name,
+        "cache",
+        &code!(#runtime::#kind<#takes, #key_type, #returns>),
+        &code!(#prelude #handle),
+    )
+}
+
+fn declare(
+    plan: &Plan<'_>,
+    name: &Ident,
+    what: &str,
+    returned: &TokenStream,
+    statements: &TokenStream,
+) -> TokenStream {
+    let (function, private) = (plan.function, plan.private());
     let (visibility, generics) = (&function.visibility, &function.signature.generics);
     let (bounds, doc) =
-        (&generics.where_clause, format!("The cache of `{}`.", function.signature.ident.unraw()));
+        (&generics.where_clause, format!("The {what} of `{}`.", function.signature.ident.unraw()));
     code! {
         #[doc = #doc]
         #[must_use]
         #[allow(unused_mut, unused_variables, clippy::extra_unused_lifetimes, clippy::type_complexity, clippy::used_underscore_binding)]
-        #visibility fn #name #generics() -> #runtime::#kind<#takes, #key_type, #returns> #bounds {
+        #visibility fn #name #generics() -> #returned #bounds {
             use #private::probes::*;
-            #prelude
-            #handle
+            #statements
         }
     }
 }

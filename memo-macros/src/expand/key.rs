@@ -18,7 +18,7 @@ pub(super) fn tuple(mut parts: Vec<TokenStream>) -> TokenStream {
 }
 
 /// [`tuple`], nested where it would be too long.
-fn nested(mut parts: Vec<TokenStream>) -> TokenStream {
+pub(super) fn nested(mut parts: Vec<TokenStream>) -> TokenStream {
     if parts.len() > TUPLE {
         let rest = nested(parts.split_off(TUPLE - 1));
         parts.push(rest);

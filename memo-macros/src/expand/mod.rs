@@ -7,6 +7,7 @@ mod body;
 mod config;
 mod handle;
 mod key;
+mod once;
 mod store;
 
 use proc_macro2::{Span, TokenStream, TokenTree};
@@ -31,12 +32,16 @@ macro_rules! code_at {
 }
 use {code, code_at};
 
-pub(crate) fn cached(plan: &Plan<'_>) -> TokenStream {
+pub(crate) fn function(plan: &Plan<'_>) -> TokenStream {
     let function = plan.function;
     let (attributes, visibility, inner_attributes) =
         (&function.attributes, &function.visibility, &function.inner_attributes);
     let mut signature = function.signature.clone();
-    let mut statements = function.body.with_own(&body::statements(plan));
+    let statements = plan
+        .once
+        .as_ref()
+        .map_or_else(|| body::statements(plan), |once| once::statements(plan, once));
+    let mut statements = function.body.with_own(&statements);
     let mut allowed = vec![quote!(clippy::used_underscore_binding)];
     if body::is_closure(plan) {
         allowed.push(quote!(unused_mut));

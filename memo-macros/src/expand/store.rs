@@ -24,13 +24,17 @@ impl Plan<'_> {
             Some(site) => (code!(#private::submit!(#site);), code!(&#site)),
             None => (code!(), borrowed),
         };
+        let (attach, value_of) = match self.once {
+            Some(_) => (code_at!(at=> once_store), code!(once_value_of)),
+            None => (code_at!(at=> store), code!(value_of)),
+        };
         let with = code_at! {at=>
             #declaration
             #settings
-            let same = (&&#private::value_of(&builder)).equality();
-            #private::store(builder, #store, #codec, same)
+            let same = (&&#private::#value_of(&builder)).equality();
+            #private::#attach(builder, #store, #codec, same)
         };
-        let message = "`store` needs a feature of memo-runtime: `redis`, or `store` for `memory:` and stores of your own";
+        let message = "`store` needs a feature of memo-runtime: `redis`, `postgres`, `sqlite`, `memcached`, or `store` for `memory:` and stores of your own";
         let without = code_at!(at=> ::core::compile_error!(#message); builder);
         Some(code!(let builder = #runtime::__if_store!({ { #with } } else { { #without } });))
     }

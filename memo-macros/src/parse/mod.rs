@@ -6,4 +6,4 @@ mod options;
 mod wrappers;
 
 pub(crate) use function::{Binding, Function};
-pub(crate) use options::{Entry, Options, Value, nearest};
+pub(crate) use options::{Attribute, Entry, Options, Value, nearest};

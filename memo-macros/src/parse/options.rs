@@ -3,7 +3,7 @@
 use proc_macro2::TokenStream;
 use quote::ToTokens;
 use syn::ext::IdentExt;
-use syn::parse::{Parse, ParseStream, Parser};
+use syn::parse::{ParseStream, Parser};
 use syn::punctuated::Punctuated;
 use syn::{Error, Expr, Ident, Result, Token, parenthesized, token};
 
@@ -20,8 +20,40 @@ enum Form {
     Names,
 }
 
-/// Every option, with its form and an example of it.
-const OPTIONS: &[(&str, Form, &str)] = &[
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Attribute {
+    Cached,
+    Once,
+}
+
+/// Every option of an attribute, with its form and an example of it.
+type Table = &'static [(&'static str, Form, &'static str)];
+
+impl Attribute {
+    fn options(self) -> Table {
+        match self {
+            Self::Cached => CACHED,
+            Self::Once => ONCE,
+        }
+    }
+}
+
+const ONCE: Table = &[
+    ("name", Form::Value, "name = \"charge\""),
+    ("key", Form::Value, "key = request_id"),
+    ("skip", Form::Names, "skip(gateway, self)"),
+    ("ttl", Form::Value, "ttl = \"24h\""),
+    ("wait", Form::Value, "wait = \"30s\""),
+    ("lease", Form::Value, "lease = \"10s\""),
+    ("on_abandoned", Form::Value, "on_abandoned = \"retry\""),
+    ("capacity", Form::Value, "capacity = 100_000"),
+    ("store", Form::Value, "store = STORE"),
+    ("codec", Form::Value, "codec = Json"),
+    ("handle", Form::Value, "handle = charges"),
+    ("crate", Form::Value, "crate = my_crate::memo"),
+];
+
+const CACHED: Table = &[
     ("ttl", Form::Value, "ttl = \"5m\""),
     ("ttl_from", Form::Value, "ttl_from = |token| token.expires_in"),
     ("sliding", Form::Flag, "sliding"),
@@ -75,11 +107,14 @@ pub(crate) enum Value {
 
 impl Options {
     /// From a list with a mistake in it, the sound options that a handle's type depends on.
-    pub(crate) fn salvage(tokens: TokenStream) -> Self {
+    pub(crate) fn salvage(attribute: Attribute, tokens: TokenStream) -> Self {
         let tokens: Vec<_> = tokens.into_iter().collect();
         let pieces = tokens.split(|token| is_punct(Some(token), ','));
-        let entries =
-            pieces.filter_map(|piece| parse_entry.parse2(piece.iter().cloned().collect()).ok());
+        let entries = pieces.filter_map(|piece| {
+            (|input: ParseStream<'_>| parse_entry(attribute, input))
+                .parse2(piece.iter().cloned().collect())
+                .ok()
+        });
         Self(
             entries
                 .filter(|entry| {
@@ -121,11 +156,15 @@ impl Entry {
     }
 }
 
-impl Parse for Options {
-    fn parse(input: ParseStream<'_>) -> Result<Self> {
+impl Options {
+    pub(crate) fn parse(attribute: Attribute, tokens: TokenStream) -> Result<Self> {
+        (|input: ParseStream<'_>| Self::parse_list(attribute, input)).parse2(tokens)
+    }
+
+    fn parse_list(attribute: Attribute, input: ParseStream<'_>) -> Result<Self> {
         let mut options = Self(Vec::new());
         while !input.is_empty() {
-            let entry = parse_entry(input)?;
+            let entry = parse_entry(attribute, input)?;
             if options.0.iter().any(|earlier| earlier.name == entry.name) {
                 return Err(entry.error("is given twice; keep one"));
             }
@@ -138,11 +177,14 @@ impl Parse for Options {
     }
 }
 
-fn parse_entry(input: ParseStream<'_>) -> Result<Entry> {
+fn parse_entry(attribute: Attribute, input: ParseStream<'_>) -> Result<Entry> {
     let name = Ident::parse_any(input)
         .map_err(|error| Error::new(error.span(), "expected an option, like `ttl = \"5m\"`"))?;
-    let &(_, form, example) =
-        OPTIONS.iter().find(|(known, ..)| name == known).ok_or_else(|| unknown(&name))?;
+    let &(_, form, example) = attribute
+        .options()
+        .iter()
+        .find(|(known, ..)| name == known)
+        .ok_or_else(|| unknown(attribute, &name))?;
     let mut entry = Entry { name, value: Value::Flag(true), example };
     let has_value = input.parse::<Option<Token![=]>>()?.is_some();
     entry.value = match form {
@@ -182,10 +224,13 @@ fn parse_value(input: ParseStream<'_>, entry: &Entry) -> Result<Expr> {
     Ok(expr)
 }
 
-fn unknown(name: &Ident) -> Error {
+fn unknown(attribute: Attribute, name: &Ident) -> Error {
     let typed = name.to_string();
-    let known = || OPTIONS.iter().map(|(known, ..)| (*known).to_owned());
-    let advice = match (foreign::advice(&typed), nearest(&typed, known())) {
+    let known = || attribute.options().iter().map(|(known, ..)| (*known).to_owned());
+    let advice = match (
+        foreign::advice(&typed).filter(|_| attribute == Attribute::Cached),
+        nearest(&typed, known()),
+    ) {
         (Some(advice), _) => advice.to_owned(),
         (None, Some(nearest)) => format!("did you mean `{nearest}`?"),
         (None, None) => format!("the options are {}", known().collect::<Vec<_>>().join(", ")),

@@ -29,6 +29,7 @@ impl Key<'_> {
 pub(crate) enum Copying {
     Refresh,
     Detach,
+    Once,
     /// The options are a hand-built cache's, so copies are made if they can be.
     IfPossible,
 }
@@ -101,37 +102,16 @@ pub(super) fn key<'a>(
     function: &'a Function,
     batch: Option<&Binding>,
 ) -> Result<Key<'a>> {
-    let key = match (options.get("skip"), options.expr("key")) {
-        (Some(skip), Some(_)) => {
-            return Err(skip.error(
-                "cannot be combined with `key`, which already says what the key is: remove `skip`",
-            ));
-        }
-        (_, Some(Expr::Lit(ExprLit { lit: Lit::Str(text), .. }))) => {
+    let key = match options.expr("key") {
+        Some(Expr::Lit(ExprLit { lit: Lit::Str(text), .. })) => {
             let message = "`key` takes an expression without quotes, like `key = (org, id)`; a string would give every call the same key (for that, write `key = ()`)";
             return Err(Error::new_spanned(text, message));
         }
-        (_, Some(Expr::Tuple(tuple))) if tuple.elems.len() != 1 => {
+        Some(Expr::Tuple(tuple)) if tuple.elems.len() != 1 => {
             Key::Written(tuple.elems.iter().collect())
         }
-        (_, Some(expr)) => Key::Written(vec![expr]),
-        (skip, None) => {
-            let names = if let Some(Value::Names(names)) = skip.map(|skip| &skip.value) {
-                &names[..]
-            } else {
-                &[]
-            };
-            let skipped = names
-                .iter()
-                .map(|name| find(function, "skip", name))
-                .collect::<Result<Vec<_>>>()?;
-            Key::Bindings(
-                function
-                    .bindings()
-                    .filter(|binding| !skipped.iter().any(|own| own.name == binding.name))
-                    .collect(),
-            )
-        }
+        Some(expr) => Key::Written(vec![expr]),
+        None => Key::Bindings(unskipped(options, function)?),
     };
     if let Some(list) = batch.filter(|list| !key.uses(list)) {
         let entry = options
@@ -149,7 +129,20 @@ pub(super) fn key<'a>(
     }
 }
 
-fn conditional(binding: &Binding, problem: &str) -> Error {
+pub(super) fn unskipped<'a>(options: &Options, function: &'a Function) -> Result<Vec<&'a Binding>> {
+    let names = match options.get("skip").map(|skip| &skip.value) {
+        Some(Value::Names(names)) => &names[..],
+        _ => &[],
+    };
+    let skipped =
+        names.iter().map(|name| find(function, "skip", name)).collect::<Result<Vec<_>>>()?;
+    Ok(function
+        .bindings()
+        .filter(|binding| !skipped.iter().any(|own| own.name == binding.name))
+        .collect())
+}
+
+pub(super) fn conditional(binding: &Binding, problem: &str) -> Error {
     Error::new(
         binding.name.span(),
         format!("`{}` has a `#[cfg]`, so it cannot be {problem}", binding.name),
@@ -169,9 +162,6 @@ pub(super) fn copying(
         () if may_spawn && options.get("cache").is_some() => Some(Copying::IfPossible),
         () => None,
     };
-    let stuck = function
-        .bindings()
-        .find(|binding| binding.is_conditional || Passing::of(&binding.ty).is_none());
     if let Some(binding) =
         function.bindings().find(|binding| binding.is_conditional && batch.is_some())
     {
@@ -180,12 +170,20 @@ pub(super) fn copying(
             "passed to the body of a batch; write the function once for each configuration",
         ));
     }
-    let (Some(binding), Some(copying)) = (stuck, copying) else { return Ok(copying) };
+    copying.map_or(Ok(None), |copying| check_copies(function, copying))
+}
+
+/// `None` if copies were only wished for, and cannot be made.
+pub(super) fn check_copies(function: &Function, copying: Copying) -> Result<Option<Copying>> {
+    let is_stuck =
+        |binding: &&Binding| binding.is_conditional || Passing::of(&binding.ty).is_none();
+    let Some(binding) = function.bindings().find(is_stuck) else { return Ok(Some(copying)) };
     let (task, fix) = match copying {
         Copying::Refresh => {
             ("a background refresh", "add `inline_refresh` to have the caller run the refresh")
         }
         Copying::Detach => ("a detached load", "remove `detach`"),
+        Copying::Once => ("the task of a `#[once]` body", "make the function sync"),
         Copying::IfPossible => return Ok(None),
     };
     if binding.is_conditional {

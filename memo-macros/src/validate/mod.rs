@@ -1,15 +1,17 @@
 //! Every check that needs no types. The first mistake is the one error.
 
 mod arguments;
+mod once;
 mod signature;
 mod values;
 
 use syn::{Expr, Ident, Path, Result, parse_quote};
 
 pub(crate) use arguments::{Copying, Key, Passing};
+pub(crate) use once::Once;
 pub(crate) use values::duration_literal;
 
-use crate::parse::{Binding, Function, Options};
+use crate::parse::{Attribute, Binding, Function, Options};
 
 /// A function and options that go together.
 pub(crate) struct Plan<'a> {
@@ -23,14 +25,32 @@ pub(crate) struct Plan<'a> {
     pub(crate) handle: Option<&'a Ident>,
     /// Why the body may run as a task, if it may.
     pub(crate) copying: Option<Copying>,
+    /// What only `#[once]` has.
+    pub(crate) once: Option<Once<'a>>,
 }
 
 /// The options that say something about the function, and so go with `cache = ..`.
 const OF_THE_FUNCTION: &[&str] =
     &["cache", "skip", "key", "tags", "batch", "crate", "inline_refresh"];
 
-pub(crate) fn cached<'a>(options: &'a Options, function: &'a Function) -> Result<Plan<'a>> {
+pub(crate) fn plan<'a>(
+    attribute: Attribute,
+    options: &'a Options,
+    function: &'a Function,
+) -> Result<Plan<'a>> {
     signature::check(function)?;
+    let mut plan = match attribute {
+        Attribute::Cached => cached(options, function)?,
+        Attribute::Once => once::plan(options, function)?,
+    };
+    plan.handle = values::name_in(options, "handle")?;
+    if let Some(handle) = plan.handle {
+        signature::check_handle(handle, function)?;
+    }
+    Ok(plan)
+}
+
+fn cached<'a>(options: &'a Options, function: &'a Function) -> Result<Plan<'a>> {
     let refreshes = if options.get("cache").is_some() {
         check_beside_cache(options)?;
         false
@@ -39,14 +59,25 @@ pub(crate) fn cached<'a>(options: &'a Options, function: &'a Function) -> Result
     };
     signature::check_sync(options, function)?;
     let batch = arguments::batch(options, function)?;
+    if let (Some(skip), Some(_)) = (options.get("skip"), options.get("key")) {
+        return Err(skip.error(
+            "cannot be combined with `key`, which already says what the key is: remove `skip`",
+        ));
+    }
     let key = arguments::key(options, function, batch)?;
     let copying = arguments::copying(options, function, refreshes, batch)?;
-    let handle = values::name_in(options, "handle")?;
-    if let Some(handle) = handle {
-        signature::check_handle(handle, function)?;
-    }
     let tags = values::tags(options)?;
-    Ok(Plan { options, function, runtime: runtime(options)?, key, tags, batch, handle, copying })
+    Ok(Plan {
+        options,
+        function,
+        runtime: runtime(options)?,
+        key,
+        tags,
+        batch,
+        handle: None,
+        copying,
+        once: None,
+    })
 }
 
 fn check_beside_cache(options: &Options) -> Result<()> {

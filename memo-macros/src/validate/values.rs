@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use memo_options::{Given, Settings, parse_capacity, parse_duration, parse_eviction, parse_window};
+use memo_options::{
+    Given, Settings, Violation, parse_capacity, parse_duration, parse_eviction, parse_window,
+};
 use syn::{Error, Expr, ExprLit, Ident, Lit, Result, UnOp};
 
 use crate::parse::{Entry, Function, Options};
@@ -21,9 +23,7 @@ const CLOSURES: &[(&str, usize, &str)] = &[
 const PER_CALL: &[&str] = &["key", "tags", "batch", "handle", "crate"];
 
 pub(super) fn check(options: &Options, function: &Function) -> Result<Settings> {
-    let duration = |name| {
-        options.get(name).map_or(Ok(Given::Absent), |entry| duration_literal(entry).map(known))
-    };
+    let duration = |name| duration(options, name);
     let is_on = |name| options.on(name).is_some();
     let settings = Settings {
         ttl: duration("ttl")?,
@@ -55,6 +55,16 @@ pub(super) fn check(options: &Options, function: &Function) -> Result<Settings> 
     {
         parse_eviction(&text.value()).map_err(|problem| in_value(entry, problem))?;
     }
+    check_shared(options, function, settings.check())?;
+    Ok(settings)
+}
+
+/// What both attributes check, and then the verdict of their rules.
+pub(super) fn check_shared(
+    options: &Options,
+    function: &Function,
+    rules: std::result::Result<(), Violation>,
+) -> Result<()> {
     for (name, what) in [
         ("store", "a store, which `store::open(url)` makes"),
         ("codec", "a value from `memo_runtime::codec`"),
@@ -67,18 +77,21 @@ pub(super) fn check(options: &Options, function: &Function) -> Result<Settings> 
     }
     check_closures(options)?;
     check_no_arguments(options, function)?;
-    settings.check().map_err(|broken| match options.get(broken.option) {
+    rules.map_err(|broken| match options.get(broken.option) {
         Some(entry) if broken.in_value => Error::new_spanned(entry.expr(), broken.message),
         entry => Error::new_spanned(entry.map(|entry| &entry.name), broken.message),
-    })?;
-    Ok(settings)
+    })
+}
+
+pub(super) fn duration(options: &Options, name: &str) -> Result<Given<Duration>> {
+    options.get(name).map_or(Ok(Given::Absent), |entry| duration_literal(entry).map(known))
 }
 
 fn known<T>(value: Option<T>) -> Given<T> {
     value.map_or(Given::Opaque, Given::Value)
 }
 
-fn literal(entry: &Entry) -> Option<&Lit> {
+pub(super) fn literal(entry: &Entry) -> Option<&Lit> {
     if let Expr::Lit(ExprLit { lit, .. }) = entry.expr()? { Some(lit) } else { None }
 }
 
@@ -118,7 +131,7 @@ fn share(options: &Options, name: &str) -> Result<Given<f64>> {
     }
 }
 
-fn capacity(options: &Options) -> Result<Given<u64>> {
+pub(super) fn capacity(options: &Options) -> Result<Given<u64>> {
     let Some(entry) = options.get("capacity") else { return Ok(Given::Absent) };
     match literal(entry) {
         Some(Lit::Int(number)) => number.base10_parse().map(Given::Value),

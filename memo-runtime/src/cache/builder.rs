@@ -57,11 +57,7 @@ pub(super) struct Plain {
 
 impl Plain {
     pub(super) fn read<T>(&mut self, option: &'static str, value: Result<T, String>) -> Given<T> {
-        value.map(Given::Value).unwrap_or_else(|problem| {
-            self.error
-                .get_or_insert(ConfigError { option, message: format!("`{option}`: {problem}") });
-            Given::Opaque
-        })
+        ConfigError::note(&mut self.error, option, value)
     }
 
     fn check(&mut self) -> Result<Freshness, ConfigError> {
@@ -69,9 +65,7 @@ impl Plain {
             return Err(error);
         }
         let settings = &self.settings;
-        settings
-            .check()
-            .map_err(|broken| ConfigError { option: broken.option, message: broken.message })?;
+        settings.check().map_err(ConfigError::of)?;
         let or_zero = |duration: Given<Duration>| duration.value().map_or(0, nanos);
         Ok(Freshness {
             ttl: settings.ttl.value().map_or(NEVER, nanos),
@@ -117,8 +111,7 @@ impl<K, V, E> CacheBuilder<K, V, E> {
     }
 
     /// Notes the type arguments in a function's path, and a trait method's `<Type as Trait>`.
-    /// A store's keys have them even if `name`
-    /// replaces the path, so that instantiations stay apart.
+    /// A store's keys have them even if `name` replaces the path, so that instantiations stay apart.
     pub(crate) fn instantiated_as(mut self, path: &str) -> Self {
         let mut depth = 0usize;
         for (at, character) in path.char_indices() {

@@ -18,6 +18,8 @@ pub use builder::CacheBuilder;
 pub use setting::{IntoCapacity, IntoDuration, IntoEviction, IntoJitter};
 #[cfg(feature = "store")]
 pub use sharing::AsStore;
+#[cfg(feature = "store")]
+pub(crate) use sharing::Sharing;
 
 use crate::engine::{Call, Engine, EngineRef, Miss, Next};
 use crate::error_rules::ErrorRules;

@@ -19,10 +19,10 @@ const DEFAULT_LOCAL_TTL: Duration = Duration::from_secs(10);
 
 type KeyOf<K> = fn(&str, &K) -> Result<QueryKey, CodecError>;
 
-pub(super) struct Sharing<K, V> {
+pub(crate) struct Sharing<K, V> {
     store: Option<(Result<SharedStore, Error>, KeyOf<K>)>,
-    codec: Option<Box<dyn Codec<V>>>,
-    same: Option<fn(&V, &V) -> bool>,
+    pub(crate) codec: Option<Box<dyn Codec<V>>>,
+    pub(crate) same: Option<fn(&V, &V) -> bool>,
     version: String,
 }
 
@@ -94,8 +94,7 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         K: Serialize,
     {
         self.plain.settings.store = true;
-        self.sharing.store =
-            Some((store.to_store(), |prefix, key| QueryKey::with_prefix(prefix, key)));
+        self.sharing.set_store(&store);
         self.codec(codec)
     }
 
@@ -137,18 +136,33 @@ impl<K: Cacheable, V: Cacheable> Sharing<K, V> {
         rules: Rules,
         realm: &Arc<Realm>,
     ) -> Result<Option<Arc<SharedTier<K, V>>>, ConfigError> {
+        let (prefix, local_ttl) = (
+            QueryKey::prefix(name, &self.version),
+            settings.local_ttl.value().unwrap_or(DEFAULT_LOCAL_TTL),
+        );
+        let tier =
+            |(store, coding)| SharedTier::new(name, store, coding, rules, nanos(local_ttl), realm);
+        Ok(self.into_parts(prefix)?.map(tier))
+    }
+}
+
+type Parts<K, V> = (SharedStore, Coding<K, V>);
+
+impl<K, V> Sharing<K, V> {
+    pub(crate) fn set_store(&mut self, store: &impl AsStore)
+    where
+        K: Serialize,
+    {
+        self.store = Some((store.to_store(), |prefix, key| QueryKey::with_prefix(prefix, key)));
+    }
+
+    /// `None` without a store.
+    pub(crate) fn into_parts(self, prefix: String) -> Result<Option<Parts<K, V>>, ConfigError> {
         let Some(((store, key_of), codec)) = self.store.zip(self.codec) else { return Ok(None) };
         let store = store.map_err(|error| ConfigError {
             option: "store",
             message: format!("`store`: {error}"),
         })?;
-        let local_ttl = nanos(settings.local_ttl.value().unwrap_or(DEFAULT_LOCAL_TTL));
-        let coding = Coding {
-            prefix: QueryKey::prefix(name, &self.version),
-            key_of,
-            codec,
-            same: self.same,
-        };
-        Ok(Some(SharedTier::new(name, store, coding, rules, local_ttl, realm)))
+        Ok(Some((store, Coding { prefix, key_of, codec, same: self.same })))
     }
 }

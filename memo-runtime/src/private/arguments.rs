@@ -40,6 +40,13 @@ copyable!(
     "pass it in an `Arc`, or remove `detach`"
 );
 
+copyable!(
+    ForOnce,
+    "`#[once]` needs its own copy of this argument, and `{Self}` cannot be copied",
+    "not `Clone + Send`",
+    "derive `Clone`, or pass it in an `Arc`"
+);
+
 /// An argument that can be given to the body of a batch more than once.
 #[diagnostic::on_unimplemented(
     message = "a batch may run its body more than once, and `{Self}` cannot be copied for that",

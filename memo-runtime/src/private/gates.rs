@@ -7,7 +7,7 @@
 
 use std::marker::PhantomData;
 
-use super::{Map, Probe, Returns};
+use super::{Map, OnceResult, Probe, Recorded, Refuses, Returns};
 use crate::engine::EngineRef;
 use crate::{Batched, Cache, Cacheable, Outcome};
 
@@ -108,4 +108,22 @@ gate! {
     engine_for, KeyFits, KeyDiffers;
     ['a, K, V, E] (PhantomData<K>, &'a Cache<K, V, E>) => EngineRef<'a, K, V>, |(_, cache)| EngineRef::Borrowed(&cache.engine);
     ['a, Own, K, V, E] [Own, K] (PhantomData<Own>, &'a Cache<K, V, E>) where Own: Fits<K>
+}
+
+gate! {
+    recorded, IsRecorded, NotRecorded;
+    [V, E] Probe<Result<V, E>> => Recorded<V, E>, |_| Recorded(PhantomData);
+    [R] [R] Probe<R> where R: OnceResult
+}
+
+gate! {
+    recordable, IsRecordable, NotRecordable;
+    [V: Cacheable, E] Recorded<V, E> => Recorded<V, E>, |recorded| recorded;
+    [V, E] [V] Recorded<V, E> where V: Cacheable
+}
+
+gate! {
+    refusing, CanRefuse, CannotRefuse;
+    [V, E: Refuses] Recorded<V, E> => Recorded<V, E>, |recorded| recorded;
+    [V, E] [E] Recorded<V, E> where E: Refuses
 }

@@ -5,6 +5,7 @@ mod batch;
 mod erased;
 mod gates;
 mod instance;
+mod once;
 mod returns;
 #[cfg(feature = "store")]
 mod sharing;
@@ -19,6 +20,7 @@ pub use arguments::*;
 pub use batch::*;
 pub use gates::Gate;
 pub use instance::*;
+pub use once::*;
 pub use returns::*;
 #[cfg(feature = "store")]
 pub use sharing::*;
@@ -32,9 +34,10 @@ pub use crate::key::Lookup;
 pub mod probes {
     pub use super::arguments::{CanCopy as _, CannotCopy as _};
     pub use super::gates::{
-        IsBatched as _, IsCacheable as _, IsFallible as _, IsOutcome as _, KeyDiffers as _,
-        KeyFits as _, NotBatched as _, NotCacheable as _, NotFallible as _, NotOutcome as _,
-        Resolved as _,
+        CanRefuse as _, CannotRefuse as _, IsBatched as _, IsCacheable as _, IsFallible as _,
+        IsOutcome as _, IsRecordable as _, IsRecorded as _, KeyDiffers as _, KeyFits as _,
+        NotBatched as _, NotCacheable as _, NotFallible as _, NotOutcome as _, NotRecordable as _,
+        NotRecorded as _, Resolved as _,
     };
     pub use super::returns::{
         ClonedErrors as _, ReturnsOption as _, ReturnsOptionalResult as _, ReturnsResult as _,

@@ -3,11 +3,12 @@
 pub use inventory::submit;
 
 use super::Probe;
-use crate::CacheBuilder;
 use crate::codec::Codec;
 pub use crate::codec::MessagePack;
+use crate::once::Arguments;
 pub use crate::shared::StoreSite;
 use crate::store::AsStore;
+use crate::{CacheBuilder, OnceBuilder};
 
 /// A key that a store can have.
 #[diagnostic::on_unimplemented(
@@ -56,3 +57,45 @@ pub trait NotComparable<V> {
 }
 
 impl<V> NotComparable<V> for Probe<V> {}
+
+/// [`store`], for `#[once]`.
+pub fn once_store<K: StoreKey, V>(
+    builder: OnceBuilder<K, (), V>,
+    store: &impl AsStore,
+    codec: impl Codec<V>,
+    same: Option<fn(&V, &V) -> bool>,
+) -> OnceBuilder<K, (), V> {
+    same.into_iter().fold(builder.store_with_codec(store, codec), OnceBuilder::verify)
+}
+
+/// [`value_of`], for `#[once]`.
+pub fn once_value_of<K, V>(_: &OnceBuilder<K, (), V>) -> Probe<V> {
+    Probe::new()
+}
+
+/// An argument that is compared with a duplicate's, in a store.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be compared with the argument of a duplicate in another process",
+    label = "not `Serialize`",
+    note = "derive it, or leave the argument out with `skip(..)`"
+)]
+pub trait Fingerprinted {
+    /// What it is serialized as.
+    type Serialized: serde::Serialize + ?Sized;
+    /// Itself.
+    fn part(&self) -> &Self::Serialized;
+}
+
+#[diagnostic::do_not_recommend]
+impl<A: serde::Serialize + ?Sized> Fingerprinted for A {
+    type Serialized = A;
+
+    fn part(&self) -> &A {
+        self
+    }
+}
+
+/// Keeps the arguments' hash.
+pub fn fingerprint(arguments: &impl serde::Serialize) -> Arguments {
+    crate::once::fingerprint(arguments)
+}

@@ -68,13 +68,14 @@ impl Site {
     ) -> EngineRef<'static, K, V> {
         #[cfg(any(test, feature = "test-util"))]
         if let Some(scope) = crate::scope::current() {
-            let make = || make(Marker::of::<M>(), pairing, &scope.pairs, configure);
+            let make =
+                || make(Marker::of::<M>(), pairing, &scope.pairs, |path| build(path, configure));
             let site = std::ptr::from_ref(self).addr();
             return EngineRef::Shared(scope.caches.get_or_init(site, typeid::of::<M>(), make));
         }
         let first = self.0.get().and_then(|first| first.engine.get::<M, _>());
         EngineRef::Borrowed(first.unwrap_or_else(|| {
-            self.find_or_make(
+            self.make_engine(
                 Marker::of::<M>(),
                 (Erased::new::<M, _>, Erased::get::<M, _>),
                 pairing,
@@ -86,45 +87,78 @@ impl Site {
     /// Takes what depends on the marker as values, so that its code is shared among functions.
     #[cold]
     #[inline(never)]
-    fn find_or_make<K: Cacheable, V: Cacheable, E>(
+    fn make_engine<K: Cacheable, V: Cacheable, E>(
         &self,
         marker: Marker,
-        (erase, recover): Filing<Engine<K, V>>,
+        filing: Filing<Engine<K, V>>,
         pairing: Option<Pairing>,
         configure: Configure<K, V, E>,
     ) -> &'static Engine<K, V> {
-        static PAIRS: TypeMap<String> = TypeMap::new();
+        self.find_or_make(filing, || make(marker, pairing, &PAIRS, |path| build(path, configure)))
+    }
+
+    /// As [`Site::engine`], for anything that `build` makes from the function's path.
+    pub(super) fn get_or_make<M, T: Clone + Send + Sync + 'static>(
+        &'static self,
+        pairing: Option<Pairing>,
+        build: impl Fn(&str) -> T,
+    ) -> T {
+        let make = |pairs: &TypeMap<String>| {
+            make(Marker::of::<M>(), pairing, pairs, |path| Arc::new(build(path)))
+        };
+        #[cfg(any(test, feature = "test-util"))]
+        if let Some(scope) = crate::scope::current() {
+            let site = std::ptr::from_ref(self).addr();
+            return T::clone(
+                &scope.caches.get_or_init(site, typeid::of::<M>(), || make(&scope.pairs)),
+            );
+        }
+        self.find_or_make((Erased::new::<M, _>, Erased::get::<M, _>), || make(&PAIRS)).clone()
+    }
+
+    fn find_or_make<T>(
+        &self,
+        (erase, recover): Filing<T>,
+        make: impl Fn() -> Arc<T>,
+    ) -> &'static T {
         let mut site = self;
         loop {
             let instance = site.0.get_or_init(|| {
-                let engine: &'static Arc<_> =
-                    Box::leak(Box::new(make(marker, pairing, &PAIRS, configure)));
-                Instance { engine: erase(engine), next: Box::default() }
+                let made: &'static Arc<T> = Box::leak(Box::new(make()));
+                Instance { engine: erase(made), next: Box::default() }
             });
             match recover(&instance.engine) {
-                Some(engine) => return engine,
+                Some(found) => return found,
                 None => site = &instance.next,
             }
         }
     }
 }
 
-fn make<K: Cacheable, V: Cacheable, E>(
+static PAIRS: TypeMap<String> = TypeMap::new();
+
+fn build<K: Cacheable, V: Cacheable, E>(
+    path: &str,
+    configure: Configure<K, V, E>,
+) -> Arc<Engine<K, V>> {
+    configure(CacheBuilder::new(path.to_owned()).instantiated_as(path))
+        .into_engine()
+        .unwrap_or_else(|error| panic!("{path}: {error}"))
+}
+
+fn make<T: Send + Sync + 'static>(
     marker: Marker,
     pairing: Option<Pairing>,
     pairs: &TypeMap<String>,
-    configure: Configure<K, V, E>,
-) -> Arc<Engine<K, V>> {
+    build: impl FnOnce(&str) -> Arc<T>,
+) -> Arc<T> {
     let path = function_path(marker.name, pairing.map(|pairing| pairing.function));
-    let build = || {
-        configure(CacheBuilder::new(path.clone()).instantiated_as(&path))
-            .into_engine()
-            .unwrap_or_else(|error| panic!("{path}: {error}"))
-    };
     match pairing {
-        None => build(),
+        None => build(&path),
         Some(pairing) => {
-            pairs.get_or_init(pairing.claim(&path, marker, pairs), (pairing.generics)(), build)
+            pairs.get_or_init(pairing.claim(&path, marker, pairs), (pairing.generics)(), || {
+                build(&path)
+            })
         }
     }
 }

@@ -46,7 +46,7 @@ impl Header {
     }
 
     pub(super) fn seal(&self, key: &str, payload: &[u8]) -> Bytes {
-        let mut bytes = Vec::with_capacity(HEAD + payload.len());
+        let mut bytes = Vec::with_capacity(HEAD);
         bytes.put_slice(&MAGIC);
         bytes.put_u8(self.kind as u8);
         bytes.put_u128(self.nonce);
@@ -54,18 +54,13 @@ impl Header {
         bytes.put_u64(self.written);
         bytes.put_u64(self.lifetime);
         bytes.put_u128(self.generation);
-        let checksum = checksum(key, &bytes, payload);
-        bytes.put_slice(&checksum);
-        bytes.put_slice(payload);
-        bytes.into()
+        seal(key, bytes, payload)
     }
 
     /// `None` unless these are the very bytes that were sealed for this key.
     pub(super) fn open<'a>(key: &str, bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
-        let (head, payload) = bytes.split_at_checked(HEAD)?;
-        let (fields, sum) = head.split_at(HEAD - CHECKSUM);
-        let mut rest =
-            fields.strip_prefix(&MAGIC).filter(|_| sum == checksum(key, fields, payload))?;
+        let (fields, payload) = unseal(key, bytes)?;
+        let mut rest = fields.strip_prefix(&MAGIC)?;
         let kind = rest.get_u8();
         let kind = [Kind::Value, Kind::Absent, Kind::Lease, Kind::Pause]
             .into_iter()
@@ -81,6 +76,22 @@ pub(super) fn is_outcome(bytes: &[u8]) -> bool {
     bytes
         .get(MAGIC.len())
         .is_some_and(|&kind| kind == Kind::Value as u8 || kind == Kind::Absent as u8)
+}
+
+/// Follows a header's 56 bytes of fields with their checksum, and the payload.
+pub(crate) fn seal(key: &str, mut fields: Vec<u8>, payload: &[u8]) -> Bytes {
+    let checksum = checksum(key, &fields, payload);
+    fields.reserve_exact(CHECKSUM + payload.len());
+    fields.put_slice(&checksum);
+    fields.put_slice(payload);
+    fields.into()
+}
+
+/// The fields and the payload, if the checksum holds.
+pub(crate) fn unseal<'a>(key: &str, bytes: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
+    let (head, payload) = bytes.split_at_checked(HEAD)?;
+    let (fields, sum) = head.split_at(HEAD - CHECKSUM);
+    (sum == checksum(key, fields, payload)).then_some((fields, payload))
 }
 
 fn checksum(key: &str, fields: &[u8], payload: &[u8]) -> [u8; CHECKSUM] {

@@ -17,16 +17,17 @@ use futures_util::future::BoxFuture;
 use self::attachment::Attachment;
 pub use self::attachment::StoreSite;
 pub(crate) use self::attachment::invalidate_tag;
+pub(crate) use self::envelope::{seal, unseal};
 use self::leases::{LEASE_TTL, Leases};
 use crate::clock::{self, MILLISECOND, NEVER, Nanos};
-use crate::codec::{Codec, CodecError};
+use crate::codec::{Codec, CodecError, Context};
 use crate::engine::Shared;
 use crate::engine::tier::{
     Address, Answer, Content, Lease, LocalCopies, Published, Question, Tier,
 };
 use crate::freshness::Freshness;
 use crate::realm::Realm;
-use crate::store::{Event, Notice, Op, Reply, SharedStore, Subscriber, random};
+use crate::store::{Event, HEAD, Notice, Op, Reply, SharedStore, Subscriber, random};
 use crate::tags::Tag;
 use crate::{Cacheable, Error, QueryKey, Stats};
 
@@ -42,6 +43,27 @@ pub(crate) struct Coding<K, V> {
     pub(crate) key_of: fn(&str, &K) -> Result<QueryKey, CodecError>,
     pub(crate) codec: Box<dyn Codec<V>>,
     pub(crate) same: Option<fn(&V, &V) -> bool>,
+}
+
+impl<K, V: 'static> Coding<K, V> {
+    /// Fails unless the value would come back the same.
+    pub(crate) fn encode(&self, value: &V, context: &Context<'_>) -> Result<Vec<u8>, CodecError> {
+        let bytes = self.codec.encode(value, context)?;
+        // A wrapper may add a few bytes to a value that is at the limit.
+        context.check_size(bytes.len().saturating_sub(HEAD))?;
+        // A value with a NaN in it is not even equal to itself.
+        match self.same.filter(|same| same(value, value)) {
+            Some(same)
+                if !self
+                    .codec
+                    .decode(&bytes, context)
+                    .is_ok_and(|decoded| same(value, &decoded)) =>
+            {
+                Err(CodecError::changed())
+            }
+            _ => Ok(bytes),
+        }
+    }
 }
 
 /// The options that bear on an entry in the store.

@@ -10,9 +10,9 @@ use super::leases::{Beside, Held};
 use super::tokens::{self, Generation, Tokens, digest_of};
 use super::{Moment, SharedTier, ttl_of};
 use crate::clock::Nanos;
-use crate::codec::CodecError;
+
 use crate::engine::tier::{Address, Content, Lease, Published};
-use crate::store::{Expected, HEAD, Notice, Op, Reply};
+use crate::store::{Expected, Notice, Op, Reply};
 use crate::{Cacheable, Error};
 
 /// An outcome as the store gets it.
@@ -111,7 +111,8 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         moment: Moment,
     ) -> Option<Sealed> {
         let (value, lifetime) = content?;
-        let payload = value.map(|value| self.encode(key, value)).transpose();
+        let payload =
+            value.map(|value| self.coding.encode(value, &self.store.context(key))).transpose();
         let payload = payload
             .inspect_err(|error| {
                 self.warn(&self.unstorable, "a value is not put in the store", error)
@@ -136,21 +137,5 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             ttl: ttl_of(lifetime.saturating_add(grace)),
             keep_until: moment.trusted_until.min(moment.at(fresh_until)),
         })
-    }
-
-    fn encode(&self, key: &str, value: &V) -> Result<Vec<u8>, CodecError> {
-        let (codec, context) = (&self.coding.codec, self.store.context(key));
-        let bytes = codec.encode(value, &context)?;
-        // A wrapper may add a few bytes to a value that is at the limit.
-        context.check_size(bytes.len().saturating_sub(HEAD))?;
-        // A value with a NaN in it is not even equal to itself.
-        match self.coding.same.filter(|same| same(value, value)) {
-            Some(same)
-                if !codec.decode(&bytes, &context).is_ok_and(|decoded| same(value, &decoded)) =>
-            {
-                Err(CodecError::changed())
-            }
-            _ => Ok(bytes),
-        }
     }
 }

@@ -3,11 +3,32 @@
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
-use super::{Listener, Op, Reply, Store};
+use super::{Listener, Op, Reply, Retention, Store};
 use crate::Error;
 
 pub(super) type Pending<'a, T> = BoxFuture<'a, Result<T, Error>>;
 pub(super) type Page = (Vec<String>, Option<String>);
+
+/// The most keys in a page.
+pub(super) const PAGE: usize = 1_000;
+
+/// For a store that sorts keys as bytes: where a page begins, and the end of the prefix.
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+pub(super) fn byte_range(prefix: &str, cursor: Option<&str>) -> [Vec<u8>; 2] {
+    // No text has the byte 255.
+    [
+        cursor.map_or(prefix.into(), |last| [last.as_bytes(), &[0]].concat()),
+        [prefix.as_bytes(), &[255]].concat(),
+    ]
+}
+
+/// A full page's cursor is its last key.
+pub(super) fn page_of(keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Page {
+    let keys: Vec<_> =
+        keys.into_iter().map(|key| String::from_utf8_lossy(key.as_ref()).into_owned()).collect();
+    let cursor = keys.get(PAGE - 1).cloned();
+    (keys, cursor)
+}
 
 /// What is asked of a store, other than to listen.
 #[derive(Clone, Copy)]
@@ -16,11 +37,13 @@ pub(super) enum Request<'a> {
     Scan { prefix: &'a str, cursor: Option<&'a str> },
     Publish(&'a Bytes),
     Ping,
+    Retention,
 }
 
 pub(super) enum Response {
     Replies(Vec<Reply>),
     Page(Page),
+    Retention(Retention),
     Done,
 }
 
@@ -51,6 +74,9 @@ impl<S: Store> Service for S {
             }),
             Request::Publish(message) => {
                 Box::pin(async { self.publish(message.clone()).await.map(|()| Response::Done) })
+            }
+            Request::Retention => {
+                Box::pin(async { self.retention().await.map(Response::Retention) })
             }
             Request::Ping => Box::pin(async { self.ping().await.map(|()| Response::Done) }),
         }

@@ -9,9 +9,9 @@ use futures_util::stream::{self, Stream, TryStreamExt};
 
 use super::bus::{Bus, Event, Notice, Subscriber};
 use super::dynamic::{Page, Request, Response, Service};
-use super::op::wrong_reply;
+use super::op::{is_durable, wrong_reply};
 use super::wrap::{Bulkhead, Guard, Namespace, Retry, Retrying, Stack};
-use super::{HEAD, Op, Options, Reply, Store, Ttl, escape};
+use super::{HEAD, Op, Options, Reply, Retention, Store, Ttl, escape};
 use crate::codec::{Codec, CodecError, Context};
 use crate::{Error, ErrorKind};
 
@@ -39,11 +39,6 @@ pub struct SharedStore {
     bus: Arc<Bus>,
     /// What wrappers put before each key.
     namespace: Arc<str>,
-}
-
-/// Whether a key is a `once` record or a lock, in any namespace.
-fn is_durable(key: &str) -> bool {
-    key.split(':').any(|part| part == "memo-once" || part == "memo-lock")
 }
 
 impl SharedStore {
@@ -298,8 +293,15 @@ impl SharedStore {
         self.base.close();
     }
 
+    pub(crate) async fn retention(&self) -> Result<Retention, Error> {
+        match self.service.call(Request::Retention).await? {
+            Response::Retention(retention) => Ok(retention),
+            _ => Err(wrong_reply()),
+        }
+    }
+
     pub(crate) fn max_value_size(&self) -> usize {
-        self.base.options.max_value_size
+        self.base.options.value_limit()
     }
 
     pub(crate) fn context<'a>(&self, key: &'a str) -> Context<'a> {

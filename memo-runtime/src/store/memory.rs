@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::dynamic::Page;
+use super::dynamic::{PAGE, Page, page_of};
 use super::op::Effect;
 use super::{Listener, Op, Reply, Store, core_through_execute};
 use crate::Error;
@@ -16,7 +16,6 @@ use crate::housekeeper::{Alarm, Chore};
 use crate::realm::Realm;
 use crate::sync::lock_std;
 
-const PAGE: usize = 1_000;
 /// Expired keys are freed in sweeps at least this far apart.
 const SWEEP: Nanos = 250 * MILLISECOND;
 
@@ -121,9 +120,7 @@ impl Store for Memory {
         let keys = self.0.live(self.0.clock.now());
         let keys =
             keys.values.range::<str, _>((start, Bound::Unbounded)).map(|(key, _)| key.to_string());
-        let keys: Vec<_> = keys.take_while(|key| key.starts_with(prefix)).take(PAGE).collect();
-        let cursor = keys.get(PAGE - 1).cloned();
-        Ok((keys, cursor))
+        Ok(page_of(keys.take_while(|key| key.starts_with(prefix)).take(PAGE)))
     }
 
     async fn publish(&self, message: Bytes) -> Result<(), Error> {

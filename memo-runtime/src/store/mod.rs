@@ -21,16 +21,23 @@ pub mod conformance;
 mod dynamic;
 mod handle;
 pub(crate) mod io;
+mod lock;
+#[cfg(feature = "memcached")]
+mod memcached;
 mod memory;
 #[cfg(feature = "test-util")]
 mod mock;
 mod op;
 mod open;
-#[cfg(feature = "redis")]
+#[cfg(any(feature = "memcached", feature = "postgres", feature = "redis"))]
 mod per_runtime;
+#[cfg(feature = "postgres")]
+mod postgres;
 #[cfg(feature = "redis")]
 mod redis;
-#[cfg(feature = "redis")]
+#[cfg(feature = "sqlite")]
+mod sqlite;
+#[cfg(any(feature = "memcached", feature = "redis"))]
 mod url;
 mod wrap;
 
@@ -42,13 +49,20 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 pub use self::bus::Listener;
 pub(crate) use self::bus::{Event, Notice, Subscriber};
 pub use self::handle::SharedStore;
+pub use self::lock::{Lock, LockGuard};
+#[cfg(feature = "memcached")]
+pub use self::memcached::Memcached;
 #[cfg(feature = "test-util")]
 pub use self::mock::{Fault, Mock};
 pub(crate) use self::op::HEAD;
 pub use self::op::{Action, Expected, Op, Reply, Ttl};
 pub use self::open::{Options, open, open_with};
+#[cfg(feature = "postgres")]
+pub use self::postgres::Postgres;
 #[cfg(feature = "redis")]
 pub use self::redis::Redis;
+#[cfg(feature = "sqlite")]
+pub use self::sqlite::Sqlite;
 pub use self::wrap::Retry;
 pub use crate::cache::AsStore;
 use crate::{Error, ErrorKind};
@@ -130,8 +144,9 @@ pub trait Store: Send + Sync + Sized + 'static {
         async { Err(unsupported("tell a key's ttl")) }
     }
 
-    /// Runs operations, each atomic and in their order, and returns a reply for each. All use
-    /// of a store comes through here, so override it to send them in one round trip.
+    /// Runs operations, each atomic, and returns a reply for each. Those on one key, or on keys
+    /// with the same `{part}`, run in their order. All use of a store comes through here, so
+    /// override it to send them in one round trip.
     fn execute(&self, ops: &[Op]) -> impl Future<Output = Result<Vec<Reply>, Error>> + Send {
         async move {
             let mut replies = Vec::with_capacity(ops.len());
@@ -158,6 +173,11 @@ pub trait Store: Send + Sync + Sized + 'static {
         async { self.get("memo:ping").await.map(drop) }
     }
 
+    /// Whether a key is sure to last until its `ttl` ends. `#[once]` asks before its first run.
+    fn retention(&self) -> impl Future<Output = Result<Retention, Error>> + Send {
+        async { Ok(Retention::Keeps) }
+    }
+
     /// Drops any connections, after a timeout or as the store is closed. The next operation
     /// makes new ones.
     fn disconnect(&self) {}
@@ -174,6 +194,18 @@ pub trait Store: Send + Sync + Sized + 'static {
         let _ = listener;
         async { unsupported("listen") }
     }
+}
+
+/// Whether a store drops keys before their time.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Retention {
+    /// It does not.
+    Keeps,
+    /// It is set to when it is full. `#[once]` warns.
+    MayEvict,
+    /// It does by design. `#[once]` refuses it.
+    Evicts,
 }
 
 /// The required methods of a store whose `execute` does all the work.
@@ -217,6 +249,13 @@ fn unsupported(what: &str) -> Error {
 pub(crate) fn escape(text: &str) -> String {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-').remove(b'.');
     utf8_percent_encode(text, ESCAPED).to_string()
+}
+
+/// For a program that has not picked one.
+#[cfg(any(feature = "postgres", feature = "redis"))]
+fn tls_provider() -> rustls::crypto::CryptoProvider {
+    #[allow(deprecated, reason = "the other provider is a large C build")]
+    rustls::crypto::ring::default_provider()
 }
 
 /// Bytes that no other process will draw.

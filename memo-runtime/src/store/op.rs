@@ -99,6 +99,11 @@ pub(super) enum Effect {
     Remove,
 }
 
+/// Whether a key is a `once` record or a lock, in any namespace.
+pub(super) fn is_durable(key: &str) -> bool {
+    key.split(':').any(|part| part == "memo-once" || part == "memo-lock")
+}
+
 /// Rounds up to the millisecond, which is all that any store keeps.
 fn bounded(ttl: Option<Duration>) -> Option<Duration> {
     let millis = ttl.filter(|&ttl| ttl <= MAX_TTL)?.as_nanos().div_ceil(1_000_000);
@@ -232,6 +237,17 @@ impl Op {
             Action::Add { .. } => self.copyable.is_some(),
             _ => true,
         }
+    }
+
+    /// Whether a store should have it on disk before it replies. A cache's own leases and
+    /// entries need not be, as losing one costs only a load.
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
+    pub(super) fn must_last(&self) -> bool {
+        let is_cheap =
+            matches!(self.action, Action::Add { .. } | Action::Swap { .. } | Action::Extend { .. })
+                && self.key.split(':').any(|part| part == "memo");
+        is_durable(&self.key)
+            || !is_cheap && !matches!(self.action, Action::Get | Action::Has | Action::Ttl)
     }
 
     pub(super) async fn through(self, store: &impl Store) -> Result<Reply, Error> {

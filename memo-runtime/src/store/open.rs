@@ -10,27 +10,29 @@ use crate::{Error, ErrorKind};
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Options {
-    pub(super) timeout: Duration,
+    /// Without these two, the kind of store decides.
+    timeout: Option<Duration>,
+    max_value_size: Option<usize>,
     pub(super) breaker_failures: u32,
     pub(super) breaker_pause: Duration,
-    pub(super) max_value_size: usize,
 }
 
 impl Default for Options {
     fn default() -> Self {
         Self {
-            timeout: Duration::from_secs(1),
+            timeout: None,
             breaker_failures: 3,
             breaker_pause: Duration::from_secs(1),
-            max_value_size: 16 << 20,
+            max_value_size: None,
         }
     }
 }
 
 impl Options {
-    /// The deadline of each operation, connecting included. Default: 1s.
+    /// The deadline of each operation, connecting included. Default: 1s, or for a Postgres or
+    /// SQLite URL 5s.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = timeout;
+        self.timeout = Some(timeout);
         self
     }
 
@@ -41,10 +43,25 @@ impl Options {
         self
     }
 
-    /// The most bytes of a value, encoded or decompressed. Default: 16 MiB.
+    /// The most bytes of a value, encoded or decompressed. Default: 16 MiB, or for a
+    /// Memcached URL just under 1 MiB.
     pub fn max_value_size(mut self, bytes: usize) -> Self {
-        self.max_value_size = bytes;
+        self.max_value_size = Some(bytes);
         self
+    }
+
+    pub(super) fn deadline(&self) -> Duration {
+        self.timeout.unwrap_or(Duration::from_secs(1))
+    }
+
+    pub(super) fn value_limit(&self) -> usize {
+        self.max_value_size.unwrap_or(16 << 20)
+    }
+
+    /// For a store that waits for a disk.
+    #[cfg(any(feature = "postgres", feature = "sqlite"))]
+    fn patient(self) -> Self {
+        Self { timeout: self.timeout.or(Some(Duration::from_secs(5))), ..self }
     }
 }
 
@@ -56,8 +73,11 @@ impl Options {
 /// | `redis://user:password@host:6379/0` | `redis` |
 /// | `redis+cluster://user:password@host:7000,host:7001` | `redis` |
 /// | `redis+sentinel://user:password@host:26379,host:26380/master-name/0` | `redis` |
+/// | `postgres://user:password@host:5432/database?sslmode=verify-full&table=memo_store` | `postgres` |
+/// | `sqlite:cache.db?max_size=1GiB` | `sqlite` |
+/// | `memcached://host:11211,host:11212` | `memcached` |
 ///
-/// For TLS write `rediss` in place of `redis`. Each `memory:` is a new store.
+/// For TLS to Redis, write `rediss` in place of `redis`. Each `memory:` is a new store.
 ///
 /// # Errors
 ///
@@ -85,11 +105,35 @@ pub fn open_with(url: &str, options: Options) -> Result<SharedStore, Error> {
         "redis" | "rediss" => {
             Ok(SharedStore::with_options(super::Redis::from_url(&scheme, rest)?, options))
         }
-        #[cfg(not(feature = "redis"))]
-        "redis" | "rediss" => Err(bad_url("needs the `redis` feature of memo-runtime")),
-        _ => Err(bad_url(
-            "does not start with a known scheme: memory:, redis://, rediss://, redis+cluster:// or redis+sentinel://",
-        )),
+        #[cfg(feature = "postgres")]
+        "postgres" | "postgresql" => {
+            Ok(SharedStore::with_options(super::Postgres::from_url(rest)?, options.patient()))
+        }
+        #[cfg(feature = "sqlite")]
+        "sqlite" | "sqlite3" => {
+            Ok(SharedStore::with_options(super::Sqlite::from_url(rest)?, options.patient()))
+        }
+        #[cfg(feature = "memcached")]
+        "memcached" | "memcache" => {
+            let max_value_size = options.max_value_size.or(Some(super::memcached::MAX_VALUE_SIZE));
+            Ok(SharedStore::with_options(
+                super::Memcached::from_url(rest)?,
+                Options { max_value_size, ..options },
+            ))
+        }
+        other => Err(
+            match ["redis", "postgres", "sqlite", "memcached"]
+                .into_iter()
+                .find(|feature| other.starts_with(feature) && other.len() <= feature.len() + 2)
+            {
+                Some(feature) => bad_url(format_args!(
+                    "needs the `{feature}` feature of memo-runtime, and `{feature}:` at its start"
+                )),
+                None => bad_url(
+                    "does not start with a known scheme: memory:, redis://, rediss://, redis+cluster://, redis+sentinel://, postgres://, sqlite: or memcached://",
+                ),
+            },
+        ),
     }
 }
 

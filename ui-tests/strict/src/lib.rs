@@ -95,6 +95,16 @@ impl Repo {
     }
 }
 
+/// An idempotent function.
+///
+/// # Errors
+///
+/// A duplicate has other arguments.
+#[renamed::once(crate = renamed, key = id, ttl = "1h", handle = charges)]
+pub async fn charge(id: &str, cents: u64) -> Result<u64, renamed::OnceError> {
+    Ok(std::future::ready(run() + cents + id.len() as u64).await)
+}
+
 #[test]
 fn every_form_caches() -> Result<(), renamed::ConfigError> {
     use futures::executor::block_on;
@@ -107,6 +117,7 @@ fn every_form_caches() -> Result<(), renamed::ConfigError> {
             block_on(user("a", 2)),
             block_on(depth("a/b")),
             many(&[1, 2]),
+            block_on(charge("a", 1)),
             block_on(repo.get(1)),
         )
     };

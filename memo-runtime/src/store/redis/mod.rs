@@ -19,7 +19,7 @@ use redis::{Client, Cmd, RedisError, RedisResult, ServerErrorKind, Value};
 use self::topology::Topology;
 use super::dynamic::Page;
 use super::per_runtime::PerRuntime;
-use super::{Listener, Op, Reply, Store, core_through_execute};
+use super::{Listener, Op, Reply, Retention, Store, core_through_execute};
 use crate::{Error, ErrorKind};
 
 /// How often the bus checks that its server still answers, and how long it waits.
@@ -170,6 +170,25 @@ impl Store for Redis {
 
     async fn ping(&self) -> Result<(), Error> {
         self.command(&redis::cmd("PING")).await.map(drop)
+    }
+
+    /// A server that will not say, as hosted ones may not, is taken at its best.
+    async fn retention(&self) -> Result<Retention, Error> {
+        fn evicts(info: &Value) -> bool {
+            let text = match info {
+                Value::Map(nodes) => return nodes.iter().any(|(_, info)| evicts(info)),
+                info => redis::from_redis_value_ref::<String>(info).unwrap_or_default(),
+            };
+            let has = |line| text.lines().any(|own| own == line);
+            text.contains("maxmemory_policy:")
+                && !has("maxmemory_policy:noeviction")
+                && !has("maxmemory:0")
+        }
+        match self.command(redis::cmd("INFO").arg("memory")).await {
+            Ok(info) if evicts(&info) => Ok(Retention::MayEvict),
+            Err(error) if error.kind() == ErrorKind::Unavailable => Err(error),
+            _ => Ok(Retention::Keeps),
+        }
     }
 
     fn disconnect(&self) {

@@ -199,8 +199,7 @@ impl Topology {
         if clients.iter().any(|client| {
             matches!(client.get_connection_info().addr(), ConnectionAddr::TcpTls { .. })
         }) {
-            #[allow(deprecated, reason = "the other provider is a large C build")]
-            let _picked_already = rustls::crypto::ring::default_provider().install_default();
+            let _picked_already = crate::store::tls_provider().install_default();
         }
     }
 }

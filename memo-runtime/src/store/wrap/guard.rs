@@ -50,7 +50,7 @@ impl Guard {
     ) -> Error {
         let mut is_closed = self.closed.subscribe();
         let stop = async {
-            if tokio::time::timeout(self.options.timeout, connected).await.is_err() {
+            if tokio::time::timeout(self.options.deadline(), connected).await.is_err() {
                 return self.timeout();
             }
             let _ = is_closed.wait_for(|&closed| closed).await;
@@ -74,7 +74,8 @@ impl Guard {
         }
         // The trial moves the time on, so there is only one even if it is cancelled.
         let now = self.clock.now();
-        let length = clock::nanos(self.options.breaker_pause.saturating_add(self.options.timeout));
+        let length =
+            clock::nanos(self.options.breaker_pause.saturating_add(self.options.deadline()));
         let trial = self
             .next_trial
             .fetch_update(Relaxed, Relaxed, |at| (at <= now).then(|| now.saturating_add(length)));
@@ -102,7 +103,7 @@ impl Guard {
     fn timeout(&self) -> Error {
         Error::new(
             ErrorKind::Timeout,
-            format!("the store did not answer within {:?}", self.options.timeout),
+            format!("the store did not answer within {:?}", self.options.deadline()),
         )
     }
 }
@@ -115,7 +116,7 @@ impl Service for Guard {
     fn call<'a>(&'a self, request: Request<'a>) -> Pending<'a, Response> {
         Box::pin(io::driven(async move {
             self.admit()?;
-            let result = tokio::time::timeout(self.options.timeout, self.backend.call(request))
+            let result = tokio::time::timeout(self.options.deadline(), self.backend.call(request))
                 .await
                 .unwrap_or_else(|_| {
                     // The server may be gone without a word, or no longer the master.

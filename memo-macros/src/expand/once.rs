@@ -1,0 +1,102 @@
+//! The code of `#[once]`.
+
+use proc_macro2::TokenStream;
+
+use super::key::nested;
+use super::{body, code, code_at};
+use crate::parse::{Binding, Entry};
+use crate::types;
+use crate::validate::{Once, Passing, Plan};
+
+pub(super) fn statements(plan: &Plan<'_>, once: &Once<'_>) -> TokenStream {
+    let (private, recorded) = (plan.private(), recorded(plan));
+    let key = plan.key(plan.function.receiver().map(|receiver| &receiver.local));
+    let (records, arguments) =
+        (records(plan, &code!(#private::key_type(&key)), false), arguments(plan, once));
+    let run = if plan.function.is_async {
+        let task = body::as_task(plan);
+        code!(let task = #task; records.run(key, arguments, task).await)
+    } else {
+        let body = body::in_place(plan);
+        code!(records.run_blocking(key, arguments, #body))
+    };
+    code! {
+        let (records, key, arguments) = {
+            use #private::probes::*;
+            let recorded = #recorded;
+            #key
+            (#records, #private::Lookup::to_key(&key), #arguments)
+        };
+        #run
+    }
+}
+
+/// The type of the handle, and the statements that make it.
+pub(super) fn handle(
+    plan: &Plan<'_>,
+    takes: &TokenStream,
+    key_of: &TokenStream,
+) -> (TokenStream, TokenStream) {
+    let (private, runtime, returns) = (plan.private(), &plan.runtime, &plan.function.returns);
+    let (recorded, records) = (recorded(plan), records(plan, &code!(key_type), true));
+    let handle = code!(recorded.handle::<#takes, _>(#key_of, |key_type| #records));
+    let (kind, handle) = match plan.function.is_async {
+        true => (code!(OnceHandle), handle),
+        false => (code!(BlockingOnceHandle), code!(#private::blocking_once(#handle))),
+    };
+    (
+        code!(#runtime::#kind<#takes, <#returns as #private::OnceResult>::Value>),
+        code!(let recorded = #recorded; #handle),
+    )
+}
+
+/// Names the value and the error, once they have passed their checks.
+fn recorded(plan: &Plan<'_>) -> TokenStream {
+    let (private, ty) = (plan.private(), &plan.function.returns);
+    let recorded =
+        plan.gate(types::name_span(ty), &code!(#private::Probe::<#ty>::new()), "recorded");
+    let recorded = plan.gate(types::name_span(types::value_of(ty)), &recorded, "recordable");
+    plan.gate(types::name_span(ty), &recorded, "refusing")
+}
+
+fn records(plan: &Plan<'_>, key_type: &TokenStream, is_handle: bool) -> TokenStream {
+    let (private, runtime, pairing) = (plan.private(), &plan.runtime, plan.pairing(is_handle));
+    let settings = |of_store: bool| -> TokenStream {
+        let is_wanted = |entry: &&Entry| (entry.name == "lease") == of_store;
+        plan.options.0.iter().filter(is_wanted).map(|entry| plan.setting(entry)).collect()
+    };
+    let (store, settings) = (plan.store(settings(true), is_handle), settings(false));
+    let retry = plan
+        .once
+        .as_ref()
+        .filter(|once| once.retries)
+        .map(|_| code!(.on_abandoned(#runtime::OnAbandoned::Retry)));
+    code!({
+        static __MEMO_SITE: #private::Site = #private::Site::new();
+        recorded.records(&__MEMO_SITE, || (), #key_type, #pairing, |builder| { #settings #store builder #retry })
+    })
+}
+
+/// In memory, copies of the compared arguments. In a store, their hash.
+fn arguments(plan: &Plan<'_>, once: &Once<'_>) -> TokenStream {
+    let (private, runtime) = (plan.private(), &plan.runtime);
+    if plan.options.get("store").is_some() {
+        let part = |binding: &&Binding| {
+            let (at, local) = (binding.name.span(), &binding.local);
+            let private = plan.private_at(at);
+            code_at!(at=> { let argument = &#local; #private::Fingerprinted::part(argument) })
+        };
+        let parts = nested(once.compared.iter().map(part).collect());
+        return code!(#runtime::__if_store!({ #private::fingerprint(&#parts) } else { #private::compared(()) }));
+    }
+    let part = |binding: &&Binding| {
+        let (at, private) = (binding.name.span(), plan.private_at(binding.name.span()));
+        let each = code_at!(at=> { let argument = #private::ForOnce::copy(argument).give(); #private::compared(argument) });
+        match body::for_copied(binding, &each, &code!(map)) {
+            (Passing::OptionalReference, part) => code!(#private::compared(#part)),
+            (_, part) => part,
+        }
+    };
+    let parts = nested(once.compared.iter().map(part).collect());
+    code!(#private::compared(#parts))
+}

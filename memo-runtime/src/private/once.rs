@@ -1,0 +1,101 @@
+//! What the code of `#[once]` uses.
+
+use std::hash::Hash;
+use std::marker::PhantomData;
+
+use super::site::{Pairing, Site};
+use crate::once::{Arguments, Records};
+use crate::{BlockingOnceHandle, Cacheable, OnceBuilder, OnceError, OnceHandle, Takes};
+
+/// A return type that `#[once]` takes.
+#[diagnostic::on_unimplemented(
+    message = "a `#[once]` function cannot return `{Self}`",
+    label = "not a `Result`",
+    note = "return a `Result` whose error is `From<OnceError>`, so that a duplicate can be refused"
+)]
+pub trait OnceResult {
+    /// What is recorded.
+    type Value;
+}
+
+#[diagnostic::do_not_recommend]
+impl<V, E> OnceResult for Result<V, E> {
+    type Value = V;
+}
+
+/// An error that can stand for a [`OnceError`].
+#[diagnostic::on_unimplemented(
+    message = "`#[once]` has no way to return a `OnceError` as `{Self}`",
+    label = "its error needs `From<OnceError>`",
+    note = "add `impl From<memo_runtime::OnceError> for {Self}`"
+)]
+pub trait Refuses: From<OnceError> {}
+
+#[diagnostic::do_not_recommend]
+impl<E: From<OnceError>> Refuses for E {}
+
+/// An argument that is compared with a duplicate's, in memory.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be compared with a duplicate's argument",
+    label = "not `PartialEq + Send + Sync`",
+    note = "derive `PartialEq`, or leave the argument out with `skip(..)`"
+)]
+pub trait Compared: PartialEq + Send + Sync + 'static {}
+
+#[diagnostic::do_not_recommend]
+impl<A: PartialEq + Send + Sync + 'static> Compared for A {}
+
+/// Keeps the arguments themselves.
+pub fn compared<A: Compared>(arguments: A) -> Arguments {
+    Arguments::new(arguments)
+}
+
+/// The value and error types of a function.
+pub struct Recorded<V, E>(pub(super) PhantomData<fn(V, E)>);
+
+impl<V, E> Clone for Recorded<V, E> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<V, E> Copy for Recorded<V, E> {}
+
+type Configure<K, V> = fn(OnceBuilder<K, (), V>) -> OnceBuilder<K, (), V>;
+
+impl<V: Cacheable, E> Recorded<V, E> {
+    /// The records of the instantiation that the closure `marker` belongs to.
+    pub fn records<M, K: Cacheable + Hash + Eq>(
+        self,
+        site: &'static Site,
+        _marker: M,
+        _: PhantomData<K>,
+        pairing: Option<Pairing>,
+        configure: Configure<K, V>,
+    ) -> Records<K, V> {
+        site.get_or_make::<M, _>(pairing, |path| {
+            configure(OnceBuilder::new())
+                .into_records()
+                .unwrap_or_else(|error| panic!("{path}: {error}"))
+        })
+    }
+
+    /// Makes the handle of an async function.
+    pub fn handle<A, K: Cacheable>(
+        self,
+        key_of: for<'a> fn(<A as Takes<'a>>::Arguments) -> K,
+        records: impl FnOnce(PhantomData<K>) -> Records<K, V>,
+    ) -> OnceHandle<A, V>
+    where
+        A: ?Sized + for<'a> Takes<'a> + 'static,
+    {
+        OnceHandle::new(records(PhantomData), key_of)
+    }
+}
+
+/// Makes the handle of a sync function.
+pub fn blocking_once<A: ?Sized + for<'a> Takes<'a>, V>(
+    handle: OnceHandle<A, V>,
+) -> BlockingOnceHandle<A, V> {
+    BlockingOnceHandle(handle)
+}

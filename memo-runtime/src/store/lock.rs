@@ -1,0 +1,232 @@
+//! A lock that many processes share.
+
+use std::fmt;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::select;
+use tokio::sync::watch;
+
+use super::{Expected, Op, SharedStore, io, random};
+use crate::clock::{self, Nanos};
+use crate::query_key::digest;
+use crate::{Error, executor};
+
+const DEFAULT_LEASE: Duration = Duration::from_secs(10);
+const FIRST_POLL: Duration = Duration::from_millis(2);
+const LAST_POLL: Duration = Duration::from_millis(100);
+
+/// How long a fencing counter is kept. A new one starts from the date in microseconds, which
+/// is far above where the last can have got to.
+const COUNTER_TTL: Option<Duration> = Some(Duration::from_secs(7 * 86_400));
+
+/// A named lock in a store, from [`SharedStore::lock`].
+///
+/// It is a lease: a holder that stalls for longer loses it, perhaps without noticing in time.
+/// Where that would do harm, pass [`LockGuard::fence`] to what the lock protects, and have that
+/// refuse a lower number than it has seen. Waiters are served in no order.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// # #[tokio::main] async fn main() -> Result<(), memo_runtime::Error> {
+/// let lock = memo_runtime::store::open("memory:")?.lock("nightly report");
+/// let guard = lock.acquire(Duration::from_secs(5)).await?.expect("nobody else has it");
+/// assert!(lock.try_acquire().await?.is_none());
+/// tokio::select! {
+///     () = async { /* the work */ } => assert!(guard.release().await?),
+///     () = guard.lost() => eprintln!("stopped: the lock was lost"),
+/// }
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct Lock {
+    store: SharedStore,
+    key: String,
+    lease: Duration,
+    renews: bool,
+}
+
+impl SharedStore {
+    /// The lock of this name. No flush removes it.
+    pub fn lock(&self, name: &str) -> Lock {
+        let key = ["memo-lock:{", &digest(name.as_bytes()), "}"].concat();
+        Lock { store: self.clone(), key, lease: DEFAULT_LEASE, renews: true }
+    }
+}
+
+impl Lock {
+    /// How long it stays held after the last renewal. Default: 10s.
+    pub fn lease(mut self, lease: Duration) -> Self {
+        self.lease = lease.max(Duration::from_millis(1));
+        self
+    }
+
+    /// Whether a guard is renewed in the background, three times a lease. Default: `true`.
+    pub fn auto_renew(mut self, renews: bool) -> Self {
+        self.renews = renews;
+        self
+    }
+
+    /// Takes the lock if it is free.
+    ///
+    /// # Errors
+    ///
+    /// The store's.
+    pub async fn try_acquire(&self) -> Result<Option<LockGuard>, Error> {
+        let token = Bytes::copy_from_slice(&random::<16>());
+        // From here on, an error or a drop releases it, in case the store has granted it.
+        let mut guard = LockGuard {
+            hold: Arc::new(Hold { lock: self.clone(), token, until: watch::Sender::new(1) }),
+            fence: 0,
+        };
+        if !self.store.set_if_absent(&self.key, guard.hold.token.clone(), Some(self.lease)).await? {
+            guard.hold.until.send_replace(LOST);
+            return Ok(None);
+        }
+        let (counter, date) =
+            (format!("{}:fence", self.key), std::time::UNIX_EPOCH.elapsed().unwrap_or_default());
+        let count = [
+            Op::add(&*counter, date.as_micros().to_string(), COUNTER_TTL),
+            Op::increment(&*counter, 1, COUNTER_TTL),
+        ];
+        guard.fence = self.store.execute(&count).await?.swap_remove(1).into_count()?.unsigned_abs();
+        // The number counts only if it was drawn while the lock was held.
+        if !guard.renew().await? {
+            return Ok(None);
+        }
+        if self.renews {
+            io::spawn(keep_renewing(Arc::downgrade(&guard.hold), self.lease / 3));
+        }
+        Ok(Some(guard))
+    }
+
+    /// Waits for the lock, and gives `None` if `timeout` passes first.
+    ///
+    /// # Errors
+    ///
+    /// The store's.
+    pub async fn acquire(&self, timeout: Duration) -> Result<Option<LockGuard>, Error> {
+        let (mut limit, mut pause) = (executor::sleep(timeout), FIRST_POLL);
+        loop {
+            if let Some(guard) = self.try_acquire().await? {
+                return Ok(Some(guard));
+            }
+            let jittered = executor::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0));
+            if let futures_util::future::Either::Left(_) = select(&mut limit, jittered).await {
+                return Ok(None);
+            }
+            pause = (pause * 2).min(LAST_POLL);
+        }
+    }
+}
+
+const LOST: Nanos = 0;
+
+struct Hold {
+    lock: Lock,
+    token: Bytes,
+    /// Until when the store is sure to keep it, or [`LOST`].
+    until: watch::Sender<Nanos>,
+}
+
+impl Hold {
+    async fn renew(&self) -> Result<bool, Error> {
+        let Lock { store, key, lease, .. } = &self.lock;
+        let until = clock::exact().saturating_add(clock::nanos(*lease));
+        let is_held = store
+            .one(Op::extend(&**key, Expected::Value(self.token.clone()), Some(*lease)))
+            .await?
+            .into_done()?;
+        self.until.send_modify(|known| {
+            *known = if is_held && *known != LOST { until.max(*known) } else { LOST }
+        });
+        Ok(is_held)
+    }
+
+    async fn release(&self) -> Result<bool, Error> {
+        self.lock.store.delete_if_equal(&self.lock.key, self.token.clone()).await
+    }
+}
+
+async fn keep_renewing(hold: Weak<Hold>, period: Duration) {
+    loop {
+        tokio::time::sleep(period).await;
+        let Some(hold) = hold.upgrade() else { return };
+        if hold.renew().await == Ok(false) {
+            return;
+        }
+    }
+}
+
+/// A lock that is held. Dropping it releases the lock in the background.
+#[must_use = "dropping it releases the lock"]
+pub struct LockGuard {
+    hold: Arc<Hold>,
+    fence: u64,
+}
+
+impl LockGuard {
+    /// A number above that of every earlier holder.
+    pub fn fence(&self) -> u64 {
+        self.fence
+    }
+
+    /// Whether the last renewal still covers this moment.
+    pub fn is_held(&self) -> bool {
+        clock::exact() < *self.hold.until.borrow()
+    }
+
+    /// Is ready once the lock is lost, or its lease has passed without a renewal.
+    pub async fn lost(&self) {
+        let mut until = self.hold.until.subscribe();
+        loop {
+            let left = until.borrow_and_update().saturating_sub(clock::exact());
+            if left == 0 {
+                return;
+            }
+            select(executor::sleep(Duration::from_nanos(left)), Box::pin(until.changed())).await;
+        }
+    }
+
+    /// Starts the lease anew, and tells whether the lock was still held.
+    ///
+    /// # Errors
+    ///
+    /// The store's.
+    pub async fn renew(&self) -> Result<bool, Error> {
+        self.hold.renew().await
+    }
+
+    /// Frees the lock, and tells whether it was still held. A successor's hold is left alone.
+    ///
+    /// # Errors
+    ///
+    /// The store's. The lock is then free when its lease ends, at the latest.
+    pub async fn release(self) -> Result<bool, Error> {
+        self.hold.release().await.inspect(|_| _ = self.hold.until.send_replace(LOST))
+    }
+}
+
+impl Drop for LockGuard {
+    fn drop(&mut self) {
+        if self.hold.until.send_replace(LOST) != LOST {
+            let hold = Arc::clone(&self.hold);
+            io::spawn(async move { drop(hold.release().await) });
+        }
+    }
+}
+
+impl fmt::Debug for Lock {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Lock").field("lease", &self.lease).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for LockGuard {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("LockGuard").field("fence", &self.fence).finish_non_exhaustive()
+    }
+}

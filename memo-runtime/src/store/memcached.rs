@@ -1,0 +1,308 @@
+//! Memcached, on one server or several.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use async_memcached::{Client, MetaProtocol, MetaValue, Status};
+use bytes::Bytes;
+use futures_util::future::{BoxFuture, try_join_all};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use tokio::sync::Semaphore;
+
+use super::op::Effect;
+use super::open::bad_url;
+use super::per_runtime::PerRuntime;
+use super::url::Url;
+use super::{Action, Op, Reply, Retention, Store, core_through_execute};
+use crate::query_key::digest;
+use crate::sync::lock_std;
+use crate::{Error, ErrorKind};
+
+/// What fits in a server's default item of 1 MiB, beside a key and the item's own header.
+pub(super) const MAX_VALUE_SIZE: usize = (1 << 20) - 1024;
+const MAX_KEY: usize = 250;
+/// The server reads a longer expiry as a date.
+const MAX_RELATIVE: u64 = 30 * 86_400;
+/// For each server and runtime. A connection carries one request at a time.
+const CONNECTIONS: usize = 8;
+const READ: Option<&[&str]> = Some(&["v", "c", "t"]);
+
+type Answer<T> = Result<T, async_memcached::Error>;
+type Connect = Box<dyn Fn(&str) -> BoxFuture<'static, Answer<Client>> + Send + Sync>;
+
+/// Memcached 1.6 or later. Needs the `memcached` feature.
+///
+/// [`open`](super::open) makes one from a URL. This is for clients of `async-memcached` that
+/// the application connects itself, as to a Unix socket.
+pub struct Memcached {
+    servers: Vec<(String, PerRuntime<Pool>)>,
+    connect: Connect,
+}
+
+struct Pool {
+    idle: Mutex<Vec<Client>>,
+    places: Semaphore,
+}
+
+impl Memcached {
+    /// Spreads keys over `servers`, which every process must name alike, in any order.
+    /// `connect` is given one of those names.
+    pub fn with_connector<F>(
+        servers: impl IntoIterator<Item = String>,
+        connect: impl Fn(&str) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Answer<Client>> + Send + 'static,
+    {
+        Self {
+            servers: servers.into_iter().map(|name| (name, PerRuntime::new())).collect(),
+            connect: Box::new(move |name| Box::pin(connect(name))),
+        }
+    }
+
+    pub(super) fn from_url(rest: &str) -> Result<Self, Error> {
+        let url = Url::parse(rest, 11211, &[])?;
+        if url.user.is_some() || url.password.is_some() || !url.path.is_empty() {
+            return Err(bad_url("has a login or a path, and Memcached takes only hosts"));
+        }
+        if url.hosts.iter().any(|(host, _)| host.contains(':')) {
+            return Err(bad_url("has an IPv6 address, which the Memcached client cannot reach"));
+        }
+        Ok(Self::with_connector(
+            url.hosts.iter().map(|(host, port)| format!("{host}:{port}")),
+            |name| Client::new(format!("tcp://{name}")),
+        ))
+    }
+
+    /// Rendezvous hashing: a server that is added or taken away moves only its own share of
+    /// the keys. A server that is down keeps its keys, or it would come back with old values.
+    fn server_of(&self, key: &str) -> usize {
+        let score = |at: &usize| {
+            *blake3::Hasher::new()
+                .update(self.servers[*at].0.as_bytes())
+                .update(b" ")
+                .update(key.as_bytes())
+                .finalize()
+                .as_bytes()
+        };
+        if self.servers.len() == 1 {
+            0
+        } else {
+            (0..self.servers.len()).max_by_key(score).unwrap_or(0)
+        }
+    }
+
+    async fn request<T>(
+        &self,
+        server: usize,
+        is_idempotent: bool,
+        send: impl for<'c> Fn(&'c mut Client) -> BoxFuture<'c, Answer<T>>,
+    ) -> Result<Answer<T>, Error> {
+        let (name, pools) = self
+            .servers
+            .get(server)
+            .ok_or_else(|| Error::new(ErrorKind::InvalidConfig, "there is no Memcached server"))?;
+        let checkout = pools.checkout();
+        let pool = checkout
+            .connection
+            .get_or_init(|| async {
+                Pool { idle: Mutex::default(), places: Semaphore::new(CONNECTIONS) }
+            })
+            .await;
+        let _place = pool.places.acquire().await;
+        loop {
+            let idle = lock_std(&pool.idle).pop();
+            let was_idle = idle.is_some();
+            let mut client = match idle {
+                Some(client) => client,
+                None => (self.connect)(name).await.map_err(translate)?,
+            };
+            let answer = send(&mut client).await;
+            if matches!(answer, Ok(_) | Err(async_memcached::Error::Protocol(_))) {
+                lock_std(&pool.idle).extend((!client.is_closed()).then_some(client));
+                return Ok(answer);
+            }
+            // The server may have restarted, and then the others are dead too.
+            lock_std(&pool.idle).clear();
+            if !was_idle || !is_idempotent {
+                return Ok(answer);
+            }
+        }
+    }
+
+    /// One round trip to each server, all at once.
+    async fn read(
+        &self,
+        keys: impl Iterator<Item = &String>,
+    ) -> Result<HashMap<Vec<u8>, MetaValue>, Error> {
+        let mut servers = BTreeMap::<usize, Vec<String>>::new();
+        keys.for_each(|key| servers.entry(self.server_of(key)).or_default().push(key.clone()));
+        let read = async |(server, keys): (usize, Vec<String>)| {
+            let get = self.request(server, true, |client| {
+                let keys = keys.clone();
+                Box::pin(async move { client.meta_get_multi(&keys, READ).await })
+            });
+            get.await?.map_err(translate)
+        };
+        let items = try_join_all(servers.into_iter().map(read).collect::<Vec<_>>()).await?;
+        Ok(items.into_iter().flatten().filter_map(|item| Some((item.key.clone()?, item))).collect())
+    }
+
+    /// Reads, decides, and writes if the item is still the one that was read.
+    async fn run(&self, action: &Action, key: &String) -> Result<Reply, Error> {
+        loop {
+            let is_set = matches!(action, Action::Set { .. });
+            let item = if is_set {
+                None
+            } else {
+                self.read([key].into_iter()).await?.into_values().next()
+            };
+            let (reply, effect) = apply(action, item.as_ref())?;
+            let mut flags: Vec<_> =
+                item.and_then(|item| item.cas).map(|cas| format!("C{cas}")).into_iter().collect();
+            let value = match effect {
+                Effect::None => return Ok(reply),
+                Effect::Remove => None,
+                Effect::Put(value, ttl) => {
+                    flags.extend((flags.is_empty() && !is_set).then(|| "ME".to_owned()));
+                    flags.push(format!("T{}", expiry(ttl)));
+                    Some(value)
+                }
+            };
+            let write = self.request(self.server_of(key), is_set, |client| {
+                let (key, value, flags) = (key.clone(), value.clone(), flags.clone());
+                Box::pin(async move {
+                    let flags: Vec<_> = flags.iter().map(String::as_str).collect();
+                    match value {
+                        Some(value) => {
+                            client.meta_set(key, &value[..], false, None, Some(&flags)).await
+                        }
+                        None => client.meta_delete(key, false, None, Some(&flags)).await,
+                    }
+                })
+            });
+            match write.await? {
+                Err(async_memcached::Error::Protocol(
+                    Status::Exists | Status::NotStored | Status::NotFound,
+                )) if !is_set => {}
+                written => return written.map(|_| reply).map_err(translate),
+            }
+        }
+    }
+}
+
+fn apply(action: &Action, item: Option<&MetaValue>) -> Result<(Reply, Effect), Error> {
+    let current = item.map(|item| {
+        // Less the second that `expiry` added.
+        let left = item.ttl_remaining.and_then(|seconds| u64::try_from(seconds).ok());
+        (
+            Bytes::from(item.data.clone().unwrap_or_default()),
+            left.map(|seconds| Duration::from_secs(seconds.saturating_sub(1))),
+        )
+    });
+    action.apply(current.as_ref().map(|(value, left)| (value, *left)))
+}
+
+/// The server's clock moves in whole seconds, so one more makes sure that nothing ends early.
+fn expiry(ttl: Option<Duration>) -> u64 {
+    let Some(ttl) = ttl else { return 0 };
+    let seconds = ttl.as_millis().div_ceil(1_000) as u64 + 1;
+    let date = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() + seconds;
+    // It takes no date after 2038.
+    if seconds <= MAX_RELATIVE {
+        seconds
+    } else {
+        Some(date).filter(|&date| date <= i32::MAX as u64).unwrap_or(0)
+    }
+}
+
+/// A key has 1 to 250 bytes, and no spaces or control characters.
+fn legal(key: &str) -> String {
+    const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
+    let escaped = utf8_percent_encode(key, ESCAPED).to_string();
+    if (1..=MAX_KEY).contains(&escaped.len()) {
+        escaped
+    } else {
+        format!("%%{}", digest(key.as_bytes()))
+    }
+}
+
+/// The part of a key that puts it in order with others.
+fn group_of(key: &str) -> &str {
+    key.split_once('{').and_then(|(_, rest)| rest.split_once('}')).map_or(key, |(group, _)| group)
+}
+
+impl Store for Memcached {
+    core_through_execute!();
+
+    async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
+        let keys: Vec<_> = ops.iter().map(|op| legal(&op.key)).collect();
+        let (mut replies, mut groups) = (vec![None; ops.len()], HashMap::<&str, Vec<usize>>::new());
+        let may_only_read = ops.iter().all(|op| {
+            matches!(op.action, Action::Get | Action::Add { .. } | Action::Has | Action::Ttl)
+        });
+        let items = if may_only_read { Some(self.read(keys.iter()).await?) } else { None };
+        for (at, op) in ops.iter().enumerate() {
+            let group = group_of(&op.key);
+            let early = items
+                .as_ref()
+                .filter(|_| !groups.contains_key(group))
+                .map(|items| apply(&op.action, items.get(keys[at].as_bytes())));
+            match early.transpose()? {
+                Some((reply, Effect::None)) => replies[at] = Some(reply),
+                _ => groups.entry(group).or_default().push(at),
+            }
+        }
+        let keys = &keys;
+        let in_order = |places: Vec<usize>| async move {
+            let mut replies = Vec::new();
+            for at in places {
+                replies.push((at, self.run(&ops[at].action, &keys[at]).await?));
+            }
+            Ok::<_, Error>(replies)
+        };
+        let groups: Vec<_> = groups.into_values().map(in_order).collect();
+        for (at, reply) in try_join_all(groups).await?.into_iter().flatten() {
+            replies[at] = Some(reply);
+        }
+        Ok(replies.into_iter().flatten().collect())
+    }
+
+    async fn ping(&self) -> Result<(), Error> {
+        let ping = async |server| {
+            self.request(server, true, |client| Box::pin(client.version()))
+                .await?
+                .map_err(translate)
+        };
+        try_join_all((0..self.servers.len()).map(ping).collect::<Vec<_>>()).await.map(drop)
+    }
+
+    async fn retention(&self) -> Result<Retention, Error> {
+        Ok(Retention::Evicts)
+    }
+
+    fn disconnect(&self) {
+        self.servers.iter().for_each(|(_, pools)| pools.clear());
+    }
+}
+
+fn translate(error: async_memcached::Error) -> Error {
+    match error {
+        async_memcached::Error::Protocol(status) if status.to_string().contains("too large") => {
+            Error::new(ErrorKind::TooLarge, "the value is larger than Memcached's item size")
+        }
+        async_memcached::Error::Protocol(_) => Error::new(
+            ErrorKind::Refused,
+            "Memcached answered with an error; it must be 1.6 or later",
+        ),
+        error => Error::new(ErrorKind::Unavailable, format!("cannot reach Memcached: {error}")),
+    }
+}
+
+impl fmt::Debug for Memcached {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Memcached").field("servers", &self.servers.len()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,82 @@
+//! The Memcached store.
+
+use std::process::Command;
+use std::time::Duration;
+
+use memo_runtime::store::{Ttl, conformance};
+use memo_runtime::{ErrorKind, Once, OnceError};
+
+use crate::process::{Fleet, Member};
+use crate::support::{Running, alone, eventually, free_port, open};
+
+/// Servers, and their addresses.
+fn servers<const N: usize>() -> ([Running; N], [String; N]) {
+    let ports = [(); N].map(|()| free_port());
+    let start = |port: u16| {
+        let mut command = Command::new("memcached");
+        let running = Running::start(
+            command.args(["-l", "127.0.0.1", "-u", "nobody", "-p", &port.to_string()]),
+            "memcached",
+        );
+        eventually("Memcached listens", || {
+            std::net::TcpStream::connect(("127.0.0.1", port)).is_ok()
+        });
+        running
+    };
+    (ports.map(start), ports.map(|port| format!("127.0.0.1:{port}")))
+}
+
+fn url(addresses: &[String]) -> String {
+    format!("memcached://{}", addresses.join(","))
+}
+
+#[tokio::test]
+async fn three_servers_conform_and_a_fourth_takes_only_its_share() {
+    let (_servers, addresses) = servers::<4>();
+    let three = open(&url(&addresses[..3]));
+    assert_eq!(conformance::check(&three).await, Ok(vec!["listing", "bus"]));
+    let keys = || (0..1_000).map(|key| key.to_string());
+    three.set_many(keys().map(|key| (key, "x")), None).await.unwrap();
+    let found = open(&url(&addresses)).get_many(keys()).await.unwrap().iter().flatten().count();
+    assert!((650..850).contains(&found), "{found}");
+}
+
+#[tokio::test]
+async fn its_limits_are_handled_and_once_refuses_it() {
+    let (_server, address) = servers::<1>();
+    let store = open(&url(&address));
+    let (year, long) = (Duration::from_secs(365 * 86_400), "k".repeat(300));
+    store.set(&long, vec![1; 1_000_000], Some(year)).await.unwrap();
+    assert!(
+        matches!(store.ttl(&long).await, Ok(Ttl::Left(left)) if left.abs_diff(year).as_secs() < 60)
+    );
+    assert_eq!(store.get(&"k".repeat(301)).await, Ok(None));
+    assert_eq!(
+        store.set("big", vec![1; 2 << 20], None).await.unwrap_err().kind(),
+        ErrorKind::TooLarge
+    );
+    assert_eq!(store.flush().await.unwrap_err().kind(), ErrorKind::Unsupported);
+
+    let once = Once::builder().name("charge").store(&store).build().unwrap();
+    let refused = once.run(1, (), async { Ok(1) }).await;
+    assert!(
+        matches!(refused, Err(OnceError::Store(error)) if error.kind() == ErrorKind::Unsupported)
+    );
+}
+
+#[test]
+fn eight_processes_make_one_load() {
+    let (_alone, (_servers, addresses)) = (alone(), servers::<2>());
+    let fleet = Fleet::new(&url(&addresses));
+    let members = [(); 8].map(|()| fleet.start());
+    members.iter().for_each(|member| member.send("call a 100 300"));
+    assert_eq!(
+        (members.each_ref().map(Member::answer), fleet.loads("a")),
+        (["a=1"; 8].map(String::from), 1)
+    );
+    fleet.set_version(2);
+    assert_eq!(
+        (fleet.start().ask("invalidate_tag tag:a"), fleet.start().ask("call a 1 0")),
+        ("Ok(())".into(), "a=2".into())
+    );
+}

@@ -1,0 +1,188 @@
+//! The Postgres store.
+
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use memo_runtime::ErrorKind;
+use memo_runtime::store::{self, conformance};
+use tempfile::TempDir;
+
+use crate::redis_fleet::shares_loads_and_invalidations;
+use crate::support::{Running, alone, eventually, free_port, open, write_certificate};
+
+pub struct Postgres {
+    port: u16,
+    process: Running,
+    folder: TempDir,
+}
+
+/// Postgres will not run as root. Then this is the id of `nobody`.
+fn other_user(folder: &TempDir) -> Option<u32> {
+    let owner = folder.path().metadata().unwrap().uid();
+    (owner == 0 || owner == 65_534).then_some(65_534)
+}
+
+/// Debian keeps the server's programs off the PATH.
+fn program(name: &str, folder: &TempDir) -> Command {
+    let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
+    let debian = versions
+        .map(|version| version.path().join("bin").join(name))
+        .filter(|path| path.exists())
+        .max();
+    let mut command = Command::new(debian.unwrap_or(name.into()));
+    command.current_dir(folder).env("LC_ALL", "C").stdout(Stdio::null()).stderr(Stdio::null());
+    other_user(folder).map(|id| command.uid(id).gid(id));
+    command
+}
+
+impl Postgres {
+    pub fn start() -> Self {
+        let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
+        ["server", "stranger"].iter().for_each(|name| write_certificate(folder.path(), name));
+        std::fs::write(folder.path().join("password"), "se/same").unwrap();
+        let key = folder.path().join("server.key");
+        std::fs::set_permissions(&key, PermissionsExt::from_mode(0o600)).unwrap();
+        for path in [&key, folder.path()] {
+            chown(path, other_user(&folder), None).unwrap();
+        }
+        let mut initdb = program("initdb", &folder);
+        initdb.args([
+            "-D",
+            "data",
+            "-U",
+            "memo",
+            "--pwfile=password",
+            "--auth=password",
+            "--no-sync",
+        ]);
+        assert!(Running::start(&mut initdb, "postgresql").0.wait().unwrap().success());
+        let server = Self { port, process: Self::run(&folder, port), folder };
+        server.wait();
+        server
+    }
+
+    fn run(folder: &TempDir, port: u16) -> Running {
+        let settings = [
+            "listen_addresses=127.0.0.1",
+            "unix_socket_directories=",
+            "ssl=on",
+            "ssl_cert_file=../server.pem",
+            "ssl_key_file=../server.key",
+        ];
+        let mut command = program("postgres", folder);
+        command
+            .args(["-D", "data", "-p", &port.to_string()])
+            .args(settings.iter().flat_map(|setting| ["-c", setting]));
+        Running::start(&mut command, "postgresql")
+    }
+
+    fn wait(&self) {
+        eventually("Postgres answers", || self.ask("SELECT 1") == "1");
+    }
+
+    /// As in a crash: nothing is saved.
+    fn stop(&mut self) {
+        self.process.signal("QUIT");
+        self.process.0.wait().unwrap();
+    }
+
+    pub fn restart(&mut self) {
+        self.stop();
+        self.process = Self::run(&self.folder, self.port);
+        self.wait();
+    }
+
+    pub fn url(&self, parameters: &str) -> String {
+        format!("postgres://memo:se%2Fsame@127.0.0.1:{}/postgres?{parameters}", self.port)
+    }
+
+    fn ask(&self, sql: &str) -> String {
+        let output = program("psql", &self.folder)
+            .args([&self.url("sslmode=disable"), "-XAtc", sql])
+            .stdout(Stdio::piped())
+            .output();
+        String::from_utf8_lossy(&output.expect("psql comes with `postgresql`").stdout)
+            .trim()
+            .to_owned()
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+#[tokio::test]
+async fn it_conforms_over_tls_and_checks_the_certificate_and_the_password() {
+    let postgres = Postgres::start();
+    let verified = |name| {
+        postgres.url(&format!(
+            "sslmode=verify-full&sslrootcert={}/{name}.pem",
+            postgres.folder.path().display()
+        ))
+    };
+    assert_eq!(conformance::check(&open(&verified("server"))).await, Ok(vec![]));
+    assert_eq!(open(&postgres.url("sslmode=require")).ping().await, Ok(()));
+    assert!(
+        open(&verified("stranger")).ping().await.unwrap_err().to_string().contains("certificate")
+    );
+    let error = open(&postgres.url("").replace("se%2Fsame", "sesame")).ping().await.unwrap_err();
+    assert_eq!((error.kind(), error.to_string().contains("sesame")), (ErrorKind::Refused, false));
+}
+
+#[tokio::test]
+async fn many_may_create_a_named_table_at_once_and_expired_rows_are_swept() {
+    let postgres = Postgres::start();
+    let url = postgres.url("table=public.My%20%22cache%22;--");
+    let stores = [(); 16].map(|()| open(&url));
+    futures::future::try_join_all(stores.iter().map(|store| store.increment("n", 1, None)))
+        .await
+        .unwrap();
+    let rows = || postgres.ask(r#"SELECT count(*) FROM "My ""cache"";--""#);
+    postgres.ask(r#"INSERT INTO "My ""cache"";--" SELECT n::text::bytea, '', now() FROM generate_series(1, 2500) n"#);
+    let store = open(&url);
+    assert_eq!(store.increment("n", 0, None).await, Ok(16));
+    let swept = async {
+        while rows() != "1" {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(60), swept).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_table_of_format_1_opens() {
+    let postgres = Postgres::start();
+    postgres.ask(include_str!("../golden/postgres-1.sql"));
+    let store = open(&postgres.url(""));
+    assert_eq!(
+        store.get_many(["kept", "later", "expired"]).await,
+        Ok(vec![Some("1".into()), Some("2".into()), None])
+    );
+}
+
+#[test]
+fn a_fleet_shares_loads_and_invalidations() {
+    let _alone = alone();
+    shares_loads_and_invalidations(&Postgres::start().url(""));
+}
+
+#[test]
+fn a_bad_url_names_its_cause() {
+    for (url, cause) in [
+        ("postgres:db", "`//`"),
+        ("postgres://u:sesame@/db", "host"),
+        ("postgres://u:sesame@h/db?sslmode=on", "sslmode"),
+        ("postgres://u:sesame@h/db?pool_size=0", "pool_size"),
+        ("postgres://u:sesame@h/db?colour=1", "parameter"),
+        ("sqlite:", "path"),
+        ("sqlite:a.db?max_size=big", "max_size"),
+        ("memcached://u:sesame@h", "login"),
+    ] {
+        let error = store::open(url).unwrap_err().to_string();
+        assert!(error.contains(cause) && !error.contains("sesame"), "{url}: {error}");
+    }
+}

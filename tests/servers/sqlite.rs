@@ -1,0 +1,67 @@
+//! The SQLite store.
+
+use memo_runtime::store::conformance;
+use memo_runtime::{ErrorKind, Once, OnceError};
+use tempfile::TempDir;
+
+use crate::process::Fleet;
+use crate::support::{alone, open};
+
+fn url_in(folder: &TempDir, parameters: &str) -> String {
+    format!("sqlite:{}/cache.db{parameters}", folder.path().display())
+}
+
+#[tokio::test]
+async fn it_conforms() {
+    let folder = tempfile::tempdir().unwrap();
+    assert_eq!(conformance::check(&open(&url_in(&folder, ""))).await, Ok(vec!["bus"]));
+}
+
+#[tokio::test]
+async fn the_size_limit_evicts_old_entries_and_no_records() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(&url_in(&folder, "?max_size=100KiB"));
+    let once = Once::builder().name("charge").store(&store).build().unwrap();
+    let charge = |value| once.run(1, (), async move { Ok::<u8, OnceError>(value) });
+    charge(1).await.unwrap();
+    for key in 0..50 {
+        store.set(&key.to_string(), vec![0; 10_000], None).await.unwrap();
+    }
+    let kept = store.get_many((0..50).map(|key| key.to_string())).await.unwrap();
+    assert_eq!(
+        kept.iter().map(Option::is_some).collect::<Vec<_>>(),
+        (0..50).map(|key| key >= 40).collect::<Vec<_>>()
+    );
+    assert_eq!(
+        store.set("big", vec![0; 200_000], None).await.unwrap_err().kind(),
+        ErrorKind::TooLarge
+    );
+    assert_eq!(charge(2).await, Ok(1));
+}
+
+#[tokio::test]
+async fn a_file_of_format_1_opens_and_another_file_is_left_alone() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("cache.db");
+    std::fs::write(&path, "not a database, but somebody's notes").unwrap();
+    assert_eq!(open(&url_in(&folder, "")).ping().await.unwrap_err().kind(), ErrorKind::InvalidData);
+    assert_eq!(std::fs::read_to_string(&path).unwrap(), "not a database, but somebody's notes");
+
+    std::fs::write(&path, include_bytes!("../golden/sqlite-1.db")).unwrap();
+    let store = open(&url_in(&folder, ""));
+    assert_eq!(
+        store.get_many(["kept", "later", "expired"]).await,
+        Ok(vec![Some("1".into()), Some("2".into()), None])
+    );
+}
+
+#[test]
+fn processes_share_a_sync_functions_values_with_or_without_tokio() {
+    let (_alone, folder) = (alone(), tempfile::tempdir().unwrap());
+    let fleet = Fleet::new(&url_in(&folder, ""));
+    let members = [(); 8].map(|()| fleet.start());
+    members.iter().for_each(|member| member.send("build a"));
+    let answers = members.map(|member| member.answer());
+    let later = fleet.start().ask("build_in_tokio a");
+    assert_eq!((answers, fleet.loads("a")), ([(); 8].map(|()| later.clone()), 1));
+}
