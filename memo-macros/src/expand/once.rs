@@ -84,7 +84,7 @@ fn arguments(plan: &Plan<'_>, once: &Once<'_>) -> TokenStream {
         let part = |binding: &&Binding| {
             let (at, local) = (binding.name.span(), &binding.local);
             let private = plan.private_at(at);
-            code_at!(at=> { let argument = &#local; #private::Fingerprinted::part(argument) })
+            code_at!(at=> { let argument = &#local; #private::fingerprinted(argument) })
         };
         let parts = nested(once.compared.iter().map(part).collect());
         return code!(#runtime::__if_store!({ #private::fingerprint(&#parts) } else { #private::compared(()) }));

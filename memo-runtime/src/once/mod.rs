@@ -8,6 +8,8 @@ mod memory;
 #[cfg(feature = "store")]
 mod record;
 #[cfg(feature = "store")]
+mod run;
+#[cfg(feature = "store")]
 mod stored;
 
 use std::fmt;

@@ -10,24 +10,23 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
 use serde::Serialize;
 use tokio::sync::OnceCell;
 
 use super::builder::Rules;
-use super::ledger::{Arguments, Asking, Begun, Ledger, OnceState, Permit};
+use super::ledger::{Arguments, Asking, Begun, Ledger, OnceState};
 use super::record::{Record, Stage};
+use super::run::Run;
 use super::{OnAbandoned, OnceError};
-use crate::clock::{self, NEVER};
+use crate::clock::NEVER;
 use crate::codec::CodecError;
 use crate::query_key::canonical::{self, Order};
 use crate::shared::Coding;
-use crate::store::{Expected, Op, Reply, Retention, SharedStore, io, random};
+use crate::store::{Expected, Op, Retention, SharedStore, random};
 use crate::{Cacheable, Error, ErrorKind, executor};
 
 const FIRST_POLL: Duration = Duration::from_millis(2);
 const LAST_POLL: Duration = Duration::from_millis(100);
-const RETRY: Duration = Duration::from_millis(250);
 
 /// Arguments as their hash.
 pub(crate) fn fingerprint(arguments: &impl Serialize) -> Arguments {
@@ -37,10 +36,10 @@ pub(crate) fn fingerprint(arguments: &impl Serialize) -> Arguments {
 }
 
 pub(super) struct Stored<K, V> {
-    name: String,
-    store: SharedStore,
-    coding: Coding<K, V>,
-    rules: Rules,
+    pub(super) name: String,
+    pub(super) store: SharedStore,
+    pub(super) coding: Coding<K, V>,
+    pub(super) rules: Rules,
     fitness: OnceCell<()>,
     this: Weak<Self>,
 }
@@ -70,12 +69,12 @@ impl<K: Cacheable, V: Cacheable> Stored<K, V> {
         })
     }
 
-    fn ttl(&self) -> Option<Duration> {
+    pub(super) fn ttl(&self) -> Option<Duration> {
         (self.rules.ttl != NEVER).then(|| Duration::from_nanos(self.rules.ttl))
     }
 
     /// A running record outlasts its lease, or a long body's key could be run a second time.
-    fn running_ttl(&self) -> Option<Duration> {
+    pub(super) fn running_ttl(&self) -> Option<Duration> {
         self.ttl().map(|ttl| ttl.saturating_add(self.rules.lease))
     }
 
@@ -160,17 +159,10 @@ impl<K: Cacheable, V: Cacheable> Stored<K, V> {
                 arguments,
             };
             let ledger = self.this.upgrade().expect("it is in use");
-            let run =
-                Arc::new(Run { bytes: record.seal(&key, &[]), key: key.clone(), record, ledger });
-            // From here on, an error or a drop gives the key back, in case the store has taken it.
-            let mut running = Box::new(Running { run: Some(Arc::clone(&run)), started: false });
-            let take = Op::swap(&*key, replaces, Some(run.bytes.clone()), self.running_ttl());
-            if self.store.execute(&[run.lease(), take]).await?[1] == Reply::Done(true) {
-                io::spawn(renew(Arc::downgrade(&run), self.rules.lease / 3));
+            let run = Run::new(ledger, key.clone(), record);
+            if let Some(running) = run.take(replaces).await? {
                 return Ok(Begun::Run(running));
             }
-            running.run = None;
-            run.end_lease();
         }
     }
 }
@@ -219,120 +211,5 @@ impl<K: Cacheable, V: Cacheable> Ledger<K, V> for Stored<K, V> {
                 }
             }
         })
-    }
-}
-
-/// One run of a body. Its lease is renewed for as long as this lives.
-struct Run<K, V> {
-    ledger: Arc<Stored<K, V>>,
-    key: String,
-    record: Record,
-    bytes: Bytes,
-}
-
-impl<K: Cacheable, V: Cacheable> Run<K, V> {
-    /// A set, so that a holder which was slow gets its lease back.
-    fn lease(&self) -> Op {
-        Op::set(self.record.lease_key(&self.key), Bytes::new(), Some(self.ledger.rules.lease))
-    }
-
-    fn end_lease(&self) {
-        let (store, key) = (self.ledger.store.clone(), self.record.lease_key(&self.key));
-        io::spawn(async move { drop(store.delete(&key).await) });
-    }
-
-    /// Replaces the running record by this one, or removes it. These can be repeated.
-    fn ending(&self, new: Option<Bytes>) -> Vec<Op> {
-        let (key, ttl) = (&*self.key, self.ledger.ttl());
-        // The add is for a record that was cleared or has expired under a holder that stalled.
-        let add = new.clone().map(|new| Op::add(key, new, ttl));
-        let swap = Op::swap(key, Some(self.bytes.clone()), new, ttl);
-        [swap].into_iter().chain(add).chain([Op::delete(self.record.lease_key(key))]).collect()
-    }
-
-    fn done(&self, value: &V) -> Bytes {
-        let ledger = &self.ledger;
-        match ledger.coding.encode(value, &ledger.store.context(&self.key)) {
-            Ok(payload) => Record { stage: Stage::Done, ..self.record }.seal(&self.key, &payload),
-            Err(reason) => {
-                tracing::warn!(once = ledger.name, %reason, "a value cannot be recorded, so duplicates get an error");
-                Record { stage: Stage::DoneWithoutValue, ..self.record }.seal(&self.key, &[])
-            }
-        }
-    }
-
-    /// Goes on until the store has it, or the record would have expired anyway.
-    async fn keep_trying(self: Arc<Self>, ops: Vec<Op>) {
-        let end = clock::exact().saturating_add(self.ledger.rules.ttl);
-        while self
-            .ledger
-            .store
-            .execute(&ops)
-            .await
-            .is_err_and(|error| error.kind() != ErrorKind::Closed)
-            && clock::exact() < end
-        {
-            tokio::time::sleep(RETRY).await;
-        }
-    }
-}
-
-async fn renew<K: Cacheable, V: Cacheable>(run: Weak<Run<K, V>>, period: Duration) {
-    loop {
-        tokio::time::sleep(period).await;
-        let Some(run) = run.upgrade() else { return };
-        let ops = [
-            run.lease(),
-            Op::extend(&*run.key, Expected::head_of(&run.bytes), run.ledger.running_ttl()),
-        ];
-        let store = run.ledger.store.clone();
-        io::spawn(async move { drop(store.execute(&ops).await) });
-    }
-}
-
-struct Running<K: Cacheable, V: Cacheable> {
-    run: Option<Arc<Run<K, V>>>,
-    started: bool,
-}
-
-impl<K: Cacheable, V: Cacheable> Permit<V> for Running<K, V> {
-    fn start(&mut self) {
-        self.started = true;
-    }
-
-    fn end(mut self: Box<Self>, value: Option<V>) -> BoxFuture<'static, ()> {
-        let run = self.run.as_ref().expect("a permit ends once");
-        let ops = run.ending(value.map(|value| run.done(&value)));
-        // If this future fails or is dropped, our own runtime takes over.
-        let mut pending = Unrecorded(self.run.take().map(|run| (run, ops)));
-        Box::pin(async move {
-            let Some((run, ops)) = &pending.0 else { return };
-            match run.ledger.store.execute(ops).await {
-                Ok(_) => drop(pending.0.take()),
-                Err(error) => {
-                    tracing::warn!(once = run.ledger.name, %error, "the end of a run is not recorded yet, and will be retried")
-                }
-            }
-        })
-    }
-}
-
-impl<K: Cacheable, V: Cacheable> Drop for Running<K, V> {
-    fn drop(&mut self) {
-        match self.run.take() {
-            Some(run) if self.started => run.end_lease(),
-            Some(run) => io::spawn(Arc::clone(&run).keep_trying(run.ending(None))),
-            None => {}
-        }
-    }
-}
-
-struct Unrecorded<K: Cacheable, V: Cacheable>(Option<(Arc<Run<K, V>>, Vec<Op>)>);
-
-impl<K: Cacheable, V: Cacheable> Drop for Unrecorded<K, V> {
-    fn drop(&mut self) {
-        if let Some((run, ops)) = self.0.take() {
-            io::spawn(run.keep_trying(ops));
-        }
     }
 }

@@ -79,20 +79,14 @@ pub fn once_value_of<K, V>(_: &OnceBuilder<K, (), V>) -> Probe<V> {
     label = "not `Serialize`",
     note = "derive it, or leave the argument out with `skip(..)`"
 )]
-pub trait Fingerprinted {
-    /// What it is serialized as.
-    type Serialized: serde::Serialize + ?Sized;
-    /// Itself.
-    fn part(&self) -> &Self::Serialized;
-}
+pub trait Fingerprinted: serde::Serialize {}
 
 #[diagnostic::do_not_recommend]
-impl<A: serde::Serialize + ?Sized> Fingerprinted for A {
-    type Serialized = A;
+impl<A: serde::Serialize + ?Sized> Fingerprinted for A {}
 
-    fn part(&self) -> &A {
-        self
-    }
+/// Checks one argument, so that its error is the only one.
+pub fn fingerprinted<A: Fingerprinted + ?Sized>(argument: &A) -> impl serde::Serialize {
+    argument
 }
 
 /// Keeps the arguments' hash.

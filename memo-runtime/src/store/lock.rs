@@ -17,15 +17,16 @@ const DEFAULT_LEASE: Duration = Duration::from_secs(10);
 const FIRST_POLL: Duration = Duration::from_millis(2);
 const LAST_POLL: Duration = Duration::from_millis(100);
 
-/// How long a fencing counter is kept. A new one starts from the date in microseconds, which
-/// is far above where the last can have got to.
+/// How long the last fencing number is kept. A number is also at least the date in microseconds,
+/// so it goes on growing after that.
 const COUNTER_TTL: Option<Duration> = Some(Duration::from_secs(7 * 86_400));
 
 /// A named lock in a store, from [`SharedStore::lock`].
 ///
 /// It is a lease: a holder that stalls for longer loses it, perhaps without noticing in time.
 /// Where that would do harm, pass [`LockGuard::fence`] to what the lock protects, and have that
-/// refuse a lower number than it has seen. Waiters are served in no order.
+/// refuse a lower number than it has seen. Waiters are served in no order. A store that
+/// evicts, as Memcached does, or that fails over can also lose a lock that is held.
 ///
 /// ```
 /// use std::time::Duration;
@@ -86,13 +87,7 @@ impl Lock {
             guard.hold.until.send_replace(LOST);
             return Ok(None);
         }
-        let (counter, date) =
-            (format!("{}:fence", self.key), std::time::UNIX_EPOCH.elapsed().unwrap_or_default());
-        let count = [
-            Op::add(&*counter, date.as_micros().to_string(), COUNTER_TTL),
-            Op::increment(&*counter, 1, COUNTER_TTL),
-        ];
-        guard.fence = self.store.execute(&count).await?.swap_remove(1).into_count()?.unsigned_abs();
+        guard.fence = self.next_fence().await?;
         // The number counts only if it was drawn while the lock was held.
         if !guard.renew().await? {
             return Ok(None);
@@ -101,6 +96,27 @@ impl Lock {
             io::spawn(keep_renewing(Arc::downgrade(&guard.hold), self.lease / 3));
         }
         Ok(Some(guard))
+    }
+
+    async fn next_fence(&self) -> Result<u64, Error> {
+        let counter = format!("{}:fence", self.key);
+        loop {
+            let old = self.store.one(Op::get(&*counter)).await?.into_value()?;
+            let last = old
+                .as_ref()
+                .and_then(|old| str::from_utf8(old).ok()?.parse::<u64>().ok())
+                .unwrap_or(0);
+            let date = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+            let next = date.max(last.saturating_add(1));
+            if self
+                .store
+                .one(Op::swap(&*counter, old, Some(next.to_string().into()), COUNTER_TTL))
+                .await?
+                .into_done()?
+            {
+                return Ok(next);
+            }
+        }
     }
 
     /// Waits for the lock, and gives `None` if `timeout` passes first.
@@ -152,12 +168,15 @@ impl Hold {
 }
 
 async fn keep_renewing(hold: Weak<Hold>, period: Duration) {
+    let mut pause = period;
     loop {
-        tokio::time::sleep(period).await;
+        tokio::time::sleep(pause).await;
         let Some(hold) = hold.upgrade() else { return };
-        if hold.renew().await == Ok(false) {
-            return;
-        }
+        pause = match hold.renew().await {
+            Ok(true) => period,
+            Ok(false) => return,
+            Err(_) => period / 8,
+        };
     }
 }
 

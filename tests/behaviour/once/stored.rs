@@ -110,3 +110,13 @@ async fn records_of_format_1_open() {
         ]
     );
 }
+
+#[tokio::test]
+async fn a_caller_that_is_dropped_while_it_takes_the_key_gives_it_back() {
+    let (mock, origin) = (Mock::new(), Origin::default());
+    let once = on(&mock, |builder| builder);
+    mock.next([None, Some(Fault::Delay(std::time::Duration::from_millis(50)))]);
+    assert_eq!(futures::FutureExt::now_or_never(charge(&once, &origin, 1, 5)), None);
+    reaches(&once, OnceState::Unused).await;
+    assert_eq!(charge(&once, &origin, 1, 5).await, Ok(1));
+}

@@ -60,14 +60,14 @@ impl Table {
     }
 
     /// Each gives at most one row: whether it applied, a value, and a ttl in milliseconds.
-    fn statement(&self, action: &Action) -> String {
+    fn statement(&self, op: &Op) -> String {
         let t = format!("{} AS t", self.name);
         let row = format!("t.key = $1 AND {LIVE}");
         let replace =
             "ON CONFLICT (key) DO UPDATE SET value = excluded.value, expires = excluded.expires";
         let yes = "RETURNING true, NULL::bytea, NULL::int8";
-        match action {
-            Action::Get => format!("SELECT true, t.value, NULL::int8 FROM {t} WHERE {row}"),
+        match &op.action {
+Action::Get => format!("SELECT true, t.value, NULL::int8 FROM {t} WHERE {row}"),
             Action::Has | Action::Ttl | Action::Swap { expected: Expected::Absent, new: None, .. } => {
                 format!("SELECT true, NULL::bytea, ceil(extract(epoch FROM t.expires - now()) * 1000)::int8 FROM {t} WHERE {row}")
             }
@@ -81,7 +81,12 @@ impl Table {
             ),
             Action::Swap { new: Some(_), .. } => format!("UPDATE {t} SET value = $2, expires = {DEADLINE} WHERE {row} AND {MEETS} AND {HURRY} {yes}"),
             Action::Swap { new: None, .. } => format!("DELETE FROM {t} WHERE {row} AND {MEETS} AND {HURRY} {yes}"),
-            Action::Extend { .. } => format!(
+            // The answer comes from the write, as the snapshot may show a lock that has just passed on.
+Action::Extend { .. } if op.must_last() => format!(
+                "UPDATE {t} SET expires = CASE WHEN t.expires IS NOT NULL AND $3 IS NOT NULL THEN greatest(t.expires, {DEADLINE}) END
+                 WHERE {row} AND {MEETS} {yes}"
+),
+Action::Extend { .. } => format!(
                 "WITH extended AS (UPDATE {t} SET expires = {DEADLINE} WHERE {row} AND {MEETS}
                                    AND t.expires < coalesce({DEADLINE}, 'infinity') AND {HURRY})
                  SELECT true, NULL::bytea, NULL::int8 FROM {t} WHERE {row} AND {MEETS}"
@@ -100,8 +105,7 @@ impl Table {
     pub(super) async fn execute(&self, client: &Object, ops: &[Op]) -> Result<Vec<Reply>, Error> {
         let mut statements = Vec::new();
         for op in ops {
-            statements
-                .push(client.prepare_typed_cached(&self.statement(&op.action), PARAMETERS).await?);
+            statements.push(client.prepare_typed_cached(&self.statement(op), PARAMETERS).await?);
         }
         // A query is sent when it is first polled, which for a list is in its order.
         let runs: Vec<_> =
