@@ -12,5 +12,7 @@ macro_rules! pages {
 pages! {
     readme: "../README.md",
     from_cached: "../docs/from-cached.md",
+    once: "../docs/once.md",
+    stores: "../docs/stores.md",
     testing: "../docs/testing.md",
 }

@@ -29,7 +29,10 @@ pub fn median(samples: &[f64]) -> f64 {
 
 /// Prints a row of a Markdown table.
 pub fn row<T: AsRef<str>>(label: &str, cells: impl IntoIterator<Item = T>) {
-    println!("| {label} |{}", cells.into_iter().map(|cell| format!(" {} |", cell.as_ref())).collect::<String>());
+    println!(
+        "| {label} |{}",
+        cells.into_iter().map(|cell| format!(" {} |", cell.as_ref())).collect::<String>()
+    );
 }
 
 /// Starts a Markdown table of numbers.
@@ -44,5 +47,8 @@ pub fn child(arguments: &[&str]) -> Result<Vec<f64>> {
     let output = Command::new(std::env::current_exe()?).args(arguments).output()?;
     ensure!(output.status.success(), "{arguments:?}: {}", String::from_utf8_lossy(&output.stderr));
     let printed = String::from_utf8(output.stdout)?;
-    printed.split_whitespace().map(|number| number.parse().context("a child printed no number")).collect()
+    printed
+        .split_whitespace()
+        .map(|number| number.parse().context("a child printed no number"))
+        .collect()
 }

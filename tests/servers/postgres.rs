@@ -186,3 +186,19 @@ fn a_bad_url_names_its_cause() {
         assert!(error.contains(cause) && !error.contains("sesame"), "{url}: {error}");
     }
 }
+
+#[tokio::test]
+async fn a_lock_is_renewed_only_by_its_holder() {
+    let postgres = Postgres::start();
+    let lock =
+        open(&postgres.url("")).lock("job").lease(Duration::from_secs(600)).auto_renew(false);
+    let first = lock.try_acquire().await.unwrap().unwrap();
+    assert!(first.renew().await.unwrap() && lock.try_acquire().await.unwrap().is_none());
+    postgres.ask("UPDATE memo_store SET expires = now()");
+    let second = lock.try_acquire().await.unwrap().unwrap();
+    assert!(second.fence() > first.fence());
+    assert_eq!(
+        (first.renew().await, first.release().await, second.release().await),
+        (Ok(false), Ok(false), Ok(true))
+    );
+}

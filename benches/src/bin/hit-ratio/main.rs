@@ -66,8 +66,11 @@ async fn replay(keys: &[u64]) -> Result<f64> {
 }
 
 fn peers(keys: &[u64], capacity: usize) -> Result<Vec<(String, f64)>> {
-    let ratio = |is_hit: &mut dyn FnMut(u64) -> bool| 100.0 * keys.iter().filter(|&&key| is_hit(key)).count() as f64 / keys.len() as f64;
-    let mut lru = lru::LruCache::new(NonZeroUsize::new(capacity).context("a capacity is at least 1")?);
+    let ratio = |is_hit: &mut dyn FnMut(u64) -> bool| {
+        100.0 * keys.iter().filter(|&&key| is_hit(key)).count() as f64 / keys.len() as f64
+    };
+    let mut lru =
+        lru::LruCache::new(NonZeroUsize::new(capacity).context("a capacity is at least 1")?);
     let moka = moka::sync::Cache::new(capacity as u64);
     let mut quick = quick_cache::unsync::Cache::new(capacity);
     let mut with_moka = |key| {
@@ -82,17 +85,27 @@ fn peers(keys: &[u64], capacity: usize) -> Result<Vec<(String, f64)>> {
         }
         is_hit
     };
-    let ratios = [ratio(&mut |key| lru.put(key, ()).is_some()), ratio(&mut with_moka), ratio(&mut with_quick)];
+    let ratios = [
+        ratio(&mut |key| lru.put(key, ()).is_some()),
+        ratio(&mut with_moka),
+        ratio(&mut with_quick),
+    ];
     Ok(["lru", "moka", "quick_cache"].map(String::from).into_iter().zip(ratios).collect())
 }
 
 fn measure(point: workloads::Point) -> Result<Line> {
     let (folder, capacity) = (ARGUMENTS.traces.as_deref(), point.capacity.to_string());
     let mut arguments = vec!["--replay", &point.trace, "--capacity", &capacity];
-    arguments.extend(folder.map(|folder| folder.to_str().context("the folder's name is not UTF-8")).transpose()?);
+    arguments.extend(
+        folder
+            .map(|folder| folder.to_str().context("the folder's name is not UTF-8"))
+            .transpose()?,
+    );
     let mut ratios = vec![("memo".to_owned(), child(&arguments)?[0])];
     ratios.extend(match point.baselines {
-        baselines if baselines.is_empty() => peers(&workloads::keys(folder, &point.trace)?, point.capacity)?,
+        baselines if baselines.is_empty() => {
+            peers(&workloads::keys(folder, &point.trace)?, point.capacity)?
+        }
         baselines => baselines,
     });
     Ok(Line { label: format!("{} at {capacity}", point.trace), ratios })
@@ -105,11 +118,26 @@ fn main() -> Result<()> {
         println!("{}", runtime.block_on(replay(&workloads::keys(folder, trace)?))?);
         return Ok(());
     }
-    let lines = workloads::points(folder, ARGUMENTS.other_capacities)?.into_iter().map(measure).collect::<Result<Vec<_>>>()?;
-    let names: Vec<_> = lines.first().context("the folder has no traces")?.ratios.iter().map(|(name, _)| name.as_str()).collect();
+    let lines = workloads::points(folder, ARGUMENTS.other_capacities)?
+        .into_iter()
+        .map(measure)
+        .collect::<Result<Vec<_>>>()?;
+    let names: Vec<_> = lines
+        .first()
+        .context("the folder has no traces")?
+        .ratios
+        .iter()
+        .map(|(name, _)| name.as_str())
+        .collect();
     header("% of hits", &[&names[..], &["against the best peer"]].concat());
     for line in &lines {
-        row(&line.label, line.ratios.iter().map(|(_, ratio)| format!("{ratio:.2}")).chain([format!("{:+.2}", line.lead())]));
+        row(
+            &line.label,
+            line.ratios
+                .iter()
+                .map(|(_, ratio)| format!("{ratio:.2}"))
+                .chain([format!("{:+.2}", line.lead())]),
+        );
     }
     let mean = |of: &dyn Fn(&Line) -> f64| lines.iter().map(of).sum::<f64>() / lines.len() as f64;
     let means = (0..names.len()).map(|at| format!("{:.2}", mean(&|line| line.ratios[at].1)));

@@ -23,17 +23,39 @@ pub fn draw(path: &Path, lines: &[Line]) -> Result<()> {
         .configure_mesh()
         .max_light_lines(0)
         .y_labels(lines.len() + 2)
-        .y_label_formatter(&|y| lines.get((top - y) as usize).map_or(String::new(), |line| line.label.clone()))
+        .y_label_formatter(&|y| {
+            lines.get((top - y) as usize).map_or(String::new(), |line| line.label.clone())
+        })
         .x_label_formatter(&|x| format!("{x:+.0}"))
         .label_style(("sans-serif", 14))
         .x_desc(format!("points of hit ratio, against the best peer (cut off at {FLOOR})"))
         .draw()?;
-    let colours = [RGBColor(0, 0, 0), RGBColor(150, 150, 150), RGBColor(230, 159, 0), RGBColor(86, 180, 233), RGBColor(204, 121, 167)];
+    let colours = [
+        RGBColor(0, 0, 0),
+        RGBColor(150, 150, 150),
+        RGBColor(230, 159, 0),
+        RGBColor(86, 180, 233),
+        RGBColor(204, 121, 167),
+    ];
     for (at, (name, _)) in lines[0].ratios.iter().enumerate().rev() {
         let (style, size) = (colours[at % colours.len()].filled(), if at == 0 { 5 } else { 4 });
-        let dot = |(row, line): (i32, &Line)| Circle::new(((line.ratios[at].1 - line.best_peer()).clamp(FLOOR, 12.0), top - row), size, style);
-        chart.draw_series((0..).zip(lines).map(dot))?.label(name).legend(move |at| Circle::new(at, size, style));
+        let dot = |(row, line): (i32, &Line)| {
+            Circle::new(
+                ((line.ratios[at].1 - line.best_peer()).clamp(FLOOR, 12.0), top - row),
+                size,
+                style,
+            )
+        };
+        chart
+            .draw_series((0..).zip(lines).map(dot))?
+            .label(name)
+            .legend(move |at| Circle::new(at, size, style));
     }
-    chart.configure_series_labels().position(SeriesLabelPosition::MiddleRight).label_font(("sans-serif", 14)).background_style(WHITE).draw()?;
+    chart
+        .configure_series_labels()
+        .position(SeriesLabelPosition::MiddleRight)
+        .label_font(("sans-serif", 14))
+        .background_style(WHITE)
+        .draw()?;
     Ok(area.present()?)
 }

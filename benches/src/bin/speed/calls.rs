@@ -19,7 +19,11 @@ pub struct Timing {
 pub type Timer = fn(&[Vec<u64>]) -> Timing;
 
 pub fn block_on<F: Future>(future: F) -> F::Output {
-    tokio::runtime::Builder::new_current_thread().enable_all().build().expect("a runtime").block_on(future)
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .expect("a runtime")
+        .block_on(future)
 }
 
 pub async fn run<C: Contender>(keys: &[u64]) -> Timing {
@@ -27,7 +31,10 @@ pub async fn run<C: Contender>(keys: &[u64]) -> Timing {
     for &key in keys {
         assert_eq!(C::get(black_box(key)).await, key ^ 1);
     }
-    Timing { nanos: start.elapsed().as_nanos() as f64 / keys.len() as f64, loads: LOADS.get() - loads }
+    Timing {
+        nanos: start.elapsed().as_nanos() as f64 / keys.len() as f64,
+        loads: LOADS.get() - loads,
+    }
 }
 
 /// Runs each list of keys on a thread of its own. The time is that of one call on one thread.
@@ -38,7 +45,8 @@ pub fn time<C: Contender>(lists: &[Vec<u64>]) -> Timing {
         run::<C>(keys).await
     };
     let timings: Vec<_> = std::thread::scope(|scope| {
-        let threads: Vec<_> = lists.iter().map(|keys| scope.spawn(|| block_on(together(keys)))).collect();
+        let threads: Vec<_> =
+            lists.iter().map(|keys| scope.spawn(|| block_on(together(keys)))).collect();
         threads.into_iter().map(|thread| thread.join().expect("a benchmark thread")).collect()
     });
     Timing {
@@ -48,7 +56,12 @@ pub fn time<C: Contender>(lists: &[Vec<u64>]) -> Timing {
 }
 
 /// Prints each contender's median time, and its median ratio to the first's.
-pub fn compare<const N: usize>(label: &str, rounds: usize, timers: [Timer; N], mut lists: impl FnMut() -> Vec<Vec<u64>>) {
+pub fn compare<const N: usize>(
+    label: &str,
+    rounds: usize,
+    timers: [Timer; N],
+    mut lists: impl FnMut() -> Vec<Vec<u64>>,
+) {
     let (mut nanos, mut loads, mut calls) = (timers.map(|_| Vec::new()), [0; N], 0);
     for _ in 0..rounds {
         let lists = lists();
@@ -60,10 +73,12 @@ pub fn compare<const N: usize>(label: &str, rounds: usize, timers: [Timer; N], m
         }
     }
     let cell = |at: usize| {
-        let ratios: Vec<_> = nanos[at].iter().zip(&nanos[0]).map(|(own, memo)| own / memo).collect();
+        let ratios: Vec<_> =
+            nanos[at].iter().zip(&nanos[0]).map(|(own, memo)| own / memo).collect();
         let ratio = if at == 0 { String::new() } else { format!(" ({:.2}x)", median(&ratios)) };
         let hits = 100.0 - 100.0 * loads[at] as f64 / calls as f64;
-        let hits = if (0.5..99.5).contains(&hits) { format!(", {hits:.0}% hits") } else { String::new() };
+        let hits =
+            if (0.5..99.5).contains(&hits) { format!(", {hits:.0}% hits") } else { String::new() };
         format!("{:.1}{ratio}{hits}", median(&nanos[at]))
     };
     row(label, (0..timers.len()).map(cell));
@@ -80,7 +95,8 @@ pub fn hits() {
     header("ns per hit (times memo's)", &NAMES);
     let timers = each!(time, roomy);
     fill(timers, (0..10_000).chain(0..10_000));
-    let lists = |threads| (0..threads).map(|seed| zipf(10_000, 0.99, 300_000, seed)).collect::<Vec<_>>();
+    let lists =
+        |threads| (0..threads).map(|seed| zipf(10_000, 0.99, 300_000, seed)).collect::<Vec<_>>();
     let (one, two) = (lists(1), lists(2));
     compare("Zipf, 1 thread", ROUNDS, timers, || one.clone());
     compare("Zipf, each of 2 threads", ROUNDS, timers, || two.clone());
@@ -92,7 +108,9 @@ pub fn misses() {
     let timers = each!(time, million);
     let mut fresh = 0..u64::MAX;
     fill(timers, fresh.by_ref().take(1_300_000));
-    compare("Evicting miss, 1M entries", 9, timers, || vec![fresh.by_ref().take(100_000).collect()]);
+    compare("Evicting miss, 1M entries", 9, timers, || {
+        vec![fresh.by_ref().take(100_000).collect()]
+    });
 }
 
 /// Hits are Zipf over 50,000 keys, and misses are keys that never return.
@@ -104,8 +122,12 @@ pub fn mixed() {
     for percent in [90, 75] {
         let mut list = || {
             let hot = zipf(50_000, 0.99, 200_000, rng.u64(..));
-            hot.into_iter().filter_map(|key| if rng.u8(..100) < percent { Some(key) } else { fresh.next() }).collect()
+            hot.into_iter()
+                .filter_map(|key| if rng.u8(..100) < percent { Some(key) } else { fresh.next() })
+                .collect()
         };
-        compare(&format!("{percent}% hot keys, each of 2 threads"), ROUNDS, timers, || vec![list(), list()]);
+        compare(&format!("{percent}% hot keys, each of 2 threads"), ROUNDS, timers, || {
+            vec![list(), list()]
+        });
     }
 }

@@ -115,7 +115,13 @@ contenders!(ten_million, 10_000_000);
 macro_rules! each {
     ($function:ident, $module:ident) => {{
         use crate::contenders::$module::*;
-        [$function::<Memo>, $function::<Quick>, $function::<Cached>, $function::<Moka>, $function::<Papaya>]
+        [
+            $function::<Memo>,
+            $function::<Quick>,
+            $function::<Cached>,
+            $function::<Moka>,
+            $function::<Papaya>,
+        ]
     }};
 }
 pub(crate) use each;

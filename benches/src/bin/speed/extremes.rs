@@ -40,7 +40,10 @@ pub fn expiry() {
         }
         tail(nanos).map(|nanos| format!("{:.1}", nanos / 1e3))
     };
-    header("A million entries expire together", &["99.9th-percentile call, µs", "slowest call, µs"]);
+    header(
+        "A million entries expire together",
+        &["99.9th-percentile call, µs", "slowest call, µs"],
+    );
     row("Before", sample(&|calls| calls < 500_000));
     std::thread::sleep(DEADLINE.saturating_duration_since(Instant::now()));
     let during = sample(&|calls| calls == 0 || EXPIRED.load(Relaxed) < MILLION);
@@ -73,23 +76,37 @@ pub fn waiters() {
     async fn with_memo(gate: Arc<Semaphore>, _key: u64) -> u64 {
         slow_load(gate).await
     }
-    #[::cached::macros::cached(ttl_secs = 300, sync_writes = "by_key", key = "u64", convert = "{ _key }")]
+    #[::cached::macros::cached(
+        ttl_secs = 300,
+        sync_writes = "by_key",
+        key = "u64",
+        convert = "{ _key }"
+    )]
     async fn with_cached(gate: Arc<Semaphore>, _key: u64) -> u64 {
         slow_load(gate).await
     }
-    static QUICK: LazyLock<quick_cache::sync::Cache<u64, u64>> = LazyLock::new(|| quick_cache::sync::Cache::new(100));
-    static MOKA: LazyLock<moka::future::Cache<u64, u64>> = LazyLock::new(|| moka::future::Cache::new(100));
+    static QUICK: LazyLock<quick_cache::sync::Cache<u64, u64>> =
+        LazyLock::new(|| quick_cache::sync::Cache::new(100));
+    static MOKA: LazyLock<moka::future::Cache<u64, u64>> =
+        LazyLock::new(|| moka::future::Cache::new(100));
 
     let round = |key: u64| {
         [
             crowd(|gate| with_memo(gate, key)),
-            crowd(|gate| async move { QUICK.get_or_insert_async(&key, async { Ok::<_, DbError>(slow_load(gate).await) }).await.unwrap_or(0) }),
+            crowd(|gate| async move {
+                QUICK
+                    .get_or_insert_async(&key, async { Ok::<_, DbError>(slow_load(gate).await) })
+                    .await
+                    .unwrap_or(0)
+            }),
             crowd(|gate| with_cached(gate, key)),
             crowd(|gate| MOKA.get_with(key, slow_load(gate))),
         ]
     };
     let rounds: Vec<_> = (0..3).map(round).collect();
     header("100,000 tasks wait for one load", &["memo", "quick_cache", "cached", "moka"]);
-    let column = |at: usize| format!("{:.0}", median(&rounds.iter().map(|round| round[at]).collect::<Vec<_>>()));
+    let column = |at: usize| {
+        format!("{:.0}", median(&rounds.iter().map(|round| round[at]).collect::<Vec<_>>()))
+    };
     row("ms until all have the value", (0..4).map(column));
 }

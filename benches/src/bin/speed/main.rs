@@ -65,6 +65,19 @@ fn main() -> Result<()> {
     use Benchmark::*;
     match Arguments::parse().only {
         Some(benchmark) => run(benchmark),
-        None => [Hits, Misses, Mixed, Million, TenMillion, Expiry, Waiters, SmallCaches, Stores, Compile].into_iter().try_for_each(run),
+        None => [
+            Hits,
+            Misses,
+            Mixed,
+            Million,
+            TenMillion,
+            Expiry,
+            Waiters,
+            SmallCaches,
+            Stores,
+            Compile,
+        ]
+        .into_iter()
+        .try_for_each(run),
     }
 }

@@ -14,15 +14,21 @@ use crate::size::resident_bytes;
 const VALUE_TYPES: usize = 20;
 
 const ATTRIBUTES: [(&str, &str); 2] = [
-    ("memo", r#"memo_runtime::cached(ttl = "5m", revalidate_window = "30s", negative_ttl = "15s")"#),
-    ("cached", r#"cached::macros::cached(max_size = 10000, ttl_secs = 300, sync_writes = "by_key")"#),
+    (
+        "memo",
+        r#"memo_runtime::cached(ttl = "5m", revalidate_window = "30s", negative_ttl = "15s")"#,
+    ),
+    (
+        "cached",
+        r#"cached::macros::cached(max_size = 10000, ttl_secs = 300, sync_writes = "by_key")"#,
+    ),
 ];
 
 /// The program calls each function once, between two waits for a line of input.
 const PREAMBLE: &str = "
 #[derive(Clone)] pub struct DbError;
 fn pause() { println!(); std::io::stdin().lines().next(); }
-#[inline(never)] fn call<F: Future>(function: fn(u64) -> F) {
+#[allow(dead_code)] #[inline(never)] fn call<F: Future>(function: fn(u64) -> F) {
     let mut cx = std::task::Context::from_waker(std::task::Waker::noop());
     assert!(std::pin::pin!(function(std::hint::black_box(1))).poll(&mut cx).is_ready());
 }
@@ -36,7 +42,10 @@ fn source(attribute: &str, functions: usize) -> Result<String> {
     for n in 0..functions {
         let row = format!("Row{}", n % VALUE_TYPES);
         let body = format!("Ok(Some({row}(id + {n}, id.to_string())))");
-        writeln!(source, "#[{attribute}] pub async fn f{n}(id: u64) -> Result<Option<{row}>, DbError> {{ {body} }}")?;
+        writeln!(
+            source,
+            "#[{attribute}] pub async fn f{n}(id: u64) -> Result<Option<{row}>, DbError> {{ {body} }}"
+        )?;
         writeln!(calls, "call(f{n});")?;
     }
     Ok(format!("{source}fn main() {{ pause(); {calls} pause(); }}\n"))
@@ -47,24 +56,43 @@ fn project() -> Result<PathBuf> {
     let project = benches.join("target/many-functions");
     std::fs::create_dir_all(project.join("src/bin"))?;
     let dependencies = "memo-runtime = { path = \"../../../memo-runtime\" }\ncached = { version = \"4.1\", features = [\"async\"] }";
-    let manifest = format!("[package]\nname = \"many-functions\"\nedition = \"2024\"\n[workspace]\n[dependencies]\n{dependencies}\n");
+    let manifest = format!(
+        "[package]\nname = \"many-functions\"\nedition = \"2024\"\n[workspace]\n[dependencies]\n{dependencies}\n"
+    );
     std::fs::write(project.join("Cargo.toml"), manifest)?;
     std::fs::copy(benches.join("Cargo.lock"), project.join("Cargo.lock"))?;
     Ok(project)
 }
 
 /// Returns the seconds that it took.
-fn build(project: &Path, command: &[&str], (name, attribute): (&str, &str), functions: usize) -> Result<f64> {
+fn build(
+    project: &Path,
+    command: &[&str],
+    (name, attribute): (&str, &str),
+    functions: usize,
+) -> Result<f64> {
     std::fs::write(project.join(format!("src/bin/with_{name}.rs")), source(attribute, functions)?)?;
     let (start, mut cargo) = (Instant::now(), Command::new("cargo"));
-    cargo.args(command).args(["--quiet", "--target-dir", "target", "--bin", &format!("with_{name}")]);
-    ensure!(cargo.env("CARGO_INCREMENTAL", "0").current_dir(project).status()?.success(), "the generated crate does not compile");
+    cargo.args(command).args([
+        "--quiet",
+        "--target-dir",
+        "target",
+        "--bin",
+        &format!("with_{name}"),
+    ]);
+    ensure!(
+        cargo.env("CARGO_INCREMENTAL", "0").current_dir(project).status()?.success(),
+        "the generated crate does not compile"
+    );
     Ok(start.elapsed().as_secs_f64())
 }
 
 pub fn compile_time() -> Result<()> {
     let project = project()?;
-    header("Seconds to compile 200 functions over 20 value types", &ATTRIBUTES.map(|(name, _)| name));
+    header(
+        "Seconds to compile 200 functions over 20 value types",
+        &ATTRIBUTES.map(|(name, _)| name),
+    );
     for command in [&["check"][..], &["build"], &["build", "--release"]] {
         // The dependencies first.
         build(&project, command, ATTRIBUTES[0], 0)?;
@@ -74,7 +102,10 @@ pub fn compile_time() -> Result<()> {
                 seconds.push(build(&project, command, attribute, 200)?);
             }
         }
-        row(&format!("`cargo {}`", command.join(" ")), seconds.map(|seconds| format!("{:.1}", median(&seconds))));
+        row(
+            &format!("`cargo {}`", command.join(" ")),
+            seconds.map(|seconds| format!("{:.1}", median(&seconds))),
+        );
     }
     Ok(())
 }
@@ -91,7 +122,10 @@ fn cpu_time(process: u32) -> Result<f64> {
 /// A debug build, which has the same data and compiles in a fraction of the time.
 pub fn footprint() -> Result<()> {
     let project = project()?;
-    header("1,000 functions with one entry each", &["resident bytes each", "idle CPU, µs per second"]);
+    header(
+        "1,000 functions with one entry each",
+        &["resident bytes each", "idle CPU, µs per second"],
+    );
     for attribute @ (name, _) in ATTRIBUTES {
         build(&project, &["build"], attribute, 1_000)?;
         let mut program = Command::new(project.join(format!("target/debug/with_{name}")));
@@ -104,7 +138,11 @@ pub fn footprint() -> Result<()> {
         std::thread::sleep(Duration::from_secs(1));
         let (bytes, cpu) = (resident_bytes(child.id())? - before, cpu_time(child.id())?);
         std::thread::sleep(Duration::from_secs(5));
-        row(name, [bytes / 1_000.0, (cpu_time(child.id())? - cpu) / 5_000.0].map(|figure| format!("{figure:.0}")));
+        row(
+            name,
+            [bytes / 1_000.0, (cpu_time(child.id())? - cpu) / 5_000.0]
+                .map(|figure| format!("{figure:.0}")),
+        );
         ensure!(child.wait()?.success(), "the generated program failed");
     }
     Ok(())

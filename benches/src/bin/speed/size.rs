@@ -9,8 +9,10 @@ use crate::calls::{block_on, time};
 use crate::contenders::{Contender, NAMES, each};
 
 pub fn resident_bytes(process: u32) -> Result<f64> {
-    let status = std::fs::read_to_string(format!("/proc/{process}/status")).context("memory is measured on Linux")?;
-    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).context("no RssAnon")?;
+    let status = std::fs::read_to_string(format!("/proc/{process}/status"))
+        .context("memory is measured on Linux")?;
+    let line =
+        status.lines().find_map(|line| line.strip_prefix("RssAnon:")).context("no RssAnon")?;
     Ok(line.trim().trim_end_matches(" kB").parse::<f64>()? * 1024.0)
 }
 
@@ -24,7 +26,8 @@ pub fn tail(mut nanos: Vec<u32>) -> [f64; 2] {
 fn measure<C: Contender>(entries: u64, turnovers: u64) -> Result<Vec<f64>> {
     let mut nanos = vec![1u32; entries as usize];
     let before = resident_bytes(std::process::id())?;
-    let per_entry = || Ok::<_, anyhow::Error>((resident_bytes(std::process::id())? - before) / entries as f64);
+    let per_entry =
+        || Ok::<_, anyhow::Error>((resident_bytes(std::process::id())? - before) / entries as f64);
     let (filled, churned, miss) = block_on(async {
         for (key, nanos) in (0..).zip(&mut nanos) {
             let start = Instant::now();
@@ -51,11 +54,14 @@ pub fn in_child(contender: usize, millions: u64) -> Result<Vec<f64>> {
 
 pub fn report(millions: u64) -> Result<()> {
     let run = |at: usize| child(&["size-of", &at.to_string(), &millions.to_string()]);
-    // The slower caches would take many minutes to get through twenty million keys.
-    let names = &NAMES[..if millions == 1 { NAMES.len() } else { 2 }];
+    // The others would take many minutes to get through so many keys.
+    let names = &NAMES[..if millions == 1 { 3 } else { 2 }];
     let figures = (0..names.len()).map(run).collect::<Result<Vec<_>>>()?;
     header(&format!("{millions}M (u64, u64) entries"), names);
-    let churned = format!("... after {} times the capacity in distinct keys", if millions == 1 { 10 } else { 2 });
+    let churned = format!(
+        "... after {} times the capacity in distinct keys",
+        if millions == 1 { 10 } else { 2 }
+    );
     let labels = [
         ("Resident bytes per entry, once filled", 1.0),
         (&churned, 1.0),

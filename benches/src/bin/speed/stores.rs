@@ -33,9 +33,17 @@ impl Drop for Server {
 fn start() -> Result<Server> {
     let port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
     let mut command = Command::new("redis-server");
-    command.args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()]).stdout(Stdio::null());
+    command
+        .args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()])
+        .stdout(Stdio::null());
     let server = Server(command.spawn().context("install redis-server for this benchmark")?);
-    let is_up = |_| (std::thread::sleep(Duration::from_millis(20)), TcpStream::connect(("127.0.0.1", port)).is_ok()).1;
+    let is_up = |_| {
+        (
+            std::thread::sleep(Duration::from_millis(20)),
+            TcpStream::connect(("127.0.0.1", port)).is_ok(),
+        )
+            .1
+    };
     ensure!((0..500).any(is_up), "Redis did not start");
     URL.get_or_init(|| format!("redis://127.0.0.1:{port}"));
     Ok(server)
@@ -106,13 +114,17 @@ pub fn report() -> Result<()> {
     };
     CONNECTION.set(Some(RUNTIME.with(|runtime| runtime.block_on(connect))?));
 
-    header("ns per hit in Redis (times a GET's)", &["bare GET", "memo, `local_ttl = \"0s\"`", "cached"]);
+    header(
+        "ns per hit in Redis (times a GET's)",
+        &["bare GET", "memo, `local_ttl = \"0s\"`", "cached"],
+    );
     let timers: [Timer; 3] = [time_here::<Bare>, time_here::<Remote>, time_here::<Cached>];
     fill(timers, 0..1_000);
     compare("1 thread", 61, timers, || vec![(0..1_000).collect()]);
 
     header("ns per hit in memory (times the first)", &["without a store", "with Redis behind it"]);
-    let (timers, keys): ([Timer; 2], _) = ([time::<roomy::Memo>, time::<Local>], zipf(10_000, 0.99, 300_000, 0));
+    let (timers, keys): ([Timer; 2], _) =
+        ([time::<roomy::Memo>, time::<Local>], zipf(10_000, 0.99, 300_000, 0));
     fill(timers, 0..10_000);
     compare("Zipf, 1 thread", 61, timers, || vec![keys.clone()]);
     Ok(())
