@@ -20,7 +20,7 @@ pub(crate) struct ScopeState {
 }
 
 thread_local! {
-    static CURRENT: RefCell<Option<Arc<ScopeState>>> = RefCell::new(None);
+    static CURRENT: RefCell<Option<Arc<ScopeState>>> = const { RefCell::new(None) };
 }
 
 pub(crate) fn current() -> Option<Arc<ScopeState>> {

@@ -143,7 +143,8 @@ fn a_lifetime_shorter_than_the_window_is_not_refreshed_at_once() {
     let (scope, origin) = world();
     for (seconds, expected) in [(0, 1), (5, 1), (4, 2)] {
         scope.advance(secs(seconds));
-        assert_eq!((0..100).map(|_| token(&origin)).last(), Some(Ok(Some(expected))));
+        (0..99).for_each(|_| drop(token(&origin)));
+        assert_eq!(token(&origin), Ok(Some(expected)));
     }
 }
 

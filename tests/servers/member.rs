@@ -110,7 +110,8 @@ async fn answer(command: &[&str]) -> String {
         ["build_in_tokio", key] => built(key).to_string(),
         ["copies"] => rows().len().to_string(),
         ["keep_calling"] => {
-            CALLS.iter().map(|calls| tokio::spawn(keep_calling(calls))).count().to_string()
+            CALLS.iter().for_each(|calls| drop(tokio::spawn(keep_calling(calls))));
+            CALLS.len().to_string()
         }
         ["fewest_calls"] => {
             CALLS.iter().map(|calls| calls.load(Relaxed)).min().unwrap().to_string()

@@ -184,7 +184,10 @@ impl<K: Cacheable, V: Cacheable> Drop for Running<K, V> {
     }
 }
 
-struct Unrecorded<K: Cacheable, V: Cacheable>(Option<(Arc<Run<K, V>>, Option<Bytes>)>);
+/// A run, and the record that is to replace its own.
+type Ending<K, V> = (Arc<Run<K, V>>, Option<Bytes>);
+
+struct Unrecorded<K: Cacheable, V: Cacheable>(Option<Ending<K, V>>);
 
 impl<K: Cacheable, V: Cacheable> Drop for Unrecorded<K, V> {
     fn drop(&mut self) {

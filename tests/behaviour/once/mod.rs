@@ -22,6 +22,7 @@ impl From<OnceError> for Refusal {
 
 type Charges = Once<u64, u64, u64>;
 type Builder = OnceBuilder<u64, u64, u64>;
+type Configure = fn(Builder) -> Builder;
 type Charged = Result<u64, Refusal>;
 
 fn refused(error: OnceError) -> Charged {
@@ -39,14 +40,14 @@ fn charge(
     once.run(key, cents, async move { origin.load().await.ok().flatten().ok_or(Refusal::Body) })
 }
 
-fn on(mock: &Mock, configure: fn(Builder) -> Builder) -> Charges {
+fn on(mock: &Mock, configure: Configure) -> Charges {
     configure(Once::builder().name("charge").ttl("1h").store(SharedStore::new(mock.clone())))
         .build()
         .unwrap()
 }
 
 /// Two users of the same records: in one process, and then in two.
-const PAIRS: [fn(fn(Builder) -> Builder) -> [Charges; 2]; 2] = [
+const PAIRS: [fn(Configure) -> [Charges; 2]; 2] = [
     |configure| {
         let once = configure(Once::builder().ttl("1h")).build().unwrap();
         [once.clone(), once]

@@ -18,6 +18,7 @@ use memo_runtime::{Cache, CacheBuilder};
 use crate::support::*;
 
 type Builder = CacheBuilder<u64, u64, Failure>;
+type Configure = fn(Builder) -> Builder;
 
 /// One process's cache of an origin's rows. Each row has a tag of its own, and `all`.
 #[derive(Clone)]
@@ -28,7 +29,7 @@ struct Process {
 }
 
 impl Process {
-    fn on(store: SharedStore, origin: &Origin, configure: fn(Builder) -> Builder) -> Self {
+    fn on(store: SharedStore, origin: &Origin, configure: Configure) -> Self {
         let builder = Cache::builder()
             .name("rows")
             .store(&store)
@@ -47,10 +48,7 @@ async fn load(origin: Origin) -> Row {
     origin.load().await
 }
 
-fn fleet<const N: usize>(
-    origin: &Origin,
-    configure: fn(Builder) -> Builder,
-) -> (Mock, [Process; N]) {
+fn fleet<const N: usize>(origin: &Origin, configure: Configure) -> (Mock, [Process; N]) {
     let mock = Mock::new();
     let processes =
         [(); N].map(|()| Process::on(SharedStore::new(mock.clone()), origin, configure));

@@ -12,7 +12,7 @@ async fn rows(fleet: &[Process]) -> Vec<Row> {
 
 #[tokio::test(start_paused = true)]
 async fn one_process_refreshes_while_all_serve_the_old_value() {
-    let cases: [(fn(Builder) -> Builder, _); 4] = [
+    let cases: [(Configure, _); 4] = [
         (|builder| builder.revalidate_window("30s"), 98),
         (|builder| builder.refresh_ahead(0.5), 50),
         (|builder| builder.stale_while_revalidate("1m"), 100),
@@ -53,7 +53,7 @@ async fn a_refresh_that_outlasts_the_value_is_waited_for() {
 
 #[tokio::test(start_paused = true)]
 async fn after_a_failure_all_processes_pause() {
-    let cases: [fn(Builder) -> Builder; 3] = [
+    let cases: [Configure; 3] = [
         |builder| builder.stale_if_error("1m").retry_after("5s"),
         |builder| builder.stale_while_revalidate("1m").retry_after("5s"),
         |builder| builder.stale_while_revalidate("1m").retry_after("5s").inline_refresh(true),
