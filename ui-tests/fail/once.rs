@@ -55,4 +55,7 @@ async fn f14(gateway: Plain, id: u64) -> Done { todo!() }
 #[once(revalidate_window = "1s")]
 async fn f15(id: u64) -> Done { todo!() }
 
+#[once]
+async fn f16(id: u64, amount: f64) -> Done { todo!() }
+
 fn main() {}

@@ -82,9 +82,8 @@ fn arguments(plan: &Plan<'_>, once: &Once<'_>) -> TokenStream {
     let (private, runtime) = (plan.private(), &plan.runtime);
     if plan.options.get("store").is_some() {
         let part = |binding: &&Binding| {
-            let (at, local) = (binding.name.span(), &binding.local);
-            let private = plan.private_at(at);
-            code_at!(at=> { let argument = &#local; #private::fingerprinted(argument) })
+            let local = &binding.local;
+            plan.gate(binding.name.span(), &code!(&#local), "fingerprinted")
         };
         let parts = nested(once.compared.iter().map(part).collect());
         return code!(#runtime::__if_store!({ #private::fingerprint(&#parts) } else { #private::compared(()) }));

@@ -127,3 +127,10 @@ gate! {
     [V, E: Refuses] Recorded<V, E> => Recorded<V, E>, |recorded| recorded;
     [V, E] [E] Recorded<V, E> where E: Refuses
 }
+
+#[cfg(feature = "store")]
+gate! {
+    fingerprinted, IsFingerprinted, NotFingerprinted;
+    ['a, A: serde::Serialize + ?Sized] &'a A => &'a A, |argument| argument;
+    ['a, A] [A] &'a A where A: super::Fingerprinted
+}

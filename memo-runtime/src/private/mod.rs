@@ -39,6 +39,8 @@ pub mod probes {
         NotBatched as _, NotCacheable as _, NotFallible as _, NotOutcome as _, NotRecordable as _,
         NotRecorded as _, Resolved as _,
     };
+    #[cfg(feature = "store")]
+    pub use super::gates::{IsFingerprinted as _, NotFingerprinted as _};
     pub use super::returns::{
         ClonedErrors as _, ReturnsOption as _, ReturnsOptionalResult as _, ReturnsResult as _,
         ReturnsValue as _, UnsharedErrors as _,

@@ -45,6 +45,17 @@ pub trait Compared: PartialEq + Send + Sync + 'static {}
 #[diagnostic::do_not_recommend]
 impl<A: PartialEq + Send + Sync + 'static> Compared for A {}
 
+/// A key that records can have.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be the key of a `#[once]` function",
+    label = "not `Hash + Eq`, as a float is not",
+    note = "name what identifies a call with `key = ..`; the other arguments are then compared"
+)]
+pub trait OnceKey: Hash + Eq {}
+
+#[diagnostic::do_not_recommend]
+impl<K: Hash + Eq> OnceKey for K {}
+
 /// Keeps the arguments themselves.
 pub fn compared<A: Compared>(arguments: A) -> Arguments {
     Arguments::new(arguments)
@@ -65,7 +76,7 @@ type Configure<K, V> = fn(OnceBuilder<K, (), V>) -> OnceBuilder<K, (), V>;
 
 impl<V: Cacheable, E> Recorded<V, E> {
     /// The records of the instantiation that the closure `marker` belongs to.
-    pub fn records<M, K: Cacheable + Hash + Eq>(
+    pub fn records<M, K: Cacheable + OnceKey>(
         self,
         site: &'static Site,
         _marker: M,

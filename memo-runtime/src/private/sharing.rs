@@ -79,15 +79,7 @@ pub fn once_value_of<K, V>(_: &OnceBuilder<K, (), V>) -> Probe<V> {
     label = "not `Serialize`",
     note = "derive it, or leave the argument out with `skip(..)`"
 )]
-pub trait Fingerprinted: serde::Serialize {}
-
-#[diagnostic::do_not_recommend]
-impl<A: serde::Serialize + ?Sized> Fingerprinted for A {}
-
-/// Checks one argument, so that its error is the only one.
-pub fn fingerprinted<A: Fingerprinted + ?Sized>(argument: &A) -> impl serde::Serialize {
-    argument
-}
+pub trait Fingerprinted {}
 
 /// Keeps the arguments' hash.
 pub fn fingerprint(arguments: &impl serde::Serialize) -> Arguments {
