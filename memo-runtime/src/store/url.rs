@@ -15,6 +15,7 @@ pub(super) struct Url {
     pub(super) password: Option<String>,
     pub(super) hosts: Vec<(String, u16)>,
     pub(super) path: Vec<String>,
+    #[cfg_attr(not(feature = "redis"), expect(dead_code, reason = "only Redis has any"))]
     pub(super) parameters: BTreeMap<String, String>,
 }
 

@@ -41,7 +41,7 @@ fn measure<C: Contender>(entries: u64, turnovers: u64) -> Result<Vec<f64>> {
         (filled, per_entry(), start.elapsed().as_nanos() as f64 / (entries * turnovers) as f64)
     });
     let hot = [zipf(entries as usize / 4, 0.99, 2_000_000, 1)];
-    (0..3).for_each(|_| drop(time::<C>(&hot)));
+    (0..3).for_each(|_| _ = time::<C>(&hot));
     Ok([vec![filled?, churned?, miss, time::<C>(&hot).nanos], tail(nanos).into()].concat())
 }
 
