@@ -43,15 +43,31 @@ fn query_keys_match_their_vectors() {
     assert_eq!(keys[..], include_str!("../../golden/query-keys-1.txt").lines().collect::<Vec<_>>());
 }
 
+fn bytes_of(hex: &str) -> Vec<u8> {
+    (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap()).collect()
+}
+
+/// A message that was not understood would drop every copy.
+#[tokio::test]
+async fn bus_messages_of_format_1_drop_the_copies_that_they_name() {
+    let (_scope, origin) = world();
+    let (mock, [a]) = fleet(&origin, |builder| builder);
+    for id in 1..=4 {
+        a.row(id).await.unwrap();
+    }
+    let mut copies = Vec::new();
+    for message in include_str!("../../golden/bus-1.txt").lines() {
+        store::Store::publish(&mock, bytes_of(message).into()).await.unwrap();
+        copies.push(a.cache.len());
+    }
+    assert_eq!(copies, [4, 4, 3, 2, 0]);
+}
+
 /// A store that holds the keys of a file: on each line a key, a tab and its value in hexadecimal.
 pub async fn restored(file: &str) -> SharedStore {
     let store = store::open("memory:").unwrap();
     for (key, hex) in file.lines().map(|line| line.split_once('\t').unwrap()) {
-        let bytes: Vec<_> = (0..hex.len())
-            .step_by(2)
-            .map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap())
-            .collect();
-        store.set(key, bytes, None).await.unwrap();
+        store.set(key, bytes_of(hex), None).await.unwrap();
     }
     store
 }
