@@ -72,7 +72,8 @@ impl<K: Cacheable, A, V: Cacheable> Once<K, A, V> {
     ///
     /// # Errors
     ///
-    /// The body's own, or a [`OnceError`], in which case this call has not run it.
+    /// The body's own, or a [`OnceError`], in which case this call has not run it, unless
+    /// its runtime was shut down meanwhile.
     pub fn run<E, F>(
         &self,
         key: K,

@@ -18,10 +18,9 @@ use super::ledger::{Arguments, Asking, Begun, Ledger, OnceState};
 use super::record::{Record, Stage};
 use super::run::Run;
 use super::{OnAbandoned, OnceError};
-use crate::clock::NEVER;
 use crate::codec::CodecError;
 use crate::query_key::canonical::{self, Order};
-use crate::shared::Coding;
+use crate::shared::{Coding, ttl_of};
 use crate::store::{Expected, Op, Retention, SharedStore, random};
 use crate::{Cacheable, Error, ErrorKind, executor};
 
@@ -70,7 +69,7 @@ impl<K: Cacheable, V: Cacheable> Stored<K, V> {
     }
 
     pub(super) fn ttl(&self) -> Option<Duration> {
-        (self.rules.ttl != NEVER).then(|| Duration::from_nanos(self.rules.ttl))
+        ttl_of(self.rules.ttl)
     }
 
     /// A running record outlasts its lease, or a long body's key could be run a second time.

@@ -202,7 +202,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
 }
 
 /// A store's `ttl`.
-fn ttl_of(nanos: Nanos) -> Option<Duration> {
+pub(crate) fn ttl_of(nanos: Nanos) -> Option<Duration> {
     (nanos != NEVER).then(|| Duration::from_nanos(nanos))
 }
 

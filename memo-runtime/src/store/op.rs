@@ -35,14 +35,19 @@ pub enum Action {
     /// Replies with the [`Reply::Value`].
     Get,
     /// Stores `value`. Replies `Done(true)`.
+    #[non_exhaustive]
     Set { value: Bytes, ttl: Option<Duration> },
     /// Stores `value` if the key has none. Replies with the [`Reply::Value`] that it had.
+    #[non_exhaustive]
     Add { value: Bytes, ttl: Option<Duration> },
     /// If the key holds what is `expected`, has it hold `new`, or nothing. Replies whether it did.
+    #[non_exhaustive]
     Swap { expected: Expected, new: Option<Bytes>, ttl: Option<Duration> },
     /// If the key holds what is `expected`, has it last at least `ttl`. Replies whether it does.
+    #[non_exhaustive]
     Extend { expected: Expected, ttl: Option<Duration> },
     /// Gives a key a new `ttl`. Replies whether it exists.
+    #[non_exhaustive]
     Expire { ttl: Option<Duration> },
     /// Replies whether the key existed.
     Delete,
@@ -52,6 +57,7 @@ pub enum Action {
     Ttl,
     /// Adds to a decimal number, and replies with the [`Reply::Count`]. A key without a value
     /// starts from 0 and gets `ttl`.
+    #[non_exhaustive]
     Increment { by: i64, ttl: Option<Duration> },
 }
 
