@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Condvar, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
-use crate::clock::{self, NEVER, Nanos};
+use crate::clock::{self, NEVER, Nanos, rough};
 use crate::sync::lock_std;
 
 /// Work to do when an alarm rings.
@@ -78,19 +78,36 @@ impl Drop for Alarm {
     }
 }
 
+/// Has the thread look at [`rough`] again. It is running if any entry has a deadline.
+pub(crate) fn wake() {
+    let _agenda = lock_std(&AGENDA);
+    EARLIER.notify_one();
+}
+
 fn keep_house() {
     let mut agenda = lock_std(&AGENDA);
+    let mut discard_at = NEVER;
     loop {
         let now = clock::exact();
-        let Some(first) = agenda.alarms.first_entry() else {
-            agenda = EARLIER.wait(agenda).unwrap_or_else(PoisonError::into_inner);
+        if discard_at <= now {
+            rough::discard();
+            discard_at = NEVER;
+        }
+        if rough::is_in_use() {
+            discard_at = discard_at.min(now + rough::LIFETIME);
+        }
+        let Some(first) = agenda.alarms.first_entry().filter(|first| first.key().0 <= now) else {
+            let next = agenda.alarms.keys().next().map_or(NEVER, |&(at, _)| at);
+            agenda = match next.min(discard_at) {
+                NEVER => EARLIER.wait(agenda).unwrap_or_else(PoisonError::into_inner),
+                at => {
+                    let woken = EARLIER.wait_timeout(agenda, Duration::from_nanos(at - now));
+                    woken.unwrap_or_else(PoisonError::into_inner).0
+                }
+            };
             continue;
         };
-        let (at, _) = *first.key();
-        if at > now {
-            let woken = EARLIER.wait_timeout(agenda, Duration::from_nanos(at - now));
-            agenda = woken.unwrap_or_else(PoisonError::into_inner).0;
-        } else if let Some(chore) = first.remove().upgrade() {
+        if let Some(chore) = first.remove().upgrade() {
             chore.alarm().at.store(NEVER, Ordering::Relaxed);
             drop(agenda);
             // A chore drops users' values, and one bad `Drop` must not end all expiry.

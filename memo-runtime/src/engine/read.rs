@@ -71,7 +71,8 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         if let Some(Entry { header, record: Record::Value(_, value), .. }) =
             reading.glance(hash, |stored| key.matches(stored))
             && let expires = header.expires()
-            && (expires == NEVER || expires.saturating_sub(self.horizon) > clock::coarse())
+            && let due = expires.saturating_sub(self.horizon)
+            && (expires == NEVER || due > clock::rough::bound() || due > clock::coarse())
         {
             let value = value.clone();
             reading.count_hit(None);

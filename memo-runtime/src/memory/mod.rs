@@ -132,12 +132,13 @@ impl<K, V, S> Memory<K, V, S> {
         &self.alarm
     }
 
-    /// Removes what has expired and frees what was removed, a page at a time so that
-    /// callers get the lock in between.
+    /// Removes what has expired and frees what was removed. Shards take turns, a page at a
+    /// time: a caller that waits for one would lose it to a sweep that locked it again at once.
     pub(crate) fn sweep(&self) {
         let now = self.clock.now();
-        for number in 0..self.table.shards() {
-            while Shard::new(self, number).sweep(now) {}
+        let mut unfinished: Vec<_> = (0..self.table.shards()).collect();
+        while !unfinished.is_empty() {
+            unfinished.retain(|&number| Shard::new(self, number).sweep(now));
         }
     }
 

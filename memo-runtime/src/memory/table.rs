@@ -83,8 +83,11 @@ enum Retired<T> {
 
 impl<T: Hashed> View<T> {
     fn leak(entries: usize, pages: usize) -> *mut Self {
+        let index = Index::with_room(entries);
+        // Enough for a full index, so that one rebuild grows both.
+        let pages = pages.max((index.room() >> T::PAGE_BITS) + 1).next_power_of_two();
         let pages = (0..pages).map(|_| AtomicPtr::new(ptr::null_mut())).collect();
-        Box::into_raw(Box::new(Self { index: Index::with_room(entries), pages }))
+        Box::into_raw(Box::new(Self { index, pages }))
     }
 
     #[inline]
@@ -392,7 +395,7 @@ impl<'t, T: Hashed, P, S> Writer<'t, T, P, S> {
     #[cold]
     fn rebuild(&mut self, entries: usize, pages: usize) {
         let items = self.items();
-        let new = View::<T>::leak(entries, pages.max(items.view.pages.len()).next_power_of_two());
+        let new = View::<T>::leak(entries, pages.max(items.view.pages.len()));
         // SAFETY: it was just allocated.
         let view = unsafe { &*new };
         for (to, from) in view.pages.iter().zip(&items.view.pages) {

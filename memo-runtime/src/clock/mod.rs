@@ -1,5 +1,7 @@
 //! Monotonic time, exact and cheap.
 
+pub(crate) mod rough;
+
 use std::time::Duration;
 
 /// A point in time or a length of time, in nanoseconds.
