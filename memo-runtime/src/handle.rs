@@ -10,7 +10,7 @@ use crate::engine::{Engine, Target};
 use crate::error_rules::ErrorRules;
 use crate::executor::block_on;
 use crate::outcome::Cached;
-use crate::{Cacheable, Error, Outcome, Stats, forced};
+use crate::{Cacheable, Error, HotKey, Outcome, Stats, forced};
 
 /// Names the arguments that a handle takes, which may borrow for any `'a`.
 ///
@@ -66,8 +66,11 @@ trait Operations<A: ?Sized + for<'a> Takes<'a>, K, R>: Send + Sync {
     fn invalidate_all(&self) -> Changing<'_>;
     fn entries(&self) -> Vec<(K, R)>;
     fn stats(&self) -> Stats;
+    fn hot_keys(&self) -> Vec<HotKey<K>>;
     fn name(&self) -> &str;
     fn address(&self) -> usize;
+    #[cfg(feature = "snapshot")]
+    fn snapshot_source(&self) -> crate::snapshot::Sealed;
 }
 
 struct Typed<A: ?Sized + for<'a> Takes<'a>, K, V, E> {
@@ -117,12 +120,21 @@ where
         self.engine.stats()
     }
 
+    fn hot_keys(&self) -> Vec<HotKey<K>> {
+        self.engine.hot_keys()
+    }
+
     fn name(&self) -> &str {
         self.engine.name()
     }
 
     fn address(&self) -> usize {
         forced::address(&*self.engine)
+    }
+
+    #[cfg(feature = "snapshot")]
+    fn snapshot_source(&self) -> crate::snapshot::Sealed {
+        crate::snapshot::of_function(&self.engine)
     }
 }
 
@@ -138,6 +150,11 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
         R: Outcome<V, E>,
     {
         Self(Arc::new(Typed { engine, errors, locate }))
+    }
+
+    #[cfg(feature = "snapshot")]
+    pub(crate) fn snapshot_source(&self) -> crate::snapshot::Sealed {
+        self.0.snapshot_source()
     }
 
     /// What a call would return without loading. It counts as neither hit nor miss.
@@ -230,6 +247,11 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
         self.0.stats()
     }
 
+    /// The keys that are called most, hottest first. Empty without the option `hot_keys`.
+    pub fn hot_keys(&self) -> Vec<HotKey<K>> {
+        self.0.hot_keys()
+    }
+
     /// The `name` option, or the function's full path.
     pub fn name(&self) -> &str {
         self.0.name()
@@ -292,6 +314,11 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> BlockingHandle<A, K, R> {
     /// See [`Handle::stats`].
     pub fn stats(&self) -> Stats {
         self.0.stats()
+    }
+
+    /// See [`Handle::hot_keys`].
+    pub fn hot_keys(&self) -> Vec<HotKey<K>> {
+        self.0.hot_keys()
     }
 
     /// See [`Handle::name`].

@@ -1,5 +1,7 @@
 //! Invalidation across caches.
 
+use std::sync::Arc;
+
 use crate::Error;
 use crate::executor::block_on;
 use crate::realm::Realm;
@@ -31,10 +33,13 @@ use crate::realm::Realm;
 ///
 /// See [`Error`].
 pub async fn invalidate_tag(tag: impl AsRef<str>) -> Result<(), Error> {
-    let realm = Realm::current();
-    let _purge = realm.tags.invalidate(tag.as_ref());
+    in_realm(&Realm::current(), tag.as_ref()).await
+}
+
+pub(crate) async fn in_realm(realm: &Arc<Realm>, tag: &str) -> Result<(), Error> {
+    let _purge = realm.tags.invalidate(tag);
     #[cfg(feature = "store")]
-    crate::shared::invalidate_tag(&realm, tag.as_ref()).await?;
+    crate::shared::invalidate_tag(realm, tag).await?;
     Ok(())
 }
 

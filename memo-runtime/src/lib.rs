@@ -22,6 +22,8 @@
 //!   for what many processes share.
 //! - The `test-util` feature adds `test_util`, for your own tests.
 
+#[cfg(feature = "admin")]
+pub mod admin;
 mod batched;
 mod cache;
 mod clock;
@@ -35,21 +37,28 @@ mod flight;
 mod forced;
 mod freshness;
 mod handle;
+mod hot_keys;
 mod housekeeper;
 mod invalidate;
 mod key;
 mod memory;
+pub mod observe;
 mod once;
 mod outcome;
+mod pending;
 #[cfg(feature = "store")]
 mod query_key;
 mod realm;
+pub mod registry;
 #[cfg(test)]
 mod schedules;
 #[cfg(any(test, feature = "test-util"))]
 mod scope;
 #[cfg(feature = "store")]
 mod shared;
+mod shutdown;
+#[cfg(feature = "snapshot")]
+pub mod snapshot;
 mod stats;
 #[cfg(feature = "store")]
 pub mod store;
@@ -71,6 +80,7 @@ pub use cache::{
 pub use error::{ConfigError, Error, ErrorKind, LoadTimeout};
 pub use freshness::refresh_probability;
 pub use handle::{BlockingHandle, Handle, Takes};
+pub use hot_keys::HotKey;
 pub use invalidate::{invalidate_tag, invalidate_tag_blocking};
 pub use key::probe::CacheKey;
 #[doc = include_str!("../docs/options.md")]
@@ -84,5 +94,6 @@ pub use once::{
 pub use outcome::{Cacheable, Outcome};
 #[cfg(feature = "store")]
 pub use query_key::QueryKey;
-pub use stats::Stats;
+pub use shutdown::{Unfinished, shutdown, shutdown_blocking};
+pub use stats::{BreakerState, Stats};
 pub use warm_up::{Progress, WarmUp, WarmedUp};

@@ -1,4 +1,4 @@
-//! What a set of caches has in common: a clock, randomness and tags.
+//! What a set of caches has in common: a clock, randomness, tags, observers and pending work.
 //!
 //! A process has one realm. Each test scope has another.
 
@@ -7,6 +7,9 @@ use std::sync::{Arc, LazyLock};
 use foldhash::quality::SeedableRandomState;
 
 use crate::clock::Clock;
+use crate::observe::Observers;
+use crate::pending::Pending;
+use crate::registry::Registry;
 use crate::sync::lock_std;
 use crate::tags::TagRegistry;
 
@@ -16,6 +19,11 @@ pub(crate) struct Realm {
     /// Absent outside tests, where each thread draws from a generator of its own.
     pub(crate) seeded: Option<std::sync::Mutex<fastrand::Rng>>,
     pub(crate) tags: TagRegistry,
+    pub(crate) caches: Registry,
+    pub(crate) observers: Observers,
+    pub(crate) pending: Pending,
+    #[cfg(feature = "snapshot")]
+    pub(crate) checkpoints: crate::snapshot::Schedule,
 }
 
 impl Realm {

@@ -1,5 +1,9 @@
 //! A cache's counters.
 
+use std::iter::Sum;
+use std::ops::AddAssign;
+use std::time::Duration;
+
 /// A cache's counters since it was made, and its size now.
 ///
 /// Each call is one hit or one miss, and each key of a batch counts as a call.
@@ -24,6 +28,14 @@ pub struct Stats {
     pub refreshes: u64,
     /// The loads that panicked, timed out or gave an error that `negative_if` did not pick.
     pub load_failures: u64,
+    /// The refreshes among those.
+    pub refresh_failures: u64,
+    /// The loads that have ended, failed or not. The others are running or were cancelled.
+    pub completed_loads: u64,
+    /// How long those took in all.
+    pub load_time: Duration,
+    /// How long the slowest took.
+    pub max_load_time: Duration,
     /// Loads that are running now.
     pub loads_in_flight: u64,
     /// Entries that were removed to make room.
@@ -40,11 +52,101 @@ pub struct Stats {
     pub entries: u64,
     /// Their total weight: without a `weigher`, their number.
     pub weight: u64,
+    /// The circuit breaker of its store. In a sum, the worst.
+    pub breaker: BreakerState,
+}
+
+/// Whether a store's circuit breaker lets requests through. Worse states are greater.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum BreakerState {
+    /// It does, or there is no store.
+    #[default]
+    Closed,
+    /// The store has been failing, and the next request goes through to see.
+    HalfOpen,
+    /// The store has been failing, and requests fail at once.
+    Open,
 }
 
 impl Stats {
     /// The share of calls that were hits, or 0 before the first call.
     pub fn hit_ratio(&self) -> f64 {
         self.hits as f64 / (self.hits + self.misses).max(1) as f64
+    }
+
+    /// The hits that memory answered.
+    pub fn memory_hits(&self) -> u64 {
+        self.hits.saturating_sub(self.store_hits)
+    }
+
+    /// How long a completed load took on average, or zero before the first.
+    pub fn mean_load_time(&self) -> Duration {
+        Duration::from_nanos_u128(
+            self.load_time.as_nanos() / u128::from(self.completed_loads.max(1)),
+        )
+    }
+}
+
+/// A number of [`Stats`], as exporters show it.
+#[cfg(any(feature = "admin", feature = "metrics"))]
+pub(crate) struct Figure {
+    pub(crate) name: &'static str,
+    #[cfg_attr(not(feature = "metrics"), expect(dead_code, reason = "only metrics have help"))]
+    pub(crate) help: &'static str,
+    pub(crate) read: fn(&Stats) -> u64,
+}
+
+/// Lists the fields that add up, once for both the exporters and the sums.
+macro_rules! figures {
+    ($($list:ident { $($field:ident: $help:literal,)* })*) => {
+        $(
+            #[cfg(any(feature = "admin", feature = "metrics"))]
+            pub(crate) const $list: &[Figure] =
+                &[$(Figure { name: stringify!($field), help: $help, read: |stats| stats.$field }),*];
+        )*
+
+        impl AddAssign<&Stats> for Stats {
+            fn add_assign(&mut self, other: &Stats) {
+                let Stats { $($($field,)*)* load_time, max_load_time, breaker } = *other;
+                $($(self.$field = self.$field.saturating_add($field);)*)*
+                self.load_time = self.load_time.saturating_add(load_time);
+                self.max_load_time = self.max_load_time.max(max_load_time);
+                self.breaker = self.breaker.max(breaker);
+            }
+        }
+    };
+}
+
+figures! {
+    COUNTERS {
+        hits: "Calls that found an outcome, in memory or in the store",
+        store_hits: "Hits that the store answered",
+        stale_hits: "Hits on an expired value",
+        negative_hits: "Hits on a negative outcome",
+        misses: "Calls that found no outcome",
+        coalesced: "Misses that waited for another call's load",
+        loads: "Loads started, refreshes included",
+        refreshes: "Refreshes started",
+        load_failures: "Loads that failed, refreshes included",
+        refresh_failures: "Refreshes that failed",
+        completed_loads: "Loads that ended, failed or not",
+        evictions: "Entries removed to make room",
+        expirations: "Entries removed for their age",
+        store_errors: "Requests to the store that failed",
+        undecodable: "Entries in the store that did not decode",
+        unstorable: "Keys and values that could not be put in the store",
+    }
+    GAUGES {
+        loads_in_flight: "Loads running now",
+        entries: "Entries in memory",
+        weight: "Total weight of the entries in memory",
+    }
+}
+
+impl Sum for Stats {
+    fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
+        let mut sum = Self::default();
+        all.for_each(|stats| sum += &stats);
+        sum
     }
 }

@@ -8,6 +8,7 @@ mod invalidation;
 mod keys;
 mod model;
 mod once;
+mod operations;
 mod outcomes;
 mod refresh;
 mod removal;

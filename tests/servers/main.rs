@@ -6,6 +6,4 @@ mod postgres;
 mod process;
 mod redis;
 mod redis_fleet;
-mod redis_servers;
 mod sqlite;
-mod support;

@@ -7,7 +7,7 @@ use memo_runtime::store::{Ttl, conformance};
 use memo_runtime::{ErrorKind, Once, OnceError};
 
 use crate::process::{Fleet, Member};
-use crate::support::{Running, alone, eventually, free_port, open};
+use memo_test_support::{Running, alone, eventually, free_port, open};
 
 /// Servers, and their addresses.
 fn servers<const N: usize>() -> ([Running; N], [String; N]) {

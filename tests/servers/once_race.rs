@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use crate::postgres::Postgres;
 use crate::process::Fleet;
-use crate::redis_servers::Redis;
-use crate::support::{alone, eventually};
+use memo_test_support::redis::Redis;
+use memo_test_support::{alone, eventually};
 
 const KEYS: usize = 1_000;
 
@@ -33,7 +33,7 @@ fn race(url: &str, seed: u64, mut restart: impl FnMut()) {
                     let id = members[at].process.0.id();
                     scope.spawn(move || {
                         std::thread::sleep(Duration::from_millis(1_500));
-                        crate::support::signal(id, "CONT");
+                        memo_test_support::signal(id, "CONT");
                     });
                 }
                 _ => restart(),

@@ -10,7 +10,7 @@ use memo_runtime::store::{self, conformance};
 use tempfile::TempDir;
 
 use crate::redis_fleet::shares_loads_and_invalidations;
-use crate::support::{Running, alone, eventually, free_port, open, write_certificate};
+use memo_test_support::{Running, alone, eventually, free_port, open, write_certificate};
 
 pub struct Postgres {
     port: u16,

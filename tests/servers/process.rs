@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use crate::support::Running;
+use memo_test_support::Running;
 
 pub struct Member {
     pub process: Running,

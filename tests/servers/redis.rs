@@ -3,8 +3,8 @@
 use memo_runtime::store::{self, Op, SharedStore, conformance};
 use memo_runtime::{ErrorKind, cached};
 
-use crate::redis_servers::{Redis, cluster, sentinel};
-use crate::support::{free_port, open, write_certificate};
+use memo_test_support::redis::{Redis, cluster, sentinel};
+use memo_test_support::{free_port, open, write_certificate};
 
 async fn assert_conforms(url: &str) {
     assert_eq!(conformance::check(&open(url)).await, Ok(vec![]));
@@ -145,7 +145,7 @@ fn any_runtime_or_none_can_use_a_store_that_another_has_used() {
     );
     assert_eq!(echoes().stats().store_errors, 0);
     drop(idle);
-    crate::support::eventually("connections close with their runtimes", || {
+    memo_test_support::eventually("connections close with their runtimes", || {
         redis.ask("CLIENT LIST").lines().count() == 2
     });
 }

@@ -1,8 +1,8 @@
 //! Real processes on a real Redis.
 
 use crate::process::{Fleet, Member};
-use crate::redis_servers::{Redis, cluster, sentinel};
-use crate::support::{alone, eventually};
+use memo_test_support::redis::{Redis, cluster, sentinel};
+use memo_test_support::{alone, eventually};
 
 /// What every fleet must do, on any store with a bus.
 pub fn shares_loads_and_invalidations(url: &str) {

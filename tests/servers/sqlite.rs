@@ -5,7 +5,7 @@ use memo_runtime::{ErrorKind, Once, OnceError};
 use tempfile::TempDir;
 
 use crate::process::Fleet;
-use crate::support::{alone, open};
+use memo_test_support::{alone, open};
 
 fn url_in(folder: &TempDir, parameters: &str) -> String {
     format!("sqlite:{}/cache.db{parameters}", folder.path().display())

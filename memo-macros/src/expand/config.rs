@@ -23,6 +23,7 @@ const PASSED_ON: &[&str] = &[
     "eviction",
     "doorkeeper",
     "on_remove",
+    "hot_keys",
     "version",
 ];
 const DURATIONS: &[&str] = &[
@@ -150,9 +151,11 @@ impl Plan<'_> {
             self.options.0.iter().filter(of_store).map(|entry| self.setting(entry)).collect(),
             is_handle,
         );
+        let runtime = &self.runtime;
+        let savable = self.handle.map(|_| code!(let builder = #runtime::__savable!(builder);));
         code!({
             static __MEMO_SITE: #private::Site = #private::Site::new();
-            returns.engine(&__MEMO_SITE, || (), #key_type, #pairing, |builder| { #(#settings)* #store builder })
+            returns.engine(&__MEMO_SITE, || (), #key_type, #pairing, |builder| { #(#settings)* #store #savable #runtime::__inspectable!(builder) })
         })
     }
 

@@ -76,6 +76,7 @@ const CACHED: Table = &[
     ("eviction", Form::Value, "eviction = \"lru\""),
     ("doorkeeper", Form::Flag, "doorkeeper"),
     ("on_remove", Form::Value, "on_remove = |key, value, cause| .."),
+    ("hot_keys", Form::Flag, "hot_keys"),
     ("skip", Form::Names, "skip(db, self)"),
     ("key", Form::Value, "key = (org, id)"),
     ("tags", Form::Value, "tags = [format!(\"org:{org}\")]"),

@@ -13,8 +13,9 @@ use crate::clock::{NEVER, nanos};
 use crate::engine::{self, Engine, Jitter, TagsOf, ValueHook};
 use crate::error_rules::{ErrorRules, Hook};
 use crate::freshness::{Early, Freshness};
+use crate::hot_keys::HotKeys;
 use crate::memory::{self, OnRemove, Pause};
-use crate::realm::Realm;
+use crate::observe::Reporter;
 use crate::{Cacheable, ConfigError, Eviction, LoadTimeout, RemovalCause};
 
 const DEFAULT_CAPACITY: u64 = 10_000;
@@ -34,6 +35,8 @@ pub struct CacheBuilder<K, V, E = Infallible> {
     pub(super) plain: Plain,
     #[cfg(feature = "store")]
     pub(super) sharing: super::sharing::Sharing<K, V>,
+    #[cfg(any(feature = "admin", feature = "snapshot"))]
+    pub(crate) forms: engine::Forms<K, V>,
     ttl_from: Option<ValueHook<V, Duration>>,
     weigher: Option<ValueHook<V, u64>>,
     on_remove: Option<OnRemove<K, V>>,
@@ -51,6 +54,7 @@ pub(super) struct Plain {
     jitter: Option<Jitter>,
     eviction: Eviction,
     detach: bool,
+    hot_keys: bool,
     /// The first value that could not be read.
     error: Option<ConfigError>,
 }
@@ -102,6 +106,8 @@ impl<K, V, E> CacheBuilder<K, V, E> {
             plain,
             #[cfg(feature = "store")]
             sharing: Default::default(),
+            #[cfg(any(feature = "admin", feature = "snapshot"))]
+            forms: engine::Forms::default(),
             ttl_from: None,
             weigher: None,
             on_remove: None,
@@ -281,6 +287,32 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         self
     }
 
+    /// Counts the keys that are called most, for [`Cache::hot_keys`].
+    pub fn hot_keys(mut self, hot_keys: bool) -> Self {
+        self.plain.hot_keys = hot_keys;
+        self
+    }
+
+    /// Lets the [`admin`](crate::admin) routes read keys, and show keys and values. The attribute
+    /// sees for itself what its types allow.
+    #[cfg(feature = "admin")]
+    pub fn inspectable(mut self) -> Self
+    where
+        K: std::hash::Hash + Eq + serde::Serialize + serde::de::DeserializeOwned,
+        V: serde::Serialize,
+    {
+        use engine::inspect::{read, serialized};
+        let identity = Some(engine::Identity::plain());
+        crate::__private::inspectable(
+            &mut self,
+            identity,
+            Some(read),
+            Some(serialized),
+            Some(serialized),
+        );
+        self
+    }
+
     /// A key's tags, for [`invalidate_tag`](crate::invalidate_tag).
     pub fn tags<T>(mut self, tags: impl Fn(&K) -> T + Send + Sync + 'static) -> Self
     where
@@ -318,22 +350,24 @@ impl<K: Cacheable, V: Cacheable, E> CacheBuilder<K, V, E> {
 
     pub(crate) fn into_engine(mut self) -> Result<Arc<Engine<K, V>>, ConfigError> {
         let freshness = self.plain.check()?;
-        let Plain { name, settings, jitter, eviction, detach, .. } = self.plain;
-        let realm = Realm::current();
+        let Plain { name, settings, jitter, eviction, detach, hot_keys, .. } = self.plain;
+        #[cfg(feature = "store")]
+        let reporter = Reporter::new(name, self.sharing.namespace());
+        #[cfg(not(feature = "store"))]
+        let reporter = Reporter::new(name, String::new());
         let retry_after =
             nanos(settings.retry_after.value().unwrap_or(DEFAULT_RETRY_AFTER)).min(Pause::MAX);
         let wait_for_refresh =
             settings.wait_for_refresh.value().filter(|patience| !patience.is_zero());
         #[cfg(feature = "store")]
         let tier = self.sharing.into_tier(
-            &name,
+            &reporter,
             &settings,
             crate::shared::Rules {
                 freshness: freshness.clone(),
                 retry_after,
                 waits_for_refresh: wait_for_refresh.is_some(),
             },
-            &realm,
         )?;
         #[cfg(feature = "store")]
         let shared = tier.as_ref().map(crate::shared::SharedTier::for_engine);
@@ -346,10 +380,14 @@ impl<K: Cacheable, V: Cacheable, E> CacheBuilder<K, V, E> {
             doorkeeper: settings.doorkeeper,
             on_remove: self.on_remove,
             grace: freshness.in_memory(settings.store).grace(),
-            clock: realm.clock.clone(),
+            clock: reporter.realm.clock.clone(),
+            watcher: reporter.clone(),
         };
         let config = engine::Config {
-            name,
+            reporter,
+            #[cfg(any(feature = "admin", feature = "snapshot"))]
+            forms: self.forms,
+            hot_keys: hot_keys.then(|| Box::new(HotKeys::new())),
             freshness,
             ttl_from: self.ttl_from,
             jitter,
@@ -363,7 +401,7 @@ impl<K: Cacheable, V: Cacheable, E> CacheBuilder<K, V, E> {
             inline_refresh: settings.inline_refresh,
             single_flight: !settings.every_miss_loads,
         };
-        let engine = Engine::new(config, memory, realm);
+        let engine = Engine::new(config, memory);
         #[cfg(feature = "store")]
         if let Some(tier) = tier {
             tier.stand_behind(Arc::downgrade(&engine) as std::sync::Weak<Engine<K, V>>);

@@ -25,7 +25,7 @@ use crate::engine::{Call, Engine, EngineRef, Miss, Next};
 use crate::error_rules::ErrorRules;
 use crate::key::Borrowed;
 use crate::outcome::Cached;
-use crate::{Cacheable, Error, Outcome, Stats};
+use crate::{Cacheable, Error, HotKey, Outcome, Stats};
 
 /// A cache from keys `K` to values `V`, whose loads can fail with `E`.
 ///
@@ -203,6 +203,11 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
     /// The counters and the size.
     pub fn stats(&self) -> Stats {
         self.engine.stats()
+    }
+
+    /// The keys that are called most, hottest first. Empty without the option `hot_keys`.
+    pub fn hot_keys(&self) -> Vec<HotKey<K>> {
+        self.engine.hot_keys()
     }
 
     /// The name that the cache was built with.

@@ -10,7 +10,7 @@ use serde::Serialize;
 use super::{CacheBuilder, IntoDuration};
 use crate::clock::nanos;
 use crate::codec::{Codec, CodecError, MessagePack};
-use crate::realm::Realm;
+use crate::observe::Reporter;
 use crate::shared::{Coding, Rules, SharedTier};
 use crate::store::SharedStore;
 use crate::{Cacheable, ConfigError, Error, QueryKey};
@@ -105,12 +105,14 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         self
     }
 
-    /// Stores a value only if its decoded copy is the same by this test, which also catches
+    /// Puts a value in a store or a snapshot only if its decoded copy is the same by this test, which also catches
     /// what `Serialize` leaves out.
     ///
     /// The attribute sees for itself that a value is `PartialEq`. Here, pass `PartialEq::eq`.
     pub fn verify(mut self, same: fn(&V, &V) -> bool) -> Self {
         self.sharing.same = Some(same);
+        #[cfg(feature = "snapshot")]
+        self.forms.same_value.replace(same);
         self
     }
 
@@ -131,17 +133,16 @@ impl<K, V, E> CacheBuilder<K, V, E> {
 impl<K: Cacheable, V: Cacheable> Sharing<K, V> {
     pub(super) fn into_tier(
         self,
-        name: &str,
+        reporter: &Arc<Reporter>,
         settings: &Settings,
         rules: Rules,
-        realm: &Arc<Realm>,
     ) -> Result<Option<Arc<SharedTier<K, V>>>, ConfigError> {
         let (prefix, local_ttl) = (
-            QueryKey::prefix(name, &self.version),
+            QueryKey::prefix(&reporter.name, &self.version),
             settings.local_ttl.value().unwrap_or(DEFAULT_LOCAL_TTL),
         );
         let tier =
-            |(store, coding)| SharedTier::new(name, store, coding, rules, nanos(local_ttl), realm);
+            |(store, coding)| SharedTier::new(reporter, store, coding, rules, nanos(local_ttl));
         Ok(self.into_parts(prefix)?.map(tier))
     }
 }
@@ -154,6 +155,12 @@ impl<K, V> Sharing<K, V> {
         K: Serialize,
     {
         self.store = Some((store.to_store(), |prefix, key| QueryKey::with_prefix(prefix, key)));
+    }
+
+    /// Empty without a store.
+    pub(super) fn namespace(&self) -> String {
+        let store = self.store.as_ref().and_then(|(store, _)| store.as_ref().ok());
+        store.map(SharedStore::namespace_name).unwrap_or_default()
     }
 
     /// `None` without a store.

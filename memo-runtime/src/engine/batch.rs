@@ -12,10 +12,10 @@ use futures_util::FutureExt;
 
 use super::EngineRef;
 use super::call::{Next, wait};
-use super::claim::Claim;
+use super::claim::{Claim, GAVE_ERROR, PANICKED};
 use super::remote::{consult, publish};
 use super::seeker::{Means, Seeker, Step, Then};
-use super::supervise::{Detached, Interrupted, Panic, supervise_blocking};
+use super::supervise::{self, Detached, Interrupted, Panic, Supervisor};
 use crate::batched::{Batched, Pairs};
 use crate::error_rules::{CarriedError, ErrorRules};
 use crate::executor::{self, BoxFuture};
@@ -256,7 +256,7 @@ where
     /// Answers [`Next::Run`]. Returns what the call returns if that is an error.
     pub async fn run<F: Future<Output = R>>(&mut self, body: impl FnOnce() -> F) -> Option<R> {
         let publishing = {
-            let ended = self.load.claims[0].1.supervisor().run(body).await;
+            let ended = self.begin().run(body).await;
             match self.ran(ended) {
                 Ok(publishing) => publishing,
                 Err(error) => return Some(error),
@@ -269,8 +269,13 @@ where
 
     /// [`Batch::run`] for a sync body.
     pub fn run_blocking(&mut self, body: impl FnOnce() -> R) -> Option<R> {
-        let ended = supervise_blocking(self.load.claims[0].1.load, body);
+        let ended = self.begin().run_blocking(body);
         self.ran(ended).map(|publishing| self.found.extend(executor::block_on(publishing))).err()
+    }
+
+    fn begin(&mut self) -> Supervisor {
+        self.load.claims[0].1.open_span(false);
+        begin(&mut self.load.claims)
     }
 
     fn ran(&mut self, ended: Result<R, Interrupted>) -> Result<Publishing<'a, R>, R> {
@@ -288,18 +293,23 @@ where
         let body: BoxFuture<R> = Box::pin(body);
         let is_refresh = !self.refresh.claims.is_empty();
         let claims = if is_refresh { &mut self.refresh.claims } else { &mut self.load.claims };
+        claims[0].1.open_span(true);
         let claims: Vec<_> =
             claims.drain(..).map(|(id, claim)| (id, claim.into_static())).collect();
         let (load, errors) = (claims[0].1.load, self.errors.clone());
         if is_refresh {
-            executor::spawn(Box::pin(async move {
-                // The list is fixed, so if one key was taken over, later hits refresh the rest.
-                if claims.iter().all(|(_, claim)| claim.start()) {
-                    let _ = task(claims, body, errors).await;
-                }
-            }));
+            supervise::spawn(
+                &self.engine.realm,
+                Box::pin(async move {
+                    // The list is fixed, so if one key was taken over, later hits refresh the rest.
+                    if claims.iter().all(|(_, claim)| claim.start()) {
+                        let _ = task(claims, body, errors).await;
+                    }
+                }),
+            );
         } else {
             self.task = Some(Detached::spawn(
+                &self.engine.realm,
                 load,
                 Box::pin(async move {
                     Ok(task(claims, body, errors.clone())
@@ -324,14 +334,19 @@ impl<'a, K: Cacheable, V: Cacheable, Id: Clone, T: Clone> Load<'a, K, V, Id, T> 
     }
 }
 
+fn begin<K: Cacheable, V: Cacheable, Id>(claims: &mut Claims<'_, K, V, Id>) -> Supervisor {
+    let ((_, first), others) = claims.split_first_mut().expect("a run has a key");
+    first.begin(others.iter_mut().map(|(_, claim)| claim))
+}
+
 /// A run from its body to its end.
 async fn task<K: Cacheable, R: Batched<Key: Cacheable, Value: Cacheable>>(
-    claims: Claims<'static, K, R::Value, R::Key>,
+    mut claims: Claims<'static, K, R::Value, R::Key>,
     body: BoxFuture<R>,
     errors: ErrorRules<R::Error>,
 ) -> Result<Result<Pairs<R>, R::Error>, Panic> {
     let publishing = {
-        let ended = claims[0].1.supervisor().run(|| body).await;
+        let ended = begin(&mut claims).run(|| body).await;
         match conclude(claims, ended, &errors)? {
             Ok(publishing) => publishing,
             Err(error) => return Ok(Err(error)),
@@ -378,7 +393,7 @@ fn conclude<'a, K: Cacheable, R: Batched<Key: Cacheable, Value: Cacheable>>(
             Ok(error) => error,
             Err(panic) => {
                 for (_, claim) in claims {
-                    claim.fail(&|| None);
+                    claim.fail(PANICKED, &|| None);
                 }
                 return Err(panic);
             }
@@ -386,7 +401,7 @@ fn conclude<'a, K: Cacheable, R: Batched<Key: Cacheable, Value: Cacheable>>(
     };
     let count = claims.len();
     let fall_back = |(id, claim): (R::Key, Claim<'_, K, R::Value>)| {
-        Some((id, claim.fail(&|| errors.share(&error))?))
+        Some((id, claim.fail(GAVE_ERROR, &|| errors.share(&error))?))
     };
     let old: Vec<_> = claims.into_iter().filter_map(fall_back).collect();
     Ok(if old.len() == count { Ok(ready(old).boxed()) } else { Err(error) })

@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use futures_util::future::{Either, select};
 
-use super::claim::Claim;
+use super::claim::{Claim, PANICKED};
 use super::remote::{consult, publish};
 use super::seeker::{Means, Seeker, Step, Then};
-use super::supervise::{Detached, Interrupted, Panic, supervise_blocking};
+use super::supervise::{self, Detached, Interrupted, Panic, Supervisor};
 use super::{EngineRef, Miss};
 use crate::error_rules::{CarriedError, ErrorRules};
 use crate::executor;
-use crate::flight::{LoadId, Waiter};
+use crate::flight::Waiter;
 use crate::outcome::{Cacheable, Cached, Loaded, Outcome};
 
 /// What the front must do next. The front runs the body, because only it can name its type.
@@ -90,15 +90,15 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
 
     /// [`Call::load`] for a sync body.
     pub fn load_blocking(&mut self, body: impl FnOnce() -> R) -> R {
-        let Some(load) = self.claim_blocking() else { return self.finish() };
-        let ended = supervise_blocking(load, body);
+        let Some(supervisor) = self.claim_blocking() else { return self.finish() };
+        let ended = supervisor.run_blocking(body);
         self.ran(ended).unwrap_or_else(|publishing| Self::published(executor::block_on(publishing)))
     }
 
     #[inline(never)]
-    fn claim_blocking(&mut self) -> Option<LoadId> {
+    fn claim_blocking(&mut self) -> Option<Supervisor> {
         let next = self.advance(false).unwrap_or_else(|| executor::block_on(self.next(false)));
-        (next == Next::Run).then(|| self.claim().load)
+        (next == Next::Run).then(|| self.begin())
     }
 
     /// Waits for other calls' loads until there is something for the front to do.
@@ -159,7 +159,7 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
     /// Answers [`Next::Run`].
     pub async fn run<F: Future<Output = R>>(&mut self, body: impl FnOnce() -> F) -> R {
         let publishing = {
-            let ended = self.claim().supervisor().run(body).await;
+            let ended = self.begin().run(body).await;
             match self.ran(ended) {
                 Ok(outcome) => return outcome,
                 Err(publishing) => publishing,
@@ -196,23 +196,29 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
         E: 'static,
         R: 'static,
     {
-        let errors = self.errors.clone();
+        let (errors, realm) = (self.errors.clone(), &self.seeker.engine.realm);
         self.state = match std::mem::replace(&mut self.state, State::Seeking) {
-            State::Claimed(claim, _) => {
+            State::Claimed(mut claim, _) => {
+                claim.open_span(true);
                 let (load, task) = (claim.load, task(claim.into_static(), body, errors.clone()));
                 State::Detached(Detached::spawn(
+                    realm,
                     load,
                     Box::pin(async move { Ok(task.await?.map_err(|error| errors.pack(error))) }),
                 ))
             }
-            State::Refreshing(claim, then, means) => {
+            State::Refreshing(mut claim, then, means) => {
+                claim.open_span(true);
                 let claim = claim.into_static();
-                executor::spawn(Box::pin(async move {
-                    if claim.start() {
-                        // The panic hook has reported any panic, and nobody waits for this task.
-                        let _ = task(claim, body, errors).await;
-                    }
-                }));
+                supervise::spawn(
+                    realm,
+                    Box::pin(async move {
+                        if claim.start() {
+                            // The panic hook has reported any panic, and nobody waits for this task.
+                            let _ = task(claim, body, errors).await;
+                        }
+                    }),
+                );
                 match then {
                     Then::Serve(old) => State::Answered(Cached::Value(old)),
                     Then::Wait(waiter, patience) => State::Waiting(waiter, Some(patience)),
@@ -223,9 +229,11 @@ impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
         };
     }
 
-    fn claim(&self) -> &Claim<'a, K, V> {
-        let State::Claimed(claim, _) = &self.state else { unreachable!("{FOLLOWS_RUN}") };
-        claim
+    #[inline(never)]
+    fn begin(&mut self) -> Supervisor {
+        let State::Claimed(claim, _) = &mut self.state else { unreachable!("{FOLLOWS_RUN}") };
+        claim.open_span(false);
+        claim.begin([])
     }
 }
 
@@ -233,12 +241,12 @@ const FOLLOWS_RUN: &str = "a body runs only after `Next::Run`";
 
 /// A load from its body to its end.
 async fn task<K: Cacheable, V: Cacheable, E, R: Outcome<V, E>>(
-    claim: Claim<'static, K, V>,
+    mut claim: Claim<'static, K, V>,
     body: executor::BoxFuture<R>,
     errors: ErrorRules<E>,
 ) -> Result<Loaded<V, E>, Panic> {
     let publishing = {
-        let ended = claim.supervisor().run(|| body).await;
+        let ended = claim.begin([]).run(|| body).await;
         match conclude(claim, ended, &errors) {
             Ok(ended) => return ended,
             Err(publishing) => publishing,
@@ -259,7 +267,7 @@ fn conclude<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>>(
             Ok(loaded) => loaded,
             Err(Ok(timeout)) => Err(timeout),
             Err(Err(panic)) => {
-                claim.fail(&|| None);
+                claim.fail(PANICKED, &|| None);
                 return Ok(Err(panic));
             }
         };

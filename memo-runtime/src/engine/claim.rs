@@ -4,12 +4,13 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use super::EngineRef;
 use super::change::Change;
+use super::measure::Timing;
 use super::remote::Remote;
-use super::supervise::Supervisor;
 use crate::error_rules::ErrorRules;
 use crate::flight::{Departure, Landing, LoadId, Ticket};
 use crate::freshness::Verdict;
 use crate::memory::{Admission, NewEntry, RemovalCause, SharedError};
+use crate::observe::LoadSpan;
 use crate::outcome::{Cacheable, Cached, Loaded};
 use crate::tags::Tag;
 
@@ -33,7 +34,12 @@ pub(super) struct Claim<'a, K: Cacheable, V: Cacheable> {
     pub(super) tags: Vec<Tag>,
     pub(super) optional: bool,
     pub(super) remote: Option<Box<Remote<V>>>,
+    pub(super) timing: Timing,
+    pub(super) span: Option<LoadSpan>,
 }
+
+pub(super) const PANICKED: &str = "it panicked";
+pub(super) const GAVE_ERROR: &str = "it timed out or gave an error";
 
 impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
     #[inline]
@@ -46,11 +52,24 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         tags: Vec<Tag>,
         optional: bool,
     ) -> Self {
-        Self { engine, ticket, load, purpose, same, tags, optional, remote: None }
+        Self {
+            engine,
+            ticket,
+            load,
+            purpose,
+            same,
+            tags,
+            optional,
+            remote: None,
+            timing: Timing::NotBegun,
+            span: None,
+        }
     }
 
-    pub(super) fn supervisor(&self) -> Supervisor {
-        Supervisor::new(self.load, self.engine.config.load_timeout)
+    /// The key's hash, unless the load stores nothing.
+    #[inline]
+    pub(super) fn hash(&self) -> Option<u64> {
+        self.ticket.map(|ticket| ticket.hash).or(self.remote.as_ref().map(|remote| remote.hash))
     }
 
     /// Whether the load is one that `detach` should move to a task.
@@ -72,6 +91,8 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
             tags,
             optional: self.optional,
             remote,
+            timing: self.timing,
+            span: self.span.take(),
         }
     }
 
@@ -111,23 +132,31 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
 
     /// Runs the user's hooks. A panic in one is a failure of the load.
     pub(super) fn with_change_for<E>(
-        self,
+        mut self,
         outcome: &Loaded<V, E>,
         errors: &ErrorRules<E>,
     ) -> (Self, Change<V>) {
         match catch_unwind(AssertUnwindSafe(|| {
             self.engine.change_for(outcome, self.optional, errors)
         })) {
-            Ok(change) => (self, change),
+            Ok(change) => {
+                self.finish(matches!(change, Change::Fail(_)).then_some(GAVE_ERROR));
+                (self, change)
+            }
             Err(panic) => {
-                self.fail(&|| None);
+                self.fail(PANICKED, &|| None);
                 resume_unwind(panic)
             }
         }
     }
 
     /// Settles a failure that says nothing about the key: a panic, or a batch's error.
-    pub(super) fn fail(self, error: &dyn Fn() -> Option<SharedError>) -> Option<V> {
+    pub(super) fn fail(
+        mut self,
+        reason: &str,
+        error: &dyn Fn() -> Option<SharedError>,
+    ) -> Option<V> {
+        self.finish(Some(reason));
         self.conclude(Change::Fail(None), &|| Landing::Failed(error()))
     }
 
@@ -170,7 +199,7 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         landing: &dyn Fn() -> Landing<V>,
     ) -> Option<K> {
         let (engine, hash) = (&*self.engine, ticket.hash);
-        let now = engine.now();
+        let now = if let Timing::Ended(ended) = self.timing { ended.at } else { engine.now() };
         if let Some(remote) = &self.remote {
             change = change.kept_until(remote.keep_until, now);
         }
@@ -179,6 +208,9 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         let mut shard = engine.memory.lock(hash);
         let loads = shard.extra();
         loads.failures += u64::from(matches!(change, Change::Fail(_)));
+        if let Timing::Ended(ended) = self.timing {
+            loads.times.add(ended);
+        }
         let may_store;
         Departure { key, may_store, waiters } =
             loads.flights.leave(ticket, matches!(change, Change::Store(..) | Change::Remove));

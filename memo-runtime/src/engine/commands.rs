@@ -22,13 +22,17 @@ const UNKNOWN_TAGS: &str = "a tag needs an argument that is not in the key, so `
 
 /// An owned key that a handle acts on.
 pub struct Target<K> {
-    hash: u64,
-    key: K,
+    pub(super) hash: u64,
+    pub(super) key: K,
     same: fn(&K, &K) -> bool,
     tags: Vec<String>,
 }
 
 impl<K> Target<K> {
+    pub(super) fn new(hash: u64, key: K, same: fn(&K, &K) -> bool) -> Self {
+        Self { hash, key, same, tags: Vec::new() }
+    }
+
     /// Adds the tags that a value for this key has.
     #[must_use]
     pub fn tagged(mut self, tags: Vec<String>) -> Self {
@@ -42,7 +46,7 @@ impl<K> Target<K> {
         self.tagged(vec![ANY_TAG.to_owned()])
     }
 
-    fn matches(&self) -> impl Fn(&K) -> bool {
+    pub(super) fn matches(&self) -> impl Fn(&K) -> bool {
         |stored| (self.same)(stored, &self.key)
     }
 }
@@ -50,7 +54,7 @@ impl<K> Target<K> {
 impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     /// Takes an owned copy of a key.
     pub fn target<L: Lookup<Key = K>>(&self, key: &L) -> Target<K> {
-        Target { hash: self.hash(key), key: key.to_key(), same: L::same, tags: Vec::new() }
+        Target::new(self.hash(key), key.to_key(), L::same)
     }
 
     /// Where the store has the key, and all the tags of a local copy. That has its store key

@@ -9,35 +9,56 @@ mod call;
 mod change;
 mod claim;
 mod commands;
+#[cfg(any(feature = "admin", feature = "snapshot"))]
+mod forms;
+#[cfg(feature = "admin")]
+pub(crate) mod inspect;
+mod measure;
 mod read;
 mod remote;
+#[cfg(feature = "snapshot")]
+mod restore;
 mod seeker;
 mod supervise;
 pub(crate) mod tier;
 
 use std::hash::BuildHasher;
 use std::ops::Deref;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use foldhash::quality::SeedableRandomState;
+use futures_util::future::BoxFuture;
 
 pub use batch::Batch;
 pub use call::{Call, Next};
 pub use commands::Target;
+#[cfg(any(feature = "admin", feature = "snapshot"))]
+pub(crate) use forms::Forms;
+#[cfg(any(feature = "admin", feature = "snapshot"))]
+pub use forms::Identity;
+#[cfg(feature = "admin")]
+pub(crate) use inspect::Inspection;
 pub use read::Miss;
 pub(crate) use remote::Shared;
+#[cfg(feature = "snapshot")]
+pub(crate) use restore::{Moment, Portable, Portage, Undecodable};
 
-use crate::Stats;
+use self::measure::LoadTimes;
 use crate::clock::{COARSE_LAG, NEVER, Nanos};
 use crate::flight::{Flights, LoadId};
 use crate::freshness::Freshness;
+use crate::hot_keys::HotKeys;
 use crate::housekeeper::{Alarm, Chore};
 use crate::key::{AsHash, Lookup};
 use crate::memory::{self, Memory};
+use crate::observe::Reporter;
 use crate::outcome::Cacheable;
 use crate::realm::Realm;
+use crate::registry::{Registered, Registration};
 use crate::sync::atomic::AtomicBool;
+use crate::{Error, HotKey, Stats};
 
 pub(crate) type ValueHook<V, R> = Box<dyn Fn(&V) -> R + Send + Sync>;
 pub(crate) type TagsOf<K> = Box<dyn Fn(&K) -> Vec<String> + Send + Sync>;
@@ -50,7 +71,7 @@ pub enum Jitter {
 
 /// The options outside the memory tier, once checked.
 pub(crate) struct Config<K, V> {
-    pub(crate) name: String,
+    pub(crate) reporter: Arc<Reporter>,
     pub(crate) freshness: Freshness,
     pub(crate) ttl_from: Option<ValueHook<V, Duration>>,
     pub(crate) jitter: Option<Jitter>,
@@ -62,6 +83,9 @@ pub(crate) struct Config<K, V> {
     pub(crate) detach: bool,
     pub(crate) inline_refresh: bool,
     pub(crate) single_flight: bool,
+    #[cfg(any(feature = "admin", feature = "snapshot"))]
+    pub(crate) forms: Forms<K, V>,
+    pub(crate) hot_keys: Option<Box<HotKeys<K>>>,
     pub(crate) shared: Option<Shared<K, V>>,
 }
 
@@ -70,7 +94,9 @@ pub struct Engine<K, V> {
     hasher: SeedableRandomState,
     /// A value of the usual kind that expires later than this after the coarse time is a
     /// hit with nothing to decide. [`NEVER`] if every hit has more to do.
-    horizon: Nanos,
+    horizon: AtomicU64,
+    /// What `horizon` is while no observer wants hits.
+    unobserved_horizon: Nanos,
     memory: Memory<K, V, Loads<K, V>>,
     /// How entries in memory age. With a store they have no windows: see [`remote`].
     local: Freshness,
@@ -79,6 +105,7 @@ pub struct Engine<K, V> {
     this: Weak<Self>,
     /// Whether the realm's tag registry knows of this cache.
     tagged: AtomicBool,
+    registration: Registration,
 }
 
 /// What the engine keeps under the lock of each shard.
@@ -89,6 +116,7 @@ struct Loads<K, V> {
     started: u64,
     refreshes: u64,
     failures: u64,
+    times: LoadTimes,
 }
 
 impl<K, V> Default for Loads<K, V> {
@@ -100,6 +128,7 @@ impl<K, V> Default for Loads<K, V> {
             started: 0,
             refreshes: 0,
             failures: 0,
+            times: LoadTimes::default(),
         }
     }
 }
@@ -107,31 +136,38 @@ impl<K, V> Default for Loads<K, V> {
 type Shard<'a, K, V> = memory::Shard<'a, K, V, Loads<K, V>>;
 
 impl<K: Cacheable, V: Cacheable> Engine<K, V> {
-    pub(crate) fn new(
-        config: Config<K, V>,
-        memory: memory::Config<K, V>,
-        realm: Arc<Realm>,
-    ) -> Arc<Self> {
+    pub(crate) fn new(config: Config<K, V>, memory: memory::Config<K, V>) -> Arc<Self> {
+        let realm = Arc::clone(&config.reporter.realm);
         let freshness = config.freshness.in_memory(config.shared.is_some());
-        let horizon = if freshness.sliding || memory.logs_hits() || !realm.clock.is_system() {
+        let counts_hits = freshness.sliding || memory.logs_hits() || config.hot_keys.is_some();
+        let horizon = if counts_hits || !realm.clock.is_system() {
             NEVER
         } else {
             freshness.window(freshness.ttl).saturating_add(COARSE_LAG)
         };
-        Arc::new_cyclic(|this: &Weak<Self>| Self {
+        let engine = Arc::new_cyclic(|this: &Weak<Self>| Self {
             hasher: realm.hasher(),
-            horizon,
+            horizon: AtomicU64::new(horizon),
+            unobserved_horizon: horizon,
             local: freshness,
             memory: Memory::new(memory, Alarm::new(this.clone())),
             config,
+            registration: Registration::new(Arc::clone(&realm)),
             realm,
             this: this.clone(),
             tagged: AtomicBool::new(false),
-        })
+        });
+        engine.registration.complete(&engine);
+        engine
     }
 
     pub(crate) fn name(&self) -> &str {
-        &self.config.name
+        &self.config.reporter.name
+    }
+
+    /// Hottest first. Empty without the option.
+    pub(crate) fn hot_keys(&self) -> Vec<HotKey<K>> {
+        self.config.hot_keys.as_ref().map_or_else(Vec::new, |hot| hot.list(self.now()))
     }
 
     pub(crate) fn stats(&self) -> Stats {
@@ -141,6 +177,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
             stats.loads += loads.started;
             stats.refreshes += loads.refreshes;
             stats.load_failures += loads.failures;
+            loads.times.add_to(stats);
             stats.loads_in_flight += loads.flights.loads();
         });
         self.shared().inspect(|shared| shared.add_stats(&mut stats));
@@ -179,6 +216,35 @@ impl<K: Cacheable, V: Cacheable> Chore for Engine<K, V> {
 
     fn run(&self) {
         self.memory.sweep();
+    }
+}
+
+impl<K: Cacheable, V: Cacheable> Registered for Engine<K, V> {
+    fn reporter(&self) -> &Reporter {
+        &self.config.reporter
+    }
+
+    fn capacity(&self) -> u64 {
+        self.memory.capacity()
+    }
+
+    fn stats(&self) -> Stats {
+        self.stats()
+    }
+
+    fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(self.invalidate_all())
+    }
+
+    fn rewire(&self) {
+        self.config.reporter.rewire(&|wants_hits| {
+            self.horizon.store(if wants_hits { NEVER } else { self.unobserved_horizon }, Relaxed);
+        });
+    }
+
+    #[cfg(feature = "admin")]
+    fn inspection(&self) -> &dyn Inspection {
+        self
     }
 }
 

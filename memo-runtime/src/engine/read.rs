@@ -1,11 +1,14 @@
 //! The hit path, and every other look at an entry that takes no lock.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::{Engine, bypassed};
 use crate::clock::{self, COARSE_LAG, NEVER, Nanos};
 use crate::error_rules::ErrorRules;
 use crate::freshness::Verdict;
 use crate::key::Lookup;
 use crate::memory::{Entry, Record, SpecialHit};
+use crate::observe::EventKind;
 use crate::outcome::{Cacheable, Cached, Outcome};
 
 /// A call that is no plain hit. It owns its key, so the arguments are free again.
@@ -63,15 +66,15 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     /// functions with the same types share its code.
     #[inline(never)]
     fn plain_hit(&self, key: &impl Lookup<Key = K>) -> Result<V, u64> {
-        let hash = self.hash(key);
-        if self.horizon == NEVER || bypassed() {
+        let (hash, horizon) = (self.hash(key), self.horizon.load(Relaxed));
+        if horizon == NEVER || bypassed() {
             return Err(hash);
         }
         let mut reading = self.memory.read();
         if let Some(Entry { header, record: Record::Value(_, value), .. }) =
             reading.glance(hash, |stored| key.matches(stored))
             && let expires = header.expires()
-            && let due = expires.saturating_sub(self.horizon)
+            && let due = expires.saturating_sub(horizon)
             && (expires == NEVER || due > clock::rough::bound() || due > clock::coarse())
         {
             let value = value.clone();
@@ -92,10 +95,21 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         let entry = reading.access(hash, |stored| key.matches(stored)).filter(|_| !bypassed());
         let (special, decision) =
             entry.map_or((None, Err(Intent::Load)), |entry| self.decide(entry, R::OPTIONAL));
-        if !matches!(decision, Err(Intent::Load)) {
+        let is_hit = !matches!(decision, Err(Intent::Load));
+        if is_hit {
             reading.count_hit(special);
         }
         drop(reading);
+        if let Some(hot_keys) = &self.config.hot_keys {
+            hot_keys.count(hash, key, self.now());
+        }
+        if is_hit {
+            let (stale, negative) =
+                (special == Some(SpecialHit::Stale), special == Some(SpecialHit::Negative));
+            self.config
+                .reporter
+                .report(Some(hash), EventKind::Hit { store: false, stale, negative });
+        }
         match decision {
             Ok(Cached::Value(value)) => Ok(R::from_loaded(Ok(Some(value)))),
             Ok(Cached::Absent) => Ok(R::from_loaded(Ok(None))),
@@ -170,7 +184,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         }
     }
 
-    fn lifetime_of(&self, entry: &Entry<K, V>) -> Nanos {
+    pub(super) fn lifetime_of(&self, entry: &Entry<K, V>) -> Nanos {
         entry.record.lifetime().unwrap_or(self.local.ttl)
     }
 
@@ -220,7 +234,7 @@ impl<K, V> Miss<K, V> {
     }
 }
 
-fn copy<V: Clone>(record: &Record<V>) -> Cached<V> {
+pub(super) fn copy<V: Clone>(record: &Record<V>) -> Cached<V> {
     match record {
         Record::Value(_, value) => Cached::Value(value.clone()),
         Record::Measured(_, measured) => Cached::Value(measured.value.clone()),

@@ -3,14 +3,15 @@
 //! The memory in front keeps a value only while it is plainly fresh. Every decision about
 //! windows is made on what the store holds, so all processes make the same one.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
 use super::change::Change;
 use super::claim::{Claim, Purpose};
+use super::measure::{Ended, LoadTimes};
 use super::seeker::{MAX_FAILURES, Means, Step, Then};
 use super::tier::{Address, Answer, Content, Ending, Found, Lease, Published, Question, Tier};
 use crate::Stats;
@@ -19,7 +20,9 @@ use crate::error_rules::ErrorRules;
 use crate::executor;
 use crate::flight::{Landing, LoadId};
 use crate::memory::{Pause, Record};
+use crate::observe::EventKind;
 use crate::outcome::{Cacheable, Cached};
+use crate::sync::lock_std;
 
 /// How often the store is asked whether another process has finished its load.
 const FIRST_POLL: Duration = Duration::from_millis(2);
@@ -45,6 +48,7 @@ pub(crate) struct Counts {
     loads: AtomicU64,
     refreshes: AtomicU64,
     failures: AtomicU64,
+    times: Mutex<LoadTimes>,
 }
 
 impl<K, V> Shared<K, V> {
@@ -59,12 +63,20 @@ impl<K, V> Shared<K, V> {
         stats.loads = counts.loads.load(Relaxed);
         stats.refreshes = counts.refreshes.load(Relaxed);
         stats.load_failures = counts.failures.load(Relaxed);
+        lock_std(&counts.times).add_to(stats);
         self.tier.add_stats(stats);
+    }
+
+    pub(super) fn add_load(&self, ended: Ended) {
+        lock_std(&self.counts.times).add(ended);
     }
 }
 
 /// What a claim knows of the store.
 pub(super) struct Remote<V> {
+    pub(super) hash: u64,
+    /// Whether observers have yet to hear if its call is a hit or a miss.
+    pub(super) is_undecided: bool,
     /// `None` for a key that the store cannot have.
     address: Option<Address>,
     lease: Option<Lease>,
@@ -78,8 +90,10 @@ pub(super) struct Remote<V> {
 }
 
 impl<V> Remote<V> {
-    pub(super) fn new(address: Option<Address>, keep_until: Nanos) -> Box<Self> {
+    pub(super) fn new(hash: u64, address: Option<Address>, keep_until: Nanos) -> Box<Self> {
         Box::new(Self {
+            hash,
+            is_undecided: false,
             address,
             lease: None,
             fallback: None,
@@ -193,7 +207,7 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         }
     }
 
-    fn remote(&mut self) -> &mut Remote<V> {
+    pub(super) fn remote(&mut self) -> &mut Remote<V> {
         self.remote.as_mut().expect(IS_SHARED)
     }
 
@@ -259,6 +273,9 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         self.counts().refreshes.fetch_add(u64::from(self.purpose == Purpose::Forced), Relaxed);
         self.remote().lease = lease.filter(|_| !self.is_being_purged());
         self.remote().fallback = fallback;
+        if self.remote().is_undecided {
+            self.engine.config.reporter.report(self.hash(), EventKind::Miss { coalesced: false });
+        }
         Step::Load(self)
     }
 
@@ -266,7 +283,7 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
     fn refresh(&mut self, load: LoadId, lease: Lease, old: Found<V>) -> Self {
         self.counts().loads.fetch_add(1, Relaxed);
         self.counts().refreshes.fetch_add(1, Relaxed);
-        let mut remote = Remote::new(self.remote().address.clone(), 0);
+        let mut remote = Remote::new(self.remote().hash, self.remote().address.clone(), 0);
         (remote.lease, remote.fallback) =
             (Some(lease).filter(|_| !self.is_being_purged()), Some(old));
         let mut refresh = Self::new(
@@ -299,6 +316,9 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         counts.stale_hits.fetch_add(u64::from(found.stale), Relaxed);
         counts.negative_hits.fetch_add(u64::from(found.value.is_none()), Relaxed);
         self.remote().keep_until = found.keep_until;
+        let hit =
+            EventKind::Hit { store: true, stale: found.stale, negative: found.value.is_none() };
+        self.engine.config.reporter.report(self.hash(), hit);
         let change = self.copy_of(found.value.as_ref());
         self.end(change, &|| Landing::Shared(cached(&found.value)));
         found.value

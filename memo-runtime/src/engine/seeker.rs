@@ -10,6 +10,7 @@ use super::{Engine, EngineRef, Shard, bypassed};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::executor;
 use crate::flight::{Dependency, Flight, Landing, LoadId, Role, Waiter};
+use crate::observe::{EventKind, is_observing};
 use crate::outcome::{Cacheable, Cached};
 use crate::tags::Tag;
 
@@ -113,6 +114,21 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
         if bypassed() {
             return Step::Load(self.unclaimed(means));
         }
+        let is_miss = !self.counted;
+        let mut step = self.seek(means);
+        match &mut step {
+            Step::Consult(claim) => claim.remote().is_undecided = is_miss,
+            step if is_miss => {
+                let coalesced = matches!(step, Step::Wait(..));
+                self.engine.config.reporter.report(Some(self.hash), EventKind::Miss { coalesced });
+            }
+            _ => {}
+        }
+        step
+    }
+
+    #[inline]
+    fn seek(&mut self, means: Means) -> Step<'a, K, V> {
         let engine = self.engine.clone();
         loop {
             let mut shard = engine.memory.lock(self.hash);
@@ -169,7 +185,7 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
         drop(shard);
         let Some(shared) = self.engine.shared() else { return Step::Load(claim) };
         let keep_until = self.engine.now().saturating_add(shared.local_ttl);
-        claim.remote = Some(Remote::new(self.address.as_deref().cloned(), keep_until));
+        claim.remote = Some(Remote::new(self.hash, self.address.as_deref().cloned(), keep_until));
         Step::Consult(claim)
     }
 
@@ -329,8 +345,8 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
 
 const HAS_KEY: &str = "a call that goes on has kept its key";
 
-/// `None` if the flight's leader is itself waiting for this call.
+/// `None` if the flight's leader is itself waiting for this call, as it may be for an observer's.
 fn wait_for<K, V>(flight: &mut Flight<K, V>) -> Option<Waiter<V>> {
-    let dependency = Dependency::on(flight.leader()?)?;
+    let dependency = Dependency::on(flight.leader().filter(|_| !is_observing())?)?;
     Some(Waiter::new(flight.signal(), dependency))
 }

@@ -12,6 +12,9 @@ use crate::LoadTimeout;
 use crate::error_rules::ErrorRules;
 use crate::executor::{self, BoxFuture};
 use crate::flight::{Dependency, LoadId};
+use crate::observe::LoadSpan;
+use crate::pending::Work;
+use crate::realm::Realm;
 
 pub(super) type Panic = Box<dyn Any + Send>;
 
@@ -33,25 +36,25 @@ impl Interrupted {
     }
 }
 
-pub(super) fn supervise_blocking<R>(
-    load: LoadId,
-    body: impl FnOnce() -> R,
-) -> Result<R, Interrupted> {
-    let _inside = load.enter();
-    catch_unwind(AssertUnwindSafe(body)).map_err(Interrupted::Panicked)
-}
-
-/// Watches over an async body. It sees the body only as a `dyn Future` while polling it, so
+/// Watches over a body. It sees an async one only as a `dyn Future` while polling it, so
 /// its code is not repeated for each function, and it asks for no `Send`.
 pub(super) struct Supervisor {
     load: LoadId,
-    timer: Option<(Duration, BoxFuture<()>)>,
+    limit: Option<Duration>,
+    timer: Option<BoxFuture<()>>,
+    span: Option<LoadSpan>,
 }
 
 impl Supervisor {
     #[inline]
-    pub(super) fn new(load: LoadId, limit: Option<Duration>) -> Self {
-        Self { load, timer: limit.map(|limit| (limit, executor::sleep(limit))) }
+    pub(super) fn new(load: LoadId, limit: Option<Duration>, span: Option<LoadSpan>) -> Self {
+        Self { load, limit, timer: None, span }
+    }
+
+    /// Runs a sync body, which has no time limit, or one poll of an async one.
+    pub(super) fn run_blocking<R>(&self, body: impl FnOnce() -> R) -> Result<R, Interrupted> {
+        let _inside = (self.load.enter(), self.span.as_ref().map(LoadSpan::enter));
+        catch_unwind(AssertUnwindSafe(body)).map_err(Interrupted::Panicked)
     }
 
     /// Makes the body and runs it. It is dropped before this returns.
@@ -59,6 +62,7 @@ impl Supervisor {
         &mut self,
         body: impl FnOnce() -> F,
     ) -> Result<F::Output, Interrupted> {
+        self.timer = self.limit.map(executor::sleep);
         let mut body = pin!({
             let _inside = self.load.enter();
             body()
@@ -72,15 +76,19 @@ impl Supervisor {
         body: Pin<&mut dyn Future<Output = R>>,
         cx: &mut Context<'_>,
     ) -> Poll<Result<R, Interrupted>> {
-        match (supervise_blocking(self.load, || body.poll(cx))?, &mut self.timer) {
+        match (self.run_blocking(|| body.poll(cx))?, self.limit.zip(self.timer.as_mut())) {
             (Poll::Ready(output), _) => Poll::Ready(Ok(output)),
-            (Poll::Pending, Some((limit, timer))) => timer
-                .as_mut()
-                .poll(cx)
-                .map(|()| Err(Interrupted::TimedOut(LoadTimeout { limit: *limit }))),
+            (Poll::Pending, Some((limit, timer))) => {
+                timer.as_mut().poll(cx).map(|()| Err(Interrupted::TimedOut(LoadTimeout { limit })))
+            }
             (Poll::Pending, None) => Poll::Pending,
         }
     }
+}
+
+/// Runs a load as a task that a shutdown waits for.
+pub(super) fn spawn(realm: &Realm, task: BoxFuture<()>) {
+    executor::spawn(Box::pin(realm.pending.track(Work::Load, task)));
 }
 
 /// The caller's end of a load that runs as a task.
@@ -91,12 +99,10 @@ pub(super) struct Detached<T> {
 }
 
 impl<T: Send + 'static> Detached<T> {
-    pub(super) fn spawn(load: LoadId, task: BoxFuture<Result<T, Panic>>) -> Self {
+    pub(super) fn spawn(realm: &Realm, load: LoadId, task: BoxFuture<Result<T, Panic>>) -> Self {
         let (sender, result) = oneshot::channel();
         let detached = Self { result, _dependency: Dependency::on(load) };
-        executor::spawn(Box::pin(async move {
-            let _unread = sender.send(task.await);
-        }));
+        spawn(realm, Box::pin(async move { drop(sender.send(task.await)) }));
         detached
     }
 

@@ -64,6 +64,15 @@ pub(crate) enum Published {
     Unshared,
 }
 
+/// An entry in the store, as an operator sees it.
+#[cfg(feature = "admin")]
+pub(crate) struct Glimpse<V> {
+    pub(crate) value: Option<V>,
+    pub(crate) expires: Nanos,
+    /// Whether it has just the tokens of the address. If not, it was invalidated or has more tags.
+    pub(crate) is_verified: bool,
+}
+
 pub(crate) trait Tier<K, V>: Send + Sync {
     /// The store key, unless the key cannot be serialized.
     fn locate(&self, key: &K) -> Option<Tag>;
@@ -76,6 +85,12 @@ pub(crate) trait Tier<K, V>: Send + Sync {
     ) -> BoxFuture<'a, Vec<Published>>;
     /// What a call would get without loading.
     fn get<'a>(&'a self, address: &'a Address) -> BoxFuture<'a, Option<Option<V>>>;
+    /// The entry, unless it is too old or its cache's token is gone. Writes nothing.
+    #[cfg(feature = "admin")]
+    fn glimpse<'a>(
+        &'a self,
+        address: &'a Address,
+    ) -> BoxFuture<'a, Result<Option<Glimpse<V>>, Error>>;
     /// Replaces or removes an entry, for every process.
     fn set<'a>(
         &'a self,

@@ -1,7 +1,7 @@
 //! Keys: a borrowed form to look up, and an owned form to keep.
 
 pub(crate) mod probe;
-mod structural;
+pub(crate) mod structural;
 
 use std::borrow::Borrow;
 use std::hash::{Hash, Hasher};

@@ -20,11 +20,19 @@ pub trait Structural {
     where
         Self: Sized,
     {
-        items.iter().for_each(|item| item.feed(hasher));
+        Self::feed_each(items.iter(), hasher);
+    }
+
+    /// [`Structural::feed_all`] for items that do not lie side by side, with the same result.
+    fn feed_each<'a, H: Hasher>(items: impl Iterator<Item = &'a Self>, hasher: &mut H)
+    where
+        Self: 'a,
+    {
+        items.for_each(|item| item.feed(hasher));
     }
 }
 
-pub struct ByStructure<'a, T: ?Sized>(pub(super) &'a T);
+pub struct ByStructure<'a, T: ?Sized>(pub(crate) &'a T);
 
 impl<T: ?Sized + Structural> Lookup for ByStructure<'_, T> {
     type Key = T::Key;
@@ -50,7 +58,7 @@ impl<T: ?Sized + Structural> Lookup for ByStructure<'_, T> {
 
 /// A type whose own `Hash` and `Eq` will do.
 macro_rules! plain {
-    ($type:ty => $key:ty $(, $more:item)?) => {
+    ($type:ty => $key:ty $(, $more:item)*) => {
         impl Structural for $type {
             type Key = $key;
 
@@ -74,18 +82,22 @@ macro_rules! plain {
                 a == b
             }
 
-            $($more)?
+            $($more)*
         }
     };
     ($($type:ty)*) => {$(
         plain!($type => $type, fn feed_all<H: Hasher>(items: &[Self], hasher: &mut H) {
             Self::hash_slice(items, hasher);
+        }, fn feed_each<'a, H: Hasher>(items: impl Iterator<Item = &'a Self>, hasher: &mut H) {
+            Self::feed_all(&items.copied().collect::<Vec<_>>(), hasher);
         });
     )*};
 }
 plain!(str => String);
 plain!(Path => PathBuf);
-plain!(bool char u8 u16 u32 u64 u128 usize i8 i16 i32 i64 i128 isize String PathBuf);
+plain!(String => String);
+plain!(PathBuf => PathBuf);
+plain!(bool char u8 u16 u32 u64 u128 usize i8 i16 i32 i64 i128 isize);
 
 macro_rules! float {
     ($($type:ty)*) => {$(
@@ -137,6 +149,13 @@ macro_rules! deref {
 
             fn same(a: &Self::Key, b: &Self::Key) -> bool {
                 <$target>::same(a, b)
+            }
+
+            fn feed_each<'a, H: Hasher>(items: impl Iterator<Item = &'a Self>, hasher: &mut H)
+            where
+                Self: 'a,
+            {
+                <$target>::feed_each(items.map(|item| &**item), hasher);
             }
         }
     };

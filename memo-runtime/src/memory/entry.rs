@@ -58,7 +58,7 @@ impl<V> Record<V> {
         if let Self::Measured(_, measured) = self { Some(measured.lifetime) } else { None }
     }
 
-    pub(super) fn weight(&self) -> u64 {
+    pub(crate) fn weight(&self) -> u64 {
         if let Self::Measured(_, measured) = self { measured.weight } else { 1 }
     }
 }

@@ -7,6 +7,8 @@ mod entry;
 mod header;
 mod index;
 mod policy;
+#[cfg(feature = "snapshot")]
+mod ranking;
 mod readers;
 mod shard;
 mod table;
@@ -15,10 +17,13 @@ mod usage;
 mod vacancies;
 mod wheel;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 pub(crate) use entry::{Entry, Measured, Pause, Record, SharedError};
 pub use policy::{EntryId, Eviction, EvictionPolicy};
+#[cfg(feature = "snapshot")]
+pub(crate) use ranking::Heat;
 pub(crate) use readers::SpecialHit;
 pub use shard::RemovalCause;
 pub(crate) use shard::{Admission, NewEntry, Shard};
@@ -35,6 +40,12 @@ use crate::sync::atomic::AtomicU64;
 
 pub(crate) type OnRemove<K, V> = Box<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
 
+/// Is told of each entry that leaves, by its half of the key's hash, outside any lock.
+pub(crate) trait Watcher: Send + Sync {
+    fn is_watching(&self) -> bool;
+    fn removed(&self, hash: u32, cause: RemovalCause);
+}
+
 /// The fewest entries that make a shard, so that each has a fair sample of the keys.
 const MIN_SHARD_ENTRIES: u64 = 4096;
 const MAX_SHARDS: u64 = 64;
@@ -47,6 +58,7 @@ pub(crate) struct Config<K, V> {
     pub(crate) eviction: Eviction,
     pub(crate) doorkeeper: bool,
     pub(crate) on_remove: Option<OnRemove<K, V>>,
+    pub(crate) watcher: Arc<dyn Watcher>,
     /// How long a value is kept after it has expired.
     pub(crate) grace: Nanos,
     pub(crate) clock: Clock,
@@ -70,6 +82,7 @@ pub(crate) struct Memory<K, V, S> {
     reclaim_at: u64,
     doorkeeper: bool,
     on_remove: Option<OnRemove<K, V>>,
+    watcher: Arc<dyn Watcher>,
     grace: Nanos,
     clock: Clock,
     alarm: Alarm,
@@ -85,7 +98,8 @@ impl<K, V, S: Default> Memory<K, V, S> {
     /// `alarm` must call [`Memory::sweep`].
     pub(crate) fn new(config: Config<K, V>, alarm: Alarm) -> Self {
         let logs_hits = config.logs_hits();
-        let Config { capacity, weighted, eviction, doorkeeper, on_remove, grace, clock } = config;
+        let Config { capacity, weighted, eviction, doorkeeper, on_remove, watcher, grace, clock } =
+            config;
         // Exact orders need one queue, and a heavy value may need the room of any entry.
         let shards = match eviction {
             _ if capacity == u64::MAX => UNBOUNDED_SHARDS,
@@ -105,6 +119,7 @@ impl<K, V, S: Default> Memory<K, V, S> {
             reclaim_at: capacity / shards / 32,
             doorkeeper,
             on_remove,
+            watcher,
             grace,
             clock,
             alarm,
@@ -126,6 +141,10 @@ impl<K, V, S> Memory<K, V, S> {
     /// Locks each shard as the iterator reaches it, always in the same order.
     pub(crate) fn shards(&self) -> impl Iterator<Item = Shard<'_, K, V, S>> {
         (0..self.table.shards()).map(|number| Shard::new(self, number))
+    }
+
+    pub(crate) fn capacity(&self) -> u64 {
+        self.capacity
     }
 
     pub(crate) fn alarm(&self) -> &Alarm {
@@ -178,7 +197,7 @@ impl<K, V, S> Memory<K, V, S> {
     }
 
     /// When an entry may no longer be served at all.
-    fn discard_at(&self, entry: &Entry<K, V>) -> Nanos {
+    pub(crate) fn discard_at(&self, entry: &Entry<K, V>) -> Nanos {
         let grace = if entry.record.value().is_some() { self.grace } else { 0 };
         entry.header.expires().saturating_add(grace)
     }

@@ -23,7 +23,7 @@ struct Stripe {
 }
 
 /// The hits that are also counted by themselves.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum SpecialHit {
     Stale,
     Negative,

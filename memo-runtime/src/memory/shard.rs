@@ -57,14 +57,14 @@ pub(crate) enum Admission {
 
 /// What shares the lock of a shard's entries.
 pub(super) struct State<S> {
-    policy: Policy,
+    pub(super) policy: Policy,
     extra: S,
     wheel: Wheel,
     /// The weight removed since the last attempt to free it.
     unreclaimed: u64,
     evictions: u64,
     expirations: u64,
-    tags: Option<Box<TagIndex>>,
+    pub(super) tags: Option<Box<TagIndex>>,
     doorkeeper: History,
 }
 
@@ -94,7 +94,7 @@ impl<K, V> Headers for Items<'_, Entry<K, V>> {
 
 pub(crate) struct Shard<'a, K, V, S> {
     // Fields are dropped in order: the lock is released before users' code runs.
-    writer: Writer<'a, K, V, S>,
+    pub(super) writer: Writer<'a, K, V, S>,
     after: Aftermath<'a, K, V, S>,
 }
 
@@ -148,7 +148,12 @@ impl<'a, K, V, S> Shard<'a, K, V, S> {
 
     /// Stores an entry in place of `old`, evicting as needed. If it is turned away or
     /// cannot fit, `old` goes all the same.
-    pub(crate) fn store(&mut self, new: NewEntry<'_, K, V>, mut old: Option<SlotId>, now: Nanos) {
+    pub(crate) fn store(
+        &mut self,
+        new: NewEntry<'_, K, V>,
+        mut old: Option<SlotId>,
+        now: Nanos,
+    ) -> Option<SlotId> {
         let memory = self.after.memory;
         let entry = Entry {
             header: Header::new(new.hash as u32, new.expires),
@@ -164,7 +169,8 @@ impl<'a, K, V, S> Shard<'a, K, V, S> {
             if let Some(old) = old {
                 self.remove(old, RemovalCause::Replaced, now);
             }
-            return self.reclaim();
+            self.reclaim();
+            return None;
         }
         let discard_at = memory.discard_at(&entry);
         let standing = old.map(|old| {
@@ -195,6 +201,7 @@ impl<'a, K, V, S> Shard<'a, K, V, S> {
             backlog if is_due || backlog >= RECLAIM_BATCH || old.is_some() => self.reclaim(),
             _ => self.after.has_backlog = true,
         }
+        Some(slot)
     }
 
     /// Counts the entry's weight in place of `old`'s, which it may evict too.
@@ -343,7 +350,9 @@ impl<'a, K, V, S> Shard<'a, K, V, S> {
         if let Some(index) = &mut state.tags {
             index.remove(slot);
         }
-        if memory.on_remove.is_some() && entry.record.value().is_some() {
+        if memory.on_remove.is_some() && entry.record.value().is_some()
+            || memory.watcher.is_watching()
+        {
             self.writer.keep(slot, cause, &mut self.after.removed);
         }
         weight
@@ -361,14 +370,16 @@ pub(super) fn replay_hits<K, V, S>(log: &AccessLog, writer: &mut Writer<'_, K, V
 impl<K, V, S> Aftermath<'_, K, V, S> {
     #[cold]
     fn notify(&mut self) {
-        let (Some(removed), Some(on_remove)) = (self.removed.take(), &self.memory.on_remove) else {
-            return;
-        };
+        let Some(removed) = self.removed.take() else { return };
+        let Memory { on_remove, watcher, .. } = self.memory;
         let outer = NOTIFYING.replace(true);
         for (entry, &cause) in removed.iter() {
-            if let Some(value) = entry.record.value() {
+            if let (Some(on_remove), Some(value)) = (on_remove, entry.record.value()) {
                 // The caller at hand did not ask for this entry, so a panic is not its own.
                 let _ = catch_unwind(AssertUnwindSafe(|| on_remove(&entry.key, value, cause)));
+            }
+            if watcher.is_watching() {
+                watcher.removed(entry.header.hash, cause);
             }
         }
         NOTIFYING.set(outer);

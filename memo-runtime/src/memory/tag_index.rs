@@ -39,6 +39,11 @@ impl TagIndex {
         }
     }
 
+    #[cfg(feature = "snapshot")]
+    pub(super) fn tags_of(&self, slot: SlotId) -> Box<[Tag]> {
+        self.tags.get(&slot).cloned().unwrap_or_default()
+    }
+
     pub(super) fn slots_with(&self, tag: &str) -> Vec<SlotId> {
         self.slots.get(tag).into_iter().flatten().copied().collect()
     }

@@ -11,6 +11,7 @@ use super::ledger::Arguments;
 use super::memory::InMemory;
 use super::{Once, Records};
 use crate::clock::{NEVER, Nanos, nanos};
+use crate::realm::Realm;
 use crate::{Cacheable, ConfigError, IntoCapacity, IntoDuration};
 
 const DEFAULT_WAIT: Duration = Duration::from_secs(30);
@@ -177,15 +178,14 @@ impl<K: Cacheable + Hash + Eq, A, V: Cacheable> OnceBuilder<K, A, V> {
     pub(crate) fn into_records(mut self) -> Result<Records<K, V>, ConfigError> {
         let (rules, wait) = (self.rules()?, self.settings.wait.value().unwrap_or(DEFAULT_WAIT));
         #[cfg(feature = "store")]
-        if let Some((store, coding)) =
-            self.sharing.into_parts(format!("memo-once:{}:", crate::store::escape(&self.name)))?
-        {
+        if let Some((store, coding)) = self.sharing.into_parts(super::record::prefix(&self.name))? {
             return Ok(Records {
                 ledger: super::stored::Stored::new(self.name, store, coding, rules),
                 wait,
+                realm: Realm::current(),
             });
         }
-        Ok(Records { ledger: InMemory::new(rules), wait })
+        Ok(Records { ledger: InMemory::new(rules), wait, realm: Realm::current() })
     }
 }
 

@@ -6,7 +6,7 @@ mod handle;
 mod ledger;
 mod memory;
 #[cfg(feature = "store")]
-mod record;
+pub(crate) mod record;
 #[cfg(feature = "store")]
 mod run;
 #[cfg(feature = "store")]
@@ -27,9 +27,11 @@ pub use self::handle::{BlockingOnceHandle, OnceHandle};
 pub use self::ledger::{Arguments, OnceState};
 use self::ledger::{Begun, Ledger, Permit};
 #[cfg(feature = "store")]
-pub(crate) use self::stored::fingerprint;
+pub(crate) use self::stored::{clear, fingerprint};
 use crate::Cacheable;
 use crate::executor::{self, block_on};
+use crate::pending::Work;
+use crate::realm::Realm;
 
 /// Runs a body at most once for each key `K`, and gives duplicates its value `V`.
 ///
@@ -58,6 +60,7 @@ pub struct Once<K, A, V> {
 pub struct Records<K, V> {
     ledger: Arc<dyn Ledger<K, V>>,
     wait: Duration,
+    realm: Arc<Realm>,
 }
 
 impl<K, A, V> Once<K, A, V> {
@@ -132,7 +135,7 @@ impl<K: Cacheable, V: Cacheable> Records<K, V> {
             Either::Right(permit) => permit,
         };
         let (sender, receiver) = oneshot::channel();
-        executor::spawn_anywhere(Box::pin(async move {
+        executor::spawn_anywhere(Box::pin(self.realm.pending.track(Work::Once, async move {
             permit.start();
             let ended = AssertUnwindSafe(body).catch_unwind().await;
             let ending = ended.as_ref().ok().map(|result| result.as_ref().ok().cloned());
@@ -141,7 +144,7 @@ impl<K: Cacheable, V: Cacheable> Records<K, V> {
                 None => drop(permit),
             }
             let _unread = sender.send(ended);
-        }));
+        })));
         // Only a runtime that is shutting down drops a task.
         receiver
             .await
@@ -156,9 +159,9 @@ impl<K: Cacheable, V: Cacheable> Records<K, V> {
         arguments: Arguments,
         body: impl FnOnce() -> Result<V, E>,
     ) -> Result<V, E> {
-        let mut permit = match block_on(self.admit(key, arguments))? {
+        let (_working, mut permit) = match block_on(self.admit(key, arguments))? {
             Either::Left(value) => return Ok(value),
-            Either::Right(permit) => permit,
+            Either::Right(permit) => (self.realm.pending.begin(Work::Once), permit),
         };
         permit.start();
         let result = body();
@@ -194,7 +197,7 @@ impl<K: Cacheable, V: Cacheable> Records<K, V> {
 
 impl<K, V> Clone for Records<K, V> {
     fn clone(&self) -> Self {
-        Self { ledger: Arc::clone(&self.ledger), wait: self.wait }
+        Self { ledger: Arc::clone(&self.ledger), wait: self.wait, realm: Arc::clone(&self.realm) }
     }
 }
 

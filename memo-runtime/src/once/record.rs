@@ -8,7 +8,7 @@ const MAGIC: [u8; 3] = [b'm', b'o', VERSION];
 const VERSION: u8 = 1;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Stage {
+pub(crate) enum Stage {
     Running = 1,
     Done,
     /// The body succeeded, and its value could not be encoded.
@@ -16,17 +16,22 @@ pub(super) enum Stage {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Record {
-    pub(super) stage: Stage,
+pub(crate) struct Record {
+    pub(crate) stage: Stage,
     /// Random for each run. It names the run's lease.
-    pub(super) owner: u128,
-    pub(super) codec: u32,
+    pub(crate) owner: u128,
+    pub(crate) codec: u32,
     /// The hash of the arguments.
-    pub(super) arguments: [u8; 32],
+    pub(crate) arguments: [u8; 32],
+}
+
+/// What the keys of a function's records start with.
+pub(crate) fn prefix(name: &str) -> String {
+    format!("memo-once:{}:", crate::store::escape(name))
 }
 
 impl Record {
-    pub(super) fn seal(&self, key: &str, payload: &[u8]) -> Bytes {
+    pub(crate) fn seal(&self, key: &str, payload: &[u8]) -> Bytes {
         let mut fields = MAGIC.to_vec();
         fields.put_u8(self.stage as u8);
         fields.put_u128(self.owner);
@@ -35,7 +40,7 @@ impl Record {
         seal(key, fields, payload)
     }
 
-    pub(super) fn open<'a>(key: &str, bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
+    pub(crate) fn open<'a>(key: &str, bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
         let (fields, payload) = unseal(key, bytes)?;
         let mut rest = fields.strip_prefix(&MAGIC)?;
         let stage = rest.get_u8();
@@ -54,7 +59,7 @@ impl Record {
     }
 
     /// The key that exists for as long as this run's process is alive.
-    pub(super) fn lease_key(&self, key: &str) -> String {
+    pub(crate) fn lease_key(&self, key: &str) -> String {
         format!("{key}:{:032x}", self.owner)
     }
 }

@@ -42,7 +42,7 @@ impl<K: Cacheable, V: Cacheable> Run<K, V> {
         replaces: Option<Bytes>,
     ) -> Result<Option<Box<dyn Permit<V>>>, Error> {
         let (sender, taken) = oneshot::channel();
-        io::spawn(async move {
+        self.ledger.store.clone().in_background(async move {
             let take =
                 Op::swap(&*self.key, replaces, Some(self.bytes.clone()), self.ledger.running_ttl());
             match self.ledger.store.execute(&[self.lease(), take]).await {
@@ -84,7 +84,7 @@ impl<K: Cacheable, V: Cacheable> Run<K, V> {
 
     fn end_lease(&self) {
         let (store, key) = (self.ledger.store.clone(), self.record.lease_key(&self.key));
-        io::spawn(async move { drop(store.delete(&key).await) });
+        self.ledger.store.in_background(async move { drop(store.delete(&key).await) });
     }
 
     fn done(&self, value: &V) -> Bytes {
@@ -118,6 +118,10 @@ impl<K: Cacheable, V: Cacheable> Run<K, V> {
         }
         self.end_lease();
         Ok(())
+    }
+
+    fn record_in_background(self: Arc<Self>, new: Option<Bytes>) {
+        self.ledger.store.clone().in_background(self.keep_trying(new));
     }
 
     /// Goes on until the store has it, or the record would have expired anyway.
@@ -178,7 +182,7 @@ impl<K: Cacheable, V: Cacheable> Drop for Running<K, V> {
     fn drop(&mut self) {
         match self.run.take() {
             Some(run) if self.started => run.end_lease(),
-            Some(run) => io::spawn(run.keep_trying(None)),
+            Some(run) => run.record_in_background(None),
             None => {}
         }
     }
@@ -192,7 +196,7 @@ struct Unrecorded<K: Cacheable, V: Cacheable>(Option<Ending<K, V>>);
 impl<K: Cacheable, V: Cacheable> Drop for Unrecorded<K, V> {
     fn drop(&mut self) {
         if let Some((run, new)) = self.0.take() {
-            io::spawn(run.keep_trying(new));
+            run.record_in_background(new);
         }
     }
 }

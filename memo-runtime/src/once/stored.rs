@@ -188,27 +188,22 @@ impl<K: Cacheable, V: Cacheable> Ledger<K, V> for Stored<K, V> {
     }
 
     fn clear<'a>(&'a self, key: &'a K) -> Asking<'a, bool> {
-        Box::pin(async {
-            let key = self.key(key)?;
-            loop {
-                let Some(bytes) = self.store.one(Op::get(&*key)).await?.into_value()? else {
-                    return Ok(false);
-                };
-                if let Some((record, _)) =
-                    Record::open(&key, &bytes).filter(|(record, _)| record.stage == Stage::Running)
-                    && self.store.has(&record.lease_key(&key)).await?
-                {
-                    return Err(OnceError::InFlight);
-                }
-                if self
-                    .store
-                    .one(Op::swap_if(&*key, Expected::head_of(&bytes), None, None))
-                    .await?
-                    .into_done()?
-                {
-                    return Ok(true);
-                }
-            }
-        })
+        Box::pin(async { clear(&self.store, &self.key(key)?).await })
+    }
+}
+
+/// Removes a record unless its body is running, and tells whether there was one.
+pub(crate) async fn clear(store: &SharedStore, key: &str) -> Result<bool, OnceError> {
+    loop {
+        let Some(bytes) = store.one(Op::get(key)).await?.into_value()? else { return Ok(false) };
+        if let Some((record, _)) =
+            Record::open(key, &bytes).filter(|(record, _)| record.stage == Stage::Running)
+            && store.has(&record.lease_key(key)).await?
+        {
+            return Err(OnceError::InFlight);
+        }
+        if store.one(Op::swap_if(key, Expected::head_of(&bytes), None, None)).await?.into_done()? {
+            return Ok(true);
+        }
     }
 }

@@ -3,6 +3,9 @@
 mod arguments;
 mod batch;
 mod erased;
+mod features;
+#[cfg(any(feature = "admin", feature = "snapshot"))]
+mod forms;
 mod gates;
 mod instance;
 mod once;
@@ -10,6 +13,8 @@ mod returns;
 #[cfg(feature = "store")]
 mod sharing;
 mod site;
+#[cfg(feature = "store")]
+pub mod tool;
 
 pub use std::marker::PhantomData;
 pub use std::string::ToString;
@@ -18,6 +23,8 @@ pub use std::vec::Vec;
 
 pub use arguments::*;
 pub use batch::*;
+#[cfg(any(feature = "admin", feature = "snapshot"))]
+pub use forms::*;
 pub use gates::Gate;
 pub use instance::*;
 pub use once::*;
@@ -158,17 +165,7 @@ pub fn key_type<L: Lookup>(_: &L) -> PhantomData<L::Key> {
     PhantomData
 }
 
-/// Picks code by whether the runtime has the `store` feature, which the attribute cannot see.
-#[cfg(feature = "store")]
-#[doc(hidden)]
-#[macro_export]
-macro_rules! __if_store {
-    ({ $($with:tt)* } else { $($without:tt)* }) => { $($with)* };
-}
-
-#[cfg(not(feature = "store"))]
-#[doc(hidden)]
-#[macro_export]
-macro_rules! __if_store {
-    ({ $($with:tt)* } else { $($without:tt)* }) => { $($without)* };
+/// Asks about a builder's value type.
+pub fn value_of<K, V, E>(_: &CacheBuilder<K, V, E>) -> Probe<V> {
+    Probe::new()
 }

@@ -31,11 +31,6 @@ pub fn store<K: StoreKey, V, E>(
     same.into_iter().fold(builder.store_with_codec(store, codec), CacheBuilder::verify)
 }
 
-/// Asks about a builder's value type.
-pub fn value_of<K, V, E>(_: &CacheBuilder<K, V, E>) -> Probe<V> {
-    Probe::new()
-}
-
 /// First choice: a value is compared with its decoded copy.
 pub trait Comparable<V> {
     /// The comparison.
@@ -68,7 +63,7 @@ pub fn once_store<K: StoreKey, V>(
     same.into_iter().fold(builder.store_with_codec(store, codec), OnceBuilder::verify)
 }
 
-/// [`value_of`], for `#[once]`.
+/// [`value_of`](super::value_of), for `#[once]`.
 pub fn once_value_of<K, V>(_: &OnceBuilder<K, (), V>) -> Probe<V> {
     Probe::new()
 }

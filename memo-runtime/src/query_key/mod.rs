@@ -1,6 +1,7 @@
 //! Store keys.
 
 pub(crate) mod canonical;
+pub(crate) mod parse;
 
 use std::fmt;
 

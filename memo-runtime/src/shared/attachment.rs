@@ -6,11 +6,11 @@ use std::sync::{Arc, Mutex, Weak};
 use futures_util::future::join_all;
 
 use super::tokens::tag_key;
-use crate::Error;
 use crate::realm::Realm;
 use crate::store::{AsStore, Event, Notice, SharedStore, Subscriber, random};
 use crate::sync::lock_std;
 use crate::type_map::TypeMap;
+use crate::{Error, QueryKey};
 
 /// A store that caches of one realm use. It lasts as long as they do.
 pub(super) struct Attachment {
@@ -97,6 +97,18 @@ impl SharedStore {
     /// The store's.
     pub async fn invalidate_tag(&self, tag: &str) -> Result<(), Error> {
         self.invalidate_tag_as(tag, 0).await
+    }
+
+    /// Invalidates every key of the cache with this name and version, for every process: for a
+    /// program that does not have the function. Without `version`, a cache's version is empty.
+    ///
+    /// # Errors
+    ///
+    /// The store's.
+    pub async fn invalidate_cache(&self, name: &str, version: &str) -> Result<(), Error> {
+        let prefix = QueryKey::prefix(name, version);
+        self.delete(&super::generation_key(&prefix)).await?;
+        self.announce(Notice::Cache(&prefix), 0).await
     }
 
     async fn invalidate_tag_as(&self, tag: &str, sender: u64) -> Result<(), Error> {

@@ -11,7 +11,7 @@ const VERSION: u8 = 1;
 const CHECKSUM: usize = 8;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     Value = 1,
     Absent,
     /// Someone is loading.
@@ -21,20 +21,20 @@ pub(super) enum Kind {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) struct Header {
-    pub(super) kind: Kind,
+pub(crate) struct Header {
+    pub(crate) kind: Kind,
     /// Makes each write unlike every other, so that a condition on the header is one on the write.
-    pub(super) nonce: u128,
-    pub(super) codec: u32,
+    pub(crate) nonce: u128,
+    pub(crate) codec: u32,
     /// The date at which its lifetime began.
-    pub(super) written: Nanos,
-    pub(super) lifetime: Nanos,
+    pub(crate) written: Nanos,
+    pub(crate) lifetime: Nanos,
     /// The digest of the generation tokens that were read before the load.
-    pub(super) generation: u128,
+    pub(crate) generation: u128,
 }
 
 impl Header {
-    pub(super) fn new(kind: Kind) -> Self {
+    pub(crate) fn new(kind: Kind) -> Self {
         Self {
             kind,
             nonce: u128::from_be_bytes(random()),
@@ -45,7 +45,7 @@ impl Header {
         }
     }
 
-    pub(super) fn seal(&self, key: &str, payload: &[u8]) -> Bytes {
+    pub(crate) fn seal(&self, key: &str, payload: &[u8]) -> Bytes {
         let mut bytes = Vec::with_capacity(HEAD);
         bytes.put_slice(&MAGIC);
         bytes.put_u8(self.kind as u8);
@@ -58,7 +58,7 @@ impl Header {
     }
 
     /// `None` unless these are the very bytes that were sealed for this key.
-    pub(super) fn open<'a>(key: &str, bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
+    pub(crate) fn open<'a>(key: &str, bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
         let (fields, payload) = unseal(key, bytes)?;
         let mut rest = fields.strip_prefix(&MAGIC)?;
         let kind = rest.get_u8();
@@ -72,7 +72,7 @@ impl Header {
 }
 
 /// Whether these bytes claim to be an outcome, and not a lease.
-pub(super) fn is_outcome(bytes: &[u8]) -> bool {
+pub(crate) fn is_outcome(bytes: &[u8]) -> bool {
     bytes
         .get(MAGIC.len())
         .is_some_and(|&kind| kind == Kind::Value as u8 || kind == Kind::Absent as u8)

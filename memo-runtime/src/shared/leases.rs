@@ -125,7 +125,7 @@ impl Leases {
     /// Runs operations whose failure only costs time.
     pub(super) fn in_background(&self, ops: Vec<Op>) {
         let store = self.store.clone();
-        io::spawn(async move { drop(store.execute(&ops).await) });
+        self.store.in_background(async move { drop(store.execute(&ops).await) });
     }
 
     /// `None` once there are no leases, which ends the renewals.

@@ -1,14 +1,13 @@
 //! The shared tier: a cache's entries in a store, with one load for each key across processes.
 
 mod attachment;
-mod envelope;
+pub(crate) mod envelope;
 mod leases;
 mod read;
-mod tokens;
+pub(crate) mod tokens;
 mod write;
 
 use std::fmt::Display;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
@@ -19,20 +18,18 @@ pub use self::attachment::StoreSite;
 pub(crate) use self::attachment::invalidate_tag;
 pub(crate) use self::envelope::{seal, unseal};
 use self::leases::{LEASE_TTL, Leases};
-use crate::clock::{self, MILLISECOND, NEVER, Nanos};
-use crate::codec::{Codec, CodecError, Context};
+use crate::clock::{NEVER, Nanos};
+use crate::codec::{Codec, CodecError, Context, encode_verified};
 use crate::engine::Shared;
 use crate::engine::tier::{
     Address, Answer, Content, Lease, LocalCopies, Published, Question, Tier,
 };
 use crate::freshness::Freshness;
+use crate::observe::{EventKind, Reporter, Trouble};
 use crate::realm::Realm;
 use crate::store::{Event, HEAD, Notice, Op, Reply, SharedStore, Subscriber, random};
 use crate::tags::Tag;
 use crate::{Cacheable, Error, QueryKey, Stats};
-
-/// A cache logs each kind of trouble at most this often.
-const WARNING_PERIOD: Nanos = 10_000 * MILLISECOND;
 
 /// A test's clock jumps, and renewals keep the system's time.
 const TEST_LEASE_TTL: Duration = Duration::from_secs(365 * 86_400);
@@ -48,21 +45,10 @@ pub(crate) struct Coding<K, V> {
 impl<K, V: 'static> Coding<K, V> {
     /// Fails unless the value would come back the same.
     pub(crate) fn encode(&self, value: &V, context: &Context<'_>) -> Result<Vec<u8>, CodecError> {
-        let bytes = self.codec.encode(value, context)?;
+        let bytes = encode_verified(&*self.codec, self.same, value, context)?;
         // A wrapper may add a few bytes to a value that is at the limit.
         context.check_size(bytes.len().saturating_sub(HEAD))?;
-        // A value with a NaN in it is not even equal to itself.
-        match self.same.filter(|same| same(value, value)) {
-            Some(same)
-                if !self
-                    .codec
-                    .decode(&bytes, context)
-                    .is_ok_and(|decoded| same(value, &decoded)) =>
-            {
-                Err(CodecError::changed())
-            }
-            _ => Ok(bytes),
-        }
+        Ok(bytes)
     }
 }
 
@@ -74,7 +60,7 @@ pub(crate) struct Rules {
 }
 
 pub(crate) struct SharedTier<K, V> {
-    name: String,
+    reporter: Arc<Reporter>,
     store: SharedStore,
     coding: Coding<K, V>,
     rules: Rules,
@@ -90,12 +76,6 @@ pub(crate) struct SharedTier<K, V> {
     undecodable: Trouble,
     unstorable: Trouble,
     _attachment: Arc<Attachment>,
-}
-
-#[derive(Default)]
-struct Trouble {
-    count: AtomicU64,
-    quiet_until: AtomicU64,
 }
 
 /// A moment on both clocks, taken before a round trip so that what is derived from it errs early.
@@ -116,16 +96,16 @@ impl Moment {
 
 impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     pub(crate) fn new(
-        name: &str,
+        reporter: &Arc<Reporter>,
         store: SharedStore,
         coding: Coding<K, V>,
         rules: Rules,
         local_ttl: Nanos,
-        realm: &Arc<Realm>,
     ) -> Arc<Self> {
+        let realm = &reporter.realm;
         let tier = Arc::new(Self {
-            name: name.to_owned(),
-            generation_key: [&coding.prefix, "all"].concat().into(),
+            reporter: Arc::clone(reporter),
+            generation_key: generation_key(&coding.prefix).into(),
             leases: Leases::new(
                 store.clone(),
                 if realm.clock.is_system() { LEASE_TTL } else { TEST_LEASE_TTL },
@@ -187,18 +167,17 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
 
     fn store_failed(&self, error: &Error) {
         self.warn(&self.errors, "a request to the store failed", error);
+        self.reporter.report(None, EventKind::StoreError(error));
     }
 
     fn warn(&self, trouble: &Trouble, what: &str, reason: impl Display) {
-        let (count, now) = (trouble.count.fetch_add(1, Relaxed) + 1, clock::exact());
-        if trouble
-            .quiet_until
-            .fetch_update(Relaxed, Relaxed, |until| (until <= now).then_some(now + WARNING_PERIOD))
-            .is_ok()
-        {
-            tracing::warn!(cache = self.name, %reason, count, "{what}");
-        }
+        trouble.warn(&self.reporter, None, what, &reason);
     }
+}
+
+/// The key of the token of the cache with this prefix.
+pub(crate) fn generation_key(prefix: &str) -> String {
+    [prefix, "all"].concat()
 }
 
 /// A store's `ttl`.
@@ -229,6 +208,14 @@ impl<K: Cacheable, V: Cacheable> Tier<K, V> for SharedTier<K, V> {
         Box::pin(self.peek(address))
     }
 
+    #[cfg(feature = "admin")]
+    fn glimpse<'a>(
+        &'a self,
+        address: &'a Address,
+    ) -> BoxFuture<'a, Result<Option<crate::engine::tier::Glimpse<V>>, Error>> {
+        Box::pin(self.inspect(address))
+    }
+
     fn set<'a>(
         &'a self,
         address: &'a Address,
@@ -245,9 +232,10 @@ impl<K: Cacheable, V: Cacheable> Tier<K, V> for SharedTier<K, V> {
     }
 
     fn add_stats(&self, stats: &mut Stats) {
-        stats.store_errors = self.errors.count.load(Relaxed);
-        stats.undecodable = self.undecodable.count.load(Relaxed);
-        stats.unstorable = self.unstorable.count.load(Relaxed);
+        stats.breaker = self.store.breaker();
+        stats.store_errors = self.errors.count();
+        stats.undecodable = self.undecodable.count();
+        stats.unstorable = self.unstorable.count();
     }
 }
 

@@ -124,7 +124,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             return Progress::Answered(Answer::Busy(Some(nonce), None));
         }
         let usable = self
-            .usable(key, opened, &generation, moment)
+            .usable(key, opened, digest_of(&generation), moment)
             .filter(|usable| question.optional || usable.found.value.is_some());
         let mut old = None;
         let (mut keep, mut pause) = (Some(Duration::ZERO), 0);
@@ -225,7 +225,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         &self,
         key: &str,
         opened: Option<(Header, &[u8])>,
-        generation: &Generation,
+        generation: u128,
         moment: Moment,
     ) -> Option<Usable<V>> {
         let undecodable = |reason: &dyn std::fmt::Display| {
@@ -252,7 +252,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             _ if moment.date < expires => Verdict::Fresh,
             _ => Verdict::Dead,
         };
-        if verdict == Verdict::Dead || header.generation != digest_of(generation) {
+        if verdict == Verdict::Dead || header.generation != generation {
             return None;
         }
         if is_value && header.codec != self.coding.codec.id() {
@@ -314,10 +314,37 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     }
 
     pub(super) async fn peek(&self, address: &Address) -> Option<Option<V>> {
-        let moment =
-            Moment { now: self.realm.clock.now(), date: self.realm.clock.date(), trusted_until: 0 };
-        let usable = self.look(&[address], moment).await.pop()??;
+        let usable = self.look(&[address], self.untrusted_moment()).await.pop()??;
         (usable.verdict != Verdict::Fallback).then_some(usable.found.value)
+    }
+
+    #[cfg(feature = "admin")]
+    pub(super) async fn inspect(
+        &self,
+        address: &Address,
+    ) -> Result<Option<crate::engine::tier::Glimpse<V>>, crate::Error> {
+        let (key, moment) = (&*address.key, self.untrusted_moment());
+        let tokens = Tokens::for_entries(&self.generation_key, [address].into_iter());
+        let ops: Vec<_> = [Op::get(key)].into_iter().chain(tokens.reads()).collect();
+        let replies = self.execute(&ops).await?;
+        let (Reply::Value(Some(bytes)), false) =
+            (&replies[0], replies.contains(&Reply::Value(None)))
+        else {
+            return Ok(None);
+        };
+        let generation = tokens.read(replies[1..].iter().cloned()).next().unwrap_or_default();
+        let usable = Header::open(key, bytes)
+            .filter(|_| is_outcome(bytes))
+            .and_then(|opened| self.usable(key, Some(opened), opened.0.generation, moment));
+        Ok(usable.map(|Usable { header, found, .. }| crate::engine::tier::Glimpse {
+            value: found.value,
+            expires: moment.at(header.written.min(moment.date).saturating_add(header.lifetime)),
+            is_verified: header.generation == digest_of(&generation),
+        }))
+    }
+
+    fn untrusted_moment(&self) -> Moment {
+        Moment { now: self.realm.clock.now(), date: self.realm.clock.date(), trusted_until: 0 }
     }
 
     /// Reads entries and writes nothing. The list is empty if the store fails.
@@ -331,7 +358,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             let bytes = reply.into_value().ok()??;
             match Header::open(&address.key, &bytes) {
                 Some((Header { kind: Kind::Lease, .. }, _)) => None,
-                opened => self.usable(&address.key, opened, &generation, moment),
+                opened => self.usable(&address.key, opened, digest_of(&generation), moment),
             }
         };
         addresses.iter().zip(replies).zip(generations).map(usable).collect()

@@ -91,7 +91,7 @@ pub(super) fn keep(generation: &Generation, ttl: Option<Duration>) -> impl Itera
     generation.iter().map(move |(key, token)| Op::extend(&**key, Expected::head_of(token), ttl))
 }
 
-pub(super) fn digest_of(generation: &Generation) -> u128 {
+pub(crate) fn digest_of(generation: &Generation) -> u128 {
     let mut hasher = blake3::Hasher::new();
     for (_, token) in generation {
         hasher.update(token);

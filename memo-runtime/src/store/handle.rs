@@ -10,10 +10,11 @@ use futures_util::stream::{self, Stream, TryStreamExt};
 use super::bus::{Bus, Event, Notice, Subscriber};
 use super::dynamic::{Page, Request, Response, Service};
 use super::op::{is_durable, wrong_reply};
-use super::wrap::{Bulkhead, Guard, Namespace, Retry, Retrying, Stack};
-use super::{HEAD, Op, Options, Reply, Retention, Store, Ttl, escape};
+use super::wrap::{Audit, Bulkhead, Change, Guard, Namespace, Retry, Retrying, Stack};
+use super::{HEAD, Op, Options, Reply, Retention, Store, Ttl, escape, io, unescape};
 use crate::codec::{Codec, CodecError, Context};
-use crate::{Error, ErrorKind};
+use crate::pending::Work;
+use crate::{BreakerState, Error, ErrorKind};
 
 /// A store with a deadline on every operation and a circuit breaker. Clones share it.
 ///
@@ -73,6 +74,27 @@ impl SharedStore {
     #[must_use]
     pub fn with_bulkhead(&self, operations: usize) -> Self {
         self.wrapped(Bulkhead::new(self.clone(), operations))
+    }
+
+    /// Reports each change that is made through the returned store, a cache's leases and tokens
+    /// included, once the store has answered. A conditional write that did not apply is no change.
+    ///
+    /// `report` may run on the thread that renews leases, so it must not wait. A panic in it is caught.
+    ///
+    /// ```
+    /// use memo_runtime::store::{self, ChangeKind};
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), memo_runtime::Error> {
+    /// let (log, changes) = std::sync::mpsc::channel();
+    /// let store = store::open("memory:")?.with_audit(move |change| _ = log.send(change.clone()));
+    /// store.set("ada", "hello", None).await?;
+    /// let change = changes.try_recv().unwrap();
+    /// assert!(change.kind == ChangeKind::Set && change.is_of("ada"));
+    /// # Ok(()) }
+    /// ```
+    #[must_use]
+    pub fn with_audit(&self, report: impl Fn(&Change) + Send + Sync + 'static) -> Self {
+        self.wrapped(Audit { inner: self.clone(), report: Box::new(report) })
     }
 
     /// Keeps copies of what is read in a nearer store, each for at most `ttl`.
@@ -287,6 +309,11 @@ impl SharedStore {
         self.service.call(Request::Ping).await.map(drop)
     }
 
+    /// The state of its circuit breaker.
+    pub fn breaker(&self) -> BreakerState {
+        self.base.breaker()
+    }
+
     /// Drops the connections. From now on this store, its clones and its namespaces fail as
     /// [`ErrorKind::Closed`], and caches on it run their bodies.
     pub fn close(&self) {
@@ -298,6 +325,16 @@ impl SharedStore {
             Response::Retention(retention) => Ok(retention),
             _ => Err(wrong_reply()),
         }
+    }
+
+    /// Runs a write that no caller waits for. A shutdown does.
+    pub(crate) fn in_background(&self, write: impl Future<Output = ()> + Send + 'static) {
+        io::spawn(self.base.realm.pending.track(Work::Write, write));
+    }
+
+    /// As people read it.
+    pub(crate) fn namespace_name(&self) -> String {
+        unescape(self.namespace.trim_end_matches(':'))
     }
 
     pub(crate) fn max_value_size(&self) -> usize {

@@ -233,7 +233,7 @@ impl Drop for LockGuard {
     fn drop(&mut self) {
         if self.hold.until.send_replace(LOST) != LOST {
             let hold = Arc::clone(&self.hold);
-            io::spawn(async move { drop(hold.release().await) });
+            self.hold.lock.store.in_background(async move { drop(hold.release().await) });
         }
     }
 }

@@ -63,7 +63,7 @@ pub use self::postgres::Postgres;
 pub use self::redis::Redis;
 #[cfg(feature = "sqlite")]
 pub use self::sqlite::Sqlite;
-pub use self::wrap::Retry;
+pub use self::wrap::{Change, ChangeKind, Retry};
 pub use crate::cache::AsStore;
 use crate::{Error, ErrorKind};
 
@@ -249,6 +249,11 @@ fn unsupported(what: &str) -> Error {
 pub(crate) fn escape(text: &str) -> String {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-').remove(b'.');
     utf8_percent_encode(text, ESCAPED).to_string()
+}
+
+/// The text that [`escape`] was given.
+pub(crate) fn unescape(text: &str) -> String {
+    percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned()
 }
 
 /// For a program that has not picked one.

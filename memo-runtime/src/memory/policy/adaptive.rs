@@ -19,6 +19,8 @@ use super::history::{Ghost, History};
 use super::queue::{Queue, neighbours};
 use crate::memory::header::{Header, Headers};
 use crate::memory::index::SlotId;
+#[cfg(feature = "snapshot")]
+use crate::memory::ranking::{Heat, Rank, from_oldest};
 use crate::memory::usage::{Tick, Usage};
 
 const MARGIN: f64 = 0.1;
@@ -272,6 +274,29 @@ impl Adaptive {
     #[inline]
     fn len(&self) -> usize {
         self.queues.iter().map(Queue::len).sum()
+    }
+}
+
+#[cfg(feature = "snapshot")]
+impl Adaptive {
+    pub(super) fn ranks(&self, headers: &impl Headers) -> Vec<(SlotId, Rank)> {
+        let rank = |slot| {
+            let usage = headers.header(slot).usage();
+            let heat = Heat(2 * usage.count(self.now) as u8 + u8::from(usage.is_touched()));
+            (slot, Rank { heat, recency: u32::from(Tick::MASK - self.now.since(usage.last())) })
+        };
+        self.queues
+            .iter()
+            .flat_map(|queue| from_oldest(queue.oldest(), headers))
+            .map(rank)
+            .collect()
+    }
+
+    /// The entry has won its place before, so it goes straight to the main space.
+    pub(super) fn warm_to(&mut self, slot: SlotId, Heat(heat): Heat, headers: &impl Headers) {
+        let usage = Usage::new(self.now, u16::from(heat / 2).max(1));
+        headers.header(slot).set_usage(usage.with_touched(heat % 2 == 1));
+        self.shift(slot, Region::Protected, headers);
     }
 }
 

@@ -16,6 +16,8 @@ use queue::Queue;
 
 use super::header::Headers;
 use super::index::SlotId;
+#[cfg(feature = "snapshot")]
+use super::ranking::{Heat, Rank, from_oldest};
 use super::usage::Tick;
 
 pub(super) struct Policy(Kind);
@@ -121,6 +123,26 @@ impl Policy {
                 let chosen = ask(custom, |policy| policy.victim()).flatten();
                 chosen.map(|entry| entry.0).filter(|&slot| is_live(slot)).or(queue.oldest())
             }
+        }
+    }
+}
+
+#[cfg(feature = "snapshot")]
+impl Policy {
+    /// Every slot. A user's policy does not show its order, so there it is that of arrival.
+    pub(super) fn ranks(&self, headers: &impl Headers) -> Vec<(SlotId, Rank)> {
+        match &self.0 {
+            Kind::Adaptive(adaptive) => adaptive.ranks(headers),
+            Kind::Lru(queue) | Kind::Fifo(queue, _) => {
+                let ranks = (0..).map(|recency| Rank { heat: Heat::default(), recency });
+                from_oldest(queue.oldest(), headers).zip(ranks).collect()
+            }
+        }
+    }
+
+    pub(super) fn warm_to(&mut self, slot: SlotId, heat: Heat, headers: &impl Headers) {
+        if let Kind::Adaptive(adaptive) = &mut self.0 {
+            adaptive.warm_to(slot, heat, headers);
         }
     }
 }

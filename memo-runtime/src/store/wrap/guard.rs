@@ -1,22 +1,23 @@
 //! The deadline and the circuit breaker, which every store has.
 
 use std::pin::pin;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use futures_util::future::{Either, select};
 use tokio::sync::watch;
 
 use super::is_outage;
-use crate::clock::{self, Clock};
+use crate::clock;
 use crate::realm::Realm;
 use crate::store::dynamic::{Backend, Pending, Request, Response, Service};
 use crate::store::{Listener, Options, io};
-use crate::{Error, ErrorKind};
+use crate::{BreakerState, Error, ErrorKind};
 
 pub(in crate::store) struct Guard {
     backend: Box<dyn Backend>,
     pub(in crate::store) options: Options,
-    clock: Clock,
+    pub(in crate::store) realm: Arc<Realm>,
     /// Outages in a row.
     failures: AtomicU32,
     /// While the breaker is open: when the next request is let through.
@@ -26,11 +27,10 @@ pub(in crate::store) struct Guard {
 
 impl Guard {
     pub(in crate::store) fn new(backend: Box<dyn Backend>, options: Options) -> Self {
-        let clock = Realm::current().clock.clone();
         Self {
             backend,
             options,
-            clock,
+            realm: Realm::current(),
             failures: 0.into(),
             next_trial: 0.into(),
             closed: watch::Sender::new(false),
@@ -64,16 +64,29 @@ impl Guard {
         error
     }
 
+    pub(in crate::store) fn breaker(&self) -> BreakerState {
+        match self.has_tripped() {
+            false => BreakerState::Closed,
+            true if self.next_trial.load(Relaxed) <= self.realm.clock.now() => {
+                BreakerState::HalfOpen
+            }
+            true => BreakerState::Open,
+        }
+    }
+
+    fn has_tripped(&self) -> bool {
+        (1..=self.failures.load(Relaxed)).contains(&self.options.breaker_failures)
+    }
+
     fn admit(&self) -> Result<(), Error> {
         if *self.closed.borrow() {
             return Err(closed());
         }
-        let limit = self.options.breaker_failures;
-        if limit == 0 || self.failures.load(Relaxed) < limit {
+        if !self.has_tripped() {
             return Ok(());
         }
         // The trial moves the time on, so there is only one even if it is cancelled.
-        let now = self.clock.now();
+        let now = self.realm.clock.now();
         let length =
             clock::nanos(self.options.breaker_pause.saturating_add(self.options.deadline()));
         let trial = self
@@ -90,7 +103,7 @@ impl Guard {
     fn record(&self, result: &Result<Response, Error>) {
         if result.as_ref().is_err_and(is_outage) {
             self.next_trial.store(
-                self.clock.now().saturating_add(clock::nanos(self.options.breaker_pause)),
+                self.realm.clock.now().saturating_add(clock::nanos(self.options.breaker_pause)),
                 Relaxed,
             );
             let _ =

@@ -3,6 +3,6 @@
 #[test]
 fn signatures_cache_and_mistakes_are_compile_errors() {
     let cases = trybuild::TestCases::new();
-    cases.pass("ui-tests/pass/*.rs");
-    cases.compile_fail("ui-tests/fail/*.rs");
+    cases.pass("pass/*.rs");
+    cases.compile_fail("fail/*.rs");
 }

@@ -1,5 +1,7 @@
 //! Servers as child processes.
 
+pub mod redis;
+
 use std::net::TcpListener;
 use std::path::Path;
 use std::process::{Child, Command};

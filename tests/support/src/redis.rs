@@ -4,7 +4,7 @@ use std::process::{Command, Stdio};
 
 use tempfile::TempDir;
 
-use crate::support::{Running, eventually, free_port};
+use crate::{Running, eventually, free_port};
 
 pub struct Redis {
     pub port: u16,

@@ -1,0 +1,77 @@
+//! What an engine can do with its keys and values apart from any call, where their types allow.
+//!
+//! A call brings its own way to hash and compare its key. A key that comes from an operator or a
+//! snapshot has no call, so the cache is told when it is built.
+
+use std::hash::{BuildHasher, Hash};
+
+use foldhash::quality::SeedableRandomState;
+
+use crate::key::AsHash;
+use crate::key::structural::{ByStructure, Structural};
+
+/// Hashes and compares owned keys as calls do.
+pub struct Identity<K> {
+    pub(super) hash: fn(&SeedableRandomState, &K) -> u64,
+    pub(super) same: fn(&K, &K) -> bool,
+}
+
+impl<K> Identity<K> {
+    pub(crate) fn plain() -> Self
+    where
+        K: Hash + Eq,
+    {
+        Self { hash: |hasher, key| hasher.hash_one(key), same: K::eq }
+    }
+
+    pub(crate) fn structural() -> Self
+    where
+        K: Structural<Key = K>,
+    {
+        Self { hash: |hasher, key| hasher.hash_one(AsHash(&ByStructure(key))), same: K::same }
+    }
+}
+
+impl<K> Clone for Identity<K> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<K> Copy for Identity<K> {}
+
+pub(crate) struct Forms<K, V> {
+    pub(crate) identity: Option<Identity<K>>,
+    #[cfg(feature = "admin")]
+    pub(crate) read_key: Option<super::inspect::Reader<K>>,
+    #[cfg(feature = "admin")]
+    pub(crate) show_key: Option<super::inspect::Shower<K>>,
+    #[cfg(feature = "admin")]
+    pub(crate) show_value: Option<super::inspect::Shower<V>>,
+    #[cfg(feature = "snapshot")]
+    pub(crate) key_codec: Option<Box<dyn crate::codec::Codec<K>>>,
+    #[cfg(feature = "snapshot")]
+    pub(crate) value_codec: Option<Box<dyn crate::codec::Codec<V>>>,
+    #[cfg(feature = "snapshot")]
+    pub(crate) same_value: Option<fn(&V, &V) -> bool>,
+}
+
+impl<K, V> Default for Forms<K, V> {
+    fn default() -> Self {
+        Self {
+            identity: None,
+            #[cfg(feature = "admin")]
+            read_key: None,
+            #[cfg(feature = "admin")]
+            show_key: None,
+            #[cfg(feature = "admin")]
+            show_value: None,
+            #[cfg(feature = "snapshot")]
+            key_codec: None,
+            #[cfg(feature = "snapshot")]
+            value_codec: None,
+            #[cfg(feature = "snapshot")]
+            same_value: None,
+        }
+    }
+}

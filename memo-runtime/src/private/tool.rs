@@ -1,0 +1,109 @@
+//! What memo-cli needs to know of the formats. It is built with this very version.
+
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use serde::Serialize;
+
+use crate::clock::NEVER;
+use crate::once::record::{self, Record, Stage};
+pub use crate::query_key::parse::{OwnKey, Role};
+use crate::shared::envelope::{Header, Kind};
+use crate::shared::tokens::digest_of;
+use crate::store::{Notice, SharedStore};
+use crate::{Error, OnceError, QueryKey};
+
+/// An entry or a record.
+pub struct Envelope {
+    /// What it is, in a word or a few.
+    pub state: &'static str,
+    /// The codec's id and its bytes, if it holds a value.
+    pub value: Option<(u32, Bytes)>,
+    /// When an entry's lifetime began.
+    pub written: Option<SystemTime>,
+    /// When that ends, if it does.
+    pub expires: Option<SystemTime>,
+    /// Whether an entry has been invalidated with its cache or a tag. `None` if that cannot be told
+    /// without its tags.
+    pub is_invalidated: Option<bool>,
+}
+
+/// Opens what one of our keys holds. `store` is the key's namespace. `None` if it is damaged.
+///
+/// # Errors
+///
+/// The store's.
+pub async fn open(
+    store: &SharedStore,
+    key: &OwnKey<'_>,
+    bytes: &Bytes,
+) -> Result<Option<Envelope>, Error> {
+    let plain = |state| Envelope {
+        state,
+        value: None,
+        written: None,
+        expires: None,
+        is_invalidated: Some(false),
+    };
+    if let Some((record, payload)) = Record::open(key.key, bytes) {
+        return Ok(Some(match record.stage {
+            Stage::Done => {
+                Envelope { value: Some((record.codec, bytes.slice_ref(payload))), ..plain("done") }
+            }
+            Stage::DoneWithoutValue => plain("done without a value"),
+            Stage::Running if store.has(&record.lease_key(key.key)).await? => plain("running"),
+            Stage::Running => match store.get(key.key).await? {
+                // A run that has just ended has no lease either.
+                Some(newer) if newer != *bytes => return Box::pin(open(store, key, &newer)).await,
+                Some(_) => plain("abandoned"),
+                None => plain("running"),
+            },
+        }));
+    }
+    let Some((header, payload)) = Header::open(key.key, bytes) else { return Ok(None) };
+    let (state, value) = match header.kind {
+        Kind::Value => ("value", Some((header.codec, bytes.slice_ref(payload)))),
+        Kind::Absent => ("not found", None),
+        Kind::Lease => return Ok(Some(plain("loading"))),
+        Kind::Pause => return Ok(Some(plain("paused after a failed load"))),
+    };
+    let token_key = crate::shared::generation_key(&QueryKey::prefix(&key.name, &key.version));
+    let is_invalidated = match store.get(&token_key).await? {
+        Some(token) => {
+            (digest_of(&vec![(token_key.into(), token)]) == header.generation).then_some(false)
+        }
+        None => Some(true),
+    };
+    let date = |nanos| SystemTime::UNIX_EPOCH + Duration::from_nanos(nanos);
+    let expires = header.written.saturating_add(header.lifetime);
+    let (written, expires) =
+        (Some(date(header.written)), (expires != NEVER).then(|| date(expires)));
+    Ok(Some(Envelope { state, value, written, expires, is_invalidated }))
+}
+
+/// Has every process drop its copies of a key that was changed.
+///
+/// # Errors
+///
+/// The store's.
+pub async fn announce(store: &SharedStore, key: &str) -> Result<(), Error> {
+    store.announce(Notice::Entry(key), 0).await
+}
+
+/// The store key of a `once` record.
+///
+/// # Errors
+///
+/// The key is nested too deeply.
+pub fn record_key(name: &str, key: &impl Serialize) -> Result<String, Error> {
+    Ok(QueryKey::with_prefix(&record::prefix(name), key)?.into())
+}
+
+/// Removes a `once` record, and tells whether there was one.
+///
+/// # Errors
+///
+/// The store fails, or the body is running now.
+pub async fn clear_record(store: &SharedStore, key: &str) -> Result<bool, OnceError> {
+    crate::once::clear(store, key).await
+}

@@ -1,0 +1,118 @@
+//! Reports every change to a store.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
+
+use crate::query_key::digest;
+use crate::query_key::parse::OwnKey;
+use crate::store::dynamic::{Pending, Request, Response, Service};
+use crate::store::{Action, Op, Reply, SharedStore};
+use crate::{Error, ErrorKind};
+
+/// A change to a store, as [`SharedStore::with_audit`] reports it. It holds no key or value.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Change {
+    /// What was done.
+    pub kind: ChangeKind,
+    /// The name of the cache or the `once` function whose key it is.
+    pub name: Option<String>,
+    /// The start of the key's BLAKE3 hash, in hexadecimal. See [`Change::is_of`].
+    pub digest: String,
+    /// The bytes of the new value, if there is one.
+    pub size: Option<usize>,
+    /// The lifetime that was asked for, if it has an end.
+    pub ttl: Option<Duration>,
+    /// `false` if the request failed or was cancelled, so that it may or may not have taken effect.
+    pub confirmed: bool,
+}
+
+/// What a [`Change`] did to its key.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ChangeKind {
+    /// It stored a value.
+    Set,
+    /// It removed the key.
+    Delete,
+    /// It changed the lifetime, or made sure of it.
+    Expire,
+    /// It added to a counter.
+    Increment,
+}
+
+impl Change {
+    /// Whether it is about this key, as the audited store was given it.
+    pub fn is_of(&self, key: &str) -> bool {
+        self.digest == digest(key.as_bytes())
+    }
+
+    /// `None` if the operation changes nothing, or its reply shows that it did not.
+    fn of(op: &Op, reply: Option<&Reply>) -> Option<Self> {
+        let (kind, ttl) = match (&op.action, reply) {
+            (Action::Get | Action::Has | Action::Ttl, _)
+            | (_, Some(Reply::Done(false) | Reply::Value(Some(_)))) => return None,
+            (Action::Delete | Action::Swap { new: None, .. }, _) => (ChangeKind::Delete, None),
+            (Action::Set { ttl, .. } | Action::Add { ttl, .. } | Action::Swap { ttl, .. }, _) => {
+                (ChangeKind::Set, *ttl)
+            }
+            (Action::Extend { ttl, .. } | Action::Expire { ttl }, _) => (ChangeKind::Expire, *ttl),
+            (Action::Increment { ttl, .. }, _) => (ChangeKind::Increment, *ttl),
+        };
+        Some(Self {
+            kind,
+            name: OwnKey::parse(&op.key).map(|key| key.name),
+            digest: digest(op.key.as_bytes()),
+            size: op.action.value().map(|value| value.len()),
+            ttl,
+            confirmed: reply.is_some(),
+        })
+    }
+}
+
+pub(in crate::store) struct Audit {
+    pub(in crate::store) inner: SharedStore,
+    pub(in crate::store) report: Box<dyn Fn(&Change) + Send + Sync>,
+}
+
+/// Operations that are under way. Dropped without replies, it reports them as unconfirmed.
+struct Sent<'a> {
+    audit: &'a Audit,
+    ops: &'a [Op],
+}
+
+impl Sent<'_> {
+    fn report(&mut self, replies: &[Reply]) {
+        for (at, op) in std::mem::take(&mut self.ops).iter().enumerate() {
+            if let Some(change) = Change::of(op, replies.get(at)) {
+                let _ = catch_unwind(AssertUnwindSafe(|| (self.audit.report)(&change)));
+            }
+        }
+    }
+}
+
+impl Drop for Sent<'_> {
+    fn drop(&mut self) {
+        self.report(&[]);
+    }
+}
+
+fn was_not_tried(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::Overloaded | ErrorKind::Closed)
+}
+
+impl Service for Audit {
+    fn call<'a>(&'a self, request: Request<'a>) -> Pending<'a, Response> {
+        let Request::Execute(ops) = request else { return self.inner.service.call(request) };
+        Box::pin(async move {
+            let mut sent = Sent { audit: self, ops };
+            let response = self.inner.service.call(request).await;
+            match &response {
+                Ok(Response::Replies(replies)) => sent.report(replies),
+                Err(error) if was_not_tried(error) => sent.ops = &[],
+                _ => {}
+            }
+            response
+        })
+    }
+}

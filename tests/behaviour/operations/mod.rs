@@ -1,0 +1,10 @@
+//! What an operator uses.
+
+mod admin;
+mod audit;
+mod exporters;
+mod hot_keys;
+mod observers;
+mod registry;
+mod shutdown;
+mod snapshots;
