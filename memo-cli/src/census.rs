@@ -17,7 +17,7 @@ use crate::output::{self, Output};
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Owner {
     kind: &'static str,
-    namespace: String,
+    namespaces: Vec<String>,
     name: String,
     version: String,
 }
@@ -36,9 +36,7 @@ async fn count(store: &SharedStore) -> Result<(u64, BTreeMap<Owner, u64>), memo_
         }) = OwnKey::parse(&key)
         {
             let kind = if role == Role::Entry { "cached" } else { "once" };
-            *owners
-                .entry(Owner { kind, namespace: namespaces.join(":"), name, version })
-                .or_default() += 1;
+            *owners.entry(Owner { kind, namespaces, name, version }).or_default() += 1;
         }
     }
     Ok((total, owners))
@@ -85,7 +83,7 @@ pub async fn report(store: &SharedStore, out: &mut Output) -> Result<Outcome> {
     };
     let (total, owners) = counted.unzip();
     if out.is_json() {
-        let function = |(Owner { kind, namespace, name, version }, keys): (Owner, u64)| json!({ "kind": kind, "namespace": namespace, "name": name, "version": version, "keys": keys });
+        let function = |(Owner { kind, namespaces, name, version }, keys): (Owner, u64)| json!({ "kind": kind, "namespaces": namespaces, "name": name, "version": version, "keys": keys });
         let functions: Option<Vec<Value>> =
             owners.map(|owners| owners.into_iter().map(function).collect());
         out.result(None, &json!({ "ping_ms": millis, "keys": total, "functions": functions }))?;
@@ -93,15 +91,12 @@ pub async fn report(store: &SharedStore, out: &mut Output) -> Result<Outcome> {
     }
     let total = total.map_or(json!("unknown: this store cannot list them"), Value::from);
     out.fields(vec![("ping", json!(format!("{millis} ms"))), ("keys", total)])?;
-    for (Owner { kind, namespace, name, version }, keys) in owners.into_iter().flatten() {
-        let note = |label: &str, text: String| {
-            if text.is_empty() { text } else { format!("  {label} {text}") }
-        };
-        out.line(&format!(
-            "{keys:>10}  {kind:<6}  {name}{}{}",
-            note("version", version),
-            note("in namespace", namespace)
-        ))?;
+    for (Owner { kind, namespaces, name, version }, keys) in owners.into_iter().flatten() {
+        let version = Some(("version", version)).filter(|(_, version)| !version.is_empty());
+        let flags =
+            version.into_iter().chain(namespaces.into_iter().map(|name| ("namespace", name)));
+        let flags: String = flags.map(|(flag, text)| format!("  --{flag} {text}")).collect();
+        out.line(&format!("{keys:>10}  {kind:<6}  {name}{flags}"))?;
     }
     Ok(Outcome::Found)
 }

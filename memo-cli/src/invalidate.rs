@@ -1,6 +1,7 @@
 //! `memo invalidate`.
 
 use anyhow::{Result, bail};
+use memo_runtime::__private::tool;
 use memo_runtime::store::SharedStore;
 use serde_json::json;
 
@@ -13,7 +14,13 @@ pub async fn run(store: &SharedStore, what: Invalidation, out: &mut Output) -> R
     match (what.function, what.tag) {
         (Some(name), _) => function(store, &name, what.version, out).await,
         (None, Some(tag)) => {
+            let was_known = tool::knows_tag(store, &tag).await?;
             for_changes(store)?.invalidate_tag(&tag).await?;
+            if !was_known {
+                output::note(
+                    "the store had nothing with that tag; if it should have, check `--namespace`",
+                );
+            }
             out.result(None, &json!({ "invalidated": "tag" }))?;
             Ok(Outcome::Found)
         }

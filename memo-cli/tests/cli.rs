@@ -111,6 +111,7 @@ fn every_error_exits_with_2_and_names_its_cause() {
         ("", &["get", "k"][..], "MEMO_STORE"),
         ("http://hunter2", &["get", "k"], "known scheme"),
         (&down, &["get", "k"], "refused"),
+        ("sqlite:no-such.db?max_size=1MB", &["invalidate", "--tag", "t"], "does not exist"),
         (&down, &["stats", "--json"], "{\"error\":"),
         ("memory:", &["set", "k", "v", "--ttl", "300"], "unit"),
         ("memory:", &["set", "k", "v", "--ttl", "0s"], "longer than zero"),
@@ -171,8 +172,36 @@ fn get_decodes_entries_by_store_key_or_by_call() {
         cli.text(&["--namespace", "eu:1", "invalidate", "--function", "app::users"]);
         assert_eq!(cli.json(&["get", &key])["invalidated"], true);
     }
-    let function = json!({ "kind": "cached", "name": "app::users", "namespace": "eu:1", "version": "2", "keys": 1 });
+    let function = json!({ "kind": "cached", "name": "app::users", "namespaces": ["eu:1"], "version": "2", "keys": 1 });
     assert_eq!(cli.json(&["stats"])["functions"], json!([function]));
+}
+
+#[test]
+fn a_typed_key_is_found_from_its_json() {
+    #[derive(Serialize)]
+    enum Plan {
+        Free,
+    }
+    #[derive(Serialize)]
+    struct Filter {
+        plans: Vec<Plan>,
+        limit: Option<u8>,
+    }
+    fn finds(key: impl Serialize, text: &str) {
+        let (_folder, cli, store) = sqlite();
+        wait(store.set(QueryKey::new("f", "", &key).unwrap().as_str(), "there", None)).unwrap();
+        assert_eq!(cli.text(&["get", "--function", "f", text]), "there");
+        let miss = cli.run(&["get", "--function", "f", "other"]);
+        assert!(miss.code == 1 && miss.err.contains("memo keys"));
+    }
+    finds(Some(7), "7");
+    finds('7', "7");
+    finds((), "null");
+    finds(("acme", Some(7), Plan::Free, 2.0f64, 0.1f32), r#"["acme", 7, "Free", 2, 0.1]"#);
+    finds(
+        (1, Filter { plans: vec![Plan::Free], limit: None }),
+        r#"[1, {"limit": null, "plans": ["Free"]}]"#,
+    );
 }
 
 #[test]
@@ -208,6 +237,7 @@ fn once_records_are_shown_and_cleared_but_not_while_they_run() {
     let charge = |body: &dyn Fn() -> u64| {
         charges.run_blocking("42".into(), (), || Ok::<_, OnceError>(body()))
     };
+    wait(store.ping()).unwrap();
     assert_eq!(cli.run(&["once", "show", "charge", "42"]).code, 1);
     let while_running = || {
         assert_eq!(cli.json(&["once", "show", "charge", "42"])["state"], "running");

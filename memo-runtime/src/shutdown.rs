@@ -4,7 +4,7 @@ use std::fmt;
 use std::pin::pin;
 use std::time::Duration;
 
-use futures_util::future::select;
+use futures_util::future::{Either, select};
 
 use crate::executor;
 use crate::pending::Counts;
@@ -26,7 +26,7 @@ use crate::realm::Realm;
 ///
 /// # Errors
 ///
-/// What was still running at the deadline.
+/// What was still running at the deadline, or a last checkpoint failed.
 pub async fn shutdown(deadline: Duration) -> Result<(), Unfinished> {
     let realm = Realm::current();
     let finished = async {
@@ -42,15 +42,16 @@ pub async fn shutdown(deadline: Duration) -> Result<(), Unfinished> {
             realm.pending.idle().await;
         }
     };
-    let is_late = matches!(
-        select(pin!(finished), executor::sleep(deadline)).await,
-        futures_util::future::Either::Right(_)
-    );
-    match realm.pending.counts() {
-        counts @ [loads, once_runs, writes] if is_late && counts != Counts::default() => {
-            Err(Unfinished { loads, once_runs, writes })
-        }
-        _ => Ok(()),
+    let [loads, once_runs, writes] = match select(pin!(finished), executor::sleep(deadline)).await {
+        Either::Left(_) => Counts::default(),
+        Either::Right(_) => realm.pending.counts(),
+    };
+    #[cfg(feature = "snapshot")]
+    let writes = writes + realm.checkpoints.failures();
+    if loads + once_runs + writes == 0 {
+        Ok(())
+    } else {
+        Err(Unfinished { loads, once_runs, writes })
     }
 }
 
@@ -63,7 +64,7 @@ pub fn shutdown_blocking(deadline: Duration) -> Result<(), Unfinished> {
     executor::block_on(shutdown(deadline))
 }
 
-/// What was still running at the deadline of [`shutdown`].
+/// What [`shutdown`] did not see done.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Unfinished {
@@ -71,17 +72,14 @@ pub struct Unfinished {
     pub loads: usize,
     /// Bodies of `once`. If the process ends now, their keys are abandoned.
     pub once_runs: usize,
-    /// Writes to a store or a snapshot, `once` records among them.
+    /// Writes to a store, `once` records among them, and checkpoints that are under way or failed.
     pub writes: usize,
 }
 
 impl fmt::Display for Unfinished {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { loads, once_runs, writes } = self;
-        write!(
-            f,
-            "unfinished at the deadline: loads {loads}, `once` runs {once_runs}, writes {writes}"
-        )
+        write!(f, "unfinished at shutdown: loads {loads}, `once` runs {once_runs}, writes {writes}")
     }
 }
 

@@ -3,7 +3,7 @@
 use std::process::Command;
 use std::time::Duration;
 
-use memo_runtime::store::{Ttl, conformance};
+use memo_runtime::store::{self, Ttl, conformance};
 use memo_runtime::{ErrorKind, Once, OnceError};
 
 use crate::process::{Fleet, Member};
@@ -11,11 +11,17 @@ use memo_test_support::{Running, alone, eventually, free_port, open};
 
 /// Servers, and their addresses.
 fn servers<const N: usize>() -> ([Running; N], [String; N]) {
+    servers_with(&[])
+}
+
+fn servers_with<const N: usize>(options: &[&str]) -> ([Running; N], [String; N]) {
     let ports = [(); N].map(|()| free_port());
     let start = |port: u16| {
         let mut command = Command::new("memcached");
         let running = Running::start(
-            command.args(["-l", "127.0.0.1", "-u", "nobody", "-p", &port.to_string()]),
+            command
+                .args(["-l", "127.0.0.1", "-u", "nobody", "-p", &port.to_string()])
+                .args(options),
             "memcached",
         );
         eventually("Memcached listens", || {
@@ -79,4 +85,35 @@ fn eight_processes_make_one_load() {
         (fleet.start().ask("invalidate_tag tag:a"), fleet.start().ask("call a 1 0")),
         ("Ok(())".into(), "a=2".into())
     );
+}
+
+#[tokio::test]
+async fn the_applications_connector_gets_the_same_limits_and_a_huge_batch_ends() {
+    let (_server, address) = servers::<1>();
+    let memcached = store::Memcached::with_connector(address, |name| {
+        async_memcached::Client::new(format!("tcp://{name}"))
+    });
+    let store = store::SharedStore::with_options(
+        memcached,
+        store::Options::default().timeout(Duration::from_secs(60)),
+    );
+    let key = "k".repeat(250);
+    store.set(&key, vec![1; 200], None).await.unwrap();
+    // The server would drop the old value as it refused this one.
+    assert_eq!(
+        store.set(&key, vec![1; 2 << 20], None).await.unwrap_err().kind(),
+        ErrorKind::TooLarge
+    );
+    assert_eq!(store.get_many(vec![key; 80_000]).await.unwrap().iter().flatten().count(), 80_000);
+}
+
+#[tokio::test]
+async fn a_server_without_cas_or_without_room_says_so() {
+    let (_server, [address]) = servers_with(&["-C", "-c", "40", "-t", "1"]);
+    let open = || open(&format!("memcached://{address}"));
+    let store = open();
+    store.set("key", "1", None).await.unwrap();
+    assert!(store.increment("key", 1, None).await.unwrap_err().to_string().contains("-C"));
+    let _crowd: Vec<_> = (0..60).map(|_| std::net::TcpStream::connect(&address)).collect();
+    assert_eq!(open().get("key").await.unwrap_err().kind(), ErrorKind::Unavailable);
 }

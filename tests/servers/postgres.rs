@@ -58,6 +58,7 @@ impl Postgres {
             "--no-sync",
         ]);
         assert!(Running::start(&mut initdb, "postgresql").0.wait().unwrap().success());
+        std::fs::write(folder.path().join("data/postgresql.auto.conf"), "ssl = on\n").unwrap();
         let server = Self { port, process: Self::run(&folder, port), folder };
         server.wait();
         server
@@ -67,7 +68,6 @@ impl Postgres {
         let settings = [
             "listen_addresses=127.0.0.1",
             "unix_socket_directories=",
-            "ssl=on",
             "ssl_cert_file=../server.pem",
             "ssl_key_file=../server.key",
         ];
@@ -201,4 +201,78 @@ async fn a_lock_is_renewed_only_by_its_holder() {
         (first.renew().await, first.release().await, second.release().await),
         (Ok(false), Ok(false), Ok(true))
     );
+}
+
+#[tokio::test]
+async fn the_databases_own_settings_weaken_nothing() {
+    let mut postgres = Postgres::start();
+    for setting in [
+        "synchronous_commit = off",
+        "wal_writer_delay = '10s'",
+        "ssl = off",
+        "default_transaction_isolation = 'repeatable read'",
+    ] {
+        postgres.ask(&format!("ALTER SYSTEM SET {setting}"));
+    }
+    postgres.restart();
+    let store = open(&postgres.url(""));
+    let counts = (0..40).map(|_| store.increment("n", 1, None));
+    assert_eq!(futures::future::try_join_all(counts).await.unwrap().len(), 40);
+    postgres.ask("CHECKPOINT");
+    let once = memo_runtime::Once::builder().name("charge").store(&store).build().unwrap();
+    let charge = |value| once.run(1, (), async move { Ok::<u8, memo_runtime::OnceError>(value) });
+    assert_eq!(charge(1).await, Ok(1));
+    postgres.restart();
+    while store.ping().await.is_err() {}
+    assert_eq!(charge(2).await, Ok(1));
+
+    assert!(
+        open(&postgres.url("sslrootcert=system")).ping().await.is_err(),
+        "it fell back to plain text"
+    );
+}
+
+#[tokio::test]
+async fn a_request_that_timed_out_leaves_no_backend_waiting() {
+    let postgres = Postgres::start();
+    open(&postgres.url("")).ping().await.unwrap();
+    let holder = pool(&postgres).get().await.unwrap();
+    holder.batch_execute("BEGIN; LOCK memo_store").await.unwrap();
+    let store = store::open_with(
+        &postgres.url(""),
+        store::Options::default().timeout(Duration::from_secs(1)),
+    )
+    .unwrap();
+    assert_eq!(store.get("key").await.unwrap_err().kind(), ErrorKind::Timeout);
+    eventually("it has given up", || {
+        postgres.ask("SELECT count(*) FROM pg_locks WHERE NOT granted") == "0"
+    });
+}
+
+/// Of one connection.
+fn pool(postgres: &Postgres) -> deadpool_postgres::Pool {
+    use deadpool_postgres::{Manager, Pool, tokio_postgres::NoTls};
+    Pool::builder(Manager::new(postgres.url("sslmode=disable").parse().unwrap(), NoTls))
+        .max_size(1)
+        .build()
+        .unwrap()
+}
+
+#[tokio::test]
+async fn the_applications_pool_works_and_is_rid_of_a_connection_that_hangs() {
+    let postgres = Postgres::start();
+    let pool = pool(&postgres);
+    let store = store::SharedStore::new(store::Postgres::from_pool(pool.clone()));
+    store.set("key", "value", None).await.unwrap();
+    // The sweep that this has started gets the connection first.
+    tokio::task::yield_now().await;
+    let backend: i32 =
+        pool.get().await.unwrap().query_one("SELECT pg_backend_pid()", &[]).await.unwrap().get(0);
+    memo_test_support::signal(backend as u32, "STOP");
+    let answers = [
+        store.get("key").await.map_err(|error| error.kind()),
+        store.get("key").await.map_err(|error| error.kind()),
+    ];
+    memo_test_support::signal(backend as u32, "CONT");
+    assert_eq!(answers, [Err(ErrorKind::Timeout), Ok(Some("value".into()))]);
 }

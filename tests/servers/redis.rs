@@ -4,7 +4,7 @@ use memo_runtime::store::{self, Op, SharedStore, conformance};
 use memo_runtime::{ErrorKind, cached};
 
 use memo_test_support::redis::{Redis, cluster, sentinel};
-use memo_test_support::{free_port, open, write_certificate};
+use memo_test_support::{eventually, free_port, open, write_certificate};
 
 async fn assert_conforms(url: &str) {
     assert_eq!(conformance::check(&open(url)).await, Ok(vec![]));
@@ -34,6 +34,13 @@ async fn a_cluster_conforms_and_is_followed_while_a_slot_moves() {
     nodes[0].ask(&format!("CLUSTER SETSLOT 3300 MIGRATING {to}"));
     assert_eq!(nodes[0].ask(&format!("MIGRATE 127.0.0.1 {} b 0 5000", nodes[1].port)), "OK");
     assert_eq!(count().await, 2);
+    let take =
+        [Op::set("{b}lease", "", None), Op::swap("{b}record", None, Some("mine".into()), None)];
+    assert_eq!(
+        store.execute(&take).await.unwrap()[1],
+        store::Reply::Done(true),
+        "as `once` takes a key"
+    );
     assert_eq!(store.get_many(["b", "{b}x"]).await.unwrap(), [Some("2".into()), None]);
     for node in [1, 0, 2] {
         nodes[node].ask(&format!("CLUSTER SETSLOT 3300 NODE {to}"));
@@ -145,7 +152,7 @@ fn any_runtime_or_none_can_use_a_store_that_another_has_used() {
     );
     assert_eq!(echoes().stats().store_errors, 0);
     drop(idle);
-    memo_test_support::eventually("connections close with their runtimes", || {
+    eventually("connections close with their runtimes", || {
         redis.ask("CLIENT LIST").lines().count() == 2
     });
 }
@@ -184,4 +191,44 @@ async fn a_server_that_may_evict_says_so() {
         let client = ::redis::Client::open(redis.url()).unwrap();
         assert_eq!(store::Redis::from_client(client).retention().await, Ok(retention));
     }
+}
+
+#[tokio::test]
+async fn a_write_after_the_server_has_closed_an_idle_connection_succeeds() {
+    let redis = Redis::start("timeout 1");
+    let store = open(&redis.url());
+    assert_eq!(store.increment("n", 1, None).await, Ok(1));
+    eventually("it is closed", || redis.ask("CLIENT LIST").lines().count() == 1);
+    assert_eq!(store.increment("n", 1, None).await, Ok(2));
+}
+
+#[tokio::test]
+async fn a_cluster_is_followed_to_a_new_master_and_a_lost_one_fails_only_its_share() {
+    let (mut nodes, url) = cluster();
+    let store = open(&url);
+    store.set_many(["a", "b", "c"].map(|key| (key, key)), None).await.unwrap();
+
+    let bus = free_port();
+    let new = Redis::start(&format!("cluster-enabled yes\ncluster-port {bus}"));
+    nodes[0].ask(&format!("CLUSTER MEET 127.0.0.1 {} {bus}", new.port));
+    let [from, to] = [&nodes[0], &new].map(|node| node.ask("CLUSTER MYID"));
+    eventually("it has joined", || {
+        new.ask("CLUSTER INFO").contains("cluster_state:ok")
+            && new.ask(&format!("CLUSTER SETSLOT 3300 IMPORTING {from}")) == "OK"
+            && nodes[0].ask(&format!("CLUSTER SETSLOT 3300 MIGRATING {to}")) == "OK"
+    });
+    assert_eq!((store.increment("{b}new", 1, None).await, new.ask("DBSIZE")), (Ok(1), "1".into()));
+
+    // The last master has "a".
+    nodes.iter().for_each(|node| _ = node.ask("CONFIG SET cluster-require-full-coverage no"));
+    nodes[2].process.signal("STOP");
+    let later = store::open_with(
+        &url,
+        store::Options::default().timeout(std::time::Duration::from_secs(3)),
+    )
+    .unwrap();
+    assert_eq!(later.get("b").await, Ok(Some("b".into())), "a frozen node stops no connection");
+    nodes[2].process.kill();
+    let keys: Result<Vec<_>, _> = futures::TryStreamExt::try_collect(open(&url).keys("")).await;
+    assert_eq!(keys.map_err(|error| error.kind()), Err(ErrorKind::Unavailable));
 }

@@ -65,3 +65,18 @@ fn processes_share_a_sync_functions_values_with_or_without_tokio() {
     let later = fleet.start().ask("build_in_tokio a");
     assert_eq!((answers, fleet.loads("a")), ([(); 8].map(|()| later.clone()), 1));
 }
+
+#[tokio::test]
+async fn the_applications_connection_conforms_and_waits_out_another_writer() {
+    use memo_runtime::store::{SharedStore, Sqlite};
+    let folder = tempfile::tempdir().unwrap();
+    let connect = || rusqlite::Connection::open(folder.path().join("app.db")).unwrap();
+    let store = SharedStore::new(Sqlite::from_connection(connect()));
+    assert_eq!(conformance::check(&store).await, Ok(vec!["bus"]));
+    let writer = connect();
+    writer.execute_batch("BEGIN IMMEDIATE").unwrap();
+    std::thread::spawn(move || {
+        (std::thread::sleep(std::time::Duration::from_millis(1_500)), drop(writer))
+    });
+    assert_eq!(store.set("key", "value", None).await, Ok(()));
+}

@@ -68,6 +68,12 @@ async fn not_send(local: Rc<u64>, id: u64) -> u64 {
     run() + *local
 }
 
+/// The `admin` and `snapshot` features ask whether such types can be deserialized.
+#[cached(handle = labels)]
+fn label(names: std::collections::BTreeSet<&'static str>) -> Vec<&'static str> {
+    names.into_iter().collect()
+}
+
 #[cached]
 fn fixed(id: u8) -> (&'static str, u64) {
     ("fixed", run())
@@ -80,6 +86,7 @@ unsafe fn dangerous(id: u8) -> u64 {
 
 #[tokio::main]
 async fn main() {
+    assert_eq!((label(["a"].into()), labels().len()), (vec!["a"], 1));
     assert_caches!(with_anyhow(false).unwrap());
     assert_ne!(with_anyhow(true).unwrap_err().to_string(), with_anyhow(true).unwrap_err().to_string());
     assert_caches!(assert_send(with_io(false)).await.unwrap());

@@ -152,7 +152,13 @@ impl Plan<'_> {
             is_handle,
         );
         let runtime = &self.runtime;
-        let savable = self.handle.map(|_| code!(let builder = #runtime::__savable!(builder);));
+        let tags = self
+            .tags
+            .iter()
+            .map(|tag| tag.to_token_stream().to_string().split_whitespace().collect());
+        let tagging = tags.collect::<Vec<String>>().join(",");
+        let savable =
+            self.handle.map(|_| code!(let builder = #runtime::__savable!(builder, #tagging);));
         code!({
             static __MEMO_SITE: #private::Site = #private::Site::new();
             returns.engine(&__MEMO_SITE, || (), #key_type, #pairing, |builder| { #(#settings)* #store #savable #runtime::__inspectable!(builder) })

@@ -28,7 +28,7 @@ impl From<BadKey> for Refusal {
             BadKey::Unreadable(key) => Self(
                 StatusCode::NOT_IMPLEMENTED,
                 format!(
-                    "this cache's key, `{key}`, cannot be read from text: derive `Deserialize`, and give a hand-built cache `inspectable`"
+                    "this cache's key, `{key}`, cannot be read from text: derive `Deserialize`, and give a hand-built cache `inspectable`; a key with a float may hold only standard types"
                 ),
             ),
             BadKey::Mismatch(key) => Self::bad_request(format!(

@@ -168,9 +168,8 @@ fn with_key<'a, T>(
 async fn invalidate(State(admin): State<Admin>, request: Request) -> Answer {
     let (parts, body) = request.into_parts();
     admin.allow(&parts, Access::Invalidate)?;
-    if parts.uri.query().is_some_and(|query| query.split('&').any(|pair| pair.starts_with("key=")))
-    {
-        return Err(Refusal::bad_request("`key` goes in the body"));
+    if parts.uri.query().is_some_and(|query| !query.is_empty()) {
+        return Err(Refusal::bad_request("this route takes its parameters in the body"));
     }
     let body =
         Json::<Map<String, Value>>::from_request(Request::from_parts(parts, body), &()).await;

@@ -12,6 +12,10 @@ pub(crate) const NEVER: Nanos = Nanos::MAX;
 
 pub(crate) const MILLISECOND: Nanos = 1_000_000;
 
+/// What a clock shows as it starts: about 9 years, so that a snapshot's entry can have expired
+/// before the machine was started.
+const ORIGIN: Nanos = 300_000_000_000 * MILLISECOND;
+
 /// How far [`coarse`] is allowed to trail [`exact`]. The kernel advances it every 1 to
 /// 10 ms; the rest is room for a timekeeping CPU that its hypervisor has paused.
 pub(crate) const COARSE_LAG: Nanos = 500 * MILLISECOND;
@@ -26,7 +30,7 @@ pub(crate) use system::{coarse, exact};
 mod system {
     use rustix::time::{ClockId, clock_gettime};
 
-    use super::Nanos;
+    use super::{Nanos, ORIGIN};
 
     pub(crate) fn exact() -> Nanos {
         read(ClockId::Monotonic)
@@ -41,7 +45,7 @@ mod system {
     #[inline]
     fn read(id: ClockId) -> Nanos {
         let time = clock_gettime(id);
-        time.tv_sec as Nanos * 1_000_000_000 + time.tv_nsec as Nanos
+        ORIGIN + time.tv_sec as Nanos * 1_000_000_000 + time.tv_nsec as Nanos
     }
 }
 
@@ -53,8 +57,8 @@ mod system {
     pub(crate) use exact as coarse;
 
     pub(crate) fn exact() -> super::Nanos {
-        static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
-        super::nanos(ORIGIN.elapsed())
+        static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+        super::ORIGIN + super::nanos(START.elapsed())
     }
 }
 
@@ -83,7 +87,7 @@ impl Clock {
         match self {
             Self::System => system_date(),
             #[cfg(any(test, feature = "test-util"))]
-            Self::Test(clock) => clock.start_date.saturating_add(clock.now()),
+            Self::Test(clock) => clock.start_date.saturating_add(clock.now() - ORIGIN),
         }
     }
 
@@ -116,7 +120,7 @@ impl TestClock {
         let runtime = tokio::runtime::Handle::try_current().ok();
         Self {
             follows: runtime.map(|runtime| (runtime, tokio::time::Instant::now())),
-            advanced: std::sync::Mutex::new(0),
+            advanced: std::sync::Mutex::new(ORIGIN),
             #[cfg(feature = "store")]
             start_date: system_date(),
         }

@@ -27,6 +27,8 @@ pub use self::serde_formats::Bincode;
 #[cfg(feature = "json")]
 pub use self::serde_formats::Json;
 pub use self::serde_formats::MessagePack;
+#[cfg(feature = "snapshot")]
+pub(crate) use self::serde_formats::StaticPack;
 #[cfg(feature = "zstd")]
 pub use self::zstd::Zstd;
 

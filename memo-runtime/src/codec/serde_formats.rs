@@ -1,7 +1,7 @@
 //! The codecs for types that are `Serialize` and `Deserialize`.
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use super::depth::Limited;
 use super::{Codec, CodecError, Context};
@@ -53,8 +53,28 @@ serde_codec! {
     MessagePack = 1, rmp_serde::to_vec_named, read_message_pack
 }
 
-fn read_message_pack<T: DeserializeOwned>(mut bytes: &[u8]) -> Option<T> {
-    rmp_serde::from_read(&mut bytes).ok().filter(|_| bytes.is_empty())
+fn read_message_pack<'de, T: Deserialize<'de>>(mut bytes: &[u8]) -> Option<T> {
+    T::deserialize(&mut rmp_serde::Deserializer::new(&mut bytes)).ok().filter(|_| bytes.is_empty())
+}
+
+/// [`MessagePack`] for any type that a probe takes for deserializable. One that must borrow, as
+/// `&'static str` must, does not decode.
+#[cfg(feature = "snapshot")]
+pub(crate) struct StaticPack;
+
+#[cfg(feature = "snapshot")]
+impl<V: Serialize + Deserialize<'static>> Codec<V> for StaticPack {
+    fn id(&self) -> u32 {
+        Codec::<()>::id(&MessagePack)
+    }
+
+    fn encode(&self, value: &V, context: &Context<'_>) -> Result<Vec<u8>, CodecError> {
+        encode_checked(self, value, context, rmp_serde::to_vec_named)
+    }
+
+    fn decode(&self, bytes: &[u8], _: &Context<'_>) -> Result<V, CodecError> {
+        read_message_pack(bytes).map(|Limited(value)| value).ok_or_else(CodecError::malformed)
+    }
 }
 
 #[cfg(feature = "bincode")]

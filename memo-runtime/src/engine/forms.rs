@@ -54,6 +54,13 @@ pub(crate) struct Forms<K, V> {
     pub(crate) value_codec: Option<Box<dyn crate::codec::Codec<V>>>,
     #[cfg(feature = "snapshot")]
     pub(crate) same_value: Option<fn(&V, &V) -> bool>,
+    /// The text of the attribute's `tags`, without spaces. Entries that were saved under other
+    /// tags would escape `invalidate_tag`.
+    #[cfg(feature = "snapshot")]
+    pub(crate) tagging: &'static str,
+    /// Held during a save, so that an older one never replaces a newer one's file.
+    #[cfg(feature = "snapshot")]
+    pub(crate) saving: std::sync::Mutex<()>,
 }
 
 impl<K, V> Default for Forms<K, V> {
@@ -72,6 +79,10 @@ impl<K, V> Default for Forms<K, V> {
             value_codec: None,
             #[cfg(feature = "snapshot")]
             same_value: None,
+            #[cfg(feature = "snapshot")]
+            tagging: "",
+            #[cfg(feature = "snapshot")]
+            saving: Default::default(),
         }
     }
 }

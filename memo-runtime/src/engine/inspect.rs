@@ -5,8 +5,7 @@ use std::fmt::Debug;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::read::copy;
@@ -22,8 +21,10 @@ pub(crate) type Reader<T> = fn(&str) -> Option<T>;
 pub(crate) type Shower<T> = fn(&T) -> Value;
 
 /// Reads JSON, or else takes the text for a string.
-pub(crate) fn read<T: DeserializeOwned>(text: &str) -> Option<T> {
-    serde_json::from_str(text).or_else(|_| serde_json::from_value(text.into())).ok()
+pub(crate) fn read<T: Deserialize<'static>>(text: &str) -> Option<T> {
+    let mut json = serde_json::Deserializer::from_reader(text.as_bytes());
+    let whole = T::deserialize(&mut json).ok().filter(|_| json.end().is_ok());
+    whole.or_else(|| T::deserialize(Value::from(text)).ok())
 }
 
 pub(crate) fn serialized<T: Serialize>(value: &T) -> Value {

@@ -3,8 +3,8 @@
 use std::cmp::Reverse;
 
 use super::Engine;
-use super::forms::Identity;
-use crate::clock::{NEVER, Nanos};
+use super::forms::{Forms, Identity};
+use crate::clock::{self, NEVER, Nanos};
 use crate::codec::{Codec, Context, encode_verified};
 use crate::memory::{Admission, Entry, Heat, NewEntry, Record};
 use crate::outcome::Cacheable;
@@ -82,6 +82,10 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         })
     }
 
+    pub(crate) fn forms(&self) -> &Forms<K, V> {
+        &self.config.forms
+    }
+
     pub(crate) fn has_store(&self) -> bool {
         self.shared().is_some()
     }
@@ -152,9 +156,12 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
             (self.local.negative_ttl, 0)
         };
         let lifetime = entry.lifetime.min(limit);
+        let own = self.config.ttl_from.as_ref().zip(value.as_ref());
+        let most =
+            own.map_or(lifetime, |(ttl_from, value)| clock::nanos(ttl_from(value)).min(lifetime));
         let expires = match entry.expires {
             // Its age is not known.
-            NEVER if limit != NEVER => None,
+            NEVER if most != NEVER => None,
             date => moment.time_of(date.saturating_sub(entry.lifetime - lifetime)),
         };
         let Some(expires) = expires.filter(|expires| expires.saturating_add(grace) > moment.now)
@@ -167,7 +174,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         let mut tags = self.tags_for(&key, entry.tags.iter().map(|tag| tag.to_string()).collect());
         tags.sort_unstable();
         tags.dedup();
-        let expires = expires.min(moment.now.saturating_add(lifetime));
+        let expires = expires.min(moment.now.saturating_add(most));
         Ok(Some(Arrival { key, record, expires, heat: entry.heat, tags }))
     }
 

@@ -50,7 +50,7 @@ macro_rules! __inspectable {
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __savable {
-    ($builder:ident) => {{
+    ($builder:ident, $tagging:literal) => {{
         use $crate::__private::answers::*;
         let mut builder = $builder;
         let (key, value) =
@@ -61,6 +61,7 @@ macro_rules! __savable {
             (&&key).codec(),
             (&&value).codec(),
             (&&value).equality(),
+            $tagging,
         );
         builder
     }};
@@ -70,7 +71,7 @@ macro_rules! __savable {
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __savable {
-    ($builder:ident) => {
+    ($builder:ident, $tagging:literal) => {
         $builder
     };
 }

@@ -1,6 +1,8 @@
 //! Tells a function's cache what its key and value types allow, for the admin routes and snapshots.
 //!
 //! Each question is a trait for every answer, found by method resolution as in [`super::returns`].
+//! That passes over lifetimes, so none asks for `DeserializeOwned`: `&'static str` would seem to
+//! have it, and the function would then not compile.
 
 use super::Probe;
 use crate::CacheBuilder;
@@ -40,7 +42,7 @@ pub mod answers {
 
     #[cfg(feature = "admin")]
     question!(reader -> fn(&str) -> Option<T> {
-        Readable for [&] where [serde::de::DeserializeOwned] => Some(crate::engine::inspect::read);
+        Readable for [&] where [serde::Deserialize<'static>] => Some(crate::engine::inspect::read);
         NotReadable for [] where [] => None;
     });
 
@@ -53,7 +55,7 @@ pub mod answers {
 
     #[cfg(feature = "snapshot")]
     question!(codec -> Box<dyn crate::codec::Codec<T>> {
-        Encodable for [&] where [serde::Serialize + serde::de::DeserializeOwned] => Some(Box::new(crate::codec::MessagePack));
+        Encodable for [&] where [serde::Serialize + serde::Deserialize<'static>] => Some(Box::new(crate::codec::StaticPack));
         NotEncodable for [] where [] => None;
     });
 }
@@ -80,7 +82,9 @@ pub fn savable<K, V, E>(
     keys: Option<Box<dyn crate::codec::Codec<K>>>,
     values: Option<Box<dyn crate::codec::Codec<V>>>,
     same: Option<fn(&V, &V) -> bool>,
+    tagging: &'static str,
 ) {
+    builder.forms.tagging = tagging;
     let forms = &mut builder.forms;
     (forms.identity, forms.key_codec, forms.value_codec, forms.same_value) =
         (identity, keys, values, same);

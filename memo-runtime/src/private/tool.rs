@@ -9,7 +9,7 @@ use crate::clock::NEVER;
 use crate::once::record::{self, Record, Stage};
 pub use crate::query_key::parse::{OwnKey, Role};
 use crate::shared::envelope::{Header, Kind};
-use crate::shared::tokens::digest_of;
+use crate::shared::tokens::{digest_of, tag_key};
 use crate::store::{Notice, SharedStore};
 use crate::{Error, OnceError, QueryKey};
 
@@ -88,6 +88,15 @@ pub async fn open(
 /// The store's.
 pub async fn announce(store: &SharedStore, key: &str) -> Result<(), Error> {
     store.announce(Notice::Entry(key), 0).await
+}
+
+/// Whether any entry has been stored with this tag since it was last invalidated.
+///
+/// # Errors
+///
+/// The store's.
+pub async fn knows_tag(store: &SharedStore, tag: &str) -> Result<bool, Error> {
+    store.has(&tag_key(tag)).await
 }
 
 /// The store key of a `once` record.

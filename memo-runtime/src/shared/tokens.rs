@@ -17,7 +17,7 @@ use crate::store::{Expected, Op, Reply, random};
 /// How long a token lasts before any entry needs it. Loads and writes extend that.
 const TOKEN_TTL: Duration = Duration::from_secs(60);
 
-pub(super) fn tag_key(tag: &str) -> String {
+pub(crate) fn tag_key(tag: &str) -> String {
     ["memo:tag:{", &digest(tag.as_bytes()), "}"].concat()
 }
 

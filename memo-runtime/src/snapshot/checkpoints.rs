@@ -1,6 +1,7 @@
 //! Saves a snapshot again and again, on a thread of its own.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex, Weak};
 use std::thread::JoinHandle;
@@ -16,9 +17,16 @@ use crate::sync::lock_std;
 /// under way, and without a last one.
 #[must_use = "dropping it ends the checkpoints"]
 pub struct Checkpoints {
-    /// Each message asks for a save, and is dropped when that has ended.
-    requests: Option<Arc<Sender<Working>>>,
+    line: Option<Arc<Line>>,
     thread: Option<JoinHandle<()>>,
+}
+
+/// The way to the thread, which ends when this is dropped.
+struct Line {
+    /// Each message asks for a save, and is dropped when that has ended.
+    requests: Sender<Working>,
+    /// Whether the last save failed.
+    has_failed: Arc<AtomicBool>,
 }
 
 impl Checkpoints {
@@ -28,13 +36,16 @@ impl Checkpoints {
         period: Duration,
     ) -> io::Result<Self> {
         let (sender, requests) = mpsc::channel();
-        let (sender, realm) = (Arc::new(sender), Arc::clone(&source.reporter().realm));
+        let (has_failed, realm) =
+            (Arc::<AtomicBool>::default(), Arc::clone(&source.reporter().realm));
+        let line = Arc::new(Line { requests: sender, has_failed: Arc::clone(&has_failed) });
         let thread = std::thread::Builder::new().name("memo-checkpoints".into());
-        let thread = thread.spawn(move || keep_saving(&snapshot, &*source, period, &requests))?;
+        let thread = thread
+            .spawn(move || keep_saving(&snapshot, &*source, period, &requests, &has_failed))?;
         let mut all = lock_std(&realm.checkpoints.0);
         all.retain(|other| other.strong_count() > 0);
-        all.push(Arc::downgrade(&sender));
-        Ok(Self { requests: Some(sender), thread: Some(thread) })
+        all.push(Arc::downgrade(&line));
+        Ok(Self { line: Some(line), thread: Some(thread) })
     }
 }
 
@@ -43,6 +54,7 @@ fn keep_saving(
     source: &dyn Source,
     period: Duration,
     requests: &Receiver<Working>,
+    has_failed: &AtomicBool,
 ) {
     let failures = Trouble::default();
     loop {
@@ -50,7 +62,9 @@ fn keep_saving(
             Err(RecvTimeoutError::Disconnected) => return,
             request => request,
         };
-        let reason = match catch_unwind(AssertUnwindSafe(|| snapshot.save_from(source))) {
+        let saved = catch_unwind(AssertUnwindSafe(|| snapshot.save_from(source)));
+        has_failed.store(!matches!(saved, Ok(Ok(_))), Ordering::SeqCst);
+        let reason = match saved {
             Ok(Ok(_)) => continue,
             Ok(Err(error)) => error.to_string(),
             Err(_) => "encoding an entry panicked".to_owned(),
@@ -61,7 +75,7 @@ fn keep_saving(
 
 impl Drop for Checkpoints {
     fn drop(&mut self) {
-        self.requests = None;
+        self.line = None;
         // So that no old checkpoint replaces a file that is saved afterwards.
         let _ = self.thread.take().map(JoinHandle::join);
     }
@@ -75,13 +89,22 @@ impl fmt::Debug for Checkpoints {
 
 /// The checkpoints of a realm.
 #[derive(Default)]
-pub(crate) struct Schedule(Mutex<Vec<Weak<Sender<Working>>>>);
+pub(crate) struct Schedule(Mutex<Vec<Weak<Line>>>);
 
 impl Schedule {
     /// Asks each for a save, which is pending until it has ended.
     pub(crate) fn save_all(&self, pending: &Pending) {
-        for requests in lock_std(&self.0).iter().filter_map(Weak::upgrade) {
-            let _ = requests.send(pending.begin(Work::Write));
+        for line in lock_std(&self.0).iter().filter_map(Weak::upgrade) {
+            let _ = line.requests.send(pending.begin(Work::Write));
         }
+    }
+
+    /// How many have failed in their last save.
+    pub(crate) fn failures(&self) -> usize {
+        let all = lock_std(&self.0);
+        all.iter()
+            .filter_map(Weak::upgrade)
+            .filter(|line| line.has_failed.load(Ordering::SeqCst))
+            .count()
     }
 }

@@ -22,7 +22,7 @@ pub enum SnapshotErrorKind {
     Damaged,
     /// It is no snapshot, or is from a later release.
     Foreign,
-    /// It is of another cache or version, or holds other types.
+    /// It is of another cache or version, or holds other types or tags.
     Mismatch,
     /// The cache has a store, its types are not serializable, or the period is wrong.
     InvalidConfig,

@@ -21,6 +21,7 @@ const ABSENT: u8 = 2;
 pub(super) struct Head<'a> {
     pub(super) name: &'a str,
     pub(super) version: &'a str,
+    pub(super) tagging: &'a str,
     pub(super) date: Nanos,
 }
 
@@ -36,8 +37,9 @@ pub(super) fn write(
     entries: &[Portable<Vec<u8>>],
 ) -> io::Result<()> {
     let (mut hasher, mut bytes) = (blake3::Hasher::new(), [MAGIC, &[VERSION]].concat());
-    put_part(&mut bytes, head.name.as_bytes())?;
-    put_part(&mut bytes, head.version.as_bytes())?;
+    for text in [head.name, head.version, head.tagging] {
+        put_part(&mut bytes, text.as_bytes())?;
+    }
     bytes.put_u64(head.date);
     for entry in entries {
         if bytes.len() >= 1 << 16 {
@@ -101,9 +103,10 @@ pub(super) fn open(bytes: &[u8]) -> Result<Contents<'_>, SnapshotError> {
     let read = || {
         let (checked, checksum) = bytes.split_last_chunk()?;
         let mut rest = checked.get(START..).filter(|_| blake3::hash(checked) == *checksum)?;
-        let (name, version) = (take_text(&mut rest)?, take_text(&mut rest)?);
+        let (name, version, tagging) =
+            (take_text(&mut rest)?, take_text(&mut rest)?, take_text(&mut rest)?);
         Some(Contents {
-            head: Head { name, version, date: rest.try_get_u64().ok()? },
+            head: Head { name, version, tagging, date: rest.try_get_u64().ok()? },
             entries: rest,
         })
     };
@@ -111,10 +114,17 @@ pub(super) fn open(bytes: &[u8]) -> Result<Contents<'_>, SnapshotError> {
 }
 
 impl<'a> Contents<'a> {
-    pub(super) fn check_owner(&self, name: &str, version: &str) -> Result<(), SnapshotError> {
-        for (what, found, wanted) in
-            [("cache", self.head.name, name), ("version", self.head.version, version)]
-        {
+    pub(super) fn check_owner(
+        &self,
+        name: &str,
+        version: &str,
+        tagging: &str,
+    ) -> Result<(), SnapshotError> {
+        for (what, found, wanted) in [
+            ("cache", self.head.name, name),
+            ("version", self.head.version, version),
+            ("tags", self.head.tagging, tagging),
+        ] {
             if found != wanted {
                 return Err(SnapshotError::new(
                     Mismatch,

@@ -39,7 +39,7 @@ pub use self::source::Snapshotable;
 pub(crate) use self::source::{Sealed, Source, of_function};
 use crate::IntoDuration;
 
-/// A file for one cache's entries. Its methods block, and take no lock while they read or write.
+/// A file for one cache's entries. Its methods block their caller, and no call of the cache.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Snapshot {
@@ -92,7 +92,7 @@ impl Snapshot {
         let load = || {
             let bytes = file::read(&self.path)?;
             let contents = format::open(&bytes)?;
-            contents.check_owner(source.name(), &self.version)?;
+            contents.check_owner(source.name(), &self.version, source.tagging())?;
             source.import(contents)
         };
         load().map_err(|error| error.at(&self.path))
@@ -135,8 +135,14 @@ impl Snapshot {
     }
 
     fn save_from(&self, source: &dyn Source) -> Result<Moved, SnapshotError> {
+        let _alone = source.lock_saves();
         let (date, entries, skipped) = source.export();
-        let head = format::Head { name: source.name(), version: &self.version, date };
+        let head = format::Head {
+            name: source.name(),
+            version: &self.version,
+            tagging: source.tagging(),
+            date,
+        };
         file::replace(&self.path, |file| format::write(file, &head, &entries))
             .map_err(|error| SnapshotError::of_io(&error).at(&self.path))?;
         Ok(Moved { entries: entries.len() as u64, skipped })

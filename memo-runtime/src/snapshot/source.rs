@@ -2,7 +2,7 @@
 
 use std::any::type_name;
 use std::hash::Hash;
-use std::sync::Arc;
+use std::sync::{Arc, MutexGuard};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -15,6 +15,7 @@ use crate::codec::MessagePack;
 use crate::engine::{Engine, Identity, Moment, Portable, Portage, Undecodable};
 use crate::observe::Reporter;
 use crate::registry::Registered;
+use crate::sync::lock_std;
 use crate::{BlockingHandle, Cache, Cacheable, Handle, Takes};
 
 /// What a [`Snapshot`](super::Snapshot) takes: a [`Cache`] or a function's handle, without a
@@ -36,6 +37,8 @@ pub struct Sealed(pub(super) Result<Box<dyn Source>, SnapshotError>);
 
 pub(crate) trait Source: Send + Sync {
     fn reporter(&self) -> &Reporter;
+    fn tagging(&self) -> &str;
+    fn lock_saves(&self) -> MutexGuard<'_, ()>;
     /// The date, the entries hottest first, and how many were left out.
     fn export(&self) -> (Nanos, Vec<Portable<Vec<u8>>>, u64);
     /// Changes the cache only once every entry has decoded.
@@ -61,7 +64,7 @@ impl<K: Cacheable, V: Cacheable> Typed<K, V> {
         } else if (self.portage)(&self.engine).is_none() {
             let (key, value) = (type_name::<K>(), type_name::<V>());
             format!(
-                "cannot hold `{name}`: its key `{key}` and its value `{value}` must both derive `Serialize` and `Deserialize`"
+                "cannot hold `{name}`: its key `{key}` and its value `{value}` must both derive `Serialize` and `Deserialize`, and a key with a float may hold only standard types"
             )
         } else {
             return Sealed(Ok(Box::new(self)));
@@ -77,6 +80,14 @@ impl<K: Cacheable, V: Cacheable> Typed<K, V> {
 impl<K: Cacheable, V: Cacheable> Source for Typed<K, V> {
     fn reporter(&self) -> &Reporter {
         self.engine.reporter()
+    }
+
+    fn tagging(&self) -> &str {
+        self.engine.forms().tagging
+    }
+
+    fn lock_saves(&self) -> MutexGuard<'_, ()> {
+        lock_std(&self.engine.forms().saving)
     }
 
     fn export(&self) -> (Nanos, Vec<Portable<Vec<u8>>>, u64) {

@@ -50,6 +50,7 @@ impl SharedStore {
 
     /// Wraps a store.
     pub fn with_options(store: impl Store, options: Options) -> Self {
+        let options = options.or(&store.defaults());
         let base = Arc::new(Guard::new(Box::new(store), options));
         Self { service: base.clone(), bus: Bus::new(base.clone()), base, namespace: "".into() }
     }
@@ -78,6 +79,7 @@ impl SharedStore {
 
     /// Reports each change that is made through the returned store, a cache's leases and tokens
     /// included, once the store has answered. A conditional write that did not apply is no change.
+    /// Put it inside [`with_retry`](Self::with_retry), which would hide the first tries from it.
     ///
     /// `report` may run on the thread that renews leases, so it must not wait. A panic in it is caught.
     ///

@@ -15,24 +15,26 @@ use super::op::Effect;
 use super::open::bad_url;
 use super::per_runtime::PerRuntime;
 use super::url::Url;
-use super::{Action, Op, Reply, Retention, Store, core_through_execute};
+use super::{Action, Op, Options, Reply, Retention, Store, core_through_execute};
 use crate::query_key::digest;
 use crate::sync::lock_std;
 use crate::{Error, ErrorKind};
 
 /// What fits in a server's default item of 1 MiB, beside a key and the item's own header.
-pub(super) const MAX_VALUE_SIZE: usize = (1 << 20) - 1024;
+const MAX_VALUE_SIZE: usize = (1 << 20) - 1024;
 const MAX_KEY: usize = 250;
 /// The server reads a longer expiry as a date.
 const MAX_RELATIVE: u64 = 30 * 86_400;
 /// For each server and runtime. A connection carries one request at a time.
 const CONNECTIONS: usize = 8;
+/// The client sends all its keys before it reads, so with too many both sides wait to write.
+const KEYS_PER_READ: usize = 250;
 const READ: Option<&[&str]> = Some(&["v", "c", "t"]);
 
 type Answer<T> = Result<T, async_memcached::Error>;
 type Connect = Box<dyn Fn(&str) -> BoxFuture<'static, Answer<Client>> + Send + Sync>;
 
-/// Memcached 1.6 or later. Needs the `memcached` feature.
+/// Memcached 1.6.10 or later. Needs the `memcached` feature.
 ///
 /// [`open`](super::open) makes one from a URL. This is for clients of `async-memcached` that
 /// the application connects itself, as to a Unix socket.
@@ -146,7 +148,11 @@ impl Memcached {
             });
             get.await?.map_err(translate)
         };
-        let items = try_join_all(servers.into_iter().map(read).collect::<Vec<_>>()).await?;
+        let mut reads = Vec::new();
+        for (server, keys) in servers {
+            reads.extend(keys.chunks(KEYS_PER_READ).map(|keys| read((server, keys.to_vec()))));
+        }
+        let items = try_join_all(reads).await?;
         Ok(items.into_iter().flatten().filter_map(|item| Some((item.key.clone()?, item))).collect())
     }
 
@@ -160,6 +166,14 @@ impl Memcached {
                 self.read([key].into_iter()).await?.into_values().next()
             };
             let (reply, effect) = apply(action, item.as_ref())?;
+            if !matches!(effect, Effect::None)
+                && item.as_ref().is_some_and(|item| item.cas == Some(0))
+            {
+                return Err(Error::new(
+                    ErrorKind::InvalidConfig,
+                    "Memcached runs without CAS; remove its option -C",
+                ));
+            }
             let mut flags: Vec<_> =
                 item.and_then(|item| item.cas).map(|cas| format!("C{cas}")).into_iter().collect();
             let value = match effect {
@@ -237,6 +251,10 @@ fn group_of(key: &str) -> &str {
 impl Store for Memcached {
     core_through_execute!();
 
+    fn defaults(&self) -> Options {
+        Options::default().max_value_size(MAX_VALUE_SIZE)
+    }
+
     async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
         let keys: Vec<_> = ops.iter().map(|op| legal(&op.key)).collect();
         let (mut replies, mut groups) = (vec![None; ops.len()], HashMap::<&str, Vec<usize>>::new());
@@ -293,9 +311,16 @@ fn translate(error: async_memcached::Error) -> Error {
         async_memcached::Error::Protocol(status) if status.to_string().contains("too large") => {
             Error::new(ErrorKind::TooLarge, "the value is larger than Memcached's item size")
         }
+        // The client drops the words that would tell the two apart.
+        async_memcached::Error::Protocol(Status::Error(
+            async_memcached::ErrorKind::NonexistentCommand,
+        )) => Error::new(
+            ErrorKind::Unavailable,
+            "Memcached has too many connections, or is older than 1.6.10",
+        ),
         async_memcached::Error::Protocol(_) => Error::new(
             ErrorKind::Refused,
-            "Memcached answered with an error; it must be 1.6 or later",
+            "Memcached answered with an error; it must be 1.6.10 or later",
         ),
         error => Error::new(ErrorKind::Unavailable, format!("cannot reach Memcached: {error}")),
     }

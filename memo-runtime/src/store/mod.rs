@@ -178,6 +178,11 @@ pub trait Store: Send + Sync + Sized + 'static {
         async { Ok(Retention::Keeps) }
     }
 
+    /// The `timeout` and `max_value_size` that suit it, for where the user's [`Options`] set none.
+    fn defaults(&self) -> Options {
+        Options::default()
+    }
+
     /// Drops any connections, after a timeout or as the store is closed. The next operation
     /// makes new ones.
     fn disconnect(&self) {}

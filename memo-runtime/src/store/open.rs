@@ -29,8 +29,8 @@ impl Default for Options {
 }
 
 impl Options {
-    /// The deadline of each operation, connecting included. Default: 1s, or for a Postgres or
-    /// SQLite URL 5s.
+    /// The deadline of each operation, connecting included. Default: 1s, or for Postgres and
+    /// SQLite 5s.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = Some(timeout);
         self
@@ -43,8 +43,8 @@ impl Options {
         self
     }
 
-    /// The most bytes of a value, encoded or decompressed. Default: 16 MiB, or for a
-    /// Memcached URL just under 1 MiB.
+    /// The most bytes of a value, encoded or decompressed. Default: 16 MiB, or for
+    /// Memcached just under 1 MiB.
     pub fn max_value_size(mut self, bytes: usize) -> Self {
         self.max_value_size = Some(bytes);
         self
@@ -58,10 +58,18 @@ impl Options {
         self.max_value_size.unwrap_or(16 << 20)
     }
 
+    pub(super) fn or(self, defaults: &Self) -> Self {
+        Self {
+            timeout: self.timeout.or(defaults.timeout),
+            max_value_size: self.max_value_size.or(defaults.max_value_size),
+            ..self
+        }
+    }
+
     /// For a store that waits for a disk.
     #[cfg(any(feature = "postgres", feature = "sqlite"))]
-    fn patient(self) -> Self {
-        Self { timeout: self.timeout.or(Some(Duration::from_secs(5))), ..self }
+    pub(super) fn patient() -> Self {
+        Self::default().timeout(Duration::from_secs(5))
     }
 }
 
@@ -102,24 +110,25 @@ pub fn open_with(url: &str, options: Options) -> Result<SharedStore, Error> {
         }
         "memory" => Err(bad_url("has text after `memory:`, which takes none")),
         #[cfg(feature = "redis")]
-        "redis" | "rediss" => {
-            Ok(SharedStore::with_options(super::Redis::from_url(&scheme, rest)?, options))
-        }
+        "redis" | "rediss" => Ok(SharedStore::with_options(
+            super::Redis::from_url(&scheme, rest, options.deadline())?,
+            options,
+        )),
         #[cfg(feature = "postgres")]
         "postgres" | "postgresql" => {
-            Ok(SharedStore::with_options(super::Postgres::from_url(rest)?, options.patient()))
+            let options = options.or(&Options::patient());
+            Ok(SharedStore::with_options(
+                super::Postgres::from_url(rest, options.deadline())?,
+                options,
+            ))
         }
         #[cfg(feature = "sqlite")]
         "sqlite" | "sqlite3" => {
-            Ok(SharedStore::with_options(super::Sqlite::from_url(rest)?, options.patient()))
+            Ok(SharedStore::with_options(super::Sqlite::from_url(rest)?, options))
         }
         #[cfg(feature = "memcached")]
         "memcached" | "memcache" => {
-            let max_value_size = options.max_value_size.or(Some(super::memcached::MAX_VALUE_SIZE));
-            Ok(SharedStore::with_options(
-                super::Memcached::from_url(rest)?,
-                Options { max_value_size, ..options },
-            ))
+            Ok(SharedStore::with_options(super::Memcached::from_url(rest)?, options))
         }
         other => Err(
             match ["redis", "postgres", "sqlite", "memcached"]

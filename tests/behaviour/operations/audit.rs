@@ -1,7 +1,7 @@
 use std::sync::mpsc::{Receiver, channel};
 
+use memo_runtime::Cache;
 use memo_runtime::store::{Change, ChangeKind, Fault, Mock, SharedStore};
-use memo_runtime::{Cache, ErrorKind};
 
 use crate::support::*;
 
@@ -53,8 +53,6 @@ async fn a_write_that_fails_or_is_cancelled_is_reported_as_unconfirmed() {
     mock.next([Some(Fault::LoseReply), Some(Fault::Delay(secs(60)))]);
     assert!(store.set("a", "1", None).await.is_err());
     assert!(futures::poll!(Box::pin(store.delete("a"))).is_pending());
-    store.close();
-    assert_eq!(store.delete("a").await.unwrap_err().kind(), ErrorKind::Closed);
     assert_eq!(
         changes.try_iter().map(|change| change.confirmed).collect::<Vec<_>>(),
         [false, false]

@@ -111,6 +111,29 @@ fn a_function_keeps_its_outcomes_tags_and_stale_values() {
 }
 
 #[test]
+fn a_later_deploy_gets_stale_values_and_no_entry_that_escapes_its_options() {
+    #[cached(name = "rows", tags = [format!("row:{id}")], handle = tagged)]
+    fn with_tags(id: u64) -> u64 {
+        id
+    }
+    let (_folder, _, snapshot) = file();
+    let stale = || rows().ttl("1s").stale_while_revalidate("forever").build().unwrap();
+    let (scope, old) = (world().0, stale());
+    call(&old, [1]);
+    scope.advance(secs(1_000_000));
+    snapshot.save(&old).unwrap();
+
+    // A clock that has just started.
+    let _scope = world();
+    assert_eq!(snapshot.load(&stale()).unwrap().entries, 1);
+    let timeless = rows().build().unwrap();
+    call(&timeless, [with_tags(1)]);
+    snapshot.save(&timeless).unwrap();
+    assert_eq!(snapshot.load(&rows().ttl_from(|_| secs(5)).build().unwrap()).unwrap().entries, 0);
+    assert_eq!(snapshot.load(&tagged()).unwrap_err().kind(), Mismatch);
+}
+
+#[test]
 fn loading_replaces_nothing_and_counts_weight() {
     let (_scope, (_folder, _, snapshot)) = (world(), file());
     let old = rows().eviction("lru").build().unwrap();
@@ -198,6 +221,9 @@ fn checkpoints_replace_the_file_whole_and_shutdown_makes_the_last() {
     let _checkpoints = snapshot.checkpoint(&cache, Duration::MAX).unwrap();
     call(&cache, [9_999]);
     assert_eq!((saved(), shutdown_blocking(secs(30)), saved()), (400, Ok(()), 401));
+
+    std::fs::remove_dir_all(&folder).unwrap();
+    assert_eq!(shutdown_blocking(secs(30)).unwrap_err().writes, 1, "the last checkpoint failed");
 
     assert_eq!(snapshot.checkpoint(&cache, "5").unwrap_err().kind(), InvalidConfig);
     assert_eq!(

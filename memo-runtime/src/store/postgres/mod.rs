@@ -1,5 +1,6 @@
 //! Postgres: one table, and LISTEN/NOTIFY as the bus.
 
+mod borrowed;
 mod sql;
 mod url;
 
@@ -10,22 +11,24 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
-use deadpool_postgres::{Manager, Object, Pool, PoolError};
+use deadpool_postgres::{Hook, HookError, Manager, Pool, PoolError};
 use futures_util::future::{Either, select};
 use futures_util::{StreamExt, stream};
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{AsyncMessage, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
+use self::borrowed::Borrowed;
 use self::sql::Table;
 use super::dynamic::Page;
 use super::per_runtime::PerRuntime;
-use super::{Listener, Op, Reply, Store, core_through_execute, unsupported};
+use super::{Listener, Op, Options, Reply, Store, core_through_execute, unsupported};
 use crate::clock::{self, MILLISECOND, Nanos};
 use crate::{Error, ErrorKind};
 
 const DEFAULT_TABLE: &str = "memo_store";
 const SWEEP_PERIOD: Nanos = 10_000 * MILLISECOND;
+const SWEEP_DEADLINE: Duration = Duration::from_secs(4);
 const HEARTBEAT: Duration = Duration::from_secs(2);
 /// A notification has under 8,000 bytes, and is sent in hexadecimal.
 const MAX_MESSAGE: usize = 3_999;
@@ -42,13 +45,14 @@ pub struct Postgres {
 }
 
 enum Source {
-    Own { config: Box<Config>, tls: MakeRustlsConnect, pool_size: usize },
+    Own { config: Box<Config>, tls: MakeRustlsConnect, pool_size: usize, deadline: Duration },
     Given(Pool),
 }
 
 impl Postgres {
     /// Uses the application's pool, which only its own runtime can drive, so this is not for
-    /// sync functions.
+    /// sync functions, and a body that blocks that runtime stops the renewal of its lease. Its
+    /// connections should have a `statement_timeout`, and must be at `READ COMMITTED`.
     ///
     /// A pooled connection cannot listen. To have other processes' invalidations drop local
     /// copies before `local_ttl`, add a bus with [`with_bus`](super::SharedStore::with_bus).
@@ -76,28 +80,29 @@ impl Postgres {
     async fn open_pool(&self) -> Result<Pool, Error> {
         let pool = match &self.source {
             Source::Given(pool) => pool.clone(),
-            Source::Own { config, tls, pool_size } => {
+            Source::Own { config, tls, pool_size, deadline } => {
                 let builder = Pool::builder(Manager::new(Config::clone(config), tls.clone()))
-                    .max_size(*pool_size);
+                    .max_size(*pool_size)
+                    .post_create(set_up(*deadline));
                 builder
                     .build()
                     .map_err(|error| Error::new(ErrorKind::InvalidConfig, error.to_string()))?
             }
         };
-        self.table
-            .create(&mut pool.get().await.map_err(translate_pool)?)
-            .await
-            .map_err(translate)?;
+        let mut client = Borrowed::from(&pool).await?;
+        let created = self.table.create(&mut client).await;
+        client.ended(created)?;
         Ok(pool)
     }
 
-    async fn with<T, F>(&self, work: impl FnOnce(Object) -> F) -> Result<T, Error>
+    async fn with<T, F>(&self, work: impl FnOnce(Arc<Borrowed>) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<T, tokio_postgres::Error>>,
     {
         let checkout = self.pools.checkout();
         let pool = checkout.connection.get_or_try_init(|| self.open_pool()).await?;
-        let result = work(pool.get().await.map_err(translate_pool)?).await.map_err(translate);
+        let client = Arc::new(Borrowed::from(pool).await?);
+        let result = client.ended(work(Arc::clone(&client)).await);
         match &result {
             Ok(_) => self.sweep_if_due(pool),
             Err(error) if error.kind() == ErrorKind::Unavailable => checkout.discard(),
@@ -116,8 +121,10 @@ impl Postgres {
             let (pool, table) = (pool.clone(), Arc::clone(&self.table));
             // Each batch is a transaction of its own, and gives its connection back.
             tokio::spawn(async move {
-                while let Ok(client) = pool.get().await
-                    && table.sweep(&client).await.unwrap_or(false)
+                while let Ok(client) = Borrowed::from(&pool).await
+                    && let Ok(swept) =
+                        tokio::time::timeout(SWEEP_DEADLINE, table.sweep(&client)).await
+                    && client.ended(swept) == Ok(true)
                 {}
             });
         }
@@ -154,8 +161,24 @@ impl Postgres {
     }
 }
 
+/// A server goes on waiting for a lock after its client has left, and at a stricter isolation
+/// level two writes of one key fail.
+fn set_up(deadline: Duration) -> Hook {
+    let millis = deadline.as_millis().saturating_add(500).min(i32::MAX as u128);
+    Hook::async_fn(move |client, _| {
+        let sql = format!(
+            "SET statement_timeout = {millis}; SET default_transaction_isolation = 'read committed'"
+        );
+        Box::pin(async move { client.batch_execute(&sql).await.map_err(HookError::Backend) })
+    })
+}
+
 impl Store for Postgres {
     core_through_execute!();
+
+    fn defaults(&self) -> Options {
+        Options::patient()
+    }
 
     async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
         self.with(|client| async move { self.table.execute(&client, ops).await }).await

@@ -23,8 +23,10 @@ const PARAMETERS: &[Type] =
 const LIVE: &str = "coalesce(t.expires > now(), true)";
 const DEADLINE: &str = "now() + $3 * interval '1 millisecond'";
 const MEETS: &str = "CASE WHEN $5 THEN substring(t.value FOR 64) ELSE t.value END = $4";
-/// True. As an effect, it lets this transaction commit without waiting, unless it must last.
-const HURRY: &str = "($6 OR set_config('synchronous_commit', 'off', true) = 'off')";
+/// True. As an effect, this transaction's commit waits for the disk just if it must last, whatever
+/// the database or the role is set to.
+const COMMIT: &str = "(set_config('synchronous_commit', CASE WHEN $6
+    THEN replace(current_setting('synchronous_commit'), 'off', 'on') ELSE 'off' END, true) IS NOT NULL)";
 
 pub(super) struct Table {
     /// Quoted.
@@ -65,9 +67,9 @@ impl Table {
         let row = format!("t.key = $1 AND {LIVE}");
         let replace =
             "ON CONFLICT (key) DO UPDATE SET value = excluded.value, expires = excluded.expires";
-        let yes = "RETURNING true, NULL::bytea, NULL::int8";
+        let yes = format!("RETURNING {COMMIT}, NULL::bytea, NULL::int8");
         match &op.action {
-Action::Get => format!("SELECT true, t.value, NULL::int8 FROM {t} WHERE {row}"),
+            Action::Get => format!("SELECT true, t.value, NULL::int8 FROM {t} WHERE {row}"),
             Action::Has | Action::Ttl | Action::Swap { expected: Expected::Absent, new: None, .. } => {
                 format!("SELECT true, NULL::bytea, ceil(extract(epoch FROM t.expires - now()) * 1000)::int8 FROM {t} WHERE {row}")
             }
@@ -75,29 +77,29 @@ Action::Get => format!("SELECT true, t.value, NULL::int8 FROM {t} WHERE {row}"),
             // It writes nothing if the key is there, and gives no row if it came just now.
             Action::Add { .. } | Action::Swap { expected: Expected::Absent, .. } => format!(
                 "WITH found AS (SELECT false, t.value, NULL::int8 FROM {t} WHERE {row}),
-                 added AS (INSERT INTO {t} SELECT $1, $2, {DEADLINE} WHERE NOT EXISTS (SELECT FROM found) AND {HURRY}
+                 added AS (INSERT INTO {t} SELECT $1, $2, {DEADLINE} WHERE NOT EXISTS (SELECT FROM found)
                            {replace} WHERE NOT {LIVE} {yes})
                  SELECT * FROM found UNION ALL SELECT * FROM added"
             ),
-            Action::Swap { new: Some(_), .. } => format!("UPDATE {t} SET value = $2, expires = {DEADLINE} WHERE {row} AND {MEETS} AND {HURRY} {yes}"),
-            Action::Swap { new: None, .. } => format!("DELETE FROM {t} WHERE {row} AND {MEETS} AND {HURRY} {yes}"),
+            Action::Swap { new: Some(_), .. } => format!("UPDATE {t} SET value = $2, expires = {DEADLINE} WHERE {row} AND {MEETS} {yes}"),
+            Action::Swap { new: None, .. } => format!("DELETE FROM {t} WHERE {row} AND {MEETS} {yes}"),
             // The answer comes from the write, as the snapshot may show a lock that has just passed on.
-Action::Extend { .. } if op.must_last() => format!(
+            Action::Extend { .. } if op.must_last() => format!(
                 "UPDATE {t} SET expires = CASE WHEN t.expires IS NOT NULL AND $3 IS NOT NULL THEN greatest(t.expires, {DEADLINE}) END
                  WHERE {row} AND {MEETS} {yes}"
-),
-Action::Extend { .. } => format!(
+            ),
+            Action::Extend { .. } => format!(
                 "WITH extended AS (UPDATE {t} SET expires = {DEADLINE} WHERE {row} AND {MEETS}
-                                   AND t.expires < coalesce({DEADLINE}, 'infinity') AND {HURRY})
+                                   AND t.expires < coalesce({DEADLINE}, 'infinity') AND {COMMIT})
                  SELECT true, NULL::bytea, NULL::int8 FROM {t} WHERE {row} AND {MEETS}"
             ),
             Action::Expire { .. } => format!("UPDATE {t} SET expires = {DEADLINE} WHERE {row} {yes}"),
-            Action::Delete => format!("DELETE FROM {t} WHERE t.key = $1 RETURNING {LIVE}, NULL::bytea, NULL::int8"),
+            Action::Delete => format!("DELETE FROM {t} WHERE t.key = $1 RETURNING {COMMIT} = {LIVE}, NULL::bytea, NULL::int8"),
             Action::Increment { .. } => format!(
                 "INSERT INTO {t} VALUES ($1, convert_to($7::text, 'UTF8'), {DEADLINE}) ON CONFLICT (key) DO UPDATE
                  SET value = CASE WHEN {LIVE} THEN convert_to((convert_from(t.value, 'UTF8')::int8 + $7)::text, 'UTF8') ELSE excluded.value END,
                      expires = CASE WHEN {LIVE} THEN t.expires ELSE excluded.expires END
-                 RETURNING true, NULL::bytea, convert_from(t.value, 'UTF8')::int8"
+                 RETURNING {COMMIT}, NULL::bytea, convert_from(t.value, 'UTF8')::int8"
             ),
         }
     }

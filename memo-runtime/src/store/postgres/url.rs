@@ -1,6 +1,7 @@
 //! A Postgres URL: libpq's, and the parameters `table` and `pool_size`.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -19,7 +20,7 @@ use crate::store::open::bad_url;
 const DEFAULT_POOL_SIZE: usize = 4;
 
 impl Postgres {
-    pub(in crate::store) fn from_url(rest: &str) -> Result<Self, Error> {
+    pub(in crate::store) fn from_url(rest: &str, deadline: Duration) -> Result<Self, Error> {
         if !rest.starts_with("//") {
             return Err(bad_url("needs `//` after its scheme"));
         }
@@ -65,6 +66,10 @@ impl Postgres {
         }
         let (mode, verifies) = match mode.as_deref() {
             Some("disable") => (SslMode::Disable, false),
+            // As in libpq, the system's roots never go with a fallback to plain text.
+            None | Some("allow" | "prefer") if roots.as_deref() == Some("system") => {
+                (SslMode::Require, true)
+            }
             None | Some("allow" | "prefer") => (SslMode::Prefer, roots.is_some()),
             Some("require") => (SslMode::Require, roots.is_some()),
             Some("verify-ca" | "verify-full") => (SslMode::Require, true),
@@ -76,7 +81,8 @@ impl Postgres {
         };
         config.ssl_mode(mode);
         let tls = MakeRustlsConnect::new(tls(verifies, roots.filter(|roots| roots != "system"))?);
-        Ok(Self::new(Source::Own { config: Box::new(config), tls, pool_size }).table(&table))
+        Ok(Self::new(Source::Own { config: Box::new(config), tls, pool_size, deadline })
+            .table(&table))
     }
 }
 

@@ -6,6 +6,7 @@ mod topology;
 
 use std::fmt;
 use std::pin::pin;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -20,10 +21,14 @@ use self::topology::Topology;
 use super::dynamic::Page;
 use super::per_runtime::PerRuntime;
 use super::{Listener, Op, Reply, Retention, Store, core_through_execute};
+use crate::clock::{self, MILLISECOND, Nanos};
 use crate::{Error, ErrorKind};
 
 /// How often the bus checks that its server still answers, and how long it waits.
 const HEARTBEAT: Duration = Duration::from_secs(1);
+
+/// Redis closes a connection after a second of idleness at the soonest.
+const IDLE: Nanos = 800 * MILLISECOND;
 
 /// Redis 7.0 or later, or Valkey. Needs the `redis` feature.
 ///
@@ -39,13 +44,24 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 /// ```
 pub struct Redis {
     topology: Topology,
-    connections: PerRuntime<Connection>,
+    /// Each with the time of its last use.
+    connections: PerRuntime<(Connection, AtomicU64)>,
 }
 
 #[derive(Clone)]
 enum Connection {
     Server(MultiplexedConnection),
     Cluster(ClusterConnection),
+}
+
+impl Connection {
+    async fn command(self, command: &Cmd) -> RedisResult<Value> {
+        match self {
+            Self::Server(mut server) => server.req_packed_command(command).await,
+            Self::Cluster(mut cluster) => cluster.req_packed_command(command).await,
+        }?
+        .extract_error()
+    }
 }
 
 impl Redis {
@@ -57,13 +73,14 @@ impl Redis {
     /// Opens its own connections with this client, and listens on one of `nodes`.
     ///
     /// Build the client with `.retries(0)`. Its own retries repeat commands that are not
-    /// idempotent, and this store follows redirections by itself.
+    /// idempotent, and this store follows redirections by itself. Give it a
+    /// `connection_timeout` of a third of the store's deadline, or one frozen node stops them all.
     pub fn from_cluster(client: ClusterClient, nodes: Vec<Client>) -> Self {
         Self::new(Topology::Cluster(Box::new(client), nodes))
     }
 
-    pub(super) fn from_url(scheme: &str, rest: &str) -> Result<Self, Error> {
-        Topology::from_url(scheme, rest).map(Self::new)
+    pub(super) fn from_url(scheme: &str, rest: &str, deadline: Duration) -> Result<Self, Error> {
+        Topology::from_url(scheme, rest, deadline).map(Self::new)
     }
 
     fn new(topology: Topology) -> Self {
@@ -71,7 +88,8 @@ impl Redis {
     }
 
     /// Runs `work` on this runtime's connection, which is dropped if it fails. One that had
-    /// been lying idle may have died long ago, so then idempotent work gets a new one.
+    /// been lying idle may have died long ago, so then idempotent work gets a new one, and
+    /// other work has it checked first.
     async fn with<T, F>(
         &self,
         is_idempotent: bool,
@@ -84,11 +102,22 @@ impl Redis {
         loop {
             let checkout = self.connections.checkout();
             may_retry &= checkout.connection.initialized();
-            let connection = checkout
-                .connection
-                .get_or_try_init(|| self.topology.connect())
-                .await
-                .map_err(translate)?;
+            let connect =
+                async || Ok((self.topology.connect().await?, AtomicU64::new(clock::coarse())));
+            let (connection, last_use) =
+                checkout.connection.get_or_try_init(connect).await.map_err(translate)?;
+            if !is_idempotent
+                && last_use.load(Relaxed) + IDLE < clock::coarse()
+                && connection
+                    .clone()
+                    .command(&redis::cmd("PING"))
+                    .await
+                    .is_err_and(|error| error.is_io_error())
+            {
+                checkout.discard();
+                continue;
+            }
+            last_use.store(clock::coarse(), Relaxed);
             match work(connection.clone()).await.map_err(translate) {
                 Err(error) if error.kind() == ErrorKind::Unavailable => {
                     checkout.discard();
@@ -102,14 +131,7 @@ impl Redis {
     }
 
     async fn command(&self, command: &Cmd) -> Result<Value, Error> {
-        self.with(true, |connection| async move {
-            match connection {
-                Connection::Server(mut server) => server.req_packed_command(command).await,
-                Connection::Cluster(mut cluster) => cluster.req_packed_command(command).await,
-            }?
-            .extract_error()
-        })
-        .await
+        self.with(true, |connection| connection.command(command)).await
     }
 
     /// Pub/sub knows nothing of database numbers, so the name has it.
@@ -145,7 +167,9 @@ impl Store for Redis {
                 Connection::Server(mut server) => {
                     server.req_packed_commands(&commands::pipeline(ops), 0, ops.len()).await?
                 }
-                Connection::Cluster(cluster) => cluster::execute(cluster, ops).await?,
+                Connection::Cluster(cluster) => {
+                    cluster::execute(&self.topology, cluster, ops).await?
+                }
             };
             ops.iter()
                 .zip(values)

@@ -1,5 +1,7 @@
 //! Which servers there are, and how to reach the right one.
 
+use std::time::Duration;
+
 use futures_util::FutureExt;
 use futures_util::future::select_ok;
 use redis::aio::{MultiplexedConnection, PubSub};
@@ -74,12 +76,12 @@ async fn connect(client: &Client) -> RedisResult<MultiplexedConnection> {
     client.get_multiplexed_async_connection_with_config(&config).await
 }
 
-fn unavailable(reason: &str) -> RedisError {
+pub(super) fn unavailable(reason: &str) -> RedisError {
     std::io::Error::other(reason).into()
 }
 
 impl Topology {
-    pub(super) fn from_url(scheme: &str, rest: &str) -> Result<Self, Error> {
+    pub(super) fn from_url(scheme: &str, rest: &str, deadline: Duration) -> Result<Self, Error> {
         let (protocol, kind) = scheme.split_once('+').unwrap_or((scheme, ""));
         let (is_tls, is_sentinel) = (protocol == "rediss", kind == "sentinel");
         let known = [
@@ -129,7 +131,9 @@ impl Topology {
                 let builder = ClusterClient::builder(
                     nodes.iter().map(|node| node.get_connection_info().clone()),
                 )
-                .retries(0);
+                .retries(0)
+                // It waits for every node, a frozen one too, and may do so twice.
+                .connection_timeout(deadline / 3);
                 let builder = access
                     .tls
                     .into_iter()
@@ -168,6 +172,26 @@ impl Topology {
                 Connection::Server(find_master(sentinels, name, master).await?.1)
             }
         })
+    }
+
+    /// A connection of its own to a node that the cluster's client does not know.
+    pub(super) async fn connect_to(
+        &self,
+        host: String,
+        port: u16,
+    ) -> RedisResult<MultiplexedConnection> {
+        let Self::Cluster(_, nodes) = self else { return Err(unavailable("this is no cluster")) };
+        let known = nodes
+            .first()
+            .ok_or_else(|| unavailable("a key has moved to a new node"))?
+            .get_connection_info();
+        let address = match known.addr().clone() {
+            ConnectionAddr::TcpTls { insecure, tls_params, .. } => {
+                ConnectionAddr::TcpTls { host, port, insecure, tls_params }
+            }
+            _ => ConnectionAddr::Tcp(host, port),
+        };
+        connect(&Client::open(known.clone().set_addr(address))?).await
     }
 
     /// A cluster's nodes pass every message on to all, so whichever answers first will do.

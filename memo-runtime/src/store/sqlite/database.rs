@@ -124,10 +124,10 @@ impl Database {
             if let Some(replies) = read(&connection.transaction()?, ops)? {
                 return Ok(replies);
             }
-            // FULL waits for the disk. Without it a power cut can lose the last commits.
+            // FULL waits for the disk, on macOS only with `fullfsync`. Without it a power cut can lose the last commits.
             let must_last = ops.iter().any(Op::must_last);
             connection.execute_batch(if must_last {
-                "PRAGMA synchronous = FULL"
+                "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON"
             } else {
                 "PRAGMA synchronous = NORMAL"
             })?;

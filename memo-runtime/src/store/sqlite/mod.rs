@@ -68,19 +68,34 @@ impl Sqlite {
             .ok()
             .filter(|path| !path.is_empty())
             .ok_or_else(|| bad_url("needs a path, like `sqlite:cache.db`"))?;
-        let store = Self::at(&*path);
-        match query.strip_prefix("max_size=") {
-            _ if query.is_empty() => Ok(store),
-            Some(size) => {
-                match parse_size::parse_size(percent_decode_str(size).collect::<Vec<_>>()) {
-                    Ok(size @ 1..) => Ok(store.max_size(size)),
-                    _ => Err(bad_url(
-                        "has a `max_size` that is no size; write it like 500MB or 2GiB",
-                    )),
+        let mut store = Self::at(&*path);
+        for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
+            match parameter.split_once('=') {
+                Some(("max_size", size)) => {
+                    match parse_size::parse_size(percent_decode_str(size).collect::<Vec<_>>()) {
+                        Ok(size @ 1..) => store.max_size = size,
+                        _ => {
+                            return Err(bad_url(
+                                "has a `max_size` that is no size; write it like 500MB or 2GiB",
+                            ));
+                        }
+                    }
+                }
+                Some(("create", "true")) => {}
+                Some(("create", "false")) if std::path::Path::new(&*path).exists() => {}
+                Some(("create", "false")) => {
+                    return Err(bad_url(format_args!(
+                        "names the file {path:?}, which does not exist"
+                    )));
+                }
+                _ => {
+                    return Err(bad_url(
+                        "has an unknown parameter; the known ones are max_size, and create=false",
+                    ));
                 }
             }
-            None => Err(bad_url("has an unknown parameter; the known one is max_size")),
         }
+        Ok(store)
     }
 
     fn start(&self) -> Result<Sender<Job>, Error> {
@@ -117,6 +132,10 @@ fn stopped() -> Error {
 
 impl Store for Sqlite {
     core_through_execute!();
+
+    fn defaults(&self) -> super::Options {
+        super::Options::patient()
+    }
 
     async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
         let ops = ops.to_vec();

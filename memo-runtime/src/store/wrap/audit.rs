@@ -7,7 +7,6 @@ use crate::query_key::digest;
 use crate::query_key::parse::OwnKey;
 use crate::store::dynamic::{Pending, Request, Response, Service};
 use crate::store::{Action, Op, Reply, SharedStore};
-use crate::{Error, ErrorKind};
 
 /// A change to a store, as [`SharedStore::with_audit`] reports it. It holds no key or value.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -97,20 +96,14 @@ impl Drop for Sent<'_> {
     }
 }
 
-fn was_not_tried(error: &Error) -> bool {
-    matches!(error.kind(), ErrorKind::Overloaded | ErrorKind::Closed)
-}
-
 impl Service for Audit {
     fn call<'a>(&'a self, request: Request<'a>) -> Pending<'a, Response> {
         let Request::Execute(ops) = request else { return self.inner.service.call(request) };
         Box::pin(async move {
             let mut sent = Sent { audit: self, ops };
             let response = self.inner.service.call(request).await;
-            match &response {
-                Ok(Response::Replies(replies)) => sent.report(replies),
-                Err(error) if was_not_tried(error) => sent.ops = &[],
-                _ => {}
+            if let Ok(Response::Replies(replies)) = &response {
+                sent.report(replies);
             }
             response
         })
