@@ -13,6 +13,7 @@ pages! {
     readme: "../README.md",
     from_cached: "../docs/from-cached.md",
     once: "../docs/once.md",
+    operations: "../docs/operations.md",
     stores: "../docs/stores.md",
     testing: "../docs/testing.md",
 }

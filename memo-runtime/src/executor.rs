@@ -58,7 +58,7 @@ pub(crate) fn sleep(duration: Duration) -> BoxFuture<()> {
         return Box::pin(tokio::task::unconstrained(tokio::time::sleep(duration)));
     }
     let timer = Arc::new_cyclic(|timer: &Weak<Timer>| Timer {
-        alarm: Alarm::new(timer.clone()),
+        alarm: Alarm::of_timer(timer.clone()),
         rung: AtomicBool::new(false),
         waker: AtomicWaker::new(),
     });

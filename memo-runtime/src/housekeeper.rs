@@ -1,7 +1,7 @@
-//! The one background thread of the process.
+//! The background threads that ring alarms: one for chores, and one for timers outside tokio.
 //!
-//! It starts with the first alarm, sleeps until the earliest one, and sleeps without a
-//! timeout when none is set.
+//! Each starts with its first alarm, sleeps until the earliest one, and sleeps without a timeout
+//! when none is set. They are two because a chore runs users' code, which may wait for a timer.
 
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -19,12 +19,13 @@ pub(crate) trait Chore: Send + Sync {
     fn run(&self);
 }
 
-/// Runs a chore on the housekeeper's thread, at a time of the system clock.
+/// Runs a chore on a keeper's thread, at a time of the system clock.
 pub(crate) struct Alarm {
     /// When it rings. Written only with the agenda locked.
     at: AtomicU64,
     id: u64,
     chore: Weak<dyn Chore>,
+    keeper: &'static Keeper,
 }
 
 struct Agenda {
@@ -32,13 +33,35 @@ struct Agenda {
     started: bool,
 }
 
-static AGENDA: Mutex<Agenda> = Mutex::new(Agenda { alarms: BTreeMap::new(), started: false });
-static EARLIER: Condvar = Condvar::new();
+struct Keeper {
+    name: &'static str,
+    agenda: Mutex<Agenda>,
+    earlier: Condvar,
+}
+
+static CHORES: Keeper = Keeper::new("memo-housekeeper");
+static TIMERS: Keeper = Keeper::new("memo-timers");
+
+impl Keeper {
+    const fn new(name: &'static str) -> Self {
+        let agenda = Mutex::new(Agenda { alarms: BTreeMap::new(), started: false });
+        Self { name, agenda, earlier: Condvar::new() }
+    }
+}
 
 impl Alarm {
     pub(crate) fn new(chore: Weak<dyn Chore>) -> Self {
+        Self::on(&CHORES, chore)
+    }
+
+    /// For a chore that only wakes a future.
+    pub(crate) fn of_timer(chore: Weak<dyn Chore>) -> Self {
+        Self::on(&TIMERS, chore)
+    }
+
+    fn on(keeper: &'static Keeper, chore: Weak<dyn Chore>) -> Self {
         static IDS: AtomicU64 = AtomicU64::new(0);
-        Self { at: AtomicU64::new(NEVER), id: IDS.fetch_add(1, Ordering::Relaxed), chore }
+        Self { at: AtomicU64::new(NEVER), id: IDS.fetch_add(1, Ordering::Relaxed), chore, keeper }
     }
 
     /// Makes sure that the chore runs again, at `at` or sooner.
@@ -51,20 +74,21 @@ impl Alarm {
     }
 
     fn bring_forward(&self, at: Nanos) {
-        let mut agenda = lock_std(&AGENDA);
+        let mut agenda = lock_std(&self.keeper.agenda);
         let old = self.at.fetch_min(at, Ordering::Relaxed);
         if at >= old {
             return;
         }
         agenda.alarms.remove(&(old, self.id));
         if agenda.alarms.keys().next().is_none_or(|&(first, _)| at < first) {
-            EARLIER.notify_one();
+            self.keeper.earlier.notify_one();
         }
         agenda.alarms.insert((at, self.id), self.chore.clone());
         if !agenda.started {
             // If the system refuses a thread, the next alarm asks again.
-            let thread = std::thread::Builder::new().name("memo-housekeeper".into());
-            agenda.started = thread.spawn(keep_house).is_ok();
+            let thread = std::thread::Builder::new().name(self.keeper.name.into());
+            let keeper = self.keeper;
+            agenda.started = thread.spawn(|| keep_house(keeper)).is_ok();
         }
     }
 }
@@ -73,19 +97,19 @@ impl Drop for Alarm {
     fn drop(&mut self) {
         let at = *self.at.get_mut();
         if at != NEVER {
-            lock_std(&AGENDA).alarms.remove(&(at, self.id));
+            lock_std(&self.keeper.agenda).alarms.remove(&(at, self.id));
         }
     }
 }
 
-/// Has the thread look at [`rough`] again. It is running if any entry has a deadline.
+/// Has the housekeeper look at [`rough`] again. It is running if any entry has a deadline.
 pub(crate) fn wake() {
-    let _agenda = lock_std(&AGENDA);
-    EARLIER.notify_one();
+    let _agenda = lock_std(&CHORES.agenda);
+    CHORES.earlier.notify_one();
 }
 
-fn keep_house() {
-    let mut agenda = lock_std(&AGENDA);
+fn keep_house(keeper: &Keeper) {
+    let mut agenda = lock_std(&keeper.agenda);
     let mut discard_at = NEVER;
     loop {
         let now = clock::exact();
@@ -99,9 +123,9 @@ fn keep_house() {
         let Some(first) = agenda.alarms.first_entry().filter(|first| first.key().0 <= now) else {
             let next = agenda.alarms.keys().next().map_or(NEVER, |&(at, _)| at);
             agenda = match next.min(discard_at) {
-                NEVER => EARLIER.wait(agenda).unwrap_or_else(PoisonError::into_inner),
+                NEVER => keeper.earlier.wait(agenda).unwrap_or_else(PoisonError::into_inner),
                 at => {
-                    let woken = EARLIER.wait_timeout(agenda, Duration::from_nanos(at - now));
+                    let woken = keeper.earlier.wait_timeout(agenda, Duration::from_nanos(at - now));
                     woken.unwrap_or_else(PoisonError::into_inner).0
                 }
             };
@@ -112,7 +136,7 @@ fn keep_house() {
             drop(agenda);
             // A chore drops users' values, and one bad `Drop` must not end all expiry.
             let _ = catch_unwind(AssertUnwindSafe(move || chore.run()));
-            agenda = lock_std(&AGENDA);
+            agenda = lock_std(&keeper.agenda);
         }
     }
 }

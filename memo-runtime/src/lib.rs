@@ -20,6 +20,8 @@
 //! - [`#[once]`](macro@once) makes a function idempotent.
 //! - The features `redis`, `postgres`, `sqlite`, `memcached` and `store` add the module `store`,
 //!   for what many processes share.
+//! - [`registry`], [`observe`] and [`shutdown()`] are for running it. The features `metrics`,
+//!   `tracing`, `admin` and `snapshot` add exporters, routes for operators and warm starts.
 //! - The `test-util` feature adds `test_util`, for your own tests.
 
 #[cfg(feature = "admin")]

@@ -6,6 +6,7 @@ mod eviction;
 mod expiry;
 mod invalidation;
 mod keys;
+mod limits;
 mod model;
 mod once;
 mod operations;

@@ -6,4 +6,5 @@ mod postgres;
 mod process;
 mod redis;
 mod redis_fleet;
+mod soak;
 mod sqlite;

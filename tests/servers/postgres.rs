@@ -178,6 +178,8 @@ fn a_bad_url_names_its_cause() {
         ("postgres://u:sesame@h/db?sslmode=on", "sslmode"),
         ("postgres://u:sesame@h/db?pool_size=0", "pool_size"),
         ("postgres://u:sesame@h/db?colour=1", "parameter"),
+        ("postgres://u:sesame@h/db?pool_size=1001", "pool_size"),
+        (&format!("postgres://u:sesame@h/db?table={}", "t".repeat(64)), "63 bytes"),
         ("sqlite:", "path"),
         ("sqlite:a.db?max_size=big", "max_size"),
         ("memcached://u:sesame@h", "login"),

@@ -67,6 +67,10 @@ async fn main() -> Result<()> {
 fn metrics() -> Result<Router> {
     let seconds = [0.0001, 0.001, 0.01, 0.1, 1.0, 10.0];
     let prometheus = PrometheusBuilder::new().set_buckets(&seconds)?.install_recorder()?;
+    metrics::describe_counter!(
+        "service_database_queries_total",
+        "Queries that reached the database"
+    );
     let (caches, upkeep) = (Metrics::install(), prometheus.clone());
     // Without this, a recorder that nobody scrapes keeps every sample.
     tokio::spawn(async move {

@@ -25,6 +25,14 @@ use crate::{Batched, Cacheable, Error, Outcome};
 /// ```
 pub struct BlockingCache<'a, K, V, E>(pub(super) &'a Cache<K, V, E>);
 
+impl<K, V, E> Clone for BlockingCache<'_, K, V, E> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<K, V, E> Copy for BlockingCache<'_, K, V, E> {}
+
 impl<K: Cacheable, V: Cacheable, E> BlockingCache<'_, K, V, E> {
     /// See [`Cache::get_or_load`].
     pub fn get_or_load<Q, R>(&self, key: &Q, load: impl FnOnce() -> R) -> R

@@ -124,12 +124,21 @@ impl<K, V, E> CacheBuilder<K, V, E> {
             let follows = |test: fn(char) -> bool| path[..at].ends_with(test);
             depth += usize::from(
                 character == '<'
-                    && (depth > 0 || at == 0 || follows(|c| c.is_alphanumeric() || c == '_')),
+                    && (depth > 0
+                        || at == 0
+                        || is_trait_impl(&path[at..])
+                        || follows(|c| c.is_alphanumeric() || c == '_')),
             );
             self.plain.type_arguments.extend((depth > 0).then_some(character));
             depth = depth.saturating_sub(usize::from(character == '>' && !follows(|c| c == '-')));
         }
         self
+    }
+
+    /// Whether it has a store, in which nothing but its function's path tells it from others.
+    pub(crate) fn is_known_by_path(&self) -> bool {
+        let Plain { settings, is_named, type_arguments, .. } = &self.plain;
+        settings.store && (!is_named || type_arguments.contains("{{closure}}"))
     }
 
     /// The name in logs, errors and store keys.
@@ -408,6 +417,11 @@ impl<K: Cacheable, V: Cacheable, E> CacheBuilder<K, V, E> {
         }
         Ok(engine)
     }
+}
+
+/// Whether a path goes on with `<impl Trait for Type>`, as one does outside both their modules.
+fn is_trait_impl(path: &str) -> bool {
+    path.starts_with("<impl ") && path.contains(" for ")
 }
 
 pub(super) fn errors_need_copies(option: &'static str) -> ConfigError {

@@ -26,7 +26,7 @@ pub(crate) fn nanos(duration: Duration) -> Nanos {
 
 pub(crate) use system::{coarse, exact};
 
-#[cfg(target_os = "linux")]
+#[cfg(all(target_os = "linux", not(memo_portable)))]
 mod system {
     use rustix::time::{ClockId, clock_gettime};
 
@@ -49,7 +49,8 @@ mod system {
     }
 }
 
-#[cfg(not(target_os = "linux"))]
+/// `--cfg memo_portable` picks this on Linux too, so that it is tested.
+#[cfg(any(not(target_os = "linux"), memo_portable))]
 mod system {
     use std::sync::LazyLock;
     use std::time::Instant;

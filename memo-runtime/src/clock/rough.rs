@@ -52,14 +52,24 @@ pub(crate) fn discard() {
 }
 
 /// Only here is `time` a few instructions in the vDSO.
-#[cfg(all(target_os = "linux", target_env = "gnu", target_arch = "x86_64", not(miri)))]
+#[cfg(all(
+    target_os = "linux",
+    target_env = "gnu",
+    target_arch = "x86_64",
+    not(any(miri, memo_portable))
+))]
 #[inline]
 fn second() -> Option<u32> {
     // SAFETY: the pointer may be null.
     Some(unsafe { libc::time(std::ptr::null_mut()) } as u32)
 }
 
-#[cfg(not(all(target_os = "linux", target_env = "gnu", target_arch = "x86_64", not(miri))))]
+#[cfg(not(all(
+    target_os = "linux",
+    target_env = "gnu",
+    target_arch = "x86_64",
+    not(any(miri, memo_portable))
+)))]
 fn second() -> Option<u32> {
     None
 }

@@ -68,7 +68,7 @@ impl<'a, K: Cacheable, V: Cacheable> State<'a, K, V> {
 type Publishing<'a, V> = futures_util::future::BoxFuture<'a, Vec<Option<V>>>;
 
 impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
-    /// Goes on with a miss from [`Engine::read`](super::Engine::read).
+    /// Goes on with a miss from `Engine::read`.
     #[inline(never)]
     pub fn new(
         engine: EngineRef<'a, K, V>,

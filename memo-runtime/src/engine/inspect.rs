@@ -83,7 +83,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
             Cached::Value(value) => {
                 ("value", with_value.then(|| show(self.config.forms.show_value, value)))
             }
-            Cached::Absent => ("absent", None),
+            Cached::Absent => ("not found", None),
             Cached::Error(_) => ("error", None),
         };
         let left = expires.saturating_sub(self.now());

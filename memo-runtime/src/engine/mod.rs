@@ -11,6 +11,7 @@ mod claim;
 mod commands;
 #[cfg(any(feature = "admin", feature = "snapshot"))]
 mod forms;
+mod holders;
 #[cfg(feature = "admin")]
 pub(crate) mod inspect;
 mod measure;

@@ -11,6 +11,7 @@ use futures_util::future::BoxFuture;
 
 use super::change::Change;
 use super::claim::{Claim, Purpose};
+use super::holders::{Holders, Holding};
 use super::measure::{Ended, LoadTimes};
 use super::seeker::{MAX_FAILURES, Means, Step, Then};
 use super::tier::{Address, Answer, Content, Ending, Found, Lease, Published, Question, Tier};
@@ -18,7 +19,7 @@ use crate::Stats;
 use crate::clock::Nanos;
 use crate::error_rules::ErrorRules;
 use crate::executor;
-use crate::flight::{Landing, LoadId};
+use crate::flight::{Dependency, Landing, LoadId};
 use crate::memory::{Pause, Record};
 use crate::observe::EventKind;
 use crate::outcome::{Cacheable, Cached};
@@ -36,12 +37,13 @@ const MAX_NESTED_WAIT: Duration = Duration::from_secs(30);
 pub(crate) struct Shared<K, V> {
     pub(crate) tier: Arc<dyn Tier<K, V>>,
     pub(crate) local_ttl: Nanos,
-    pub(crate) counts: Counts,
+    counts: Counts,
+    holders: Holders,
 }
 
 /// What happens outside the shards' locks, and so is counted here.
 #[derive(Default)]
-pub(crate) struct Counts {
+struct Counts {
     hits: AtomicU64,
     stale_hits: AtomicU64,
     negative_hits: AtomicU64,
@@ -52,6 +54,11 @@ pub(crate) struct Counts {
 }
 
 impl<K, V> Shared<K, V> {
+    #[cfg(feature = "store")]
+    pub(crate) fn new(tier: Arc<dyn Tier<K, V>>, local_ttl: Nanos) -> Self {
+        Self { tier, local_ttl, counts: Counts::default(), holders: Holders::default() }
+    }
+
     /// The memory tier has counted each of the store's hits as a miss.
     pub(super) fn add_stats(&self, stats: &mut Stats) {
         let counts = &self.counts;
@@ -80,6 +87,9 @@ pub(super) struct Remote<V> {
     /// `None` for a key that the store cannot have.
     address: Option<Address>,
     lease: Option<Lease>,
+    holding: Option<Holding>,
+    /// On the load of this process that has the lease.
+    dependency: Option<Dependency>,
     fallback: Option<Found<V>>,
     /// How long the outcome may be kept in memory.
     pub(super) keep_until: Nanos,
@@ -96,6 +106,8 @@ impl<V> Remote<V> {
             is_undecided: false,
             address,
             lease: None,
+            holding: None,
+            dependency: None,
             fallback: None,
             keep_until,
             holders: (0, 0),
@@ -222,6 +234,7 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
 
     fn follow(mut self, answer: Answer<V>, means: Means) -> Step<'a, K, V> {
         let patience = self.engine.config.wait_for_refresh;
+        self.remote().dependency = None;
         match answer {
             Answer::Hit(found) => {
                 Step::Done(self.adopt(found).map_or(Cached::Absent, Cached::Value))
@@ -258,6 +271,7 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
                         Step::Done(Cached::Value(self.serve(old)))
                     }
                     None if holders > MAX_FAILURES
+                        || self.would_wait_for_itself()
                         || waited > MAX_NESTED_WAIT && LoadId::is_inside_any() =>
                     {
                         self.load(None, None)
@@ -271,7 +285,7 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
     fn load(mut self, lease: Option<Lease>, fallback: Option<Found<V>>) -> Step<'a, K, V> {
         self.counts().loads.fetch_add(1, Relaxed);
         self.counts().refreshes.fetch_add(u64::from(self.purpose == Purpose::Forced), Relaxed);
-        self.remote().lease = lease.filter(|_| !self.is_being_purged());
+        self.hold(lease.filter(|_| !self.is_being_purged()));
         self.remote().fallback = fallback;
         if self.remote().is_undecided {
             self.engine.config.reporter.report(self.hash(), EventKind::Miss { coalesced: false });
@@ -284,8 +298,7 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         self.counts().loads.fetch_add(1, Relaxed);
         self.counts().refreshes.fetch_add(1, Relaxed);
         let mut remote = Remote::new(self.remote().hash, self.remote().address.clone(), 0);
-        (remote.lease, remote.fallback) =
-            (Some(lease).filter(|_| !self.is_being_purged()), Some(old));
+        remote.fallback = Some(old);
         let mut refresh = Self::new(
             self.engine.clone(),
             None,
@@ -296,7 +309,27 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
             self.optional,
         );
         refresh.remote = Some(remote);
+        refresh.hold(Some(lease).filter(|_| !self.is_being_purged()));
         refresh
+    }
+
+    fn hold(&mut self, lease: Option<Lease>) {
+        let (shared, remote) = self.engine.shared().zip(self.remote.as_mut()).expect(IS_SHARED);
+        let address = remote.address.as_ref().filter(|_| lease.is_some());
+        remote.holding = address.map(|address| shared.holders.add(&address.key, self.load));
+        remote.lease = lease;
+    }
+
+    /// If not, notes which load of this process it does wait for.
+    fn would_wait_for_itself(&mut self) -> bool {
+        let (shared, remote) = self.engine.shared().zip(self.remote.as_mut()).expect(IS_SHARED);
+        let Some(holder) =
+            remote.address.as_ref().and_then(|address| shared.holders.of(&address.key))
+        else {
+            return false;
+        };
+        remote.dependency = Dependency::on(holder);
+        remote.dependency.is_none()
     }
 
     /// See [`Purge`](crate::tags::Purge): what is loaded now may come from an old value.

@@ -31,6 +31,8 @@ pub(super) struct Seeker<'a, K, V> {
     address: Option<Box<Address>>,
     /// Whether it has waited for a flight, so that any other began after this call.
     has_waited: bool,
+    /// Whether the flight that it waits for is too old to be trusted as a local copy is.
+    is_late: bool,
     intent: Intent<V>,
     /// Whether the caller can return `None`.
     optional: bool,
@@ -101,6 +103,7 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
             tags,
             address,
             has_waited: false,
+            is_late: false,
             intent,
             optional,
             failures: 0,
@@ -174,6 +177,8 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
                 let Some(waiter) = wait_for(flight) else {
                     return Step::Load(self.unclaimed(means));
                 };
+                self.is_late =
+                    self.engine.shared().is_some() && flight.trusted_until <= self.engine.now();
                 loads.coalesced +=
                     u64::from(self.failures == 0 && matches!(self.intent, Intent::Load));
                 return Step::Wait(waiter, None);
@@ -251,6 +256,10 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
             }
         };
         let ticket = flight.board(role);
+        if let Some(shared) = self.engine.shared().filter(|_| leads_now) {
+            let trusted = shared.local_ttl.min(self.engine.local.ttl);
+            flight.trusted_until = self.engine.now().saturating_add(trusted);
+        }
         if !self.tags.is_empty() {
             flight.add_tags(&self.tags, self.engine.realm.tags.purges_of(&self.tags));
         }
@@ -300,9 +309,10 @@ impl<'a, K: Cacheable, V: Cacheable> Seeker<'a, K, V> {
             }
         };
         match landing {
-            // Without local copies, a read that began before this call is a copy too.
-            Landing::Shared(_)
-                if is_first && self.engine.shared().is_some_and(|shared| shared.local_ttl == 0) =>
+            // It may be from before another process's invalidation, or have expired on its way.
+            Landing::Done(_) | Landing::Shared(_) if is_first && self.is_late => None,
+            Landing::Shared(Cached::Value(_))
+                if is_first && self.engine.config.ttl_from.is_some() =>
             {
                 None
             }

@@ -28,6 +28,8 @@ pub(crate) struct Flight<K, V> {
     holders: u32,
     /// Loads that were started.
     issued: u64,
+    /// With a store: until when a call that joins can take the outcome on trust.
+    pub(crate) trusted_until: Nanos,
     /// The last of them to store. Earlier ones no longer may.
     stored: u64,
     /// The key was invalidated: nothing here is stored or joined.
@@ -114,6 +116,7 @@ impl<K, V> Flights<K, V> {
             key,
             holders: 0,
             issued: 0,
+            trusted_until: 0,
             stored: 0,
             revoked: false,
             leader: None,

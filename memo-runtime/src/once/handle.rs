@@ -32,6 +32,18 @@ pub struct OnceHandle<A: ?Sized + for<'a> Takes<'a>, V>(Arc<dyn Operations<A, V>
 /// A [`OnceHandle`] for a sync function.
 pub struct BlockingOnceHandle<A: ?Sized + for<'a> Takes<'a>, V>(pub(crate) OnceHandle<A, V>);
 
+impl<A: ?Sized + for<'a> Takes<'a>, V> Clone for OnceHandle<A, V> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
+impl<A: ?Sized + for<'a> Takes<'a>, V> Clone for BlockingOnceHandle<A, V> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
 /// Hides the key's type.
 trait Operations<A: ?Sized + for<'a> Takes<'a>, V>: Send + Sync {
     fn state(&self, key: Arguments<'_, A>) -> Asking<'static, OnceState<V>>;

@@ -10,11 +10,10 @@ use tokio::sync::oneshot;
 use super::ledger::Permit;
 use super::record::{Record, Stage};
 use super::stored::Stored;
-use crate::store::{Expected, Op, Reply, io};
+use crate::store::{Backoff, Expected, Op, Reply, io};
 use crate::{Cacheable, Error, ErrorKind, clock};
 
-const FIRST_RETRY: Duration = Duration::from_millis(250);
-const LAST_RETRY: Duration = Duration::from_secs(2);
+const RETRIES: Backoff = Backoff::millis(250, 2_000);
 /// How often a key is given back that the store may or may not have taken.
 const WITHDRAWALS: usize = 20;
 
@@ -24,10 +23,6 @@ pub(super) struct Run<K, V> {
     key: String,
     record: Record,
     bytes: Bytes,
-}
-
-fn pauses() -> impl Iterator<Item = Duration> {
-    std::iter::successors(Some(FIRST_RETRY), |pause| Some((*pause * 2).min(LAST_RETRY)))
 }
 
 impl<K: Cacheable, V: Cacheable> Run<K, V> {
@@ -69,7 +64,7 @@ impl<K: Cacheable, V: Cacheable> Run<K, V> {
 
     /// Undoes a request that failed, which may have been carried out or may still be.
     async fn withdraw(&self) {
-        for pause in pauses().take(WITHDRAWALS) {
+        for pause in RETRIES.pauses().take(WITHDRAWALS) {
             if self.ledger.store.delete_if_equal(&self.key, self.bytes.clone()).await == Ok(true) {
                 return self.end_lease();
             }
@@ -127,7 +122,7 @@ impl<K: Cacheable, V: Cacheable> Run<K, V> {
     /// Goes on until the store has it, or the record would have expired anyway.
     async fn keep_trying(self: Arc<Self>, new: Option<Bytes>) {
         let end = clock::exact().saturating_add(self.ledger.rules.ttl);
-        for pause in pauses() {
+        for pause in RETRIES.pauses() {
             match self.record_end(new.as_ref()).await {
                 Err(error) if error.kind() != ErrorKind::Closed && clock::exact() < end => {
                     tokio::time::sleep(pause).await
@@ -148,7 +143,7 @@ async fn renew<K: Cacheable, V: Cacheable>(run: Weak<Run<K, V>>, period: Duratio
         if let (Err(error), true) = (&renewed, pause == period) {
             tracing::warn!(once = run.ledger.name, %error, "a lease is not renewed, so its run may be taken for abandoned");
         }
-        pause = if renewed.is_ok() { period } else { FIRST_RETRY.min(period / 2) };
+        pause = if renewed.is_ok() { period } else { RETRIES.after(0).min(period / 2) };
     }
 }
 

@@ -21,11 +21,8 @@ use super::{OnAbandoned, OnceError};
 use crate::codec::CodecError;
 use crate::query_key::canonical::{self, Order};
 use crate::shared::{Coding, ttl_of};
-use crate::store::{Expected, Op, Retention, SharedStore, random};
+use crate::store::{Backoff, Expected, Op, Retention, SharedStore, random};
 use crate::{Cacheable, Error, ErrorKind, executor};
-
-const FIRST_POLL: Duration = Duration::from_millis(2);
-const LAST_POLL: Duration = Duration::from_millis(100);
 
 /// Arguments as their hash.
 pub(crate) fn fingerprint(arguments: &impl Serialize) -> Arguments {
@@ -141,9 +138,7 @@ impl<K: Cacheable, V: Cacheable> Stored<K, V> {
                     return value.map(Begun::Done).ok_or(OnceError::Unreadable);
                 }
                 Found::Running(_) => {
-                    return Ok(Begun::Busy(executor::sleep(
-                        FIRST_POLL.saturating_mul(1 << asked.min(8)).min(LAST_POLL),
-                    )));
+                    return Ok(Begun::Busy(executor::sleep(Backoff::POLL.after(asked))));
                 }
                 Found::Abandoned(_, bytes) if self.rules.on_abandoned == OnAbandoned::Retry => {
                     Some(bytes)

@@ -5,6 +5,8 @@ use std::sync::{Arc, OnceLock};
 
 use super::erased::Erased;
 use crate::engine::{Engine, EngineRef};
+use crate::realm::Realm;
+use crate::sync::lock_std;
 use crate::type_map::TypeMap;
 use crate::{CacheBuilder, Cacheable};
 
@@ -141,9 +143,14 @@ fn build<K: Cacheable, V: Cacheable, E>(
     path: &str,
     configure: Configure<K, V, E>,
 ) -> Arc<Engine<K, V>> {
-    configure(CacheBuilder::new(path.to_owned()).instantiated_as(path))
-        .into_engine()
-        .unwrap_or_else(|error| panic!("{path}: {error}"))
+    let builder = configure(CacheBuilder::new(path.to_owned()).instantiated_as(path));
+    let is_known_by_path = builder.is_known_by_path();
+    let engine = builder.into_engine().unwrap_or_else(|error| panic!("{path}: {error}"));
+    assert!(
+        !is_known_by_path || lock_std(&Realm::current().paths).insert(path.to_owned()),
+        "{path}: another function or instantiation has the same path, so they would share entries in a store; give functions a `name`, and pass a named function in place of a closure"
+    );
+    engine
 }
 
 fn make<T: Send + Sync + 'static>(
@@ -185,6 +192,8 @@ fn function_path(closure: &str, rename: Option<&str>) -> String {
     let (mut depth, mut end) = (0, path.len());
     for (at, character) in path.char_indices().rev() {
         match character {
+            _ if path[..at].ends_with('\'') && path[at..].starts_with(&format!("{character}'")) => {
+            }
             '>' if !path[..at].ends_with('-') => depth += 1,
             '<' => (depth, end) = (depth - 1, at),
             ':' if depth == 0 => return format!("{}{name}{}", &path[..=at], &path[end..]),

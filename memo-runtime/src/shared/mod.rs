@@ -127,7 +127,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     }
 
     pub(crate) fn for_engine(self: &Arc<Self>) -> Shared<K, V> {
-        Shared { tier: self.clone(), local_ttl: self.local_ttl, counts: Default::default() }
+        Shared::new(self.clone(), self.local_ttl)
     }
 
     pub(crate) fn stand_behind(&self, copies: Weak<dyn LocalCopies>) {

@@ -2,20 +2,18 @@
 
 use std::fmt;
 use std::sync::{Arc, Mutex, Once, Weak};
-use std::time::Duration;
 
 use futures_util::future::{Either, select};
 use tokio::sync::watch;
 
 use super::dynamic::{Request, Service};
 use super::wrap::Guard;
-use super::{io, random};
+use super::{Backoff, io, random};
 use crate::sync::lock_std;
 use crate::{Error, ErrorKind};
 
 const VERSION: u8 = 1;
-const FIRST_RECONNECT: Duration = Duration::from_millis(20);
-const LAST_RECONNECT: Duration = Duration::from_secs(1);
+const RECONNECTS: Backoff = Backoff::millis(20, 1_000);
 
 /// Which local copies to drop.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -185,7 +183,7 @@ impl Drop for Bus {
 
 async fn listen(bus: Weak<Bus>, store: Arc<Guard>, state: watch::Sender<State>) {
     let attempts = async {
-        let mut pause = FIRST_RECONNECT;
+        let mut failures = 0;
         loop {
             let mut connected = state.subscribe();
             let connected =
@@ -202,12 +200,12 @@ async fn listen(bus: Weak<Bus>, store: Arc<Guard>, state: watch::Sender<State>) 
             if matches!(error.kind(), ErrorKind::Unsupported | ErrorKind::Closed) {
                 return;
             }
-            if was_listening || pause == FIRST_RECONNECT {
+            failures = if was_listening { 0 } else { failures };
+            if failures == 0 {
                 tracing::warn!(%error, "the invalidation bus is interrupted, so local copies are not trusted");
             }
-            pause = if was_listening { FIRST_RECONNECT } else { pause };
-            tokio::time::sleep(pause).await;
-            pause = (pause * 2).min(LAST_RECONNECT);
+            tokio::time::sleep(RECONNECTS.after(failures)).await;
+            failures = failures.saturating_add(1);
         }
     };
     let mut ended = state.subscribe();

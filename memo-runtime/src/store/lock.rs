@@ -14,8 +14,6 @@ use crate::query_key::digest;
 use crate::{Error, executor};
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(10);
-const FIRST_POLL: Duration = Duration::from_millis(2);
-const LAST_POLL: Duration = Duration::from_millis(100);
 
 /// How long the last fencing number is kept. A number is also at least the date in microseconds,
 /// so it goes on growing after that.
@@ -125,17 +123,17 @@ impl Lock {
     ///
     /// The store's.
     pub async fn acquire(&self, timeout: Duration) -> Result<Option<LockGuard>, Error> {
-        let (mut limit, mut pause) = (executor::sleep(timeout), FIRST_POLL);
-        loop {
+        let mut limit = executor::sleep(timeout);
+        for pause in super::Backoff::POLL.pauses() {
             if let Some(guard) = self.try_acquire().await? {
                 return Ok(Some(guard));
             }
             let jittered = executor::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0));
             if let futures_util::future::Either::Left(_) = select(&mut limit, jittered).await {
-                return Ok(None);
+                break;
             }
-            pause = (pause * 2).min(LAST_POLL);
         }
+        Ok(None)
     }
 }
 

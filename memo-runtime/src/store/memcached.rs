@@ -311,12 +311,12 @@ fn translate(error: async_memcached::Error) -> Error {
         async_memcached::Error::Protocol(status) if status.to_string().contains("too large") => {
             Error::new(ErrorKind::TooLarge, "the value is larger than Memcached's item size")
         }
-        // The client drops the words that would tell the two apart.
-        async_memcached::Error::Protocol(Status::Error(
-            async_memcached::ErrorKind::NonexistentCommand,
-        )) => Error::new(
+        // The client cannot parse the line that says so.
+        async_memcached::Error::Protocol(Status::Error(async_memcached::ErrorKind::Protocol(
+            _,
+        ))) => Error::new(
             ErrorKind::Unavailable,
-            "Memcached has too many connections, or is older than 1.6.10",
+            "Memcached has too many connections, or this is no Memcached",
         ),
         async_memcached::Error::Protocol(_) => Error::new(
             ErrorKind::Refused,

@@ -15,6 +15,7 @@
 //!
 //! [`open`] makes a [`SharedStore`] from a URL, and [`SharedStore::new`] from any [`Store`].
 
+mod backoff;
 mod bus;
 #[cfg(feature = "test-util")]
 pub mod conformance;
@@ -46,6 +47,7 @@ use std::time::Duration;
 pub use bytes::Bytes;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
+pub(crate) use self::backoff::Backoff;
 pub use self::bus::Listener;
 pub(crate) use self::bus::{Event, Notice, Subscriber};
 pub use self::handle::SharedStore;

@@ -107,7 +107,7 @@ async fn lookups_tell_the_state_and_change_nothing() {
     });
     assert_eq!(entry, expected);
     assert_eq!(app.first(&format!("{ACME_1}&value=true")).await["value"], "secret acme/1");
-    assert_eq!(app.first(&ACME_1.replace(",1", ",0")).await["outcome"], "absent");
+    assert_eq!(app.first(&ACME_1.replace(",1", ",0")).await["outcome"], "not found");
     assert_eq!(app.first(&ACME_1.replace(",1", ",2")).await["found"], false);
     assert_eq!(
         app.first("/hot-keys?cache=members").await["hot_keys"][0],

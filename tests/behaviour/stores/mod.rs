@@ -2,6 +2,7 @@
 
 mod attribute;
 mod codecs;
+mod entangled;
 mod faults;
 mod fleet;
 pub mod formats;

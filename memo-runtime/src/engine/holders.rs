@@ -1,0 +1,45 @@
+//! Which load of this process holds the store's lease on a key.
+//!
+//! Such a load may have no flight, as a refresh has none. A call from inside it would then see
+//! only a lease, and wait for itself.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use crate::flight::LoadId;
+use crate::sync::lock_std;
+use crate::tags::Tag;
+
+#[derive(Clone, Default)]
+pub(crate) struct Holders(Arc<Mutex<HashMap<Tag, LoadId>>>);
+
+/// A load's place among the [`Holders`], until this is dropped.
+pub(super) struct Holding {
+    holders: Holders,
+    key: Tag,
+    load: LoadId,
+}
+
+impl Holders {
+    pub(super) fn add(&self, key: &Tag, load: LoadId) -> Holding {
+        lock_std(&self.0).insert(Tag::clone(key), load);
+        Holding { holders: self.clone(), key: Tag::clone(key), load }
+    }
+
+    pub(super) fn of(&self, key: &str) -> Option<LoadId> {
+        lock_std(&self.0).get(key).copied()
+    }
+}
+
+impl Drop for Holding {
+    fn drop(&mut self) {
+        let mut all = lock_std(&self.holders.0);
+        // After an invalidation a later load may have the key.
+        if all.get(&self.key) == Some(&self.load) {
+            all.remove(&self.key);
+        }
+        if all.is_empty() {
+            all.shrink_to(64);
+        }
+    }
+}
