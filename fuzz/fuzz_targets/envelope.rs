@@ -47,7 +47,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         .ttl("100y")
         .stale_while_revalidate("1h")
         .negative_ttl("1h");
-    let cache = builder.sliding(input.len() % 2 == 0).build().unwrap();
+    let cache = builder.sliding(input.len().is_multiple_of(2)).build().unwrap();
     let value = cache.blocking().get_or_load(&1, || Some(Value::Bool(true)));
     assert!(cache.stats().hits == 1 || value == Some(Value::Bool(true)));
 });

@@ -18,7 +18,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         .name("app::users")
         .capacity(3)
         .negative_ttl("1h");
-    let builder = if input.len() % 2 == 0 {
+    let builder = if input.len().is_multiple_of(2) {
         builder.ttl("1h").refresh_ahead(0.5).stale_if_error("forever")
     } else {
         builder

@@ -139,7 +139,8 @@ fn get_decodes_entries_by_store_key_or_by_call() {
     let (_folder, cli, store) = sqlite();
     let user = User { name: "Ada\x1b".repeat(500), scores: [(1, -2)].into() };
     let expected = json!({ "name": user.name, "scores": { "1": -2 } });
-    let codecs: [(_, fn(Builder) -> Builder); 4] = [
+    type Configure = fn(Builder) -> Builder;
+    let codecs: [(_, Configure); 4] = [
         ("MessagePack", |builder| builder),
         ("Json", |builder| builder.codec(Json)),
         ("Zstd(MessagePack)", |builder| builder.codec(Zstd::new(MessagePack))),

@@ -47,6 +47,7 @@ mod memory;
 pub mod observe;
 mod once;
 mod outcome;
+mod paths;
 mod pending;
 #[cfg(feature = "store")]
 mod query_key;

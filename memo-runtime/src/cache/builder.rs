@@ -116,22 +116,10 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         }
     }
 
-    /// Notes the type arguments in a function's path, and a trait method's `<Type as Trait>`.
-    /// A store's keys have them even if `name` replaces the path, so that instantiations stay apart.
+    /// Notes the type arguments in a function's path. A store's keys have them even if `name`
+    /// replaces the path, so that instantiations stay apart.
     pub(crate) fn instantiated_as(mut self, path: &str) -> Self {
-        let mut depth = 0usize;
-        for (at, character) in path.char_indices() {
-            let follows = |test: fn(char) -> bool| path[..at].ends_with(test);
-            depth += usize::from(
-                character == '<'
-                    && (depth > 0
-                        || at == 0
-                        || is_trait_impl(&path[at..])
-                        || follows(|c| c.is_alphanumeric() || c == '_')),
-            );
-            self.plain.type_arguments.extend((depth > 0).then_some(character));
-            depth = depth.saturating_sub(usize::from(character == '>' && !follows(|c| c == '-')));
-        }
+        self.plain.type_arguments = crate::paths::type_arguments(path);
         self
     }
 
@@ -417,11 +405,6 @@ impl<K: Cacheable, V: Cacheable, E> CacheBuilder<K, V, E> {
         }
         Ok(engine)
     }
-}
-
-/// Whether a path goes on with `<impl Trait for Type>`, as one does outside both their modules.
-fn is_trait_impl(path: &str) -> bool {
-    path.starts_with("<impl ") && path.contains(" for ")
 }
 
 pub(super) fn errors_need_copies(option: &'static str) -> ConfigError {

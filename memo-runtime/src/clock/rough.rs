@@ -73,3 +73,16 @@ fn second() -> Option<u32> {
 fn second() -> Option<u32> {
     None
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reading_from_another_second_is_not_used() {
+        let Some(now) = second() else { return assert_eq!(bound(), NEVER) };
+        READING.0.store(Nanos::from(now.wrapping_sub(1)), Relaxed);
+        let before = super::super::exact();
+        assert!(bound() > before + LIFETIME);
+    }
+}

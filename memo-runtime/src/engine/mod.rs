@@ -20,6 +20,7 @@ mod remote;
 #[cfg(feature = "snapshot")]
 mod restore;
 mod seeker;
+mod shared;
 mod supervise;
 pub(crate) mod tier;
 
@@ -42,9 +43,9 @@ pub use forms::Identity;
 #[cfg(feature = "admin")]
 pub(crate) use inspect::Inspection;
 pub use read::Miss;
-pub(crate) use remote::Shared;
 #[cfg(feature = "snapshot")]
 pub(crate) use restore::{Moment, Portable, Portage, Undecodable};
+pub(crate) use shared::Shared;
 
 use self::measure::LoadTimes;
 use crate::clock::{COARSE_LAG, NEVER, Nanos};

@@ -3,19 +3,17 @@
 //! The memory in front keeps a value only while it is plainly fresh. Every decision about
 //! windows is made on what the store holds, so all processes make the same one.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
 use super::change::Change;
 use super::claim::{Claim, Purpose};
-use super::holders::{Holders, Holding};
-use super::measure::{Ended, LoadTimes};
+use super::holders::Holding;
 use super::seeker::{MAX_FAILURES, Means, Step, Then};
-use super::tier::{Address, Answer, Content, Ending, Found, Lease, Published, Question, Tier};
-use crate::Stats;
+use super::shared::Counts;
+use super::tier::{Address, Answer, Content, Ending, Found, Lease, Published, Question};
 use crate::clock::Nanos;
 use crate::error_rules::ErrorRules;
 use crate::executor;
@@ -23,7 +21,6 @@ use crate::flight::{Dependency, Landing, LoadId};
 use crate::memory::{Pause, Record};
 use crate::observe::EventKind;
 use crate::outcome::{Cacheable, Cached};
-use crate::sync::lock_std;
 
 /// How often the store is asked whether another process has finished its load.
 const FIRST_POLL: Duration = Duration::from_millis(2);
@@ -32,52 +29,6 @@ const LAST_POLL: Duration = Duration::from_millis(50);
 /// How long a call from inside another load waits for another process. Circles of loads
 /// cannot be seen across processes, so this is what breaks them.
 const MAX_NESTED_WAIT: Duration = Duration::from_secs(30);
-
-/// A cache's store.
-pub(crate) struct Shared<K, V> {
-    pub(crate) tier: Arc<dyn Tier<K, V>>,
-    pub(crate) local_ttl: Nanos,
-    counts: Counts,
-    holders: Holders,
-}
-
-/// What happens outside the shards' locks, and so is counted here.
-#[derive(Default)]
-struct Counts {
-    hits: AtomicU64,
-    stale_hits: AtomicU64,
-    negative_hits: AtomicU64,
-    loads: AtomicU64,
-    refreshes: AtomicU64,
-    failures: AtomicU64,
-    times: Mutex<LoadTimes>,
-}
-
-impl<K, V> Shared<K, V> {
-    #[cfg(feature = "store")]
-    pub(crate) fn new(tier: Arc<dyn Tier<K, V>>, local_ttl: Nanos) -> Self {
-        Self { tier, local_ttl, counts: Counts::default(), holders: Holders::default() }
-    }
-
-    /// The memory tier has counted each of the store's hits as a miss.
-    pub(super) fn add_stats(&self, stats: &mut Stats) {
-        let counts = &self.counts;
-        stats.store_hits = counts.hits.load(Relaxed).min(stats.misses);
-        stats.hits += stats.store_hits;
-        stats.misses -= stats.store_hits;
-        stats.stale_hits += counts.stale_hits.load(Relaxed);
-        stats.negative_hits += counts.negative_hits.load(Relaxed);
-        stats.loads = counts.loads.load(Relaxed);
-        stats.refreshes = counts.refreshes.load(Relaxed);
-        stats.load_failures = counts.failures.load(Relaxed);
-        lock_std(&counts.times).add_to(stats);
-        self.tier.add_stats(stats);
-    }
-
-    pub(super) fn add_load(&self, ended: Ended) {
-        lock_std(&self.counts.times).add(ended);
-    }
-}
 
 /// What a claim knows of the store.
 pub(super) struct Remote<V> {

@@ -164,6 +164,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
             NEVER if most != NEVER => None,
             date => moment.time_of(date.saturating_sub(entry.lifetime - lifetime)),
         };
+        let expires = expires.map(|expires| expires.min(moment.now.saturating_add(most)));
         let Some(expires) = expires.filter(|expires| expires.saturating_add(grace) > moment.now)
         else {
             return Ok(None);
@@ -174,7 +175,6 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         let mut tags = self.tags_for(&key, entry.tags.iter().map(|tag| tag.to_string()).collect());
         tags.sort_unstable();
         tags.dedup();
-        let expires = expires.min(moment.now.saturating_add(most));
         Ok(Some(Arrival { key, record, expires, heat: entry.heat, tags }))
     }
 

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::erased::Erased;
 use crate::engine::{Engine, EngineRef};
+use crate::paths::function_path;
 use crate::realm::Realm;
 use crate::sync::lock_std;
 use crate::type_map::TypeMap;
@@ -183,22 +184,4 @@ impl Pairing {
         );
         key
     }
-}
-
-/// The path of the function that a closure is in, with another last name if one is given.
-fn function_path(closure: &str, rename: Option<&str>) -> String {
-    let path = closure.trim_end_matches("::{{closure}}");
-    let Some(name) = rename else { return path.to_owned() };
-    let (mut depth, mut end) = (0, path.len());
-    for (at, character) in path.char_indices().rev() {
-        match character {
-            _ if path[..at].ends_with('\'') && path[at..].starts_with(&format!("{character}'")) => {
-            }
-            '>' if !path[..at].ends_with('-') => depth += 1,
-            '<' => (depth, end) = (depth - 1, at),
-            ':' if depth == 0 => return format!("{}{name}{}", &path[..=at], &path[end..]),
-            _ => {}
-        }
-    }
-    path.to_owned()
 }

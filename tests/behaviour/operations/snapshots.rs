@@ -66,6 +66,10 @@ fn a_date_set_back_or_an_unknown_age_adds_no_time() {
     assert_eq!(snapshot.load(&new).unwrap().entries, 1);
     scope.advance(secs(10));
     assert_eq!(keys(&new), [].into());
+    assert_eq!(
+        snapshot.load(&rows().ttl_from(|_| Duration::ZERO).build().unwrap()).unwrap().entries,
+        0
+    );
     snapshot.save(&timeless).unwrap();
     assert_eq!(snapshot.load(&new).unwrap().entries, 0);
 }

@@ -1,0 +1,57 @@
+//! What an engine keeps for its store: the tier, and the counts of what happens there.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use super::holders::Holders;
+use super::measure::{Ended, LoadTimes};
+use super::tier::Tier;
+use crate::Stats;
+use crate::clock::Nanos;
+use crate::sync::lock_std;
+
+/// A cache's store.
+pub(crate) struct Shared<K, V> {
+    pub(crate) tier: Arc<dyn Tier<K, V>>,
+    pub(crate) local_ttl: Nanos,
+    pub(super) counts: Counts,
+    pub(super) holders: Holders,
+}
+
+/// What happens outside the shards' locks, and so is counted here.
+#[derive(Default)]
+pub(super) struct Counts {
+    pub(super) hits: AtomicU64,
+    pub(super) stale_hits: AtomicU64,
+    pub(super) negative_hits: AtomicU64,
+    pub(super) loads: AtomicU64,
+    pub(super) refreshes: AtomicU64,
+    pub(super) failures: AtomicU64,
+    times: Mutex<LoadTimes>,
+}
+
+impl<K, V> Shared<K, V> {
+    #[cfg(feature = "store")]
+    pub(crate) fn new(tier: Arc<dyn Tier<K, V>>, local_ttl: Nanos) -> Self {
+        Self { tier, local_ttl, counts: Counts::default(), holders: Holders::default() }
+    }
+
+    /// The memory tier has counted each of the store's hits as a miss.
+    pub(super) fn add_stats(&self, stats: &mut Stats) {
+        let counts = &self.counts;
+        stats.store_hits = counts.hits.load(Relaxed).min(stats.misses);
+        stats.hits += stats.store_hits;
+        stats.misses -= stats.store_hits;
+        stats.stale_hits += counts.stale_hits.load(Relaxed);
+        stats.negative_hits += counts.negative_hits.load(Relaxed);
+        stats.loads = counts.loads.load(Relaxed);
+        stats.refreshes = counts.refreshes.load(Relaxed);
+        stats.load_failures = counts.failures.load(Relaxed);
+        lock_std(&counts.times).add_to(stats);
+        self.tier.add_stats(stats);
+    }
+
+    pub(super) fn add_load(&self, ended: Ended) {
+        lock_std(&self.counts.times).add(ended);
+    }
+}
