@@ -13,6 +13,14 @@ use tracing_subscriber::layer::SubscriberExt;
 
 use crate::support::*;
 
+/// While there is only one subscriber, a thread without it can turn a call site off for all.
+fn subscribe(subscriber: impl tracing::Subscriber + Send + Sync) -> impl Sized {
+    (
+        tracing::Dispatch::new(tracing_subscriber::registry()),
+        tracing::subscriber::set_default(subscriber),
+    )
+}
+
 #[tokio::test(start_paused = true)]
 async fn opentelemetry_gets_loads_as_children_and_background_refreshes_as_links() {
     #[cached(name = "traced", skip(origin), ttl = "100s", refresh_ahead = 0.5)]
@@ -22,7 +30,7 @@ async fn opentelemetry_gets_loads_as_children_and_background_refreshes_as_links(
     let exporter = InMemorySpanExporter::default();
     let provider = SdkTracerProvider::builder().with_simple_exporter(exporter.clone()).build();
     let layer = tracing_opentelemetry::layer().with_tracer(provider.tracer("test"));
-    let _subscriber = tracing::subscriber::set_default(tracing_subscriber::registry().with(layer));
+    let _subscriber = subscribe(tracing_subscriber::registry().with(layer));
     let (scope, origin) = world();
     Tracing::new().install();
 
@@ -62,9 +70,8 @@ impl Write for Lines {
 async fn failed_refreshes_and_stores_are_logged_every_ten_seconds_without_the_key() {
     let lines = Lines::default();
     let writer = lines.clone();
-    let _subscriber = tracing::subscriber::set_default(
-        tracing_subscriber::fmt().with_writer(move || writer.clone()).finish(),
-    );
+    let _subscriber =
+        subscribe(tracing_subscriber::fmt().with_writer(move || writer.clone()).finish());
     let (scope, origin) = world();
     let mock = Mock::new();
     mock.always(Some(Fault::Fail(ErrorKind::Refused)));

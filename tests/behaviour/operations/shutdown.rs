@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use memo_runtime::store::{Fault, Mock, SharedStore};
+use memo_runtime::store::{Fault, Mock, Options, SharedStore};
 use memo_runtime::{
     Cache, ErrorKind, Once, OnceError, OnceState, cached, shutdown, shutdown_blocking,
 };
@@ -58,8 +58,11 @@ async fn it_waits_for_a_once_body_and_then_for_its_record() {
 fn sync_code_waits_for_a_lease_to_be_given_back() {
     let (_scope, origin) = world();
     let mock = Mock::new();
-    let cache: Cache<u8, u64, Failure> =
-        Cache::builder().name("n").store(SharedStore::new(mock.clone())).build().unwrap();
+    let cache: Cache<u8, u64, Failure> = Cache::builder()
+        .name("n")
+        .store(SharedStore::with_options(mock.clone(), Options::default().timeout(secs(4))))
+        .build()
+        .unwrap();
     origin.replies(Reply::Down);
     mock.next([None, Some(Fault::Hang)]);
     assert!(cache.blocking().get_or_load(&1, || origin.load_blocking()).is_err());

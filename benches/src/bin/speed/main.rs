@@ -4,6 +4,7 @@ mod calls;
 mod contenders;
 mod extremes;
 mod many_functions;
+mod observed;
 mod size;
 mod stores;
 
@@ -21,6 +22,8 @@ struct Arguments {
 enum Benchmark {
     /// Hits on 1 and 2 threads.
     Hits,
+    /// Hits with an observer, and with `hot_keys`.
+    Observed,
     /// Evicting misses.
     Misses,
     /// A full cache with 90% and 75% hits, on 2 threads.
@@ -47,6 +50,7 @@ fn run(benchmark: Benchmark) -> Result<()> {
     let print = |figures: Vec<f64>| figures.iter().for_each(|figure| println!("{figure}"));
     match benchmark {
         Benchmark::Hits => calls::hits(),
+        Benchmark::Observed => observed::report(),
         Benchmark::Misses => calls::misses(),
         Benchmark::Mixed => calls::mixed(),
         Benchmark::Million => size::report(1)?,
@@ -67,6 +71,7 @@ fn main() -> Result<()> {
         Some(benchmark) => run(benchmark),
         None => [
             Hits,
+            Observed,
             Misses,
             Mixed,
             Million,
