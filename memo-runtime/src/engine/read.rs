@@ -45,7 +45,7 @@ pub(super) enum Use {
 
 impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     /// Returns a cached outcome, or what the call needs to go on.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn read<R, E, L>(
         &self,
         key: &L,
@@ -62,20 +62,22 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     }
 
     /// The usual hit, as a straight line: the key is where it is first looked for, and its
-    /// value is far from any deadline. Otherwise returns the hash. It is not inlined, so that
-    /// functions with the same types share its code.
-    #[inline(never)]
+    /// value is far from any deadline. Otherwise returns the hash.
+    ///
+    /// All of it is inlined where there is optimisation. The fewer instructions lie between two
+    /// hits, the more their waits for memory overlap.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn plain_hit(&self, key: &impl Lookup<Key = K>) -> Result<V, u64> {
         let (hash, horizon) = (self.hash(key), self.horizon.load(Relaxed));
         if horizon == NEVER || bypassed() {
             return Err(hash);
         }
-        let mut reading = self.memory.read();
+        let (mut reading, mut far) = (self.memory.read(), NEVER);
+        let read_clock = || far = clock::rough::bound().saturating_add(horizon);
         if let Some(Entry { header, record: Record::Value(_, value), .. }) =
-            reading.glance(hash, |stored| key.matches(stored))
+            reading.glance(hash, read_clock, |stored| key.matches(stored))
             && let expires = header.expires()
-            && let due = expires.saturating_sub(horizon)
-            && (expires == NEVER || due > clock::rough::bound() || due > clock::coarse())
+            && (expires >= far || expires.saturating_sub(horizon) > clock::coarse())
         {
             let value = value.clone();
             reading.count_hit(None);

@@ -50,11 +50,14 @@ impl Index {
         self.probe(hash, |bucket, lane| accept(bucket.slots[lane].load(Ordering::SeqCst)))
     }
 
-    /// The first slot that [`Index::find`] would offer from the hash's own bucket.
-    #[inline]
-    pub(super) fn first_candidate(&self, hash: u32) -> Option<SlotId> {
+    /// The first slot that [`Index::find`] would offer from the hash's own bucket. `meanwhile` runs
+    /// as that bucket is on its way from memory.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn first_candidate(&self, hash: u32, meanwhile: impl FnOnce()) -> Option<SlotId> {
         let bucket = self.buckets.get(self.home(hash))?;
-        let lane = lowest_lane(candidates(bucket.control.load(Ordering::SeqCst), hash));
+        let control = bucket.control.load(Ordering::SeqCst);
+        meanwhile();
+        let lane = lowest_lane(candidates(control, hash));
         Some(bucket.slots.get(lane)?.load(Ordering::SeqCst))
     }
 

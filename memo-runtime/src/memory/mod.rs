@@ -229,10 +229,17 @@ fn next_step() -> Nanos {
 
 impl<K, V, S> Reading<'_, K, V, S> {
     /// [`Reading::access`] for the first place that the key may be in, where most keys are.
-    #[inline]
-    pub(crate) fn glance(&self, hash: u64, matches: impl Fn(&K) -> bool) -> Option<&Entry<K, V>> {
-        let (entry, tick) =
-            self.reading.first_candidate(hash).filter(|(entry, _)| matches(&entry.key))?;
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn glance(
+        &self,
+        hash: u64,
+        meanwhile: impl FnOnce(),
+        matches: impl Fn(&K) -> bool,
+    ) -> Option<&Entry<K, V>> {
+        let (entry, tick) = self
+            .reading
+            .first_candidate(hash, meanwhile)
+            .filter(|(entry, _)| matches(&entry.key))?;
         entry.header.touch(Tick(tick.load(Relaxed)));
         Some(entry)
     }

@@ -210,12 +210,12 @@ impl<T: Hashed, P, S> Reading<'_, T, P, S> {
     }
 
     /// The first item that [`Reading::find`] would try.
-    #[inline]
-    pub(super) fn first_candidate(&self, hash: u64) -> Option<(&T, &P)> {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn first_candidate(&self, hash: u64, meanwhile: impl FnOnce()) -> Option<(&T, &P)> {
         let shard = &self.table.shards[self.table.shard_of(hash)];
         // SAFETY: as in `find`.
         let view = unsafe { &*shard.view.load(Ordering::SeqCst) };
-        let slot = view.index.first_candidate(hash as u32)?;
+        let slot = view.index.first_candidate(hash as u32, meanwhile)?;
         // SAFETY: the slot was in the index, so it is filled (1), and outlives the visit.
         Some((unsafe { &*view.address(slot) }, &shard.public))
     }

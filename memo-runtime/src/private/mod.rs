@@ -75,7 +75,7 @@ pub fn is_forced<K, V>(engine: &Engine<K, V>) -> bool {
 /// type for the compiler to say more about.
 impl<R: Outcome<V, E>, V: Cacheable, E> Returns<R, V, E> {
     /// The cache of the instantiation that the closure `marker` belongs to.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn engine<M, K: Cacheable>(
         self,
         site: &'static Site,
@@ -88,7 +88,7 @@ impl<R: Outcome<V, E>, V: Cacheable, E> Returns<R, V, E> {
     }
 
     /// Reads, unless the call is forced.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn read<L: Lookup>(
         self,
         engine: &Engine<L::Key, V>,

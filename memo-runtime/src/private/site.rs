@@ -63,7 +63,7 @@ impl Site {
     }
 
     /// The cache of the instantiation that `M` belongs to, made on first use.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn engine<M, K: Cacheable, V: Cacheable, E>(
         &'static self,
         pairing: Option<Pairing>,

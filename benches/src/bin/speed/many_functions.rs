@@ -97,7 +97,7 @@ pub fn compile_time() -> Result<()> {
         // The dependencies first.
         build(&project, command, ATTRIBUTES[0], 0)?;
         let mut seconds = [Vec::new(), Vec::new()];
-        for _ in 0..3 {
+        for _ in 0..if command.contains(&"--release") { 1 } else { 3 } {
             for (seconds, attribute) in seconds.iter_mut().zip(ATTRIBUTES) {
                 seconds.push(build(&project, command, attribute, 200)?);
             }
