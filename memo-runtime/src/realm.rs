@@ -20,8 +20,8 @@ pub(crate) struct Realm {
     pub(crate) seeded: Option<std::sync::Mutex<fastrand::Rng>>,
     pub(crate) tags: TagRegistry,
     pub(crate) caches: Registry,
-    /// The paths by which functions are known in stores.
-    pub(crate) paths: std::sync::Mutex<std::collections::BTreeSet<String>>,
+    /// The paths by which functions are known in stores, each with its place there.
+    pub(crate) paths: std::sync::Mutex<std::collections::BTreeSet<(String, String)>>,
     pub(crate) observers: Observers,
     pub(crate) pending: Pending,
     #[cfg(feature = "snapshot")]

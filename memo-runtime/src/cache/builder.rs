@@ -123,10 +123,17 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         self
     }
 
-    /// Whether it has a store, in which nothing but its function's path tells it from others.
-    pub(crate) fn is_known_by_path(&self) -> bool {
-        let Plain { settings, is_named, type_arguments, .. } = &self.plain;
-        settings.store && (!is_named || type_arguments.contains("{{closure}}"))
+    /// Where in which store its entries are, unless it has none or a `name` says whom it shares with.
+    pub(crate) fn unchosen_place(&self) -> Option<String> {
+        // Each instantiation may open the same store anew.
+        if self.plain.type_arguments.contains("{{closure}}") {
+            return self.plain.settings.store.then(String::new);
+        }
+        #[cfg(feature = "store")]
+        if !self.plain.is_named {
+            return self.sharing.place();
+        }
+        None
     }
 
     /// The name in logs, errors and store keys.

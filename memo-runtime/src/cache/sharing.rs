@@ -157,6 +157,12 @@ impl<K, V> Sharing<K, V> {
         self.store = Some((store.to_store(), |prefix, key| QueryKey::with_prefix(prefix, key)));
     }
 
+    /// The store, its namespace and the version.
+    pub(super) fn place(&self) -> Option<String> {
+        let store = self.store.as_ref()?.0.as_ref().ok()?;
+        Some(format!("{} {}", store.identity(), self.version))
+    }
+
     /// Empty without a store.
     pub(super) fn namespace(&self) -> String {
         let store = self.store.as_ref().and_then(|(store, _)| store.as_ref().ok());

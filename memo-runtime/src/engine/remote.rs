@@ -279,6 +279,8 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         else {
             return false;
         };
+        // Those who wait for its flight wait for the holder too.
+        let _inside = self.ticket.map(|_| self.load.enter());
         remote.dependency = Dependency::on(holder);
         remote.dependency.is_none()
     }

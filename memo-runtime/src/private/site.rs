@@ -145,10 +145,11 @@ fn build<K: Cacheable, V: Cacheable, E>(
     configure: Configure<K, V, E>,
 ) -> Arc<Engine<K, V>> {
     let builder = configure(CacheBuilder::new(path.to_owned()).instantiated_as(path));
-    let is_known_by_path = builder.is_known_by_path();
+    let place = builder.unchosen_place();
     let engine = builder.into_engine().unwrap_or_else(|error| panic!("{path}: {error}"));
     assert!(
-        !is_known_by_path || lock_std(&Realm::current().paths).insert(path.to_owned()),
+        place
+            .is_none_or(|place| lock_std(&Realm::current().paths).insert((path.to_owned(), place))),
         "{path}: another function or instantiation has the same path, so they would share entries in a store; give functions a `name`, and pass a named function in place of a closure"
     );
     engine

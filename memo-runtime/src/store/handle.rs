@@ -334,6 +334,11 @@ impl SharedStore {
         io::spawn(self.base.realm.pending.track(Work::Write, write));
     }
 
+    /// The same for its clones and wrappers, and for no other store that is alive.
+    pub(crate) fn identity(&self) -> String {
+        format!("{:p} {}", self.base, self.namespace)
+    }
+
     /// As people read it.
     pub(crate) fn namespace_name(&self) -> String {
         unescape(self.namespace.trim_end_matches(':'))

@@ -15,13 +15,13 @@ use super::op::Effect;
 use super::open::bad_url;
 use super::per_runtime::PerRuntime;
 use super::url::Url;
-use super::{Action, Op, Options, Reply, Retention, Store, core_through_execute};
+use super::{Action, Op, Reply, Retention, Store, core_through_execute};
 use crate::query_key::digest;
 use crate::sync::lock_std;
 use crate::{Error, ErrorKind};
 
 /// What fits in a server's default item of 1 MiB, beside a key and the item's own header.
-const MAX_VALUE_SIZE: usize = (1 << 20) - 1024;
+pub(super) const MAX_VALUE_SIZE: usize = (1 << 20) - 1024;
 const MAX_KEY: usize = 250;
 /// The server reads a longer expiry as a date.
 const MAX_RELATIVE: u64 = 30 * 86_400;
@@ -50,7 +50,8 @@ struct Pool {
 
 impl Memcached {
     /// Spreads keys over `servers`, which every process must name alike, in any order.
-    /// `connect` is given one of those names.
+    /// `connect` is given one of those names. Set `max_value_size` to what the servers take: one
+    /// that refuses a value drops the old one.
     pub fn with_connector<F>(
         servers: impl IntoIterator<Item = String>,
         connect: impl Fn(&str) -> F + Send + Sync + 'static,
@@ -250,10 +251,6 @@ fn group_of(key: &str) -> &str {
 
 impl Store for Memcached {
     core_through_execute!();
-
-    fn defaults(&self) -> Options {
-        Options::default().max_value_size(MAX_VALUE_SIZE)
-    }
 
     async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
         let keys: Vec<_> = ops.iter().map(|op| legal(&op.key)).collect();

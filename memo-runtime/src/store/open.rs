@@ -43,8 +43,8 @@ impl Options {
         self
     }
 
-    /// The most bytes of a value, encoded or decompressed. Default: 16 MiB, or for
-    /// Memcached just under 1 MiB.
+    /// The most bytes of a value, encoded or decompressed. Default: 16 MiB, or for a
+    /// Memcached URL just under 1 MiB.
     pub fn max_value_size(mut self, bytes: usize) -> Self {
         self.max_value_size = Some(bytes);
         self
@@ -128,6 +128,8 @@ pub fn open_with(url: &str, options: Options) -> Result<SharedStore, Error> {
         }
         #[cfg(feature = "memcached")]
         "memcached" | "memcache" => {
+            let options =
+                options.or(&Options::default().max_value_size(super::memcached::MAX_VALUE_SIZE));
             Ok(SharedStore::with_options(super::Memcached::from_url(rest)?, options))
         }
         other => Err(

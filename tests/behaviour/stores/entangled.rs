@@ -42,6 +42,43 @@ fn instantiations_that_a_store_cannot_tell_apart_are_refused() {
     assert_eq!([apply(|| 1), apply(|| 2)], [1, 2]);
 }
 
+#[test]
+fn functions_with_one_path_are_refused_only_in_one_place() {
+    static STORE: LazyLock<SharedStore> = LazyLock::new(|| store::open("memory:").unwrap());
+    macro_rules! twin {
+        ($version:literal, $value:literal) => {{
+            #[cached(store = STORE, version = $version)]
+            fn twin() -> u8 {
+                $value
+            }
+            std::panic::catch_unwind(twin).ok()
+        }};
+    }
+    assert_eq!([twin!(1, 10), twin!(2, 20), twin!(1, 30)], [Some(10), Some(20), None]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_that_comes_round_to_its_key_does_not_wait_for_a_call_that_waits_for_it() {
+    #[cached(store = store::open("memory:"), ttl = "100s", refresh_ahead = 0.5, skip(origin))]
+    async fn row(origin: Origin) -> Row {
+        match origin.load().await {
+            Ok(Some(2)) => Box::pin(row(origin)).await,
+            other => other,
+        }
+    }
+    let (scope, origin) = world();
+    assert_eq!(start(row(origin.clone())).await.0.await.unwrap(), Ok(Some(1)));
+    scope.advance(secs(60));
+    origin.replies(Reply::Hold);
+    assert_eq!(start(row(origin.clone())).await.answer().await, Ok(Some(1)));
+    scope.advance(secs(60));
+    let late = start(row(origin.clone())).await;
+    origin.replies(Reply::Value);
+    origin.release(2, Reply::Value).await;
+    polled().await;
+    assert!(late.answer().await.is_ok());
+}
+
 /// Waiting for its own lease would end in 30 seconds, with this many requests.
 const POLLING: u64 = 100;
 

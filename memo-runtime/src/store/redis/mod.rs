@@ -92,13 +92,13 @@ impl Redis {
     /// other work has it checked first.
     async fn with<T, F>(
         &self,
-        is_idempotent: bool,
+        unrepeatable: Option<&Op>,
         work: impl Fn(Connection) -> F,
     ) -> Result<T, Error>
     where
         F: Future<Output = RedisResult<T>>,
     {
-        let mut may_retry = is_idempotent;
+        let mut may_retry = unrepeatable.is_none();
         loop {
             let checkout = self.connections.checkout();
             may_retry &= checkout.connection.initialized();
@@ -106,11 +106,12 @@ impl Redis {
                 async || Ok((self.topology.connect().await?, AtomicU64::new(clock::coarse())));
             let (connection, last_use) =
                 checkout.connection.get_or_try_init(connect).await.map_err(translate)?;
-            if !is_idempotent
+            // A cluster would send a PING to every master, and wait for a frozen one.
+            if let Some(op) = unrepeatable
                 && last_use.load(Relaxed) + IDLE < clock::coarse()
                 && connection
                     .clone()
-                    .command(&redis::cmd("PING"))
+                    .command(redis::cmd("EXISTS").arg(&op.key))
                     .await
                     .is_err_and(|error| error.is_io_error())
             {
@@ -131,7 +132,7 @@ impl Redis {
     }
 
     async fn command(&self, command: &Cmd) -> Result<Value, Error> {
-        self.with(true, |connection| connection.command(command)).await
+        self.with(None, |connection| connection.command(command)).await
     }
 
     /// Pub/sub knows nothing of database numbers, so the name has it.
@@ -176,12 +177,12 @@ impl Store for Redis {
                 .map(|(op, value)| commands::reply(op, value))
                 .collect::<RedisResult<Vec<_>>>()
         };
-        self.with(ops.iter().all(Op::is_idempotent), run).await?.into_iter().collect()
+        self.with(ops.iter().find(|op| !op.is_idempotent()), run).await?.into_iter().collect()
     }
 
     async fn scan(&self, prefix: &str, cursor: Option<String>) -> Result<Page, Error> {
         let cursor = cursor.as_deref();
-        self.with(true, |connection| async move {
+        self.with(None, |connection| async move {
             match connection {
                 Connection::Server(mut server) => commands::page(
                     server.req_packed_command(&commands::scan(prefix, cursor)).await?,
