@@ -23,7 +23,7 @@ pub(crate) const LIFETIME: Nanos = 1_000 * MILLISECOND;
 /// The bound, with the date's second in place of its low half. [`NEVER`] if there is none.
 static READING: Padded<AtomicU64> = Padded(AtomicU64::new(NEVER));
 
-/// A time that is 2 to 7 seconds after now, or [`NEVER`] where that would be no faster.
+/// A time that is 1 to 12 seconds after now, or [`NEVER`] where that would be no faster.
 #[inline]
 pub(crate) fn bound() -> Nanos {
     second().map_or(NEVER, |second| match READING.0.load(Relaxed) {
