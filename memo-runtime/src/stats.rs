@@ -58,6 +58,7 @@ pub struct Stats {
 
 /// Whether a store's circuit breaker lets requests through. Worse states are greater.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
 pub enum BreakerState {
     /// It does, or there is no store.
     #[default]

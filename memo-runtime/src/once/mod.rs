@@ -27,7 +27,7 @@ pub use self::handle::{BlockingOnceHandle, OnceHandle};
 pub use self::ledger::{Arguments, OnceState};
 use self::ledger::{Begun, Ledger, Permit};
 #[cfg(feature = "store")]
-pub(crate) use self::stored::{clear, fingerprint};
+pub(crate) use self::stored::{Pulse, clear, fingerprint, pulse};
 use crate::Cacheable;
 use crate::executor::{self, block_on};
 use crate::pending::Work;

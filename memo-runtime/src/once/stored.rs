@@ -106,14 +106,11 @@ impl<K: Cacheable, V: Cacheable> Stored<K, V> {
                     .then(|| self.coding.codec.decode(payload, &self.store.context(key)).ok());
                 return Ok(Found::Done(record, value.flatten()));
             }
-            if self.store.has(&record.lease_key(key)).await? {
-                return Ok(Found::Running(record));
-            }
-            // A run that has just ended has no lease either.
-            bytes = self.store.one(Op::get(key)).await?.into_value()?;
-            if bytes.as_ref() == Some(&current) {
-                return Ok(Found::Abandoned(record, current));
-            }
+            bytes = match pulse(&self.store, key, &record, &current).await? {
+                Pulse::Running => return Ok(Found::Running(record)),
+                Pulse::Abandoned => return Ok(Found::Abandoned(record, current)),
+                Pulse::Changed(newer) => newer,
+            };
         }
     }
 
@@ -185,6 +182,28 @@ impl<K: Cacheable, V: Cacheable> Ledger<K, V> for Stored<K, V> {
     fn clear<'a>(&'a self, key: &'a K) -> Asking<'a, bool> {
         Box::pin(async { clear(&self.store, &self.key(key)?).await })
     }
+}
+
+/// What has become of a run whose record was read as running.
+pub(crate) enum Pulse {
+    Running,
+    Abandoned,
+    /// The key now holds this.
+    Changed(Option<Bytes>),
+}
+
+pub(crate) async fn pulse(
+    store: &SharedStore,
+    key: &str,
+    record: &Record,
+    bytes: &Bytes,
+) -> Result<Pulse, Error> {
+    if store.has(&record.lease_key(key)).await? {
+        return Ok(Pulse::Running);
+    }
+    // A run that has just ended has no lease either.
+    let now = store.one(Op::get(key)).await?.into_value()?;
+    Ok(if now.as_ref() == Some(bytes) { Pulse::Abandoned } else { Pulse::Changed(now) })
 }
 
 /// Removes a record unless its body is running, and tells whether there was one.

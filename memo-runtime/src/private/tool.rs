@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use crate::clock::NEVER;
 use crate::once::record::{self, Record, Stage};
+use crate::once::{Pulse, pulse};
 pub use crate::query_key::parse::{OwnKey, Role};
 use crate::shared::envelope::{Header, Kind};
 use crate::shared::tokens::{digest_of, tag_key};
@@ -51,12 +52,10 @@ pub async fn open(
                 Envelope { value: Some((record.codec, bytes.slice_ref(payload))), ..plain("done") }
             }
             Stage::DoneWithoutValue => plain("done without a value"),
-            Stage::Running if store.has(&record.lease_key(key.key)).await? => plain("running"),
-            Stage::Running => match store.get(key.key).await? {
-                // A run that has just ended has no lease either.
-                Some(newer) if newer != *bytes => return Box::pin(open(store, key, &newer)).await,
-                Some(_) => plain("abandoned"),
-                None => plain("running"),
+            Stage::Running => match pulse(store, key.key, &record, bytes).await? {
+                Pulse::Running | Pulse::Changed(None) => plain("running"),
+                Pulse::Abandoned => plain("abandoned"),
+                Pulse::Changed(Some(newer)) => return Box::pin(open(store, key, &newer)).await,
             },
         }));
     }

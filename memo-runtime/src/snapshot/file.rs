@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, BufWriter, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::path::Path;
 use std::time::Duration;
 
@@ -33,9 +33,8 @@ pub(super) fn replace(
 ) -> io::Result<()> {
     let (folder, prefix) = beside(path);
     let mut new = tempfile::Builder::new().prefix(&prefix).suffix(SUFFIX).tempfile_in(folder)?;
-    let mut writer = BufWriter::with_capacity(1 << 16, new.as_file_mut());
-    write(&mut writer)?;
-    writer.into_inner()?.sync_all()?;
+    write(new.as_file_mut())?;
+    new.as_file().sync_all()?;
     new.persist(path)?;
     // The rename lasts only once the folder is on disk. Elsewhere a folder cannot be opened.
     if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }

@@ -97,6 +97,25 @@ async fn failed_refreshes_and_stores_are_logged_every_ten_seconds_without_the_ke
 }
 
 #[test]
+fn tracing_gets_events_and_hits_only_on_request() {
+    for hits in [false, true] {
+        let lines = Lines::default();
+        let writer = lines.clone();
+        let subscriber = tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE);
+        let _subscriber = subscribe(subscriber.with_writer(move || writer.clone()).finish());
+        let _scope = world();
+        Tracing::new().hits(hits).install();
+        let cache: Cache<String, u8> = Cache::builder().build().unwrap();
+        assert_eq!([1, 2].map(|value| cache.blocking().get_or_load("secret", || value)), [1, 1]);
+        cache.blocking().invalidate_all().unwrap();
+        let text = String::from_utf8(lines.0.lock().unwrap().clone()).unwrap();
+        let counts = [" miss ", " load ", " removal ", " hit ", "secret"]
+            .map(|word| text.matches(word).count());
+        assert_eq!(counts, [1, 1, 1, usize::from(hits), 0], "{text}");
+    }
+}
+
+#[test]
 fn prometheus_gets_counts_that_never_go_back() {
     let recorder = PrometheusBuilder::new().build_recorder();
     let (_scope, _recorder) = (world(), metrics::set_default_local_recorder(&recorder));
