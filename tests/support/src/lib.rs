@@ -2,7 +2,7 @@
 
 pub mod redis;
 
-use std::net::TcpListener;
+use std::net::TcpStream;
 use std::path::Path;
 use std::process::{Child, Command};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -26,12 +26,16 @@ pub fn write_certificate(folder: &Path, name: &str) {
 }
 
 /// A port that is free now, and that no other test of this run is given.
+///
+/// It is tried by connecting, not by listening. A child that another test is starting has a copy
+/// of every socket until it runs its program, so a trial listener can outlive this call, and be
+/// taken for the server that is still to start.
 pub fn free_port() -> u16 {
     static TAKEN: Mutex<Vec<u16>> = Mutex::new(Vec::new());
     loop {
         // Below the range that the system draws from for outgoing connections.
         let (port, mut taken) = (fastrand::u16(10_000..30_000), TAKEN.lock().unwrap());
-        if !taken.contains(&port) && TcpListener::bind(("127.0.0.1", port)).is_ok() {
+        if !taken.contains(&port) && TcpStream::connect(("127.0.0.1", port)).is_err() {
             taken.push(port);
             return port;
         }
