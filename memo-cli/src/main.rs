@@ -59,11 +59,12 @@ async fn run(arguments: Arguments) -> Result<Outcome> {
     let url = arguments.store.filter(|url| !url.trim().is_empty());
     let url = url.context("no store: pass `--store URL`, or set MEMO_STORE")?;
     ensure!(!arguments.timeout.is_zero(), "`--timeout` must be longer than zero");
-    let is_sqlite = url.trim().to_ascii_lowercase().starts_with("sqlite");
+    let url = memo_runtime::__private::tool::unquoted(&url)?;
+    let is_sqlite = url.to_ascii_lowercase().starts_with("sqlite");
     // A mistyped path would be a new, empty store.
     let url = match is_sqlite && !matches!(arguments.command, Command::Set { .. }) {
-        true => format!("{}{}create=false", url.trim(), if url.contains('?') { '&' } else { '?' }),
-        false => url,
+        true => format!("{url}{}create=false", if url.contains('?') { '&' } else { '?' }),
+        false => url.to_owned(),
     };
     // The application may have raised its own limit.
     let options = Options::default().timeout(arguments.timeout).max_value_size(512 << 20);

@@ -13,6 +13,8 @@ use memo_options::{Given, Violation};
 pub struct Error {
     kind: ErrorKind,
     message: Cow<'static, str>,
+    /// One of the store's servers failed, and others still work.
+    pub(crate) is_partial: bool,
 }
 
 /// What kind of [`Error`] it is.
@@ -42,7 +44,7 @@ pub enum ErrorKind {
 impl Error {
     /// For a custom store. The message goes into logs, so keep keys, values and passwords out.
     pub fn new(kind: ErrorKind, message: impl Into<Cow<'static, str>>) -> Self {
-        Self { kind, message: message.into() }
+        Self { kind, message: message.into(), is_partial: false }
     }
 
     /// What kind it is.

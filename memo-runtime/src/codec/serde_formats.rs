@@ -7,24 +7,32 @@ use super::depth::Limited;
 use super::{Codec, CodecError, Context};
 use crate::query_key::canonical::{self, Order};
 
-/// Encodes with `write`, and makes sure that the bytes give the value back.
-fn encode_checked<V: Serialize, E>(
+/// A way to encode. `None` if the value cannot be serialized so.
+type Write<V> = fn(&V) -> Option<Vec<u8>>;
+
+/// Encodes in the first of a format's ways whose bytes give the value back.
+fn encode_checked<V: Serialize>(
     codec: &impl Codec<V>,
     value: &V,
     context: &Context<'_>,
-    write: impl FnOnce(&V) -> Result<Vec<u8>, E>,
+    ways: &[Write<V>],
 ) -> Result<Vec<u8>, CodecError> {
     // First, because it stops at the depth limit and the formats do not.
     let before = blake3::hash(&canonical::encode(value, Order::Ignored)?);
-    let bytes = write(value).map_err(|_| CodecError::unserializable())?;
-    context.check_size(bytes.len())?;
-    let decoded = codec.decode(&bytes, context).map_err(|_| CodecError::changed())?;
-    let after = blake3::hash(&canonical::encode(&decoded, Order::Ignored)?);
-    if before == after { Ok(bytes) } else { Err(CodecError::changed()) }
+    for write in ways {
+        let bytes = write(value).ok_or_else(CodecError::unserializable)?;
+        context.check_size(bytes.len())?;
+        if let Ok(decoded) = codec.decode(&bytes, context)
+            && before == blake3::hash(&canonical::encode(&decoded, Order::Ignored)?)
+        {
+            return Ok(bytes);
+        }
+    }
+    Err(CodecError::changed())
 }
 
 macro_rules! serde_codec {
-    ($(#[$attribute:meta])* $name:ident = $id:literal, $write:expr, $read:ident) => {
+    ($(#[$attribute:meta])* $name:ident = $id:literal, $ways:expr, $read:ident) => {
         $(#[$attribute])*
         #[derive(Debug, Clone, Copy, Default)]
         pub struct $name;
@@ -36,7 +44,7 @@ macro_rules! serde_codec {
             }
 
             fn encode(&self, value: &V, context: &Context<'_>) -> Result<Vec<u8>, CodecError> {
-                encode_checked(self, value, context, $write)
+                encode_checked(self, value, context, &$ways)
             }
 
             fn decode(&self, bytes: &[u8], context: &Context<'_>) -> Result<V, CodecError> {
@@ -50,11 +58,28 @@ macro_rules! serde_codec {
 serde_codec! {
     /// The default: MessagePack with named fields, so that fields can be added and reordered,
     /// and `flatten`, untagged enums and `serde_json::Value` work.
-    MessagePack = 1, rmp_serde::to_vec_named, read_message_pack
+    MessagePack = 1, message_pack_ways(), read_message_pack
 }
 
-fn read_message_pack<'de, T: Deserialize<'de>>(mut bytes: &[u8]) -> Option<T> {
-    T::deserialize(&mut rmp_serde::Deserializer::new(&mut bytes)).ok().filter(|_| bytes.is_empty())
+/// Types such as `IpAddr` and `Uuid` have a compact form and a text form. Inside `flatten` or an
+/// untagged enum serde reads only the text form, so a value that needs it has it throughout.
+fn message_pack_ways<V: Serialize>() -> [Write<V>; 2] {
+    let as_text: Write<V> = |value| {
+        let mut serializer =
+            rmp_serde::Serializer::new(Vec::new()).with_struct_map().with_human_readable();
+        value.serialize(&mut serializer).ok().map(|()| serializer.into_inner())
+    };
+    [|value| rmp_serde::to_vec_named(value).ok(), as_text]
+}
+
+fn read_message_pack<'de, T: Deserialize<'de>>(bytes: &[u8]) -> Option<T> {
+    let (mut compact, mut text) = (bytes, bytes);
+    let value = T::deserialize(&mut rmp_serde::Deserializer::new(&mut compact));
+    value.ok().filter(|_| compact.is_empty()).or_else(|| {
+        let value =
+            T::deserialize(&mut rmp_serde::Deserializer::new(&mut text).with_human_readable());
+        value.ok().filter(|_| text.is_empty())
+    })
 }
 
 /// [`MessagePack`] for any type that a probe takes for deserializable. One that must borrow, as
@@ -69,7 +94,7 @@ impl<V: Serialize + Deserialize<'static>> Codec<V> for StaticPack {
     }
 
     fn encode(&self, value: &V, context: &Context<'_>) -> Result<Vec<u8>, CodecError> {
-        encode_checked(self, value, context, rmp_serde::to_vec_named)
+        encode_checked(self, value, context, &message_pack_ways())
     }
 
     fn decode(&self, bytes: &[u8], _: &Context<'_>) -> Result<V, CodecError> {
@@ -81,7 +106,7 @@ impl<V: Serialize + Deserialize<'static>> Codec<V> for StaticPack {
 serde_codec! {
     /// bincode 2: compact, but without names. It refuses `flatten`, untagged enums and
     /// `skip_serializing_if`, and any change of the type needs a new `version`.
-    Bincode = 2, |value| bincode::serde::encode_to_vec(value, bincode::config::standard()), read_bincode
+    Bincode = 2, [|value| bincode::serde::encode_to_vec(value, bincode::config::standard()).ok()], read_bincode
 }
 
 #[cfg(feature = "bincode")]
@@ -95,7 +120,7 @@ fn read_bincode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
 #[cfg(feature = "json")]
 serde_codec! {
     /// JSON, for values that people read in the store.
-    Json = 3, serde_json::to_vec, read_json
+    Json = 3, [|value| serde_json::to_vec(value).ok()], read_json
 }
 
 #[cfg(feature = "json")]

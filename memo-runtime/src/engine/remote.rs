@@ -30,6 +30,10 @@ const LAST_POLL: Duration = Duration::from_millis(50);
 /// cannot be seen across processes, so this is what breaks them.
 const MAX_NESTED_WAIT: Duration = Duration::from_secs(30);
 
+/// How long a call goes on asking while nobody has the lease and it cannot get it either: the
+/// entry keeps changing, or the store's reads do not show its writes.
+const MAX_UNSETTLED: Duration = Duration::from_secs(1);
+
 /// What a claim knows of the store.
 pub(super) struct Remote<V> {
     pub(super) hash: u64,
@@ -48,6 +52,8 @@ pub(super) struct Remote<V> {
     holders: (u128, u8),
     is_polling: bool,
     waited: Duration,
+    /// How long it had waited when it last saw somebody's lease.
+    saw_holder_at: Duration,
 }
 
 impl<V> Remote<V> {
@@ -64,6 +70,7 @@ impl<V> Remote<V> {
             holders: (0, 0),
             is_polling: false,
             waited: Duration::ZERO,
+            saw_holder_at: Duration::ZERO,
         })
     }
 
@@ -216,12 +223,17 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
                 if let Some(holder) = holder.filter(|&holder| holder != remote.holders.0) {
                     remote.holders = (holder, remote.holders.1.saturating_add(1));
                 }
+                if holder.is_some() {
+                    remote.saw_holder_at = remote.waited;
+                }
                 let (holders, waited) = (remote.holders.1, remote.waited);
+                let is_unsettled = waited - remote.saw_holder_at > MAX_UNSETTLED;
                 match old {
                     Some(old) if patience.is_none_or(|patience| waited >= patience) => {
                         Step::Done(Cached::Value(self.serve(old)))
                     }
                     None if holders > MAX_FAILURES
+                        || is_unsettled
                         || self.would_wait_for_itself()
                         || waited > MAX_NESTED_WAIT && LoadId::is_inside_any() =>
                     {

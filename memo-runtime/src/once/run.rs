@@ -72,9 +72,20 @@ impl<K: Cacheable, V: Cacheable> Run<K, V> {
         }
     }
 
-    /// A set, so that a holder which was slow gets its lease back.
     fn lease(&self) -> Op {
         Op::set(self.record.lease_key(&self.key), Bytes::new(), Some(self.ledger.rules.lease))
+    }
+
+    /// A store that is full refuses a set and still takes an expiry. So the lease is set only if
+    /// it has lapsed, which gives it back to a holder that was slow.
+    async fn renew(&self) -> Result<(), Error> {
+        let ledger = &self.ledger;
+        let lease = Op::expire(self.record.lease_key(&self.key), Some(ledger.rules.lease));
+        let keep = Op::extend(&*self.key, Expected::head_of(&self.bytes), ledger.running_ttl());
+        if ledger.store.execute(&[lease, keep]).await?[0] != Reply::Done(true) {
+            ledger.store.one(self.lease()).await?;
+        }
+        Ok(())
     }
 
     fn end_lease(&self) {
@@ -138,8 +149,10 @@ async fn renew<K: Cacheable, V: Cacheable>(run: Weak<Run<K, V>>, period: Duratio
     loop {
         tokio::time::sleep(pause).await;
         let Some(run) = run.upgrade() else { return };
-        let keep = Op::extend(&*run.key, Expected::head_of(&run.bytes), run.ledger.running_ttl());
-        let renewed = run.ledger.store.execute(&[run.lease(), keep]).await;
+        let renewed = run.renew().await;
+        if renewed.as_ref().is_err_and(|error| error.kind() == ErrorKind::Closed) {
+            return;
+        }
         if let (Err(error), true) = (&renewed, pause == period) {
             tracing::warn!(once = run.ledger.name, %error, "a lease is not renewed, so its run may be taken for abandoned");
         }

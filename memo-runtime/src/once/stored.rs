@@ -97,6 +97,7 @@ impl<K: Cacheable, V: Cacheable> Stored<K, V> {
 
     async fn read(&self, key: &str) -> Result<Found<V>, OnceError> {
         let mut bytes = self.store.one(Op::get(key)).await?.into_value()?;
+        let mut retries = self.store.retries();
         loop {
             let Some(current) = bytes else { return Ok(Found::Nothing) };
             let (record, payload) = Record::open(key, &current).ok_or(OnceError::Unreadable)?;
@@ -111,6 +112,7 @@ impl<K: Cacheable, V: Cacheable> Stored<K, V> {
                 Pulse::Abandoned => return Ok(Found::Abandoned(record, current)),
                 Pulse::Changed(newer) => newer,
             };
+            retries.pause().await?;
         }
     }
 
@@ -124,6 +126,7 @@ impl<K: Cacheable, V: Cacheable> Stored<K, V> {
         let arguments =
             arguments.get::<Result<[u8; 32], CodecError>>().expect("a store is given fingerprints");
         let (key, arguments) = (self.key(key)?, arguments.clone().map_err(Error::from)?);
+        let mut retries = self.store.retries();
         loop {
             let replaces = match self.read(&key).await? {
                 Found::Done(record, _) | Found::Running(record) | Found::Abandoned(record, _)
@@ -154,6 +157,7 @@ impl<K: Cacheable, V: Cacheable> Stored<K, V> {
             if let Some(running) = run.take(replaces).await? {
                 return Ok(Begun::Run(running));
             }
+            retries.pause().await?;
         }
     }
 }
@@ -208,6 +212,7 @@ pub(crate) async fn pulse(
 
 /// Removes a record unless its body is running, and tells whether there was one.
 pub(crate) async fn clear(store: &SharedStore, key: &str) -> Result<bool, OnceError> {
+    let mut retries = store.retries();
     loop {
         let Some(bytes) = store.one(Op::get(key)).await?.into_value()? else { return Ok(false) };
         if let Some((record, _)) =
@@ -219,5 +224,6 @@ pub(crate) async fn clear(store: &SharedStore, key: &str) -> Result<bool, OnceEr
         if store.one(Op::swap_if(key, Expected::head_of(&bytes), None, None)).await?.into_done()? {
             return Ok(true);
         }
+        retries.pause().await?;
     }
 }

@@ -46,6 +46,9 @@ pub async fn open(
         expires: None,
         is_invalidated: Some(false),
     };
+    let is_running = |bytes: &[u8]| {
+        Record::open(key.key, bytes).is_some_and(|(record, _)| record.stage == Stage::Running)
+    };
     if let Some((record, payload)) = Record::open(key.key, bytes) {
         return Ok(Some(match record.stage {
             Stage::Done => {
@@ -53,9 +56,11 @@ pub async fn open(
             }
             Stage::DoneWithoutValue => plain("done without a value"),
             Stage::Running => match pulse(store, key.key, &record, bytes).await? {
-                Pulse::Running | Pulse::Changed(None) => plain("running"),
                 Pulse::Abandoned => plain("abandoned"),
-                Pulse::Changed(Some(newer)) => return Box::pin(open(store, key, &newer)).await,
+                Pulse::Changed(Some(newer)) if !is_running(&newer) => {
+                    return Box::pin(open(store, key, &newer)).await;
+                }
+                Pulse::Running | Pulse::Changed(_) => plain("running"),
             },
         }));
     }
@@ -114,4 +119,13 @@ pub fn record_key(name: &str, key: &impl Serialize) -> Result<String, Error> {
 /// The store fails, or the body is running now.
 pub async fn clear_record(store: &SharedStore, key: &str) -> Result<bool, OnceError> {
     crate::once::clear(store, key).await
+}
+
+/// A store's URL without the spaces and quotes that `store::open` ignores.
+///
+/// # Errors
+///
+/// A quote is not closed.
+pub fn unquoted(url: &str) -> Result<&str, Error> {
+    crate::store::unquoted(url)
 }

@@ -135,7 +135,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     }
 
     async fn moment(&self) -> Moment {
-        let is_trusted = self.local_ttl > 0 && self.store.is_trusted().await;
+        let is_trusted = self.local_ttl > 0 && self.store.is_trusted(self.local_ttl).await;
         let (now, date) = (self.realm.clock.now(), self.realm.clock.date());
         Moment {
             now,

@@ -1,5 +1,7 @@
-//! Reading entries. One round trip gets each entry, or else its lease, and the tokens. A second
-//! is needed only to take the lease on replacing an entry that is there.
+//! Reading entries: each one or else its lease, and the tokens.
+//!
+//! Most stores do that in one round trip. One that reads first is asked for leases in another,
+//! and only for the entries that it lacks. A last one takes the lease on replacing an entry.
 
 use std::time::Duration;
 
@@ -12,8 +14,8 @@ use super::{Moment, SharedTier, ttl_of};
 use crate::clock::{MILLISECOND, NEVER, Nanos};
 use crate::engine::tier::{Address, Answer, Found, Lease, Question};
 use crate::freshness::Verdict;
-use crate::store::{Expected, Op, Reply};
-use crate::{Cacheable, ErrorKind};
+use crate::store::{Expected, Op, Purpose, Reply};
+use crate::{Cacheable, Error, ErrorKind};
 
 /// How long a value is kept in memory while someone refreshes it.
 const DURING_REFRESH: Nanos = 100 * MILLISECOND;
@@ -25,9 +27,19 @@ struct Usable<V> {
     found: Found<Option<V>>,
 }
 
+/// What is known of an entry's key.
+#[derive(Clone)]
+enum Slot {
+    /// It is empty, or the store has not said.
+    Unknown,
+    Holds(Bytes),
+    /// It was empty, and now holds this lease of ours.
+    Leased(Bytes),
+}
+
 enum Progress<V> {
     Answered(Answer<V>),
-    /// The second round trip has two operations for it.
+    /// The last round trip has two operations for it.
     Replacing {
         lease: Lease,
         beside: Beside,
@@ -58,44 +70,43 @@ impl Drop for Offers<'_> {
 impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     pub(super) async fn read(&self, questions: &[Question]) -> Vec<Answer<V>> {
         let moment = self.moment().await;
-        let tokens = Tokens::for_entries(
+        let mut tokens = Tokens::for_entries(
             &self.generation_key,
             questions.iter().map(|question| &question.address),
         );
-        let offers = questions
-            .iter()
-            .map(|question| &*question.address.key)
-            .map(|key| (key, Header::new(Kind::Lease).seal(key, &[])));
-        let mut offers = Offers { leases: &self.leases, offers: offers.collect() };
-        let entries = offers.offers.iter().map(|(key, lease)| {
-            Op::add(*key, lease.clone(), Some(self.leases.ttl)).copyable(is_outcome)
-        });
-        let ops: Vec<_> = entries.chain(tokens.ops()).collect();
-        let mut replies = match self.execute(&ops).await {
-            Ok(replies) => replies,
-            // A Redis that is full, or cannot save, refuses leases and still answers reads.
-            Err(error) if error.kind() == ErrorKind::Refused => {
-                return self.read_without_leases(questions, moment).await;
+        let mut slots = vec![Slot::Unknown; questions.len()];
+        if self.store.reads_first() {
+            if self.look_up(questions, &mut slots, &mut tokens).await.is_ok() {
+                let _ = self.lease_missing(questions, &mut slots, &mut tokens).await;
             }
-            Err(_) => return questions.iter().map(|_| Answer::Unknown).collect(),
-        };
+        } else if let Err(error) = self.lease_missing(questions, &mut slots, &mut tokens).await
+            // A store that is full, or cannot save, may refuse leases and still answer reads.
+            && error.kind() == ErrorKind::Refused
+        {
+            let _ = self.look_up(questions, &mut slots, &mut tokens).await;
+        }
 
         // Ages are judged once the reply is here, however long it took.
         let elapsed = self.realm.clock.now().saturating_sub(moment.now);
         let moment = Moment { now: moment.now + elapsed, date: moment.date + elapsed, ..moment };
-        let generations = tokens.read(replies.split_off(questions.len()).into_iter());
         let (mut second, mut slides) = (Vec::new(), Vec::new());
-        let entries = questions.iter().zip(offers.offers.drain(..)).zip(replies).zip(generations);
-        let progress = entries.map(|(((question, (_, offer)), reply), generation)| match reply {
-            // It finds its own lease if the request was retried.
-            Reply::Value(Some(bytes)) if bytes != offer => {
-                self.examine(question, &bytes, generation, moment, (&mut second, &mut slides))
-            }
-            _ => Progress::Answered(Answer::Load(
-                self.leases.keep(held(question, &offer, None, generation)),
-                None,
-            )),
-        });
+        let progress =
+            questions.iter().zip(slots).enumerate().map(|(at, (question, slot))| {
+                match (slot, tokens.generation(at)) {
+                    (Slot::Holds(bytes), Some(generation)) => self.examine(
+                        question,
+                        &bytes,
+                        generation,
+                        moment,
+                        (&mut second, &mut slides),
+                    ),
+                    (Slot::Leased(lease), Some(generation)) => Progress::Answered(Answer::Load(
+                        self.leases.keep(held(question, &lease, None, generation)),
+                        None,
+                    )),
+                    _ => Progress::Answered(Answer::Unknown),
+                }
+            });
         let progress: Vec<_> = progress.collect();
 
         second.append(&mut slides);
@@ -109,7 +120,59 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         progress.into_iter().map(answer).collect()
     }
 
-    /// Decides on what an entry's key held, and adds to the second round trip.
+    /// Reads the entries and their tokens, and writes nothing.
+    async fn look_up(
+        &self,
+        questions: &[Question],
+        slots: &mut [Slot],
+        tokens: &mut Tokens,
+    ) -> Result<(), Error> {
+        let entries =
+            questions.iter().map(|question| Op::get(&*question.address.key).copyable(is_outcome));
+        let ops: Vec<_> =
+            entries.chain(tokens.reads()).map(|op| op.with_purpose(Purpose::Lookup)).collect();
+        let mut replies = self.execute(&ops).await?.into_iter();
+        for (slot, reply) in slots.iter_mut().zip(&mut replies) {
+            if let Reply::Value(Some(bytes)) = reply {
+                *slot = Slot::Holds(bytes);
+            }
+        }
+        tokens.learn(&ops[questions.len()..], replies);
+        Ok(())
+    }
+
+    /// Reads each entry and token that is not known yet, or else puts a lease or a token there.
+    async fn lease_missing(
+        &self,
+        questions: &[Question],
+        slots: &mut [Slot],
+        tokens: &mut Tokens,
+    ) -> Result<(), Error> {
+        let missing =
+            questions.iter().zip(&*slots).filter(|(_, slot)| matches!(slot, Slot::Unknown));
+        let offers = missing
+            .map(|(question, _)| &*question.address.key)
+            .map(|key| (key, Header::new(Kind::Lease).seal(key, &[])));
+        let mut offers = Offers { leases: &self.leases, offers: offers.collect() };
+        let entries = offers.offers.iter().map(|(key, lease)| {
+            Op::add(*key, lease.clone(), Some(self.leases.ttl)).copyable(is_outcome)
+        });
+        let ops: Vec<_> = entries.chain(tokens.adds()).collect();
+        let mut replies = self.execute(&ops).await?.into_iter();
+        let token_ops = &ops[offers.offers.len()..];
+        let missing = slots.iter_mut().filter(|slot| matches!(slot, Slot::Unknown));
+        for ((slot, (_, offer)), reply) in missing.zip(offers.offers.drain(..)).zip(&mut replies) {
+            *slot = match reply {
+                // It finds its own lease if the request was retried.
+                Reply::Value(Some(bytes)) if bytes != offer => Slot::Holds(bytes),
+                _ => Slot::Leased(offer),
+            };
+        }
+        tokens.learn(token_ops, replies);
+        Ok(())
+    }
+
+    /// Decides on what an entry's key held, and adds to the last round trip.
     fn examine(
         &self,
         question: &Question,
@@ -194,6 +257,8 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
                 self.leases.forget(lease);
                 (Header::open(&beside.key, &bytes).map(|(header, _)| header), bytes)
             }
+            // The store has failed. The write will try to replace the old value, or else remove it.
+            (None, _) if forced => return Answer::Load(lease, None),
             // The entry has changed, or the store has failed. This call came before either.
             (first, _) => {
                 return match old.filter(|_| can_serve) {
@@ -297,24 +362,14 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             .collect()
     }
 
-    async fn read_without_leases(&self, questions: &[Question], moment: Moment) -> Vec<Answer<V>> {
-        let addresses: Vec<_> = questions.iter().map(|question| &question.address).collect();
-        let mut entries = self.look(&addresses, moment).await.into_iter();
-        let answer = |question: &Question| match entries.next().flatten() {
-            Some(Usable { found, .. })
-                if !found.stale
-                    && !question.forced
-                    && (question.optional || found.value.is_some()) =>
-            {
-                Answer::Hit(found)
-            }
-            _ => Answer::Unknown,
-        };
-        questions.iter().map(answer).collect()
-    }
-
     pub(super) async fn peek(&self, address: &Address) -> Option<Option<V>> {
-        let usable = self.look(&[address], self.untrusted_moment()).await.pop()??;
+        let (key, moment) = (&*address.key, self.untrusted_moment());
+        let (bytes, generation) =
+            self.fetch(address, Op::get(key).copyable(is_outcome)).await.ok()??;
+        let usable = match Header::open(key, &bytes) {
+            Some((Header { kind: Kind::Lease, .. }, _)) => None,
+            opened => self.usable(key, opened, digest_of(&generation), moment),
+        }?;
         (usable.verdict != Verdict::Fallback).then_some(usable.found.value)
     }
 
@@ -322,19 +377,13 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     pub(super) async fn inspect(
         &self,
         address: &Address,
-    ) -> Result<Option<crate::engine::tier::Glimpse<V>>, crate::Error> {
+    ) -> Result<Option<crate::engine::tier::Glimpse<V>>, Error> {
         let (key, moment) = (&*address.key, self.untrusted_moment());
-        let tokens = Tokens::for_entries(&self.generation_key, [address].into_iter());
-        let ops: Vec<_> = [Op::get(key)].into_iter().chain(tokens.reads()).collect();
-        let replies = self.execute(&ops).await?;
-        let (Reply::Value(Some(bytes)), false) =
-            (&replies[0], replies.contains(&Reply::Value(None)))
-        else {
+        let Some((bytes, generation)) = self.fetch(address, Op::get(key)).await? else {
             return Ok(None);
         };
-        let generation = tokens.read(replies[1..].iter().cloned()).next().unwrap_or_default();
-        let usable = Header::open(key, bytes)
-            .filter(|_| is_outcome(bytes))
+        let usable = Header::open(key, &bytes)
+            .filter(|_| is_outcome(&bytes))
             .and_then(|opened| self.usable(key, Some(opened), opened.0.generation, moment));
         Ok(usable.map(|Usable { header, found, .. }| crate::engine::tier::Glimpse {
             value: found.value,
@@ -347,21 +396,18 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         Moment { now: self.realm.clock.now(), date: self.realm.clock.date(), trusted_until: 0 }
     }
 
-    /// Reads entries and writes nothing. The list is empty if the store fails.
-    async fn look(&self, addresses: &[&Address], moment: Moment) -> Vec<Option<Usable<V>>> {
-        let tokens = Tokens::for_entries(&self.generation_key, addresses.iter().copied());
-        let entries = addresses.iter().map(|address| Op::get(&*address.key).copyable(is_outcome));
-        let ops: Vec<_> = entries.chain(tokens.reads()).collect();
-        let Ok(mut replies) = self.execute(&ops).await else { return Vec::new() };
-        let generations = tokens.read(replies.split_off(addresses.len()).into_iter());
-        let usable = |((address, reply), generation): ((&&Address, Reply), Generation)| {
-            let bytes = reply.into_value().ok()??;
-            match Header::open(&address.key, &bytes) {
-                Some((Header { kind: Kind::Lease, .. }, _)) => None,
-                opened => self.usable(&address.key, opened, digest_of(&generation), moment),
-            }
-        };
-        addresses.iter().zip(replies).zip(generations).map(usable).collect()
+    /// What `get` finds in an entry's key, and the entry's tokens. `None` if any is missing.
+    async fn fetch(
+        &self,
+        address: &Address,
+        get: Op,
+    ) -> Result<Option<(Bytes, Generation)>, Error> {
+        let mut tokens = Tokens::for_entries(&self.generation_key, [address].into_iter());
+        let ops: Vec<_> = [get].into_iter().chain(tokens.reads()).collect();
+        let mut replies = self.execute(&ops).await?.into_iter();
+        let bytes = replies.next().and_then(|reply| reply.into_value().ok()?);
+        tokens.learn(&ops[1..], replies);
+        Ok(bytes.zip(tokens.generation(0)))
     }
 }
 

@@ -4,7 +4,6 @@
 //! its load are still there. Invalidating deletes a token, and the next read makes another. So
 //! a token that the store has lost invalidates, and no clock is ever compared.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +11,7 @@ use bytes::Bytes;
 
 use crate::engine::tier::Address;
 use crate::query_key::digest;
-use crate::store::{Expected, Op, Reply, random};
+use crate::store::{Action, Expected, Op, Purpose, Reply, new_token};
 
 /// How long a token lasts before any entry needs it. Loads and writes extend that.
 const TOKEN_TTL: Duration = Duration::from_secs(60);
@@ -26,8 +25,9 @@ pub(super) type Generation = Vec<(Arc<str>, Bytes)>;
 
 /// The tokens that some entries need, each asked for once.
 pub(super) struct Tokens {
-    all: BTreeMap<Arc<str>, Bytes>,
-    /// For each entry.
+    /// Each key, and its token once that is known.
+    all: Vec<(Arc<str>, Option<Bytes>)>,
+    /// For each entry, the keys of its tokens.
     keys: Vec<Vec<Arc<str>>>,
 }
 
@@ -48,39 +48,48 @@ impl Tokens {
             keys
         };
         let keys: Vec<_> = addresses.map(keys_of).collect();
-        let all = keys
-            .iter()
-            .flatten()
-            .map(|key| (Arc::clone(key), Bytes::copy_from_slice(&random::<16>())))
-            .collect();
+        let mut all: Vec<_> = keys.iter().flatten().map(|key| (Arc::clone(key), None)).collect();
+        all.sort_unstable();
+        all.dedup();
         Self { all, keys }
     }
 
-    /// Reads each token, or makes it.
-    pub(super) fn ops(&self) -> impl Iterator<Item = Op> {
-        self.all
-            .iter()
-            .map(|(key, new)| Op::add(&**key, new.clone(), Some(TOKEN_TTL)).copyable(|_| true))
+    fn unknown(&self) -> impl Iterator<Item = &str> {
+        self.all.iter().filter(|(_, token)| token.is_none()).map(|(key, _)| &**key)
     }
 
-    /// Only reads each token. One that is missing then matches no entry.
-    pub(super) fn reads(&self) -> impl Iterator<Item = Op> {
-        self.all.keys().map(|key| Op::get(&**key).copyable(|_| true))
-    }
-
-    /// Takes the replies to [`Tokens::ops`] or [`Tokens::reads`], and gives each entry's generation.
-    pub(super) fn read(
-        mut self,
-        replies: impl Iterator<Item = Reply>,
-    ) -> impl Iterator<Item = Generation> {
-        for (token, reply) in self.all.values_mut().zip(replies) {
-            if let Reply::Value(Some(existing)) = reply {
-                *token = existing;
-            }
-        }
-        self.keys.into_iter().map(move |keys| {
-            keys.into_iter().map(|key| (Arc::clone(&key), self.all[&key].clone())).collect()
+    /// Reads each token that is not known yet, or makes it.
+    pub(super) fn adds(&self) -> impl Iterator<Item = Op> {
+        self.unknown().map(|key| {
+            Op::add(key, new_token(), Some(TOKEN_TTL))
+                .copyable(|_| true)
+                .with_purpose(Purpose::Token)
         })
+    }
+
+    /// Only reads each token that is not known yet.
+    pub(super) fn reads(&self) -> impl Iterator<Item = Op> {
+        self.unknown().map(|key| Op::get(key).copyable(|_| true))
+    }
+
+    /// Takes the operations of [`Tokens::adds`] or [`Tokens::reads`], and their replies.
+    pub(super) fn learn(&mut self, ops: &[Op], replies: impl Iterator<Item = Reply>) {
+        let unknown = self.all.iter_mut().filter(|(_, token)| token.is_none());
+        for (((_, token), op), reply) in unknown.zip(ops).zip(replies) {
+            *token = match (reply, &op.action) {
+                (Reply::Value(None), Action::Add { value, .. }) => Some(value.clone()),
+                (reply, _) => reply.into_value().ok().flatten(),
+            };
+        }
+    }
+
+    /// The tokens of the entry at this place. `None` if one is missing, so that no entry is valid.
+    pub(super) fn generation(&self, entry: usize) -> Option<Generation> {
+        let with_token = |key: &Arc<str>| {
+            let at = self.all.binary_search_by(|(other, _)| other.cmp(key)).ok()?;
+            Some((Arc::clone(key), self.all[at].1.clone()?))
+        };
+        self.keys[entry].iter().map(with_token).collect()
     }
 }
 
@@ -88,7 +97,9 @@ impl Tokens {
 /// Each reply says whether its token still stands.
 pub(super) fn keep(generation: &Generation, ttl: Option<Duration>) -> impl Iterator<Item = Op> {
     let ttl = ttl.map(|ttl| ttl.saturating_add(TOKEN_TTL));
-    generation.iter().map(move |(key, token)| Op::extend(&**key, Expected::head_of(token), ttl))
+    generation.iter().map(move |(key, token)| {
+        Op::extend(&**key, Expected::head_of(token), ttl).with_purpose(Purpose::Token)
+    })
 }
 
 pub(crate) fn digest_of(generation: &Generation) -> u128 {

@@ -43,6 +43,8 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         };
         let writes: Vec<_> = outcomes.into_iter().map(&mut prepare).collect();
         let Ok(replies) = self.execute(&ops).await else {
+            let forced = writes.iter().filter(|(_, held, ..)| held.announces);
+            join_all(forced.map(|(_, held, ..)| self.remove_unreplaced(&held.key))).await;
             return writes.iter().map(|_| Published::Unshared).collect();
         };
 
@@ -82,20 +84,38 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         address: &Address,
         content: Content<'_, V>,
     ) -> Result<(), Error> {
-        let (key, mut ops) = (&*address.key, vec![Op::delete(&*address.key)]);
-        if content.is_some() {
-            let tokens = Tokens::for_entries(&self.generation_key, [address].into_iter());
-            let reads: Vec<_> = tokens.ops().collect();
-            let generation =
-                tokens.read(self.execute(&reads).await?.into_iter()).next().unwrap_or_default();
-            if let Some(Sealed { bytes, ttl, .. }) =
-                self.seal(key, content, &generation, self.moment().await)
-            {
-                ops = tokens::keep(&generation, ttl).chain([Op::set(key, bytes, ttl)]).collect();
-            }
+        let key = &*address.key;
+        if content.is_none() {
+            self.execute(&[Op::delete(key)]).await?;
+        } else if let Err(error) = self.put(address, content).await {
+            self.remove_unreplaced(key).await;
+            return Err(error);
         }
-        self.execute(&ops).await?;
         self.announce(Notice::Entry(key)).await
+    }
+
+    /// Stores an outcome, or removes the entry if the outcome cannot be stored.
+    async fn put(&self, address: &Address, content: Content<'_, V>) -> Result<(), Error> {
+        let key = &*address.key;
+        let mut tokens = Tokens::for_entries(&self.generation_key, [address].into_iter());
+        let adds: Vec<_> = tokens.adds().collect();
+        tokens.learn(&adds, self.execute(&adds).await?.into_iter());
+        let generation = tokens.generation(0).unwrap_or_default();
+        let ops = match self.seal(key, content, &generation, self.moment().await) {
+            Some(Sealed { bytes, ttl, .. }) => {
+                tokens::keep(&generation, ttl).chain([Op::set(key, bytes, ttl)]).collect()
+            }
+            None => vec![Op::delete(key)],
+        };
+        self.execute(&ops).await.map(drop)
+    }
+
+    /// Removes an old value whose replacement was not written: a store that is full, or has lost
+    /// the server of a token, still deletes. The write's failure has been counted already.
+    async fn remove_unreplaced(&self, key: &str) {
+        if self.store.delete(key).await.is_ok() {
+            let _ = self.announce(Notice::Entry(key)).await;
+        }
     }
 
     pub(super) async fn announce(&self, notice: Notice<'_>) -> Result<(), Error> {

@@ -376,7 +376,7 @@ async fn bus(store: SharedStore) -> Checked {
 
     let (other, heard) = (store.as_another_process(), Arc::new(Heard::default()));
     other.subscribe(Arc::downgrade(&heard) as Weak<Heard>);
-    same("listening", io::driven(other.is_trusted()).await, true)?;
+    same("listening", io::driven(other.is_trusted(crate::clock::nanos(PATIENCE))).await, true)?;
     other.check_has_bus()?;
     try_join_all(AWKWARD.iter().map(|tag| store.announce(Notice::Tag(tag), 0)).collect::<Vec<_>>())
         .await?;

@@ -58,8 +58,13 @@ pub(super) trait Backend: Service {
 }
 
 impl Request<'_> {
-    pub(super) fn is_idempotent(self) -> bool {
-        !matches!(self, Self::Execute(ops) if !ops.iter().all(Op::is_idempotent))
+    /// Whether it may change something. A Redis that has paused its writes publishes nothing either.
+    pub(super) fn writes(self) -> bool {
+        match self {
+            Self::Execute(ops) => !ops.iter().all(Op::only_reads),
+            Self::Publish(_) => true,
+            Self::Scan { .. } | Self::Ping | Self::Retention => false,
+        }
     }
 }
 

@@ -7,11 +7,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::stream::{self, Stream, TryStreamExt};
 
-use super::bus::{Bus, Event, Notice, Subscriber};
+use super::bus::Bus;
 use super::dynamic::{Page, Request, Response, Service};
+use super::notice::{Event, Notice, Subscriber};
 use super::op::{is_durable, wrong_reply};
 use super::wrap::{Audit, Bulkhead, Change, Guard, Namespace, Retry, Retrying, Stack};
-use super::{HEAD, Op, Options, Reply, Retention, Store, Ttl, escape, io, unescape};
+use super::{HEAD, Op, Options, Reply, Retention, Retries, Store, Ttl, escape, io, unescape};
+use crate::clock::Nanos;
 use crate::codec::{Codec, CodecError, Context};
 use crate::pending::Work;
 use crate::{BreakerState, Error, ErrorKind};
@@ -49,8 +51,9 @@ impl SharedStore {
     }
 
     /// Wraps a store.
-    pub fn with_options(store: impl Store, options: Options) -> Self {
+    pub fn with_options(mut store: impl Store, options: Options) -> Self {
         let options = options.or(&store.defaults());
+        store.apply_options(&options);
         let base = Arc::new(Guard::new(Box::new(store), options));
         Self { service: base.clone(), bus: Bus::new(base.clone()), base, namespace: "".into() }
     }
@@ -361,9 +364,19 @@ impl SharedStore {
         self.bus.subscribe(subscriber);
     }
 
-    /// Whether a copy of what is read from now on can be kept.
-    pub(crate) async fn is_trusted(&self) -> bool {
-        self.bus.is_trusted().await
+    /// Whether a copy of what is read from now on can be kept, for at most `lifetime`.
+    pub(crate) async fn is_trusted(&self, lifetime: Nanos) -> bool {
+        self.bus.is_trusted(lifetime).await
+    }
+
+    /// Whether a cache should read an entry before it asks for its lease.
+    pub(crate) fn reads_first(&self) -> bool {
+        self.base.options.reads_first
+    }
+
+    /// For a loop of requests that gives up after this store's deadline.
+    pub(crate) fn retries(&self) -> Retries {
+        Retries::within(self.base.options.deadline())
     }
 
     /// Tells every subscriber but `sender`: those of this process at once, and the others

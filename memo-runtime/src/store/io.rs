@@ -50,6 +50,12 @@ pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
     }
 }
 
+/// Our runtime, which is always driven.
+#[cfg(feature = "postgres")]
+pub(super) fn background() -> &'static Handle {
+    &BACKGROUND
+}
+
 /// Runs `work` now, unless this is our runtime's thread. Users' code may wait for a store, and
 /// so for that thread; from there, work goes in order to another.
 pub(super) fn off_our_thread(work: impl FnOnce() + Send + 'static) {

@@ -8,10 +8,10 @@ use bytes::Bytes;
 use futures_util::future::select;
 use tokio::sync::watch;
 
-use super::{Expected, Op, SharedStore, io, random};
+use super::{Expected, Op, SharedStore, io, new_token};
 use crate::clock::{self, Nanos};
 use crate::query_key::digest;
-use crate::{Error, executor};
+use crate::{Error, ErrorKind, executor};
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(10);
 
@@ -75,7 +75,7 @@ impl Lock {
     ///
     /// The store's.
     pub async fn try_acquire(&self) -> Result<Option<LockGuard>, Error> {
-        let token = Bytes::copy_from_slice(&random::<16>());
+        let token = new_token();
         // From here on, an error or a drop releases it, in case the store has granted it.
         let mut guard = LockGuard {
             hold: Arc::new(Hold { lock: self.clone(), token, until: watch::Sender::new(1) }),
@@ -98,6 +98,7 @@ impl Lock {
 
     async fn next_fence(&self) -> Result<u64, Error> {
         let counter = format!("{}:fence", self.key);
+        let mut retries = self.store.retries();
         loop {
             let old = self.store.one(Op::get(&*counter)).await?.into_value()?;
             let last = old
@@ -114,6 +115,7 @@ impl Lock {
             {
                 return Ok(next);
             }
+            retries.pause().await?;
         }
     }
 
@@ -160,6 +162,11 @@ impl Hold {
         Ok(is_held)
     }
 
+    /// Whether a whole lease has passed since it ended, which leaves nothing to renew.
+    fn has_long_lapsed(&self) -> bool {
+        self.until.borrow().saturating_add(clock::nanos(self.lock.lease)) < clock::exact()
+    }
+
     async fn release(&self) -> Result<bool, Error> {
         self.lock.store.delete_if_equal(&self.lock.key, self.token.clone()).await
     }
@@ -173,6 +180,7 @@ async fn keep_renewing(hold: Weak<Hold>, period: Duration) {
         pause = match hold.renew().await {
             Ok(true) => period,
             Ok(false) => return,
+            Err(error) if error.kind() == ErrorKind::Closed || hold.has_long_lapsed() => return,
             Err(_) => period / 8,
         };
     }

@@ -136,7 +136,7 @@ impl Store for Memory {
             listeners.retain(|listener| listener.strong_count() > 0);
             listeners.push(Arc::downgrade(&listener));
         }
-        listener.connected();
+        listener.connected_in_process();
         std::future::pending().await
     }
 }

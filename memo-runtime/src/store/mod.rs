@@ -16,6 +16,7 @@
 //! [`open`] makes a [`SharedStore`] from a URL, and [`SharedStore::new`] from any [`Store`].
 
 mod backoff;
+mod breaker;
 mod bus;
 #[cfg(feature = "test-util")]
 pub mod conformance;
@@ -23,15 +24,23 @@ mod dynamic;
 mod handle;
 pub(crate) mod io;
 mod lock;
+#[cfg(any(feature = "memcached", feature = "postgres", feature = "redis"))]
+mod logins;
 #[cfg(feature = "memcached")]
 mod memcached;
 mod memory;
 #[cfg(feature = "test-util")]
 mod mock;
+#[cfg(any(feature = "memcached", feature = "redis"))]
+mod node;
+mod notice;
 mod op;
 mod open;
-#[cfg(any(feature = "memcached", feature = "postgres", feature = "redis"))]
+mod options;
+#[cfg(any(feature = "memcached", feature = "redis"))]
 mod per_runtime;
+#[cfg(any(feature = "memcached", feature = "postgres"))]
+mod pool;
 #[cfg(feature = "postgres")]
 mod postgres;
 #[cfg(feature = "redis")]
@@ -47,18 +56,20 @@ use std::time::Duration;
 pub use bytes::Bytes;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-pub(crate) use self::backoff::Backoff;
+pub(crate) use self::backoff::{Backoff, Retries};
 pub use self::bus::Listener;
-pub(crate) use self::bus::{Event, Notice, Subscriber};
 pub use self::handle::SharedStore;
 pub use self::lock::{Lock, LockGuard};
 #[cfg(feature = "memcached")]
 pub use self::memcached::Memcached;
 #[cfg(feature = "test-util")]
 pub use self::mock::{Fault, Mock};
-pub(crate) use self::op::HEAD;
+pub(crate) use self::notice::{Event, Notice, Subscriber};
 pub use self::op::{Action, Expected, Op, Reply, Ttl};
-pub use self::open::{Options, open, open_with};
+pub(crate) use self::op::{HEAD, Purpose, new_token};
+pub(crate) use self::open::unquoted;
+pub use self::open::{open, open_with};
+pub use self::options::Options;
 #[cfg(feature = "postgres")]
 pub use self::postgres::Postgres;
 #[cfg(feature = "redis")]
@@ -185,6 +196,12 @@ pub trait Store: Send + Sync + Sized + 'static {
         Options::default()
     }
 
+    /// Tells the built-in stores the limits that they run under, before their first use.
+    #[doc(hidden)]
+    fn apply_options(&mut self, options: &Options) {
+        let _ = options;
+    }
+
     /// Drops any connections, after a timeout or as the store is closed. The next operation
     /// makes new ones.
     fn disconnect(&self) {}
@@ -196,7 +213,8 @@ pub trait Store: Send + Sync + Sized + 'static {
     }
 
     /// Calls [`Listener::connected`] once no message can be missed, and then passes on each
-    /// message. Returns as soon as one may have been missed, and is then called again.
+    /// message, those of this process too. Returns as soon as one may have been missed, and is
+    /// then called again.
     fn listen(&self, listener: Listener) -> impl Future<Output = Error> + Send {
         let _ = listener;
         async { unsupported("listen") }
@@ -252,6 +270,10 @@ fn unsupported(what: &str) -> Error {
     Error::new(ErrorKind::Unsupported, format!("this store cannot {what}"))
 }
 
+fn bad_url(problem: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::InvalidConfig, format!("the store's URL {problem}"))
+}
+
 /// Makes text safe as one part of a key: without separators, patterns or Redis Cluster's braces.
 pub(crate) fn escape(text: &str) -> String {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-').remove(b'.');
@@ -270,7 +292,10 @@ fn tls_provider() -> rustls::crypto::CryptoProvider {
     rustls::crypto::ring::default_provider()
 }
 
-/// Bytes that no other process will draw.
+/// Bytes that no other process will draw. They come from the system each time, because a
+/// generator in this process would repeat itself in a fork, or in a restored snapshot of the machine.
 pub(crate) fn random<const N: usize>() -> [u8; N] {
-    rand::random()
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).expect("the system gives random bytes");
+    bytes
 }

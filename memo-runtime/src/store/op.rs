@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::Store;
+use super::{Retries, Store, random};
 use crate::{Error, ErrorKind};
 
 /// How many bytes [`Expected::Head`] compares.
@@ -13,6 +13,9 @@ pub(crate) const HEAD: usize = 64;
 
 /// The longest `ttl` that reaches a store, about 100 years. A longer one means no expiry.
 const MAX_TTL: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+/// How long [`Op::run_on`] goes on trying. Inside a `SharedStore`, its deadline usually comes first.
+const MAX_CONTENTION: Duration = Duration::from_secs(30);
 
 /// One operation of [`Store::execute`] or [`SharedStore::execute`](super::SharedStore::execute).
 #[derive(Clone)]
@@ -24,6 +27,18 @@ pub struct Op {
     pub action: Action,
     /// For a read: which values a nearer store of a stack may answer with.
     pub(crate) copyable: Option<fn(&[u8]) -> bool>,
+    pub(crate) purpose: Purpose,
+}
+
+/// What a cache does an operation for, where a store can make use of knowing it.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Purpose {
+    Other,
+    /// The `Get` of an entry or a token on which a call is answered. A replica must not answer
+    /// it, and calls that make the same one at once may share it.
+    Lookup,
+    /// The `Add` that makes a token, or the `Extend` that keeps one. Calls may share the latter.
+    Token,
 }
 
 /// What an [`Op`] does. A `ttl` of `None` means no expiry. For an action that it does not
@@ -118,7 +133,7 @@ fn bounded(ttl: Option<Duration>) -> Option<Duration> {
 
 impl Op {
     fn new(key: impl Into<String>, action: Action) -> Self {
-        Self { key: key.into(), action, copyable: None }
+        Self { key: key.into(), action, copyable: None, purpose: Purpose::Other }
     }
 
     /// [`Action::Get`].
@@ -193,11 +208,16 @@ impl Op {
         self
     }
 
+    pub(crate) fn with_purpose(mut self, purpose: Purpose) -> Self {
+        self.purpose = purpose;
+        self
+    }
+
     /// Does the operation with a store's `get`, `set`, `swap` and `ttl`.
     ///
     /// # Errors
     ///
-    /// The store's.
+    /// The store's, or a timeout if other writers keep getting in first.
     pub async fn run_on(&self, store: &impl Store) -> Result<Reply, Error> {
         let key = &self.key;
         match &self.action {
@@ -207,6 +227,7 @@ impl Op {
             Action::Ttl => return store.ttl(key).await.map(Reply::Ttl),
             _ => {}
         }
+        let mut retries = Retries::within(MAX_CONTENTION);
         loop {
             let value = store.get(key).await?;
             let ttl = match (&self.action, &value) {
@@ -214,7 +235,10 @@ impl Op {
                     match store.ttl(key).await {
                         Ok(Ttl::Left(left)) => bounded(Some(left)),
                         Ok(Ttl::Forever) => None,
-                        Ok(Ttl::Absent) => continue,
+                        Ok(Ttl::Absent) => {
+                            retries.pause().await?;
+                            continue;
+                        }
                         Err(error) if error.kind() != ErrorKind::Unsupported => return Err(error),
                         Err(_) => {
                             matches!(self.action, Action::Extend { .. }).then_some(Duration::ZERO)
@@ -232,14 +256,27 @@ impl Op {
             if applied {
                 return Ok(reply);
             }
+            retries.pause().await?;
         }
     }
 
-    /// Whether doing it twice has the effect of doing it once, and a reply that is as good.
+    pub(super) fn only_reads(&self) -> bool {
+        matches!(self.action, Action::Get | Action::Has | Action::Ttl)
+    }
+
+    /// The part of the key that puts it in order with others: Redis Cluster's hash tag.
+    #[cfg(any(feature = "memcached", feature = "postgres", feature = "redis"))]
+    pub(super) fn group(&self) -> &str {
+        let braced = self.key.split_once('{').and_then(|(_, rest)| rest.split_once('}'));
+        braced.map_or(&self.key, |(group, _)| group)
+    }
+
+    /// Whether doing it again, as a [`Repeat`], has the effect of doing it once and a reply that
+    /// is as good.
     pub(super) fn is_idempotent(&self) -> bool {
         match self.action {
             Action::Swap { .. } | Action::Increment { .. } => false,
-            // A second `Add` finds its own value. A cache's is a random token, which it knows.
+            // A second `Add` finds its own value. A cache's is random, so it can tell.
             Action::Add { .. } => self.copyable.is_some(),
             _ => true,
         }
@@ -252,13 +289,48 @@ impl Op {
         let is_cheap =
             matches!(self.action, Action::Add { .. } | Action::Swap { .. } | Action::Extend { .. })
                 && self.key.split(':').any(|part| part == "memo");
-        is_durable(&self.key)
-            || !is_cheap && !matches!(self.action, Action::Get | Action::Has | Action::Ttl)
+        is_durable(&self.key) || !is_cheap && !self.only_reads()
     }
 
     pub(super) async fn through(self, store: &impl Store) -> Result<Reply, Error> {
         store.execute(&[self]).await?.pop().ok_or_else(wrong_reply)
     }
+}
+
+/// Another try of operations whose replies were lost.
+///
+/// The first try may have made a token that has since been used and invalidated. Adding the same
+/// one again would make its entries valid once more, so each token is drawn anew.
+pub(super) struct Repeat(Vec<Op>);
+
+impl Repeat {
+    pub(super) fn of(ops: &[Op]) -> Self {
+        let mut ops = ops.to_vec();
+        for op in ops.iter_mut().filter(|op| op.purpose == Purpose::Token) {
+            if let Action::Add { value, .. } = &mut op.action {
+                *value = new_token();
+            }
+        }
+        Self(ops)
+    }
+
+    pub(super) fn ops(&self) -> &[Op] {
+        &self.0
+    }
+
+    /// Reports a token that the operation at this place has added as one that was there, so that
+    /// the caller takes it for its own.
+    pub(super) fn correct(&self, at: usize, reply: &mut Reply) {
+        if let (Purpose::Token, Action::Add { value, .. }, Reply::Value(found @ None)) =
+            (self.0[at].purpose, &self.0[at].action, reply)
+        {
+            *found = Some(value.clone());
+        }
+    }
+}
+
+pub(crate) fn new_token() -> Bytes {
+    Bytes::copy_from_slice(&random::<16>())
 }
 
 impl Action {

@@ -52,6 +52,15 @@ impl<C: Send + Sync + 'static> PerRuntime<C> {
         checkout(connection)
     }
 
+    /// Any runtime's connection, for when no other can be made.
+    #[cfg(feature = "redis")]
+    pub(super) fn any(&self) -> Option<Checkout<C>> {
+        let slots = lock_std(&self.0);
+        let (&runtime, slot) = slots.iter().find(|(_, slot)| slot.connection.initialized())?;
+        let connection = Arc::clone(&slot.connection);
+        Some(Checkout { slots: Arc::downgrade(&self.0), runtime, connection })
+    }
+
     pub(super) fn clear(&self) {
         let _slots = std::mem::take(&mut *lock_std(&self.0));
     }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use percent_encoding::percent_decode_str;
 
-use super::open::bad_url;
+use super::bad_url;
 use crate::Error;
 
 pub(super) struct Url {
@@ -22,6 +22,29 @@ pub(super) struct Url {
 impl Url {
     /// Reads what follows the scheme's colon.
     pub(super) fn parse(text: &str, default_port: u16, known: &[&str]) -> Result<Self, Error> {
+        Self::parse_with(text, known, |hosts| {
+            hosts.split(',').map(|host| address(host.trim(), default_port)).collect()
+        })
+    }
+
+    /// The same for a Unix socket, which has a path and no host.
+    #[cfg(feature = "redis")]
+    pub(super) fn parse_socket(text: &str, known: &[&str]) -> Result<Self, Error> {
+        let no_path =
+            || bad_url("needs the socket's whole path, like `redis+unix:///run/redis.sock`");
+        let text = if text.starts_with("//") { text.to_owned() } else { format!("//{text}") };
+        let no_hosts =
+            |hosts: &str| matches!(hosts, "" | "localhost").then(Vec::new).ok_or_else(no_path);
+        Some(Self::parse_with(&text, known, no_hosts)?)
+            .filter(|url| !url.path.is_empty())
+            .ok_or_else(no_path)
+    }
+
+    fn parse_with(
+        text: &str,
+        known: &[&str],
+        parse_hosts: impl FnOnce(&str) -> Result<Vec<(String, u16)>, Error>,
+    ) -> Result<Self, Error> {
         let text = text.strip_prefix("//").ok_or_else(|| bad_url("needs `//` after its scheme"))?;
         let (text, query) = text.split_once('?').unwrap_or((text, ""));
         let (authority, path) = text.split_once('/').unwrap_or((text, ""));
@@ -31,7 +54,7 @@ impl Url {
             Some((name, value)) if known.contains(&name) => Ok((name.to_owned(), decode(value)?)),
             _ if known.is_empty() => Err(bad_url("has parameters, and this store takes none")),
             _ => Err(bad_url(format_args!(
-                "has an unknown parameter; the known ones are {}",
+                "has an unknown parameter; it takes none but {}",
                 known.join(", ")
             ))),
         };
@@ -39,10 +62,7 @@ impl Url {
         Ok(Self {
             user: given(user)?,
             password: given(password)?,
-            hosts: hosts
-                .split(',')
-                .map(|host| address(host.trim(), default_port))
-                .collect::<Result<_, _>>()?,
+            hosts: parse_hosts(hosts)?,
             path: path
                 .split('/')
                 .filter(|part| !part.is_empty())

@@ -1,77 +1,44 @@
-//! Each operation as one statement. A request's statements are pipelined, and each is its own
-//! transaction, so none holds a row while it waits for another.
+//! Each operation as one statement.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use deadpool_postgres::Object;
-use futures_util::future::try_join_all;
-use tokio_postgres::types::Type;
-use tokio_postgres::{Error, Row, Statement};
+use futures_util::FutureExt;
+use tokio_postgres::error::SqlState;
+use tokio_postgres::types::{ToSql, Type};
+use tokio_postgres::{Error, Row};
 
-use crate::query_key::digest;
+use super::table::Table;
+use super::transaction::{Query, Session};
 use crate::store::dynamic::{PAGE, Page, byte_range, page_of};
-use crate::store::{Action, Expected, Op, Reply, Ttl};
+use crate::store::{Action, Expected, Op, Reply, Retries, Ttl};
 
-const SWEEP_BATCH: u64 = 1_000;
+const SWEEP_BATCH: usize = 1_000;
 
-/// Every statement takes the key, a value, a ttl in milliseconds, the expected bytes, whether
-/// those are only the head, whether its commit must wait for the disk, and an increment.
-const PARAMETERS: &[Type] =
-    &[Type::BYTEA, Type::BYTEA, Type::INT8, Type::BYTEA, Type::BOOL, Type::BOOL, Type::INT8];
+/// A request that only gets and adds, and has more operations than this, begins with one query for
+/// all its keys. The server plans each statement anew, which costs more than that round trip.
+const FEW: usize = 8;
 
-const LIVE: &str = "coalesce(t.expires > now(), true)";
-const DEADLINE: &str = "now() + $3 * interval '1 millisecond'";
+const LIVE: &str = "coalesce(t.expires > statement_timestamp(), true)";
+const DEADLINE: &str = "statement_timestamp() + $3 * interval '1 millisecond'";
 const MEETS: &str = "CASE WHEN $5 THEN substring(t.value FOR 64) ELSE t.value END = $4";
-/// True. As an effect, this transaction's commit waits for the disk just if it must last, whatever
-/// the database or the role is set to.
-const COMMIT: &str = "(set_config('synchronous_commit', CASE WHEN $6
-    THEN replace(current_setting('synchronous_commit'), 'off', 'on') ELSE 'off' END, true) IS NOT NULL)";
-
-pub(super) struct Table {
-    /// Quoted.
-    name: String,
-    pub(super) channel: String,
-}
 
 impl Table {
-    pub(super) fn new(name: &str) -> Self {
-        let quote = |part: &str| format!("\"{}\"", part.replace('"', "\"\""));
-        let name = name.splitn(2, '.').map(quote).collect::<Vec<_>>().join(".");
-        Self { channel: format!("memo_{}", digest(name.as_bytes())), name }
-    }
-
-    /// Looks first, so that a user without the right to create can use a table that exists.
-    pub(super) async fn create(&self, client: &mut Object) -> Result<(), Error> {
-        let name = &self.name;
-        let exists = "SELECT to_regclass($1) IS NOT NULL";
-        if client.query_one(exists, &[name]).await?.try_get(0)? {
-            return Ok(());
-        }
-        // `IF NOT EXISTS` alone fails when two sessions run it at once.
-        let transaction = client.transaction().await?;
-        transaction.execute("SELECT pg_advisory_xact_lock(hashtext('memo store'))", &[]).await?;
-        let create = format!(
-            "CREATE TABLE IF NOT EXISTS {name} (key bytea PRIMARY KEY, value bytea NOT NULL, expires timestamptz);
-             CREATE INDEX IF NOT EXISTS {}_expires ON {name} (expires) WHERE expires IS NOT NULL;
-             COMMENT ON TABLE {name} IS 'memo store, format 1'",
-            self.channel
-        );
-        transaction.batch_execute(&create).await?;
-        transaction.commit().await
-    }
-
+    /// Each takes the key, a value, a ttl in milliseconds, the expected bytes, whether those are
+    /// only the head, and an increment.
+    ///
     /// Each gives at most one row: whether it applied, a value, and a ttl in milliseconds.
     fn statement(&self, op: &Op) -> String {
         let t = format!("{} AS t", self.name);
         let row = format!("t.key = $1 AND {LIVE}");
         let replace =
             "ON CONFLICT (key) DO UPDATE SET value = excluded.value, expires = excluded.expires";
-        let yes = format!("RETURNING {COMMIT}, NULL::bytea, NULL::int8");
+        let yes = "RETURNING true, NULL::bytea, NULL::int8";
         match &op.action {
             Action::Get => format!("SELECT true, t.value, NULL::int8 FROM {t} WHERE {row}"),
             Action::Has | Action::Ttl | Action::Swap { expected: Expected::Absent, new: None, .. } => {
-                format!("SELECT true, NULL::bytea, ceil(extract(epoch FROM t.expires - now()) * 1000)::int8 FROM {t} WHERE {row}")
+                format!("SELECT true, NULL::bytea, ceil(extract(epoch FROM t.expires - statement_timestamp()) * 1000)::int8 FROM {t} WHERE {row}")
             }
             Action::Set { .. } => format!("INSERT INTO {t} VALUES ($1, $2, {DEADLINE}) {replace} {yes}"),
             // It writes nothing if the key is there, and gives no row if it came just now.
@@ -90,34 +57,121 @@ impl Table {
             ),
             Action::Extend { .. } => format!(
                 "WITH extended AS (UPDATE {t} SET expires = {DEADLINE} WHERE {row} AND {MEETS}
-                                   AND t.expires < coalesce({DEADLINE}, 'infinity') AND {COMMIT})
+                                   AND t.expires < coalesce({DEADLINE}, 'infinity'))
                  SELECT true, NULL::bytea, NULL::int8 FROM {t} WHERE {row} AND {MEETS}"
             ),
             Action::Expire { .. } => format!("UPDATE {t} SET expires = {DEADLINE} WHERE {row} {yes}"),
-            Action::Delete => format!("DELETE FROM {t} WHERE t.key = $1 RETURNING {COMMIT} = {LIVE}, NULL::bytea, NULL::int8"),
+            Action::Delete => format!("DELETE FROM {t} WHERE t.key = $1 RETURNING {LIVE}, NULL::bytea, NULL::int8"),
             Action::Increment { .. } => format!(
-                "INSERT INTO {t} VALUES ($1, convert_to($7::text, 'UTF8'), {DEADLINE}) ON CONFLICT (key) DO UPDATE
-                 SET value = CASE WHEN {LIVE} THEN convert_to((convert_from(t.value, 'UTF8')::int8 + $7)::text, 'UTF8') ELSE excluded.value END,
+                "INSERT INTO {t} VALUES ($1, convert_to($6::text, 'UTF8'), {DEADLINE}) ON CONFLICT (key) DO UPDATE
+                 SET value = CASE WHEN {LIVE} THEN convert_to((convert_from(t.value, 'UTF8')::int8 + $6)::text, 'UTF8') ELSE excluded.value END,
                      expires = CASE WHEN {LIVE} THEN t.expires ELSE excluded.expires END
-                 RETURNING {COMMIT}, NULL::bytea, convert_from(t.value, 'UTF8')::int8"
+                 RETURNING true, NULL::bytea, convert_from(t.value, 'UTF8')::int8"
             ),
         }
     }
 
-    pub(super) async fn execute(&self, client: &Object, ops: &[Op]) -> Result<Vec<Reply>, Error> {
-        let mut statements = Vec::new();
-        for op in ops {
-            statements.push(client.prepare_typed_cached(&self.statement(op), PARAMETERS).await?);
+    /// `None` if other writers kept getting in the way.
+    pub(super) async fn execute(
+        &self,
+        session: Session<'_>,
+        ops: &[Op],
+    ) -> Result<Option<Vec<Reply>>, Error> {
+        let mut replies = self.read_ahead(session, ops).await?;
+        let mut retries = Retries::within(session.limit);
+        loop {
+            let mut places: Vec<_> = (0..ops.len()).filter(|&at| replies[at].is_none()).collect();
+            if places.is_empty() {
+                return Ok(replies.into_iter().collect());
+            }
+            // All transactions then lock their rows in one order, so they seldom deadlock.
+            places.sort_by_key(|&at| ops[at].group());
+            let queries = places.iter().map(|&at| self.query(session, &ops[at])).collect();
+            match session.transact(places.iter().any(|&at| ops[at].must_last()), queries).await {
+                Ok(rows) => {
+                    for (at, rows) in places.into_iter().zip(rows) {
+                        let is_unknown =
+                            rows.is_empty() && matches!(ops[at].action, Action::Add { .. });
+                        replies[at] = (!is_unknown)
+                            .then(|| reply(&ops[at].action, rows.first()))
+                            .transpose()?;
+                    }
+                }
+                Err(error) if error.code() == Some(&SqlState::T_R_DEADLOCK_DETECTED) => {}
+                Err(error) => return Err(error),
+            }
+            if replies.contains(&None) && retries.pause().await.is_err() {
+                return Ok(None);
+            }
         }
-        // A query is sent when it is first polled, which for a list is in its order.
-        let runs: Vec<_> =
-            ops.iter().zip(&statements).map(|(op, statement)| run(client, op, statement)).collect();
-        try_join_all(runs).await
+    }
+
+    /// The replies to a large request that one read can give. A standby gives none, as it may be behind.
+    async fn read_ahead(
+        &self,
+        session: Session<'_>,
+        ops: &[Op],
+    ) -> Result<Vec<Option<Reply>>, Error> {
+        let adds = |op: &Op| matches!(op.action, Action::Add { .. });
+        if ops.len() <= FEW || !ops.iter().all(|op| adds(op) || matches!(op.action, Action::Get)) {
+            return Ok(vec![None; ops.len()]);
+        }
+        let (keys, has_adds): (Vec<_>, _) =
+            (ops.iter().map(|op| op.key.as_bytes()).collect(), ops.iter().any(adds));
+        let sql = format!(
+            "SELECT t.key, t.value FROM {} AS t WHERE t.key = ANY ($1) AND {LIVE} AND NOT ($2 AND pg_is_in_recovery())",
+            self.name
+        );
+        let query = async move {
+            session
+                .client
+                .query_typed(&sql, &[(&keys, Type::BYTEA_ARRAY), (&has_adds, Type::BOOL)])
+                .await
+        };
+        let rows = session.one(false, query.boxed()).await?;
+        let found = rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?)));
+        let found = found.collect::<Result<HashMap<&[u8], &[u8]>, Error>>()?;
+        let reply = |op: &Op| {
+            let value = found.get(op.key.as_bytes()).map(|value| Bytes::copy_from_slice(value));
+            (value.is_some() || !has_adds).then_some(Reply::Value(value))
+        };
+        Ok(ops.iter().map(reply).collect())
+    }
+
+    fn query<'a>(&self, session: Session<'a>, op: &'a Op) -> Query<'a> {
+        let (ttl, expected, by) = match &op.action {
+            Action::Set { ttl, .. } | Action::Add { ttl, .. } | Action::Expire { ttl } => {
+                (*ttl, None, 0)
+            }
+            Action::Swap { expected, ttl, .. } | Action::Extend { expected, ttl } => {
+                (*ttl, Some(expected), 0)
+            }
+            Action::Increment { by, ttl } => (*ttl, None, *by),
+            Action::Get | Action::Delete | Action::Has | Action::Ttl => (None, None, 0),
+        };
+        let (expected, is_head) = match expected {
+            Some(Expected::Value(value)) => (Some(&value[..]), false),
+            Some(Expected::Head(head)) => (Some(&head[..]), true),
+            Some(Expected::Absent) | None => (None, false),
+        };
+        let (sql, ttl) = (self.statement(op), ttl.map(|ttl| ttl.as_millis() as i64));
+        let (key, value) = (op.key.as_bytes(), op.action.value().map(|value| &value[..]));
+        Box::pin(async move {
+            let parameters: [(&(dyn ToSql + Sync), _); 6] = [
+                (&key, Type::BYTEA),
+                (&value, Type::BYTEA),
+                (&ttl, Type::INT8),
+                (&expected, Type::BYTEA),
+                (&is_head, Type::BOOL),
+                (&by, Type::INT8),
+            ];
+            session.client.query_typed(&sql, &parameters).await
+        })
     }
 
     pub(super) async fn scan(
         &self,
-        client: &Object,
+        session: Session<'_>,
         prefix: &str,
         cursor: Option<&str>,
     ) -> Result<Page, Error> {
@@ -126,46 +180,33 @@ impl Table {
             self.name
         );
         let [start, end] = byte_range(prefix, cursor);
-        let rows = client.query(&client.prepare_cached(&sql).await?, &[&start, &end]).await?;
+        let query = async move {
+            session.client.query_typed(&sql, &[(&start, Type::BYTEA), (&end, Type::BYTEA)]).await
+        };
+        let rows = session.one(false, query.boxed()).await?;
         Ok(page_of(rows.iter().map(|row| row.try_get(0)).collect::<Result<Vec<&[u8]>, _>>()?))
     }
 
     /// Removes a batch of expired rows, and tells whether there may be more.
-    pub(super) async fn sweep(&self, client: &Object) -> Result<bool, Error> {
+    pub(super) async fn sweep(&self, session: Session<'_>) -> Result<bool, Error> {
         let name = &self.name;
         let sql = format!(
-            "DELETE FROM {name} WHERE key = ANY (ARRAY (SELECT key FROM {name} WHERE expires <= now() LIMIT {SWEEP_BATCH} FOR UPDATE SKIP LOCKED))"
+            "DELETE FROM {name} WHERE key = ANY (ARRAY (SELECT key FROM {name} WHERE expires <= now() LIMIT {SWEEP_BATCH} FOR UPDATE SKIP LOCKED)) RETURNING true"
         );
-        Ok(client.execute(&sql, &[]).await? == SWEEP_BATCH)
+        Ok(session.one(false, session.client.query_typed(&sql, &[]).boxed()).await?.len()
+            == SWEEP_BATCH)
     }
-}
 
-async fn run(client: &Object, op: &Op, statement: &Statement) -> Result<Reply, Error> {
-    let (key, value, must_last) =
-        (op.key.as_bytes(), op.action.value().map(|value| &value[..]), op.must_last());
-    let (ttl, expected, by) = match &op.action {
-        Action::Set { ttl, .. } | Action::Add { ttl, .. } | Action::Expire { ttl } => {
-            (*ttl, None, 0)
-        }
-        Action::Swap { expected, ttl, .. } | Action::Extend { expected, ttl } => {
-            (*ttl, Some(expected), 0)
-        }
-        Action::Increment { by, ttl } => (*ttl, None, *by),
-        Action::Get | Action::Delete | Action::Has | Action::Ttl => (None, None, 0),
-    };
-    let (expected, is_head) = match expected {
-        Some(Expected::Value(value)) => (Some(&value[..]), false),
-        Some(Expected::Head(head)) => (Some(&head[..]), true),
-        Some(Expected::Absent) | None => (None, false),
-    };
-    let ttl = ttl.map(|ttl| ttl.as_millis() as i64);
-    loop {
-        let row = client
-            .query_opt(statement, &[&key, &value, &ttl, &expected, &is_head, &must_last, &by])
-            .await?;
-        if row.is_some() || !matches!(op.action, Action::Add { .. }) {
-            return reply(&op.action, row.as_ref());
-        }
+    /// Sends a message on each of the table's channels, in one transaction.
+    pub(super) async fn notify(&self, session: Session<'_>, payload: &str) -> Result<(), Error> {
+        let sql = "SELECT pg_notify(channel, $2) IS NULL FROM unnest($1) AS channel";
+        let query = async {
+            session
+                .client
+                .query_typed(sql, &[(&self.channels, Type::TEXT_ARRAY), (&payload, Type::TEXT)])
+                .await
+        };
+        session.one(false, query.boxed()).await.map(drop)
     }
 }
 

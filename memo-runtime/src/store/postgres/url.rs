@@ -1,163 +1,127 @@
-//! A Postgres URL: libpq's, and the parameters `table` and `pool_size`.
+//! The syntax of a Postgres URL, which is libpq's.
+//!
+//! An error never quotes the URL, or a parameter that is not known: where a password has a stray
+//! character, any part may be a piece of it.
 
-use std::sync::Arc;
-use std::time::Duration;
+use std::collections::BTreeMap;
 
 use percent_encoding::percent_decode_str;
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
-use tokio_postgres::Config;
-use tokio_postgres::config::SslMode;
-use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::{DEFAULT_TABLE, Postgres, Source};
 use crate::Error;
-use crate::store::open::bad_url;
+use crate::store::bad_url;
 
-const DEFAULT_POOL_SIZE: usize = 4;
+/// All that a URL says, by the names of libpq's parameters. A password need not be text.
+#[derive(Default)]
+pub(super) struct Parameters(BTreeMap<String, Vec<u8>>);
 
-impl Postgres {
-    pub(in crate::store) fn from_url(rest: &str, deadline: Duration) -> Result<Self, Error> {
-        if !rest.starts_with("//") {
-            return Err(bad_url("needs `//` after its scheme"));
-        }
-        let (base, query) = rest.split_once('?').unwrap_or((rest, ""));
-        let mut pairs: Vec<_> = query.split('&').filter(|pair| !pair.is_empty()).collect();
-        let mut take = |name: &str| {
-            let at = pairs
-                .iter()
-                .position(|pair| pair.split_once('=').is_some_and(|(own, _)| own == name))?;
-            Some(
-                percent_decode_str(&pairs.remove(at)[name.len() + 1..])
-                    .decode_utf8_lossy()
-                    .into_owned(),
-            )
-        };
-        let (table, pool_size, mode, roots) =
-            (take("table"), take("pool_size"), take("sslmode"), take("sslrootcert"));
-        let pool_size = pool_size.map_or(Some(DEFAULT_POOL_SIZE), |size| {
-            size.parse().ok().filter(|size| (1..=1_000).contains(size))
-        });
-        let pool_size = pool_size
-            .ok_or_else(|| bad_url("has a `pool_size` that is no number from 1 to 1000"))?;
-        let table = table.unwrap_or_else(|| DEFAULT_TABLE.to_owned());
-        if !table.splitn(2, '.').all(|part| (1..=63).contains(&part.len()) && !part.contains('\0'))
-        {
-            return Err(bad_url("has a `table` whose name is empty or longer than 63 bytes"));
-        }
+impl Parameters {
+    /// Removes a parameter. As in libpq, an empty one counts as none.
+    pub(super) fn take_bytes(&mut self, name: &str) -> Option<Vec<u8>> {
+        self.0.remove(name).filter(|value| !value.is_empty())
+    }
 
-        let mut config: Config = format!("postgres:{base}?{}", pairs.join("&")).parse().map_err(
-            |error: tokio_postgres::Error| {
-                // An unknown name is quoted, and may be a piece of a password.
-                let cause = std::error::Error::source(&error)
-                    .map(ToString::to_string)
-                    .filter(|cause| cause.starts_with("invalid value"));
-                bad_url(format_args!(
-                    "has an {} (in a password, write `?` as %3F)",
-                    cause.as_deref().unwrap_or("unknown or malformed parameter")
-                ))
-            },
-        )?;
-        if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
-            return Err(bad_url("has no host"));
+    pub(super) fn take(&mut self, name: &str) -> Option<String> {
+        self.take_bytes(name).map(|value| String::from_utf8_lossy(&value).into_owned())
+    }
+
+    /// Removes a parameter that is one of some words, and gives what goes with that word.
+    pub(super) fn take_one_of<T: Copy>(
+        &mut self,
+        name: &str,
+        choices: &[(&str, T)],
+    ) -> Result<Option<T>, Error> {
+        let Some(value) = self.take(name) else { return Ok(None) };
+        let chosen = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(&value));
+        chosen.map(|&(_, choice)| Some(choice)).ok_or_else(|| {
+            let words: Vec<_> = choices.iter().map(|(word, _)| *word).collect();
+            bad_url(format_args!(
+                "has a `{name}` that this store does not take; it takes {}",
+                words.join(", ")
+            ))
+        })
+    }
+
+    /// Removes a parameter that is a number. As in libpq, one that is not positive counts as none.
+    pub(super) fn take_number(&mut self, name: &str) -> Result<Option<u32>, Error> {
+        let number = self.take(name).map(|text| text.trim().parse::<i32>()).transpose();
+        let number =
+            number.map_err(|_| bad_url(format_args!("has a `{name}` that is no number")))?;
+        Ok(number.filter(|&number| number > 0).map(i32::unsigned_abs))
+    }
+
+    pub(super) fn has(&self, name: &str) -> bool {
+        self.0.get(name).is_some_and(|value| !value.is_empty())
+    }
+
+    /// Whether it is there, though perhaps empty.
+    pub(super) fn is_given(&self, name: &str) -> bool {
+        self.0.contains_key(name)
+    }
+
+    /// Takes a parameter that the URL lacks from the environment.
+    pub(super) fn default_from(&mut self, name: &str, variable: &str) {
+        if let Some(value) = std::env::var_os(variable) {
+            self.0.entry(name.to_owned()).or_insert(value.into_encoded_bytes());
         }
-        let (mode, verifies) = match mode.as_deref() {
-            Some("disable") => (SslMode::Disable, false),
-            // As in libpq, the system's roots never go with a fallback to plain text.
-            None | Some("allow" | "prefer") if roots.as_deref() == Some("system") => {
-                (SslMode::Require, true)
-            }
-            None | Some("allow" | "prefer") => (SslMode::Prefer, roots.is_some()),
-            Some("require") => (SslMode::Require, roots.is_some()),
-            Some("verify-ca" | "verify-full") => (SslMode::Require, true),
-            Some(_) => {
-                return Err(bad_url(
-                    "has an `sslmode` other than disable, prefer, require or verify-full",
-                ));
-            }
-        };
-        config.ssl_mode(mode);
-        let tls = MakeRustlsConnect::new(tls(verifies, roots.filter(|roots| roots != "system"))?);
-        Ok(Self::new(Source::Own { config: Box::new(config), tls, pool_size, deadline })
-            .table(&table))
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    fn set(&mut self, name: &str, encoded: &str) {
+        self.0.insert(name.to_owned(), percent_decode_str(encoded).collect());
+    }
+
+    fn set_unless_empty(&mut self, name: &str, encoded: &str) {
+        if !encoded.is_empty() {
+            self.set(name, encoded);
+        }
     }
 }
 
-fn tls(verifies: bool, roots: Option<String>) -> Result<ClientConfig, Error> {
-    let provider = CryptoProvider::get_default()
-        .cloned()
-        .unwrap_or_else(|| Arc::new(crate::store::tls_provider()));
-    let builder = ClientConfig::builder_with_provider(Arc::clone(&provider))
-        .with_safe_default_protocol_versions();
-    let builder = builder
-        .map_err(|error| bad_url(format_args!("needs TLS, which cannot be set up: {error}")))?;
-    if !verifies {
-        return Ok(builder
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(AnyServer(provider)))
-            .with_no_client_auth());
+/// `rest` is what follows the scheme's colon. A later parameter replaces an earlier one.
+pub(super) fn parse(rest: &str) -> Result<Parameters, Error> {
+    let text = rest.strip_prefix("//").ok_or_else(|| bad_url("needs `//` after its scheme"))?;
+    let (login, text) =
+        text.split_once('@').filter(|(login, _)| is_login(login)).unwrap_or(("", text));
+    let (text, query) = text.split_once('?').unwrap_or((text, ""));
+    let (authority, database) = text.split_once('/').unwrap_or((text, ""));
+    let (user, password) = login.split_once(':').unwrap_or((login, ""));
+    let (hosts, ports): (Vec<_>, Vec<_>) =
+        authority.split(',').map(address).collect::<Result<Vec<_>, _>>()?.into_iter().unzip();
+
+    let mut parameters = Parameters::default();
+    parameters.set_unless_empty("user", user);
+    parameters.set_unless_empty("password", password);
+    parameters.set_unless_empty("host", &hosts.join(","));
+    parameters.set_unless_empty("port", &ports.join(","));
+    parameters.set_unless_empty("dbname", database);
+    for pair in query.split('&').filter(|pair| !pair.is_empty()) {
+        let (name, value) =
+            pair.split_once('=').ok_or_else(|| bad_url("has a parameter without `=`"))?;
+        match (&*percent_decode_str(name).decode_utf8_lossy(), value) {
+            ("ssl", "true" | "1") | ("requiressl", "1") => parameters.set("sslmode", "require"),
+            ("ssl", "false" | "0") | ("requiressl", _) => {}
+            (name, value) => parameters.set(name, value),
+        }
     }
-    let certificates = match roots {
-        Some(path) => CertificateDer::pem_file_iter(path).and_then(Iterator::collect),
-        None => Ok(rustls_native_certs::load_native_certs().certs),
+    Ok(parameters)
+}
+
+/// Whether what stands before the first `@` is a user and a password. libpq says no if it has a
+/// `/`. A password with one is taken all the same, where the `@` cannot be in a parameter.
+fn is_login(text: &str) -> bool {
+    text.split_once('/').is_none_or(|(before, after)| before.contains(':') && !after.contains('?'))
+}
+
+/// A host and a port, each of which may be empty.
+fn address(text: &str) -> Result<(&str, &str), Error> {
+    let Some(bracketed) = text.strip_prefix('[') else {
+        return Ok(text.split_once(':').unwrap_or((text, "")));
     };
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(certificates.map_err(|error| {
-        bad_url(format_args!("has an `sslrootcert` that cannot be read: {error}"))
-    })?);
-    Ok(builder.with_root_certificates(roots).with_no_client_auth())
-}
-
-/// libpq's `prefer` and `require`: the connection is encrypted, and the server may be anyone.
-#[derive(Debug)]
-struct AnyServer(Arc<CryptoProvider>);
-
-type Signature = Result<HandshakeSignatureValid, rustls::Error>;
-
-impl ServerCertVerifier for AnyServer {
-    fn verify_server_cert(
-        &self,
-        _: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        _: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Signature {
-        verify_tls12_signature(
-            message,
-            certificate,
-            signed,
-            &self.0.signature_verification_algorithms,
-        )
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Signature {
-        verify_tls13_signature(
-            message,
-            certificate,
-            signed,
-            &self.0.signature_verification_algorithms,
-        )
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.signature_verification_algorithms.supported_schemes()
-    }
+    let address = bracketed.split_once(']').and_then(|(host, rest)| {
+        Some((host, if rest.is_empty() { rest } else { rest.strip_prefix(':')? }))
+    });
+    address.ok_or_else(|| bad_url("has a host whose `[` is not closed where it should be"))
 }

@@ -1,171 +1,211 @@
-//! Redis Cluster. The client's own retries are off, as they repeat a command whose reply was
-//! lost. It still keeps the map of slots up to date.
+//! Requests to a Redis Cluster.
+//!
+//! The `redis` crate's cluster client is not used for the routing. It holds up every node's
+//! requests while it waits for a frozen one, and does not tell which commands of a redirected
+//! pipeline have run.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{HashMap, HashSet};
+use std::mem::discriminant;
+use std::sync::Arc;
 
-use futures_util::future::try_join_all;
-use redis::aio::ConnectionLike;
-use redis::cluster_async::ClusterConnection;
-use redis::cluster_routing::{Route, SingleNodeRoutingInfo, Slot, SlotAddr};
-use redis::{
-    ErrorKind, Pipeline, RedisError, RedisResult, ServerErrorKind, Value, cmd, from_redis_value,
-};
+use futures_util::future::join_all;
+use redis::{Cmd, RedisError, Value};
 
 use super::commands;
-use super::topology::{Topology, unavailable};
+use super::errors::{translate, unavailable};
+use super::nodes::{Node, Nodes};
+use super::server::Lane;
+use super::slots::parse_redirection;
+use crate::Error;
 use crate::store::dynamic::Page;
-use crate::store::{Action, Expected, Op};
+use crate::store::node::Deadline;
+use crate::store::{Op, Reply, Retries};
 
-const MAX_REDIRECTIONS: usize = 4;
+const MAX_REDIRECTIONS: usize = 5;
 
-/// A pipeline for each slot, all at once: the time of one round trip.
-pub(super) async fn execute(
-    topology: &Topology,
-    cluster: ClusterConnection,
-    ops: &[Op],
-) -> RedisResult<Vec<Value>> {
-    let mut slots = HashMap::<Slot, Vec<usize>>::new();
+/// Where an operation is sent next.
+struct Route {
+    at: usize,
+    node: Arc<Node>,
+    /// Whether that node is only importing the slot.
+    asking: bool,
+}
+
+/// One request's operations, and what has come of each.
+struct Request<'a> {
+    nodes: &'a Arc<Nodes>,
+    ops: &'a [Op],
+    deadline: Deadline,
+    replies: Vec<Option<Reply>>,
+    /// The groups in which an operation has failed, and the first error.
+    failed: HashSet<&'a str>,
+    error: Option<Error>,
+}
+
+/// A pipeline for each node, all at once. A node that fails does not stop the others' share.
+pub(super) async fn execute(nodes: &Arc<Nodes>, ops: &[Op]) -> Result<Vec<Reply>, Error> {
+    let deadline = Deadline::from_now(&nodes.options);
+    nodes.ensure_known(deadline).await?;
+    let replies = vec![None; ops.len()];
+    let mut request =
+        Request { nodes, ops, deadline, replies, failed: HashSet::new(), error: None };
+    for wave in waves(ops) {
+        request.run(wave).await;
+    }
+    match request.error {
+        Some(error) => Err(nodes.failed(error)),
+        None => Ok(request.replies.into_iter().flatten().collect()),
+    }
+}
+
+/// The places of the operations, in the rounds in which they are sent.
+///
+/// While a slot moves, one command of a pipeline can be redirected and the next one run. So an
+/// operation waits for the earlier ones of its group, unless they are of its own kind.
+fn waves(ops: &[Op]) -> Vec<Vec<usize>> {
+    let (mut waves, mut last) = (Vec::<Vec<usize>>::new(), HashMap::new());
     for (at, op) in ops.iter().enumerate() {
-        slots.entry(Slot::for_key(&op.key)).or_default().push(at);
+        let kind = (!op.only_reads()).then(|| discriminant(&op.action));
+        let (last_kind, wave) = last.entry(op.group()).or_insert((kind, 0));
+        *wave += usize::from(std::mem::replace(last_kind, kind) != kind);
+        waves.resize_with(waves.len().max(*wave + 1), Vec::new);
+        waves[*wave].push(at);
     }
-    let runs = slots.iter().map(|(&slot, places)| {
-        in_slot(topology, cluster.clone(), slot, places.iter().map(|&at| &ops[at]).collect())
-    });
-    let runs: Vec<_> = runs.collect();
-    let mut values = vec![Value::Nil; ops.len()];
-    for (&at, value) in
-        slots.values().flatten().zip(try_join_all(runs).await?.into_iter().flatten())
-    {
-        values[at] = value;
-    }
-    Ok(values)
+    waves
 }
 
-async fn in_slot(
-    topology: &Topology,
-    mut cluster: ClusterConnection,
-    slot: Slot,
-    ops: Vec<&Op>,
-) -> RedisResult<Vec<Value>> {
-    let owner = SingleNodeRoutingInfo::SpecificNode(Route::with_slot(slot, SlotAddr::Master));
-    let error = match cluster
-        .route_pipeline(commands::pipeline(ops.iter().copied()), 0, ops.len(), owner.clone())
-        .await
-    {
-        Err(error) if error.redirect_node().is_some() => error,
-        result => return result,
-    };
-    if is_ask(&error) && !may_repeat(&ops) {
-        return Err(error);
-    }
-    let mut values = Vec::new();
-    for op in ops {
-        values.push(follow(topology, &mut cluster, op, owner.clone()).await?);
-    }
-    Ok(values)
-}
-
-/// While a slot migrates, the commands on keys that had not yet moved were carried out. No key is
-/// created there, so a last command that only creates one has done nothing.
-fn may_repeat(ops: &[&Op]) -> bool {
-    let only_creates = |op: &Op| {
-        matches!(op.action, Action::Add { .. } | Action::Swap { expected: Expected::Absent, .. })
-    };
-    match ops {
-        [] | [_] => true,
-        [others @ .., last] => {
-            others.iter().all(|op| op.is_idempotent())
-                && (last.is_idempotent() || only_creates(last))
+impl Request<'_> {
+    /// Sends operations, and then those that were redirected, which have not run.
+    async fn run(&mut self, mut wave: Vec<usize>) {
+        wave.retain(|&at| !self.failed.contains(self.ops[at].group()));
+        let mut routes = Vec::new();
+        for at in wave {
+            match self.nodes.owner(&self.ops[at].key) {
+                Some(node) => routes.push(Route { at, node, asking: false }),
+                None => self.fail(at, unavailable("no node of the Redis Cluster has a key's slot")),
+            }
+        }
+        let mut retries = Retries::within(self.nodes.options.inner_deadline());
+        for _ in 0..=MAX_REDIRECTIONS {
+            routes = self.send(routes).await;
+            if routes.is_empty() || retries.pause().await.is_err() {
+                break;
+            }
+        }
+        for Route { at, .. } in routes {
+            self.fail(
+                at,
+                unavailable("the nodes of the Redis Cluster do not agree on a slot's owner"),
+            );
         }
     }
-}
 
-fn is_ask(error: &RedisError) -> bool {
-    error.kind() == ErrorKind::Server(ServerErrorKind::Ask)
-}
-
-/// Sends one command, wherever it is sent on to.
-async fn follow(
-    topology: &Topology,
-    cluster: &mut ClusterConnection,
-    op: &Op,
-    mut node: SingleNodeRoutingInfo,
-) -> RedisResult<Value> {
-    let (mut asking, mut redirections) = (false, 0);
-    loop {
-        let mut pipeline = Pipeline::new();
-        if asking {
-            pipeline.cmd("ASKING");
+    /// Returns the redirections.
+    async fn send(&mut self, routes: Vec<Route>) -> Vec<Route> {
+        let mut shares = Vec::<(Arc<Node>, bool, Vec<usize>)>::new();
+        for Route { at, node, asking } in routes {
+            match shares.iter_mut().find(|share| Arc::ptr_eq(&share.0, &node) && share.1 == asking)
+            {
+                Some((.., places)) => places.push(at),
+                None => shares.push((node, asking, vec![at])),
+            }
         }
-        pipeline.add_command(commands::command(op));
-        let skip = usize::from(asking);
-        let answer =
-            match (cluster.route_pipeline(pipeline.clone(), skip, 1, node.clone()).await, node) {
-                // The client knows no master that is yet to own a slot.
-                (Err(error), SingleNodeRoutingInfo::ByAddress { host, port })
-                    if error.kind() == ErrorKind::ClusterConnectionNotFound =>
-                {
-                    topology
-                        .connect_to(host, port)
-                        .await?
-                        .req_packed_commands(&pipeline, skip, 1)
-                        .await
+        let (ops, deadline) = (self.ops, self.deadline);
+        let send = |(node, asking, places): (Arc<Node>, bool, Vec<usize>)| async move {
+            let ops: Vec<_> = places.iter().map(|&at| ops[at].clone()).collect();
+            let answers =
+                node.run(Lane::of(&ops), deadline, node.server.execute(&ops, asking)).await;
+            (node, places, answers)
+        };
+        let (sends, mut redirections): (Vec<_>, _) =
+            (shares.into_iter().map(send).collect(), Vec::new());
+        for (node, places, answers) in join_all(sends).await {
+            let answers = answers.unwrap_or_else(|error| vec![Ok(Err(error)); places.len()]);
+            for (at, answer) in places.into_iter().zip(answers) {
+                match answer {
+                    Ok(Ok(reply)) => self.replies[at] = Some(reply),
+                    Ok(Err(error)) => self.fail(at, error),
+                    Err(error) => match self.redirection(at, &node, error) {
+                        Ok(route) => redirections.push(route),
+                        Err(error) => self.fail(at, error),
+                    },
                 }
-                (answer, _) => answer,
-            };
-        let error = match answer {
-            Ok(mut values) => return Ok(values.pop().unwrap_or_default()),
-            Err(error) => error,
-        };
-        let address = error.redirect_node().and_then(|(address, _)| address.rsplit_once(':'));
-        let address = address.and_then(|(host, port)| Some((host.to_owned(), port.parse().ok()?)));
-        let Some((host, port)) = address.filter(|_| redirections < MAX_REDIRECTIONS) else {
-            return Err(error);
-        };
-        (node, asking, redirections) =
-            (SingleNodeRoutingInfo::ByAddress { host, port }, is_ask(&error), redirections + 1);
+            }
+        }
+        redirections
+    }
+
+    fn redirection(&self, at: usize, answerer: &Node, error: RedisError) -> Result<Route, Error> {
+        let Some((target, _)) = error.redirect_node() else { return Err(translate(error)) };
+        let address = parse_redirection(target, &answerer.host).ok_or_else(|| {
+            unavailable("a key has moved to a Redis node whose host is not known")
+        })?;
+        let (node, asking) = (self.nodes.at(address), error.code() == Some("ASK"));
+        if !asking {
+            self.nodes.moved(&self.ops[at].key, &node);
+        }
+        Ok(Route { at, node, asking })
+    }
+
+    fn fail(&mut self, at: usize, error: Error) {
+        self.failed.insert(self.ops[at].group());
+        self.error.get_or_insert(error);
     }
 }
 
-/// Scans master after master. The cursor is a slot of the current one, and its own cursor.
+/// What each master answers to a command that only reads.
+pub(super) async fn ask_all(
+    nodes: &Arc<Nodes>,
+    command: &Cmd,
+) -> Result<Vec<Result<Value, Error>>, Error> {
+    let deadline = Deadline::from_now(&nodes.options);
+    nodes.ensure_known(deadline).await?;
+    let masters = nodes.masters();
+    let asks: Vec<_> =
+        masters.iter().map(|(_, node)| node.command(Lane::Reads, deadline, command)).collect();
+    Ok(join_all(asks)
+        .await
+        .into_iter()
+        .map(|reply| reply.map_err(|error| nodes.failed(error)))
+        .collect())
+}
+
+/// Every node passes a message on to all, so it goes to the one that is likeliest to answer.
+pub(super) async fn publish(nodes: &Arc<Nodes>, command: &Cmd) -> Result<(), Error> {
+    let deadline = Deadline::from_now(&nodes.options);
+    nodes.ensure_known(deadline).await?;
+    let mut masters = nodes.masters();
+    masters.sort_by_cached_key(|(_, node)| std::cmp::Reverse(node.promise()));
+    let mut result = Ok(());
+    for (_, node) in masters.iter().take(2) {
+        result = node.command(Lane::Writes, deadline, command).await.map(drop);
+        if result.is_ok() {
+            break;
+        }
+    }
+    result.map_err(|error| nodes.failed(error))
+}
+
+/// Scans master after master. The cursor is the first slot of the current one, and its own cursor.
 pub(super) async fn scan(
-    mut cluster: ClusterConnection,
+    nodes: &Arc<Nodes>,
     prefix: &str,
     cursor: Option<&str>,
-) -> RedisResult<Page> {
-    let (slot, cursor) = cursor.and_then(|cursor| cursor.split_once(' ')).unwrap_or(("0", "0"));
-    let slot = slot.parse().unwrap_or(0);
-    let route = SingleNodeRoutingInfo::SpecificNode(Route::new(slot, SlotAddr::Master));
-    let mut pipeline = Pipeline::new();
-    pipeline.add_command(commands::scan(prefix, Some(cursor)));
-    pipeline
-        .add_command(cmd("CLUSTER").arg("MYID").clone())
-        .add_command(cmd("CLUSTER").arg("SLOTS").clone());
-    let answers =
-        Value::Array(cluster.route_pipeline(pipeline, 0, 3, route).await?).extract_error()?;
-    let (page, answerer, ranges): (Value, Vec<u8>, Vec<Vec<Value>>) = from_redis_value(answers)?;
-
-    let (mut first_slots, mut owner) = (BTreeMap::<&[u8], u16>::new(), None);
-    for range in &ranges {
-        if let [Value::Int(start), Value::Int(end), Value::Array(master), ..] = &range[..]
-            && let Some(Value::BulkString(id)) = master.get(2)
-        {
-            let first = first_slots.entry(id).or_insert(u16::MAX);
-            *first = (*start as u16).min(*first);
-            owner = owner.or((*start..=*end).contains(&slot.into()).then_some(id));
-        }
+) -> Result<Page, Error> {
+    let deadline = Deadline::from_now(&nodes.options);
+    let cursor = cursor.and_then(|cursor| cursor.split_once(' '));
+    if cursor.is_none() {
+        nodes.refresh(deadline).await?;
     }
-    // Without a connection to the owner the client asks any node, and SCAN is never redirected.
-    if owner.is_some_and(|owner| *owner != answerer) {
-        return Err(unavailable("a master does not answer"));
-    }
-    let (keys, cursor) = if owner.is_some() { commands::page(page)? } else { Page::default() };
-    let next_master = || {
-        first_slots
-            .into_values()
-            .filter(|&first| first > slot)
-            .min()
-            .map(|next| format!("{next} 0"))
-    };
-    Ok((keys, cursor.map(|cursor| format!("{slot} {cursor}")).or_else(next_master)))
+    let (slot, cursor) =
+        cursor.map_or((0, "0"), |(slot, cursor)| (slot.parse().unwrap_or(0), cursor));
+    let mut masters = nodes.masters().into_iter().skip_while(|&(first, _)| first < slot);
+    let Some((first, node)) = masters.next() else { return Ok(Page::default()) };
+    // One master's cursor means nothing to another.
+    let command = commands::scan(prefix, Some(cursor).filter(|_| first == slot));
+    let reply =
+        node.command(Lane::Reads, deadline, &command).await.map_err(|error| nodes.failed(error))?;
+    let (keys, cursor) = commands::page(reply).map_err(translate)?;
+    let next_master = || masters.next().map(|(first, _)| format!("{first} 0"));
+    Ok((keys, cursor.map(|cursor| format!("{first} {cursor}")).or_else(next_master)))
 }

@@ -1,94 +1,103 @@
 //! Each operation as one Redis command on one key.
-//!
-//! Scripts are sent whole. Redis caches them by their hash all the same, and so a restart or a
-//! failover never costs a `NOSCRIPT` round trip.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
-use redis::{Cmd, Pipeline, RedisResult, Value, cmd, from_redis_value};
+use redis::{Cmd, RedisResult, Script, Value, cmd, from_redis_value};
 
 use crate::Error;
 use crate::store::dynamic::Page;
 use crate::store::op::{not_a_counter, wrong_reply};
 use crate::store::{Action, Expected, Op, Reply, Ttl};
 
-/// A script that goes on only if the key meets a condition. `ARGV` is the condition's kind and
-/// bytes, then the ttl in milliseconds (0 for none), then the rest.
-macro_rules! conditional {
-    ($rest:literal) => {
-        concat!(
-            "local k,c,t=KEYS[1],ARGV[1],ARGV[3] ",
-            "if c=='v' then if redis.call('GET',k)~=ARGV[2] then return 0 end ",
-            "elseif (redis.call('EXISTS',k)==0)~=(c=='a') or c=='h' and redis.call('GETRANGE',k,0,63)~=ARGV[2] then return 0 end ",
-            $rest
-        )
-    };
+/// One script does all that no plain command does, so a server has either all of it or none.
+///
+/// Its arguments are the action and a ttl in milliseconds (0 for none). An increment's amount
+/// follows; or a condition's kind and bytes, and any new value. Lua's numbers have 53 bits, so a
+/// sum comes back as text, and nil means that the value is no counter.
+const SCRIPT: &str = "\
+local key, action, ttl = KEYS[1], ARGV[1], ARGV[2]
+if action == 'persist' then
+  redis.call('PERSIST', key)
+  return redis.call('EXISTS', key)
+elseif action == 'increment' then
+  local is_new = redis.call('EXISTS', key) == 0
+  local sum = redis.pcall('INCRBY', key, ARGV[3])
+  if type(sum) == 'table' then
+    if sum.err:find('integer') or sum.err:find('overflow') then return false end
+    return sum
+  end
+  if is_new and ttl ~= '0' then redis.call('PEXPIRE', key, ttl) end
+  return redis.call('GET', key)
+end
+local kind, expected, new = ARGV[3], ARGV[4], ARGV[5]
+if kind == 'head' then
+  if redis.call('GETRANGE', key, '0', '63') ~= expected then return 0 end
+elseif redis.call('GET', key) ~= (kind == 'value' and expected) then
+  return 0
+end
+if action == 'extend' then
+  if ttl == '0' then redis.call('PERSIST', key) else redis.call('PEXPIRE', key, ttl, 'GT') end
+elseif not new then
+  redis.call('DEL', key)
+elseif ttl == '0' then
+  redis.call('SET', key, new)
+else
+  redis.call('SET', key, new, 'PX', ttl)
+end
+return 1";
+
+static SCRIPT_HASH: LazyLock<String> = LazyLock::new(|| Script::new(SCRIPT).get_hash().to_owned());
+
+pub(super) fn needs_script(op: &Op) -> bool {
+    matches!(
+        op.action,
+        Action::Swap { .. }
+            | Action::Extend { .. }
+            | Action::Expire { ttl: None }
+            | Action::Increment { .. }
+    )
 }
 
-const SWAP: &str = conditional!(
-    "if not ARGV[4] then redis.call('DEL',k) elseif t=='0' then redis.call('SET',k,ARGV[4]) else redis.call('SET',k,ARGV[4],'PX',t) end return 1"
-);
-const EXTEND: &str = conditional!(
-    "if t=='0' then redis.call('PERSIST',k) else redis.call('PEXPIRE',k,t,'GT') end return 1"
-);
-const PERSIST: &str = "redis.call('PERSIST',KEYS[1]) return redis.call('EXISTS',KEYS[1])";
-
-/// Lua's numbers have 53 bits, so the sum comes back as text. Nil means that it is no counter.
-const INCREMENT: &str = "local k=KEYS[1] local new=redis.call('EXISTS',k)==0 local r=redis.pcall('INCRBY',k,ARGV[1]) \
-    if type(r)=='table' then if r.err:find('integer') or r.err:find('overflow') then return false end return r end \
-    if new and ARGV[2]~='0' then redis.call('PEXPIRE',k,ARGV[2]) end return redis.call('GET',k)";
-
-pub(super) fn pipeline<'a>(ops: impl IntoIterator<Item = &'a Op>) -> Pipeline {
-    let mut pipeline = Pipeline::new();
-    for op in ops {
-        pipeline.add_command(command(op));
-    }
-    pipeline
-}
-
-pub(super) fn command(Op { key, action, .. }: &Op) -> Cmd {
+/// With `by_hash`, a server that lacks the script answers `NOSCRIPT` and does nothing.
+pub(super) fn command(Op { key, action, .. }: &Op, by_hash: bool) -> Cmd {
     let millis = |ttl: &Option<Duration>| ttl.map_or(0, |ttl| ttl.as_millis() as u64);
     let expiry = |ttl: &Option<Duration>| ttl.map(|_| ("PX", millis(ttl)));
+    let script = |name: &'static str, ttl: &Option<Duration>| {
+        let script = if by_hash { ("EVALSHA", SCRIPT_HASH.as_str()) } else { ("EVAL", SCRIPT) };
+        (script, "1", key, name, millis(ttl))
+    };
     let mut command =
-        Cmd::with_capacity(8, key.len() + action.value().map_or(0, |value| value.len()) + 32);
+        Cmd::with_capacity(9, key.len() + action.value().map_or(0, |value| value.len()) + 160);
     match action {
         Action::Get => command.arg("GET").arg(key),
         Action::Set { value, ttl } => command.arg("SET").arg(key).arg(&value[..]).arg(expiry(ttl)),
         Action::Add { value, ttl } => {
             command.arg("SET").arg(key).arg(&value[..]).arg("NX").arg("GET").arg(expiry(ttl))
         }
-        Action::Swap { expected, new, ttl } => command
-            .arg("EVAL")
-            .arg(SWAP)
-            .arg(1)
-            .arg(key)
-            .arg(condition(expected))
-            .arg(millis(ttl))
-            .arg(new.as_deref()),
-        Action::Extend { expected, ttl } => command
-            .arg("EVAL")
-            .arg(EXTEND)
-            .arg(1)
-            .arg(key)
-            .arg(condition(expected))
-            .arg(millis(ttl)),
-        Action::Expire { ttl: None } => command.arg("EVAL").arg(PERSIST).arg(1).arg(key),
+        Action::Swap { expected, new, ttl } => {
+            command.arg(script("swap", ttl)).arg(condition(expected)).arg(new.as_deref())
+        }
+        Action::Extend { expected, ttl } => {
+            command.arg(script("extend", ttl)).arg(condition(expected))
+        }
+        Action::Expire { ttl: None } => command.arg(script("persist", &None)),
         Action::Expire { ttl } => command.arg("PEXPIRE").arg(key).arg(millis(ttl)),
         Action::Delete => command.arg("DEL").arg(key),
         Action::Has => command.arg("EXISTS").arg(key),
         Action::Ttl => command.arg("PTTL").arg(key),
-        Action::Increment { by, ttl } => {
-            command.arg("EVAL").arg(INCREMENT).arg(1).arg(key).arg(by).arg(millis(ttl))
-        }
+        Action::Increment { by, ttl } => command.arg(script("increment", ttl)).arg(by),
     };
     command
 }
 
 fn condition(expected: &Expected) -> (&'static str, &[u8]) {
     match expected {
-        Expected::Absent => ("a", &[]),
-        Expected::Value(value) => ("v", value),
-        Expected::Head(head) => ("h", head),
+        Expected::Absent => ("absent", &[]),
+        Expected::Value(value) => ("value", value),
+        // GETRANGE gives the same for an empty value as for none.
+        Expected::Head(head) if head.is_empty() => ("value", head),
+        Expected::Head(head) => ("head", head),
     }
 }
 
@@ -131,4 +140,12 @@ pub(super) fn page(reply: Value) -> RedisResult<Page> {
         keys.into_iter().filter_map(|key| String::from_utf8(key).ok()).collect(),
         Some(cursor).filter(|cursor| cursor != "0"),
     ))
+}
+
+/// Whether a reply to `HELLO` is a replica's. `None` if it does not say. Unlike `ROLE` and `INFO`,
+/// no ACL can deny that command.
+pub(super) fn is_replica(hello: &Value) -> Option<bool> {
+    let is = |value: &Value, text: &str| matches!(value, Value::BulkString(own) if own == text.as_bytes());
+    let (_, role) = hello.as_map_iter()?.find(|(name, _)| is(name, "role"))?;
+    Some(is(role, "replica"))
 }

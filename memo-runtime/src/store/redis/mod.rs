@@ -1,34 +1,41 @@
 //! Redis and Valkey: one server, a Cluster, or a master that Sentinels name.
 
+mod batch;
 mod cluster;
 mod commands;
-mod topology;
+mod endpoint;
+mod errors;
+mod link;
+mod nodes;
+mod server;
+mod slots;
+mod url;
 
 use std::fmt;
 use std::pin::pin;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::StreamExt;
-use futures_util::future::{Either, select};
-use redis::aio::{ConnectionLike, MultiplexedConnection};
+use futures_util::future::{select, select_all};
+use futures_util::{FutureExt, StreamExt};
+use redis::aio::PubSub;
 use redis::cluster::ClusterClient;
-use redis::cluster_async::ClusterConnection;
-use redis::{Client, Cmd, RedisError, RedisResult, ServerErrorKind, Value};
+use redis::{Client, Cmd, Value};
 
-use self::topology::Topology;
+use self::endpoint::{Endpoint, LentCluster, first_login, without_delay};
+use self::errors::{translate, unavailable};
+use self::nodes::Nodes;
+use self::server::{Lane, Server};
+use self::url::Target;
+use super::breaker::is_outage;
 use super::dynamic::Page;
 use super::per_runtime::PerRuntime;
-use super::{Listener, Op, Reply, Retention, Store, core_through_execute};
-use crate::clock::{self, MILLISECOND, Nanos};
-use crate::{Error, ErrorKind};
+use super::{Listener, Op, Options, Reply, Retention, Store, core_through_execute};
+use crate::Error;
 
 /// How often the bus checks that its server still answers, and how long it waits.
 const HEARTBEAT: Duration = Duration::from_secs(1);
-
-/// Redis closes a connection after a second of idleness at the soonest.
-const IDLE: Nanos = 800 * MILLISECOND;
 
 /// Redis 7.0 or later, or Valkey. Needs the `redis` feature.
 ///
@@ -42,107 +49,76 @@ const IDLE: Nanos = 800 * MILLISECOND;
 /// let store = SharedStore::new(Redis::from_client(client));
 /// # Ok::<(), redis::RedisError>(())
 /// ```
-pub struct Redis {
-    topology: Topology,
-    /// Each with the time of its last use.
-    connections: PerRuntime<(Connection, AtomicU64)>,
-}
+pub struct Redis(Topology);
 
-#[derive(Clone)]
-enum Connection {
-    Server(MultiplexedConnection),
-    Cluster(ClusterConnection),
-}
-
-impl Connection {
-    async fn command(self, command: &Cmd) -> RedisResult<Value> {
-        match self {
-            Self::Server(mut server) => server.req_packed_command(command).await,
-            Self::Cluster(mut cluster) => cluster.req_packed_command(command).await,
-        }?
-        .extract_error()
-    }
+enum Topology {
+    Server(Box<Server>),
+    Cluster(Arc<Nodes>),
 }
 
 impl Redis {
-    /// Opens its own connections with this client.
+    /// Opens its own connections with this client's settings, and `TCP_NODELAY`.
     pub fn from_client(client: Client) -> Self {
-        Self::new(Topology::Server(client))
+        Self::of(Endpoint::Direct(without_delay(client)))
     }
 
     /// Opens its own connections with this client, and listens on one of `nodes`.
     ///
     /// Build the client with `.retries(0)`. Its own retries repeat commands that are not
-    /// idempotent, and this store follows redirections by itself. Give it a
-    /// `connection_timeout` of a third of the store's deadline, or one frozen node stops them all.
+    /// idempotent, and this store follows redirections by itself. Give it a `connection_timeout`
+    /// and a `response_timeout` of a third of the store's deadline: it holds up all its nodes while
+    /// it waits for a frozen one, which a store from a URL does not.
     pub fn from_cluster(client: ClusterClient, nodes: Vec<Client>) -> Self {
-        Self::new(Topology::Cluster(Box::new(client), nodes))
+        let lent = Arc::new(LentCluster { client, connections: PerRuntime::new() });
+        let nodes = nodes.into_iter().map(without_delay).collect();
+        Self(Topology::Cluster(Nodes::new(nodes, Some(lent), Options::unlimited())))
     }
 
-    pub(super) fn from_url(scheme: &str, rest: &str, deadline: Duration) -> Result<Self, Error> {
-        Topology::from_url(scheme, rest, deadline).map(Self::new)
-    }
-
-    fn new(topology: Topology) -> Self {
-        Self { topology, connections: PerRuntime::new() }
-    }
-
-    /// Runs `work` on this runtime's connection, which is dropped if it fails. One that had
-    /// been lying idle may have died long ago, so then idempotent work gets a new one, and
-    /// other work has it checked first.
-    async fn with<T, F>(
-        &self,
-        unrepeatable: Option<&Op>,
-        work: impl Fn(Connection) -> F,
-    ) -> Result<T, Error>
-    where
-        F: Future<Output = RedisResult<T>>,
-    {
-        let mut may_retry = unrepeatable.is_none();
-        loop {
-            let checkout = self.connections.checkout();
-            may_retry &= checkout.connection.initialized();
-            let connect =
-                async || Ok((self.topology.connect().await?, AtomicU64::new(clock::coarse())));
-            let (connection, last_use) =
-                checkout.connection.get_or_try_init(connect).await.map_err(translate)?;
-            // A cluster would send a PING to every master, and wait for a frozen one.
-            if let Some(op) = unrepeatable
-                && last_use.load(Relaxed) + IDLE < clock::coarse()
-                && connection
-                    .clone()
-                    .command(redis::cmd("EXISTS").arg(&op.key))
-                    .await
-                    .is_err_and(|error| error.is_io_error())
-            {
-                checkout.discard();
-                continue;
+    pub(super) fn from_url(scheme: &str, rest: &str) -> Result<Self, Error> {
+        Ok(match url::parse(scheme, rest)? {
+            Target::Server(endpoint) => Self::of(endpoint),
+            Target::Cluster(seeds) => {
+                Self(Topology::Cluster(Nodes::new(seeds, None, Options::unlimited())))
             }
-            last_use.store(clock::coarse(), Relaxed);
-            match work(connection.clone()).await.map_err(translate) {
-                Err(error) if error.kind() == ErrorKind::Unavailable => {
-                    checkout.discard();
-                    if !std::mem::take(&mut may_retry) {
-                        return Err(error);
-                    }
-                }
-                result => return result,
-            }
+        })
+    }
+
+    fn of(endpoint: Endpoint) -> Self {
+        Self(Topology::Server(Box::new(Server::new(endpoint, false))))
+    }
+
+    /// What each master answers to a command that only reads.
+    async fn ask_all(&self, command: &Cmd) -> Result<Vec<Result<Value, Error>>, Error> {
+        match &self.0 {
+            Topology::Server(server) => Ok(vec![server.command(Lane::Reads, command).await]),
+            Topology::Cluster(nodes) => cluster::ask_all(nodes, command).await,
         }
-    }
-
-    async fn command(&self, command: &Cmd) -> Result<Value, Error> {
-        self.with(None, |connection| connection.command(command)).await
     }
 
     /// Pub/sub knows nothing of database numbers, so the name has it.
     fn channel(&self) -> String {
-        format!("memo:bus:{}", self.topology.database())
+        match &self.0 {
+            Topology::Server(server) => format!("memo:bus:{}", server.endpoint.database()),
+            Topology::Cluster(_) => "memo:bus:0".to_owned(),
+        }
     }
 
-    async fn hear(&self, listener: Listener) -> RedisResult<()> {
-        let (mut sink, mut messages) = self.topology.subscriber().await?.split();
-        sink.subscribe(self.channel()).await?;
+    /// A Cluster's nodes pass every message on to all, so whichever answers first will do.
+    async fn subscriber(&self) -> Result<PubSub, Error> {
+        Ok(match &self.0 {
+            Topology::Server(server) => server.subscriber().await?,
+            Topology::Cluster(nodes) => {
+                let seeds = nodes.seeds();
+                first_login(seeds.iter().map(|node| node.server.subscriber().boxed()).collect())
+                    .await?
+            }
+        })
+    }
+
+    /// Passes messages on until the connection ends or falls silent.
+    async fn hear(&self, listener: Listener) -> Result<(), Error> {
+        let (mut sink, mut messages) = self.subscriber().await?.split();
+        sink.subscribe(self.channel()).await.map_err(translate)?;
         listener.connected();
         let hear = async {
             while let Some(message) = messages.next().await {
@@ -154,7 +130,7 @@ impl Redis {
                 tokio::time::sleep(HEARTBEAT).await;
             }
         };
-        let (Either::Left(_) | Either::Right(_)) = select(pin!(hear), pin!(beat)).await;
+        select(pin!(hear), pin!(beat)).await;
         Ok(())
     }
 }
@@ -162,102 +138,92 @@ impl Redis {
 impl Store for Redis {
     core_through_execute!();
 
+    fn defaults(&self) -> Options {
+        Options { reads_first: true, ..Options::default() }
+    }
+
+    fn apply_options(&mut self, options: &Options) {
+        if let Topology::Cluster(nodes) = &mut self.0 {
+            *nodes = nodes.with_options(options);
+        }
+    }
+
     async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
-        let run = |connection| async move {
-            let values = match connection {
-                Connection::Server(mut server) => {
-                    server.req_packed_commands(&commands::pipeline(ops), 0, ops.len()).await?
-                }
-                Connection::Cluster(cluster) => {
-                    cluster::execute(&self.topology, cluster, ops).await?
-                }
-            };
-            ops.iter()
-                .zip(values)
-                .map(|(op, value)| commands::reply(op, value))
-                .collect::<RedisResult<Vec<_>>>()
-        };
-        self.with(ops.iter().find(|op| !op.is_idempotent()), run).await?.into_iter().collect()
+        match &self.0 {
+            _ if ops.is_empty() => Ok(Vec::new()),
+            Topology::Server(server) => {
+                let answers = server.execute(ops, false).await?;
+                answers.into_iter().map(|answer| answer.map_err(translate)?).collect()
+            }
+            Topology::Cluster(nodes) => Box::pin(cluster::execute(nodes, ops)).await,
+        }
     }
 
     async fn scan(&self, prefix: &str, cursor: Option<String>) -> Result<Page, Error> {
-        let cursor = cursor.as_deref();
-        self.with(None, |connection| async move {
-            match connection {
-                Connection::Server(mut server) => commands::page(
-                    server.req_packed_command(&commands::scan(prefix, cursor)).await?,
-                ),
-                Connection::Cluster(cluster) => cluster::scan(cluster, prefix, cursor).await,
+        match &self.0 {
+            Topology::Server(server) => {
+                let command = commands::scan(prefix, cursor.as_deref());
+                commands::page(server.command(Lane::Reads, &command).await?).map_err(translate)
             }
-        })
-        .await
+            Topology::Cluster(nodes) => cluster::scan(nodes, prefix, cursor.as_deref()).await,
+        }
     }
 
     async fn ping(&self) -> Result<(), Error> {
-        self.command(&redis::cmd("PING")).await.map(drop)
+        self.ask_all(&redis::cmd("PING")).await?.into_iter().try_for_each(|reply| reply.map(drop))
     }
 
     /// A server that will not say, as hosted ones may not, is taken at its best.
     async fn retention(&self) -> Result<Retention, Error> {
-        fn evicts(info: &Value) -> bool {
-            let text = match info {
-                Value::Map(nodes) => return nodes.iter().any(|(_, info)| evicts(info)),
-                info => redis::from_redis_value_ref::<String>(info).unwrap_or_default(),
-            };
+        let evicts = |info: &Value| {
+            let text = redis::from_redis_value_ref::<String>(info).unwrap_or_default();
             let has = |line| text.lines().any(|own| own == line);
             text.contains("maxmemory_policy:")
                 && !has("maxmemory_policy:noeviction")
                 && !has("maxmemory:0")
-        }
-        match self.command(redis::cmd("INFO").arg("memory")).await {
-            Ok(info) if evicts(&info) => Ok(Retention::MayEvict),
-            Err(error) if error.kind() == ErrorKind::Unavailable => Err(error),
+        };
+        let replies = self.ask_all(redis::cmd("INFO").arg("memory")).await?;
+        match replies.first() {
+            Some(Err(error))
+                if replies.iter().all(|reply| reply.as_ref().is_err_and(is_outage)) =>
+            {
+                Err(error.clone())
+            }
+            _ if replies.iter().flatten().any(evicts) => Ok(Retention::MayEvict),
             _ => Ok(Retention::Keeps),
         }
     }
 
     fn disconnect(&self) {
-        self.connections.clear();
+        match &self.0 {
+            Topology::Server(server) => server.disconnect(),
+            Topology::Cluster(nodes) => nodes.disconnect(),
+        }
     }
 
     async fn publish(&self, message: Bytes) -> Result<(), Error> {
-        self.command(redis::cmd("PUBLISH").arg(self.channel()).arg(&message[..])).await.map(drop)
+        let mut command = redis::cmd("PUBLISH");
+        command.arg(self.channel()).arg(&message[..]);
+        match &self.0 {
+            Topology::Server(server) => server.command(Lane::Writes, &command).await.map(drop),
+            Topology::Cluster(nodes) => cluster::publish(nodes, &command).await,
+        }
     }
 
     async fn listen(&self, listener: Listener) -> Error {
-        self.hear(listener).await.map_or_else(translate, |()| {
-            Error::new(ErrorKind::Unavailable, "Redis closed the connection or stopped answering")
-        })
-    }
-}
-
-/// Redis's own words can quote keys and values, so only its code is passed on.
-fn translate(error: RedisError) -> Error {
-    use ServerErrorKind::{Ask, BusyLoading, ClusterDown, MasterDown, Moved, ReadOnly, TryAgain};
-    let code = error.code().unwrap_or("an error");
-    match error.kind() {
-        redis::ErrorKind::Io => {
-            Error::new(ErrorKind::Unavailable, format!("cannot reach Redis: {error}"))
+        let silence = || unavailable("Redis closed the connection or stopped answering");
+        let mut ends =
+            vec![self.hear(listener).map(|ended| ended.err().unwrap_or_else(silence)).boxed()];
+        if let Topology::Server(server) = &self.0 {
+            ends.push(
+                server
+                    .failed_over
+                    .notified()
+                    .map(|()| unavailable("Redis has failed over"))
+                    .boxed(),
+            );
         }
-        redis::ErrorKind::AuthenticationFailed => {
-            Error::new(ErrorKind::Refused, "Redis refused the user name or password")
-        }
-        redis::ErrorKind::Server(
-            Ask | BusyLoading | ClusterDown | MasterDown | Moved | ReadOnly | TryAgain,
-        ) => Error::new(ErrorKind::Unavailable, format!("Redis is not ready: {code}")),
-        _ if error.detail().is_some_and(|detail| detail.starts_with("syntax error")) => {
-            Error::new(ErrorKind::Unsupported, "this store needs Redis 7.0 or later")
-        }
-        _ if code == "WRONGTYPE" => {
-            Error::new(ErrorKind::InvalidData, "the key holds a Redis type other than a string")
-        }
-        redis::ErrorKind::Server(_) | redis::ErrorKind::Extension => {
-            Error::new(ErrorKind::Refused, format!("Redis answered with {code}"))
-        }
-        redis::ErrorKind::InvalidClientConfig => {
-            Error::new(ErrorKind::InvalidConfig, format!("cannot connect to Redis: {error}"))
-        }
-        _ => Error::new(ErrorKind::Unavailable, format!("cannot use Redis: {}", error.category())),
+        select_all(ends).await.0
     }
 }
 

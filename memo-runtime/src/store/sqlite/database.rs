@@ -1,7 +1,7 @@
 //! The SQL, on the store's own thread.
 
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use rusqlite::{
@@ -31,8 +31,6 @@ const SCHEMA: &str = "
         BEGIN UPDATE memo_meta SET size = size - old.size; END;
 ";
 
-/// How long to wait for another process's transaction.
-const BUSY: Duration = Duration::from_secs(5);
 /// A read is noted for eviction only if the last note is this old, in microseconds.
 const NOTE_AFTER: i64 = 60_000_000;
 /// What a row costs beside its key and value.
@@ -48,9 +46,16 @@ pub(super) struct Database {
 }
 
 /// A failure of SQLite, or of an operation.
-enum Failure {
+pub(super) enum Failure {
     Sql(rusqlite::Error),
     Op(Error),
+}
+
+impl Failure {
+    /// Whether another connection has the lock. Then nothing was changed.
+    pub(super) fn is_busy(&self) -> bool {
+        matches!(self, Self::Sql(error) if error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy))
+    }
 }
 
 impl From<rusqlite::Error> for Failure {
@@ -117,54 +122,50 @@ impl Database {
     }
 
     /// Most requests only read, and need not wait for the one writer.
-    pub(super) fn execute(&mut self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
+    pub(super) fn execute(&mut self, ops: &[Op]) -> Result<Vec<Reply>, Failure> {
         let max_size = self.max_size;
-        let mut run = || -> Result<_, Failure> {
-            let connection = self.connection()?;
-            if let Some(replies) = read(&connection.transaction()?, ops)? {
-                return Ok(replies);
-            }
-            // FULL waits for the disk, on macOS only with `fullfsync`. Without it a power cut can lose the last commits.
-            let must_last = ops.iter().any(Op::must_last);
-            connection.execute_batch(if must_last {
-                "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON"
-            } else {
-                "PRAGMA synchronous = NORMAL"
-            })?;
-            let transaction =
-                connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-            let replies =
-                ops.iter().map(|op| write(&transaction, op, max_size)).collect::<Result<_, _>>()?;
-            tidy(&transaction, max_size)?;
-            transaction.commit()?;
-            Ok(replies)
-        };
-        Ok(run()?)
+        let connection = self.connection()?;
+        let found = read(&connection.transaction()?, ops)?;
+        match found {
+            Some((replies, false)) => Ok(replies),
+            // The note of their use can wait for a read that finds the database free.
+            Some((replies, true)) => Ok(write_all(connection, ops, max_size).unwrap_or(replies)),
+            None => write_all(connection, ops, max_size),
+        }
     }
 
-    pub(super) fn scan(&mut self, prefix: &str, cursor: Option<String>) -> Result<Page, Error> {
-        let mut run = || -> Result<_, Failure> {
-            let sql = "SELECT key FROM memo_store WHERE key >= ?1 AND key < ?2 AND coalesce(expires > ?3, 1) ORDER BY key LIMIT ?4";
-            let [start, end] = crate::store::dynamic::byte_range(prefix, cursor.as_deref());
-            let mut statement = self.connection()?.prepare_cached(sql)?;
-            let keys =
-                statement.query_map(params![start, end, date(), PAGE as i64], |row| row.get(0))?;
-            Ok(page_of(keys.collect::<Result<Vec<Vec<u8>>, _>>()?))
-        };
-        Ok(run()?)
+    pub(super) fn scan(&mut self, prefix: &str, cursor: Option<&str>) -> Result<Page, Failure> {
+        let sql = "SELECT key FROM memo_store WHERE key >= ?1 AND key < ?2 AND coalesce(expires > ?3, 1) ORDER BY key LIMIT ?4";
+        let [start, end] = crate::store::dynamic::byte_range(prefix, cursor);
+        let mut statement = self.connection()?.prepare_cached(sql)?;
+        let keys =
+            statement.query_map(params![start, end, date(), PAGE as i64], |row| row.get(0))?;
+        Ok(page_of(keys.collect::<Result<Vec<Vec<u8>>, _>>()?))
     }
 }
 
+fn write_all(
+    connection: &mut Connection,
+    ops: &[Op],
+    max_size: i64,
+) -> Result<Vec<Reply>, Failure> {
+    // FULL waits for the disk, on macOS only with `fullfsync`. Without it a power cut can lose the last commits.
+    connection.execute_batch(if ops.iter().any(Op::must_last) {
+        "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON"
+    } else {
+        "PRAGMA synchronous = NORMAL"
+    })?;
+    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    let replies =
+        ops.iter().map(|op| write(&transaction, op, max_size)).collect::<Result<_, _>>()?;
+    tidy(&transaction, max_size)?;
+    transaction.commit()?;
+    Ok(replies)
+}
+
 fn prepare(connection: &mut Connection) -> Result<(), Failure> {
-    connection.busy_timeout(BUSY)?;
-    // Changing the journal does not wait for other processes that are doing the same.
-    let start = Instant::now();
-    while let Err(error) = connection.pragma_update(None, "journal_mode", "WAL") {
-        if error.sqlite_error_code() != Some(ErrorCode::DatabaseBusy) || start.elapsed() > BUSY {
-            return Err(error.into());
-        }
-        std::thread::sleep(Duration::from_millis(5));
-    }
+    connection.busy_timeout(Duration::ZERO)?;
+    connection.pragma_update(None, "journal_mode", "WAL")?;
     let version = |connection: &Connection| {
         connection.query_row("SELECT version FROM memo_meta", [], |row| row.get::<_, i64>(0))
     };
@@ -207,18 +208,15 @@ fn decide(
     Ok((reply, effect, row.map(|(.., used)| used).filter(|_| !is_durable(&op.key))))
 }
 
-/// `None` if anything has to be written.
-fn read(transaction: &Transaction<'_>, ops: &[Op]) -> Result<Option<Vec<Reply>>, Failure> {
-    let (now, mut replies) = (date(), Vec::new());
+/// The replies, and whether a row's use is due to be noted. `None` if anything has to be changed.
+fn read(transaction: &Transaction<'_>, ops: &[Op]) -> Result<Option<(Vec<Reply>, bool)>, Failure> {
+    let (now, mut replies, mut is_due) = (date(), Vec::new(), false);
     for op in ops {
-        match decide(transaction, op, now)? {
-            (reply, Effect::None, used) if used.is_none_or(|used| now - used < NOTE_AFTER) => {
-                replies.push(reply)
-            }
-            _ => return Ok(None),
-        }
+        let (reply, Effect::None, used) = decide(transaction, op, now)? else { return Ok(None) };
+        is_due |= used.is_some_and(|used| now - used >= NOTE_AFTER);
+        replies.push(reply);
     }
-    Ok(Some(replies))
+    Ok(Some((replies, is_due)))
 }
 
 fn write(transaction: &Transaction<'_>, op: &Op, max_size: i64) -> Result<Reply, Failure> {

@@ -1,22 +1,24 @@
 //! SQLite: a store in a file, which several processes may share.
 //!
 //! SQLite blocks, so each store has a thread that does its work. The thread starts on first use.
+//! It never waits for another process's lock: the request comes back and tries again, so that reads
+//! get past a write that is held up.
 
 mod database;
 
 use std::fmt;
 use std::path::PathBuf;
-use std::sync::Mutex;
 use std::sync::mpsc::{Sender, channel};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
 use rusqlite::Connection;
 use tokio::sync::oneshot;
 
-use self::database::Database;
+use self::database::{Database, Failure};
 use super::dynamic::Page;
-use super::open::bad_url;
-use super::{Op, Reply, Store, core_through_execute};
+use super::{Op, Options, Reply, Retries, Store, bad_url, core_through_execute};
 use crate::sync::lock_std;
 use crate::{Error, ErrorKind};
 
@@ -34,6 +36,8 @@ pub struct Sqlite {
     /// The application's, until the thread takes it.
     connection: Mutex<Option<Connection>>,
     max_size: u64,
+    /// How long a request waits for another connection's transaction.
+    patience: Duration,
     jobs: Mutex<Option<Sender<Job>>>,
 }
 
@@ -44,6 +48,7 @@ impl Sqlite {
             path: Some(path.into()),
             connection: Mutex::new(None),
             max_size: DEFAULT_MAX_SIZE,
+            patience: Options::patient().inner_deadline(),
             jobs: Mutex::new(None),
         }
     }
@@ -99,6 +104,12 @@ impl Sqlite {
     }
 
     fn start(&self) -> Result<Sender<Job>, Error> {
+        if has_wal_reset_bug(rusqlite::version_number()) {
+            tracing::warn!(
+                version = rusqlite::version(),
+                "this SQLite has the WAL-reset bug, which can corrupt a database that several connections write; update `rusqlite` to get SQLite 3.51.3 or later"
+            );
+        }
         let (sender, jobs) = channel::<Job>();
         let mut database =
             Database::new(self.path.clone(), lock_std(&self.connection).take(), self.max_size);
@@ -111,7 +122,21 @@ impl Sqlite {
 
     async fn ask<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Database) -> Result<T, Error> + Send + 'static,
+        work: impl Fn(&mut Database) -> Result<T, Failure> + Send + Sync + 'static,
+    ) -> Result<T, Error> {
+        let (work, mut retries) = (Arc::new(work), Retries::within(self.patience));
+        loop {
+            let work = Arc::clone(&work);
+            match self.ask_once(move |database| work(database)).await? {
+                Err(failure) if failure.is_busy() => retries.pause_or(|| failure.into()).await?,
+                result => return Ok(result?),
+            }
+        }
+    }
+
+    async fn ask_once<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Database) -> T + Send + 'static,
     ) -> Result<T, Error> {
         let (sender, answer) = oneshot::channel();
         // Work whose caller has given up is not begun.
@@ -122,8 +147,13 @@ impl Sqlite {
             let sender = jobs.take().map_or_else(|| self.start(), Ok)?;
             *jobs = sender.send(job).is_ok().then_some(sender);
         }
-        answer.await.map_err(|_| stopped())?
+        answer.await.map_err(|_| stopped())
     }
+}
+
+/// `version` is SQLite's number for it. The fix is in 3.51.3, and was taken back to two older lines.
+fn has_wal_reset_bug(version: i32) -> bool {
+    !matches!(version, 3_051_003..|3_050_007..3_051_000| 3_044_006..3_045_000)
 }
 
 fn stopped() -> Error {
@@ -133,8 +163,12 @@ fn stopped() -> Error {
 impl Store for Sqlite {
     core_through_execute!();
 
-    fn defaults(&self) -> super::Options {
-        super::Options::patient()
+    fn defaults(&self) -> Options {
+        Options { reads_first: true, ..Options::patient() }
+    }
+
+    fn apply_options(&mut self, options: &Options) {
+        self.patience = options.inner_deadline();
     }
 
     async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
@@ -144,7 +178,7 @@ impl Store for Sqlite {
 
     async fn scan(&self, prefix: &str, cursor: Option<String>) -> Result<Page, Error> {
         let prefix = prefix.to_owned();
-        self.ask(move |database| database.scan(&prefix, cursor)).await
+        self.ask(move |database| database.scan(&prefix, cursor.as_deref())).await
     }
 
     fn disconnect(&self) {
@@ -157,5 +191,18 @@ impl Store for Sqlite {
 impl fmt::Debug for Sqlite {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Sqlite").field("path", &self.path).finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn only_versions_without_the_wal_fix_are_warned_of() {
+        let versions =
+            [3_044_005, 3_044_006, 3_046_000, 3_050_006, 3_050_007, 3_051_002, 3_051_003];
+        assert_eq!(
+            versions.map(super::has_wal_reset_bug),
+            [true, false, true, true, false, true, false]
+        );
     }
 }

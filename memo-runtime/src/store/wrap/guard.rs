@@ -2,14 +2,12 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use futures_util::future::{Either, select};
 use tokio::sync::watch;
 
-use super::is_outage;
-use crate::clock;
 use crate::realm::Realm;
+use crate::store::breaker::{Breaker, is_outage};
 use crate::store::dynamic::{Backend, Pending, Request, Response, Service};
 use crate::store::{Listener, Options, io};
 use crate::{BreakerState, Error, ErrorKind};
@@ -18,23 +16,18 @@ pub(in crate::store) struct Guard {
     backend: Box<dyn Backend>,
     pub(in crate::store) options: Options,
     pub(in crate::store) realm: Arc<Realm>,
-    /// Outages in a row.
-    failures: AtomicU32,
-    /// While the breaker is open: when the next request is let through.
-    next_trial: AtomicU64,
+    breaker: Breaker,
+    /// Counts the timeouts of writes, on a store that answers reads meanwhile. It stops only writes.
+    write_breaker: Breaker,
     closed: watch::Sender<bool>,
 }
 
 impl Guard {
     pub(in crate::store) fn new(backend: Box<dyn Backend>, options: Options) -> Self {
-        Self {
-            backend,
-            options,
-            realm: Realm::current(),
-            failures: 0.into(),
-            next_trial: 0.into(),
-            closed: watch::Sender::new(false),
-        }
+        let realm = Realm::current();
+        let [breaker, write_breaker] =
+            [(); 2].map(|()| Breaker::new(&options, realm.clock.clone()));
+        Self { backend, options, realm, breaker, write_breaker, closed: watch::Sender::new(false) }
     }
 
     pub(in crate::store) fn close(&self) {
@@ -42,82 +35,46 @@ impl Guard {
         self.backend.disconnect();
     }
 
-    /// Listens until that fails, the store is closed, or `connected` is late.
-    pub(in crate::store) async fn listen(
-        &self,
-        listener: Listener,
-        connected: impl Future<Output = ()>,
-    ) -> Error {
+    /// Listens until that fails, or the store is closed.
+    pub(in crate::store) async fn listen(&self, listener: Listener) -> Error {
         let mut is_closed = self.closed.subscribe();
-        let stop = async {
-            if tokio::time::timeout(self.options.deadline(), connected).await.is_err() {
-                return self.timeout();
-            }
-            let _ = is_closed.wait_for(|&closed| closed).await;
-            closed()
-        };
-        if *self.closed.borrow() {
-            return closed();
+        let stop = async move { drop(is_closed.wait_for(|&closed| closed).await) };
+        match select(pin!(stop), self.backend.listen(listener)).await {
+            Either::Left(_) => closed(),
+            Either::Right((error, _)) => error,
         }
-        let (Either::Left((error, _)) | Either::Right((error, _))) =
-            select(self.backend.listen(listener), pin!(stop)).await;
-        error
     }
 
     pub(in crate::store) fn breaker(&self) -> BreakerState {
-        match self.has_tripped() {
-            false => BreakerState::Closed,
-            true if self.next_trial.load(Relaxed) <= self.realm.clock.now() => {
-                BreakerState::HalfOpen
-            }
-            true => BreakerState::Open,
+        // Where only reads follow an outage, the writes' breaker would stay half open for ever.
+        match self.write_breaker.state() {
+            BreakerState::Open => BreakerState::Open,
+            _ => self.breaker.state(),
         }
     }
 
-    fn has_tripped(&self) -> bool {
-        (1..=self.failures.load(Relaxed)).contains(&self.options.breaker_failures)
-    }
-
-    fn admit(&self) -> Result<(), Error> {
+    fn admit(&self, is_separate_write: bool) -> Result<(), Error> {
         if *self.closed.borrow() {
             return Err(closed());
         }
-        if !self.has_tripped() {
-            return Ok(());
+        if is_separate_write {
+            self.write_breaker.admit(ErrorKind::Overloaded, "writing to the store")?;
         }
-        // The trial moves the time on, so there is only one even if it is cancelled.
-        let now = self.realm.clock.now();
-        let length =
-            clock::nanos(self.options.breaker_pause.saturating_add(self.options.deadline()));
-        let trial = self
-            .next_trial
-            .fetch_update(Relaxed, Relaxed, |at| (at <= now).then(|| now.saturating_add(length)));
-        trial.map(drop).map_err(|_| {
-            Error::new(
-                ErrorKind::Overloaded,
-                "the store has been failing, so its circuit breaker is open",
-            )
-        })
+        self.breaker.admit(ErrorKind::Overloaded, "the store")
     }
 
-    fn record(&self, result: &Result<Response, Error>) {
-        if result.as_ref().is_err_and(is_outage) {
-            self.next_trial.store(
-                self.realm.clock.now().saturating_add(clock::nanos(self.options.breaker_pause)),
-                Relaxed,
-            );
-            let _ =
-                self.failures.fetch_update(Relaxed, Relaxed, |failures| failures.checked_add(1));
-        } else if self.failures.load(Relaxed) > 0 {
-            self.failures.store(0, Relaxed);
+    fn record(&self, result: &Result<Response, Error>, is_separate_write: bool) {
+        let outage = result.as_ref().err().filter(|error| is_outage(error) && !error.is_partial);
+        match outage {
+            Some(error) if is_separate_write && error.kind() == ErrorKind::Timeout => {
+                return self.write_breaker.failed(error);
+            }
+            Some(error) => self.breaker.failed(error),
+            None => self.breaker.answered(),
         }
-    }
-
-    fn timeout(&self) -> Error {
-        Error::new(
-            ErrorKind::Timeout,
-            format!("the store did not answer within {:?}", self.options.deadline()),
-        )
+        if is_separate_write {
+            self.write_breaker.answered();
+        }
     }
 }
 
@@ -128,15 +85,16 @@ fn closed() -> Error {
 impl Service for Guard {
     fn call<'a>(&'a self, request: Request<'a>) -> Pending<'a, Response> {
         Box::pin(io::driven(async move {
-            self.admit()?;
+            let is_separate_write = self.options.reads_first && request.writes();
+            self.admit(is_separate_write)?;
             let result = tokio::time::timeout(self.options.deadline(), self.backend.call(request))
                 .await
                 .unwrap_or_else(|_| {
                     // The server may be gone without a word, or no longer the master.
                     self.backend.disconnect();
-                    Err(self.timeout())
+                    Err(self.options.timed_out())
                 });
-            self.record(&result);
+            self.record(&result, is_separate_write);
             result
         }))
     }

@@ -15,10 +15,3 @@ pub(super) use namespace::Namespace;
 pub use retry::Retry;
 pub(super) use retry::Retrying;
 pub(super) use stack::Stack;
-
-use crate::{Error, ErrorKind};
-
-/// Whether an error says that the store is unwell, and not that the request was wrong.
-fn is_outage(error: &Error) -> bool {
-    matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout)
-}

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use backon::{ExponentialBuilder, Retryable};
 
-use super::is_outage;
+use crate::store::breaker::is_outage;
 use crate::store::dynamic::{Pending, Request, Response, Service};
-use crate::store::{SharedStore, io};
+use crate::store::op::Repeat;
+use crate::store::{Op, SharedStore, io};
 
 /// How [`SharedStore::with_retry`] tries again. Each try has the store's whole deadline.
 #[derive(Debug, Clone)]
@@ -33,9 +34,20 @@ pub(in crate::store) struct Retrying {
 
 impl Service for Retrying {
     fn call<'a>(&'a self, request: Request<'a>) -> Pending<'a, Response> {
-        let tries = (move || self.inner.service.call(request))
-            .retry(self.retry.0)
-            .sleep(tokio::time::sleep);
-        Box::pin(io::driven(tries.when(move |error| is_outage(error) && request.is_idempotent())))
+        let ops = if let Request::Execute(ops) = request { ops } else { &[] };
+        let mut is_first = true;
+        let attempt = move || {
+            let repeat =
+                (!std::mem::take(&mut is_first) && !ops.is_empty()).then(|| Repeat::of(ops));
+            async move {
+                let Some(repeat) = repeat else { return self.inner.service.call(request).await };
+                let mut replies = self.inner.execute(repeat.ops()).await?;
+                replies.iter_mut().enumerate().for_each(|(at, reply)| repeat.correct(at, reply));
+                Ok(Response::Replies(replies))
+            }
+        };
+        let tries = attempt.retry(self.retry.0).sleep(tokio::time::sleep);
+        let may_repeat = move |error: &_| is_outage(error) && ops.iter().all(Op::is_idempotent);
+        Box::pin(io::driven(tries.when(may_repeat)))
     }
 }

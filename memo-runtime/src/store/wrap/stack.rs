@@ -11,10 +11,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 
-use crate::Error;
 use crate::store::dynamic::{Pending, Request, Response, Service};
 use crate::store::{Action, Event, Notice, Op, Reply, SharedStore, Subscriber, Ttl, io, random};
 use crate::sync::lock_std;
+use crate::{Error, clock};
 
 const MARK: u8 = 0;
 const COPY: u8 = 1;
@@ -77,7 +77,7 @@ impl Stack {
 
     async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
         let only_reads = ops.iter().all(|op| op.copyable.is_some());
-        if only_reads && self.far.is_trusted().await {
+        if only_reads && self.far.is_trusted(clock::nanos(self.ttl)).await {
             return self.read(ops).await;
         }
         let replies = self.far.execute(ops).await;

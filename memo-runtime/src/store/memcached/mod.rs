@@ -1,23 +1,23 @@
 //! Memcached, on one server or several.
 
+mod server;
+
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
-use std::sync::Mutex;
+use std::sync::Arc;
 use std::time::Duration;
 
-use async_memcached::{Client, MetaProtocol, MetaValue, Status};
+use async_memcached::{MetaProtocol, MetaValue, Status};
 use bytes::Bytes;
-use futures_util::future::{BoxFuture, try_join_all};
+use futures_util::future::join_all;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-use tokio::sync::Semaphore;
 
+use self::server::{Answer, Client, Connect, Server, translate};
+use super::node::{Deadline, partial};
 use super::op::Effect;
-use super::open::bad_url;
-use super::per_runtime::PerRuntime;
 use super::url::Url;
-use super::{Action, Op, Reply, Retention, Store, core_through_execute};
+use super::{Action, Op, Options, Reply, Retention, Retries, Store, bad_url, core_through_execute};
 use crate::query_key::digest;
-use crate::sync::lock_std;
 use crate::{Error, ErrorKind};
 
 /// What fits in a server's default item of 1 MiB, beside a key and the item's own header.
@@ -25,27 +25,17 @@ pub(super) const MAX_VALUE_SIZE: usize = (1 << 20) - 1024;
 const MAX_KEY: usize = 250;
 /// The server reads a longer expiry as a date.
 const MAX_RELATIVE: u64 = 30 * 86_400;
-/// For each server and runtime. A connection carries one request at a time.
-const CONNECTIONS: usize = 8;
 /// The client sends all its keys before it reads, so with too many both sides wait to write.
 const KEYS_PER_READ: usize = 250;
 const READ: Option<&[&str]> = Some(&["v", "c", "t"]);
-
-type Answer<T> = Result<T, async_memcached::Error>;
-type Connect = Box<dyn Fn(&str) -> BoxFuture<'static, Answer<Client>> + Send + Sync>;
 
 /// Memcached 1.6.10 or later. Needs the `memcached` feature.
 ///
 /// [`open`](super::open) makes one from a URL. This is for clients of `async-memcached` that
 /// the application connects itself, as to a Unix socket.
 pub struct Memcached {
-    servers: Vec<(String, PerRuntime<Pool>)>,
-    connect: Connect,
-}
-
-struct Pool {
-    idle: Mutex<Vec<Client>>,
-    places: Semaphore,
+    servers: Vec<Server>,
+    options: Options,
 }
 
 impl Memcached {
@@ -59,10 +49,9 @@ impl Memcached {
     where
         F: Future<Output = Answer<Client>> + Send + 'static,
     {
-        Self {
-            servers: servers.into_iter().map(|name| (name, PerRuntime::new())).collect(),
-            connect: Box::new(move |name| Box::pin(connect(name))),
-        }
+        let connect: Connect = Arc::new(move |name| Box::pin(connect(name)));
+        let servers = servers.into_iter().map(|name| Server::new(name, Arc::clone(&connect)));
+        Self { servers: servers.collect(), options: Options::unlimited() }
     }
 
     pub(super) fn from_url(rest: &str) -> Result<Self, Error> {
@@ -84,7 +73,7 @@ impl Memcached {
     fn server_of(&self, key: &str) -> usize {
         let score = |at: &usize| {
             *blake3::Hasher::new()
-                .update(self.servers[*at].0.as_bytes())
+                .update(self.servers[*at].name.as_bytes())
                 .update(b" ")
                 .update(key.as_bytes())
                 .finalize()
@@ -97,53 +86,34 @@ impl Memcached {
         }
     }
 
-    async fn request<T>(
+    fn server(&self, at: usize) -> Result<&Server, Error> {
+        let none = || Error::new(ErrorKind::InvalidConfig, "there is no Memcached server");
+        self.servers.get(at).ok_or_else(none)
+    }
+
+    /// All the results, or the first error. Unlike `try_join_all` it cuts no request short, which
+    /// would cost the connection to a server that works.
+    async fn all<T>(
         &self,
-        server: usize,
-        is_idempotent: bool,
-        send: impl for<'c> Fn(&'c mut Client) -> BoxFuture<'c, Answer<T>>,
-    ) -> Result<Answer<T>, Error> {
-        let (name, pools) = self
-            .servers
-            .get(server)
-            .ok_or_else(|| Error::new(ErrorKind::InvalidConfig, "there is no Memcached server"))?;
-        let checkout = pools.checkout();
-        let pool = checkout
-            .connection
-            .get_or_init(|| async {
-                Pool { idle: Mutex::default(), places: Semaphore::new(CONNECTIONS) }
-            })
-            .await;
-        let _place = pool.places.acquire().await;
-        loop {
-            let idle = lock_std(&pool.idle).pop();
-            let was_idle = idle.is_some();
-            let mut client = match idle {
-                Some(client) => client,
-                None => (self.connect)(name).await.map_err(translate)?,
-            };
-            let answer = send(&mut client).await;
-            if matches!(answer, Ok(_) | Err(async_memcached::Error::Protocol(_))) {
-                lock_std(&pool.idle).extend((!client.is_closed()).then_some(client));
-                return Ok(answer);
-            }
-            // The server may have restarted, and then the others are dead too.
-            lock_std(&pool.idle).clear();
-            if !was_idle || !is_idempotent {
-                return Ok(answer);
-            }
-        }
+        requests: Vec<impl Future<Output = Result<T, Error>>>,
+    ) -> Result<Vec<T>, Error> {
+        let results: Result<_, _> = join_all(requests).await.into_iter().collect();
+        let has_others = self.servers.len() > 1;
+        results.map_err(|error| {
+            partial(error, has_others && !self.servers.iter().all(Server::is_failing))
+        })
     }
 
     /// One round trip to each server, all at once.
     async fn read(
         &self,
         keys: impl Iterator<Item = &String>,
+        deadline: Deadline,
     ) -> Result<HashMap<Vec<u8>, MetaValue>, Error> {
         let mut servers = BTreeMap::<usize, Vec<String>>::new();
         keys.for_each(|key| servers.entry(self.server_of(key)).or_default().push(key.clone()));
         let read = async |(server, keys): (usize, Vec<String>)| {
-            let get = self.request(server, true, |client| {
+            let get = self.server(server)?.request(deadline, true, |client| {
                 let keys = keys.clone();
                 Box::pin(async move { client.meta_get_multi(&keys, READ).await })
             });
@@ -153,18 +123,19 @@ impl Memcached {
         for (server, keys) in servers {
             reads.extend(keys.chunks(KEYS_PER_READ).map(|keys| read((server, keys.to_vec()))));
         }
-        let items = try_join_all(reads).await?;
+        let items = self.all(reads).await?;
         Ok(items.into_iter().flatten().filter_map(|item| Some((item.key.clone()?, item))).collect())
     }
 
     /// Reads, decides, and writes if the item is still the one that was read.
-    async fn run(&self, action: &Action, key: &String) -> Result<Reply, Error> {
+    async fn run(&self, action: &Action, key: &String, deadline: Deadline) -> Result<Reply, Error> {
+        let mut retries = Retries::within(self.options.inner_deadline());
         loop {
             let is_set = matches!(action, Action::Set { .. });
             let item = if is_set {
                 None
             } else {
-                self.read([key].into_iter()).await?.into_values().next()
+                self.read([key].into_iter(), deadline).await?.into_values().next()
             };
             let (reply, effect) = apply(action, item.as_ref())?;
             if !matches!(effect, Effect::None)
@@ -186,7 +157,7 @@ impl Memcached {
                     Some(value)
                 }
             };
-            let write = self.request(self.server_of(key), is_set, |client| {
+            let write = self.server(self.server_of(key))?.request(deadline, is_set, |client| {
                 let (key, value, flags) = (key.clone(), value.clone(), flags.clone());
                 Box::pin(async move {
                     let flags: Vec<_> = flags.iter().map(String::as_str).collect();
@@ -201,7 +172,7 @@ impl Memcached {
             match write.await? {
                 Err(async_memcached::Error::Protocol(
                     Status::Exists | Status::NotStored | Status::NotFound,
-                )) if !is_set => {}
+                )) if !is_set => retries.pause().await?,
                 written => return written.map(|_| reply).map_err(translate),
             }
         }
@@ -244,23 +215,20 @@ fn legal(key: &str) -> String {
     }
 }
 
-/// The part of a key that puts it in order with others.
-fn group_of(key: &str) -> &str {
-    key.split_once('{').and_then(|(_, rest)| rest.split_once('}')).map_or(key, |(group, _)| group)
-}
-
 impl Store for Memcached {
     core_through_execute!();
 
     async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
+        let deadline = Deadline::from_now(&self.options);
         let keys: Vec<_> = ops.iter().map(|op| legal(&op.key)).collect();
         let (mut replies, mut groups) = (vec![None; ops.len()], HashMap::<&str, Vec<usize>>::new());
         let may_only_read = ops.iter().all(|op| {
             matches!(op.action, Action::Get | Action::Add { .. } | Action::Has | Action::Ttl)
         });
-        let items = if may_only_read { Some(self.read(keys.iter()).await?) } else { None };
+        let items =
+            if may_only_read { Some(self.read(keys.iter(), deadline).await?) } else { None };
         for (at, op) in ops.iter().enumerate() {
-            let group = group_of(&op.key);
+            let group = op.group();
             let early = items
                 .as_ref()
                 .filter(|_| !groups.contains_key(group))
@@ -274,24 +242,32 @@ impl Store for Memcached {
         let in_order = |places: Vec<usize>| async move {
             let mut replies = Vec::new();
             for at in places {
-                replies.push((at, self.run(&ops[at].action, &keys[at]).await?));
+                replies.push((at, self.run(&ops[at].action, &keys[at], deadline).await?));
             }
             Ok::<_, Error>(replies)
         };
         let groups: Vec<_> = groups.into_values().map(in_order).collect();
-        for (at, reply) in try_join_all(groups).await?.into_iter().flatten() {
+        for (at, reply) in self.all(groups).await?.into_iter().flatten() {
             replies[at] = Some(reply);
         }
         Ok(replies.into_iter().flatten().collect())
     }
 
     async fn ping(&self) -> Result<(), Error> {
-        let ping = async |server| {
-            self.request(server, true, |client| Box::pin(client.version()))
-                .await?
-                .map_err(translate)
-        };
-        try_join_all((0..self.servers.len()).map(ping).collect::<Vec<_>>()).await.map(drop)
+        let (deadline, mut pings) = (Deadline::from_now(&self.options), Vec::new());
+        for server in &self.servers {
+            let ping = server.request(deadline, true, |client| Box::pin(client.version()));
+            pings.push(async { ping.await?.map_err(translate) });
+        }
+        self.all(pings).await.map(drop)
+    }
+
+    fn apply_options(&mut self, options: &Options) {
+        self.options = options.clone();
+        // A lone server has the store's own breaker.
+        if self.servers.len() > 1 {
+            self.servers.iter_mut().for_each(|server| server.guard_with(options));
+        }
     }
 
     async fn retention(&self) -> Result<Retention, Error> {
@@ -299,27 +275,7 @@ impl Store for Memcached {
     }
 
     fn disconnect(&self) {
-        self.servers.iter().for_each(|(_, pools)| pools.clear());
-    }
-}
-
-fn translate(error: async_memcached::Error) -> Error {
-    match error {
-        async_memcached::Error::Protocol(status) if status.to_string().contains("too large") => {
-            Error::new(ErrorKind::TooLarge, "the value is larger than Memcached's item size")
-        }
-        // The client cannot parse the line that says so.
-        async_memcached::Error::Protocol(Status::Error(async_memcached::ErrorKind::Protocol(
-            _,
-        ))) => Error::new(
-            ErrorKind::Unavailable,
-            "Memcached has too many connections, or this is no Memcached",
-        ),
-        async_memcached::Error::Protocol(_) => Error::new(
-            ErrorKind::Refused,
-            "Memcached answered with an error; it must be 1.6.10 or later",
-        ),
-        error => Error::new(ErrorKind::Unavailable, format!("cannot reach Memcached: {error}")),
+        self.servers.iter().for_each(Server::disconnect);
     }
 }
 

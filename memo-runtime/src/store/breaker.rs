@@ -1,0 +1,90 @@
+//! A circuit breaker: after some failures in a row, requests fail at once for a while.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use super::Options;
+use crate::clock::{self, Clock, Nanos};
+use crate::sync::lock_std;
+use crate::{BreakerState, Error, ErrorKind};
+
+pub(super) struct Breaker {
+    /// How many failures open it. With 0, none do.
+    limit: u32,
+    pause: Nanos,
+    /// The longest that a trial can take.
+    deadline: Nanos,
+    clock: Clock,
+    /// In a row.
+    failures: AtomicU32,
+    /// While it is open: when the next request is let through.
+    next_trial: AtomicU64,
+    /// What the last failure said.
+    cause: Mutex<String>,
+}
+
+impl Breaker {
+    pub(super) fn new(options: &Options, clock: Clock) -> Self {
+        Self {
+            limit: options.breaker_failures,
+            pause: clock::nanos(options.breaker_pause),
+            deadline: clock::nanos(options.deadline()),
+            clock,
+            failures: 0.into(),
+            next_trial: 0.into(),
+            cause: Mutex::default(),
+        }
+    }
+
+    pub(super) fn state(&self) -> BreakerState {
+        match self.has_tripped() {
+            false => BreakerState::Closed,
+            true if self.next_trial.load(Relaxed) <= self.clock.now() => BreakerState::HalfOpen,
+            true => BreakerState::Open,
+        }
+    }
+
+    /// Whether the last request failed.
+    pub(super) fn is_failing(&self) -> bool {
+        self.failures.load(Relaxed) > 0
+    }
+
+    fn has_tripped(&self) -> bool {
+        (1..=self.failures.load(Relaxed)).contains(&self.limit)
+    }
+
+    /// Lets a request through, or fails with this kind of error. `subject` is what has been failing.
+    pub(super) fn admit(&self, kind: ErrorKind, subject: &str) -> Result<(), Error> {
+        if !self.has_tripped() {
+            return Ok(());
+        }
+        // The trial moves the time on, so there is only one even if it is cancelled.
+        let now = self.clock.now();
+        let end = now.saturating_add(self.pause).saturating_add(self.deadline);
+        let trial = self.next_trial.fetch_update(Relaxed, Relaxed, |at| (at <= now).then_some(end));
+        trial.map(drop).map_err(|_| {
+            let cause = lock_std(&self.cause);
+            Error::new(
+                kind,
+                format!("{subject} has been failing, so its circuit breaker is open: {cause}"),
+            )
+        })
+    }
+
+    pub(super) fn failed(&self, error: &Error) {
+        *lock_std(&self.cause) = error.to_string();
+        self.next_trial.store(self.clock.now().saturating_add(self.pause), Relaxed);
+        let _ = self.failures.fetch_update(Relaxed, Relaxed, |failures| failures.checked_add(1));
+    }
+
+    pub(super) fn answered(&self) {
+        if self.is_failing() {
+            self.failures.store(0, Relaxed);
+        }
+    }
+}
+
+/// Whether an error says that a server is unwell, and not that the request was wrong.
+pub(super) fn is_outage(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout)
+}

@@ -1,0 +1,185 @@
+//! One server: its connections, and what is done when they fail or lead to a former master.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use redis::aio::PubSub;
+use redis::{Cmd, RedisResult, Value};
+use tokio::sync::Notify;
+
+use super::endpoint::Endpoint;
+use super::errors::{is_from_replica, translate};
+use super::link::{Answer, Answers, Link};
+use crate::Error;
+use crate::clock::{self, MILLISECOND, Nanos};
+use crate::store::logins::{LoginError, Logins};
+use crate::store::op::{Repeat, wrong_reply};
+use crate::store::per_runtime::{Checkout, PerRuntime};
+use crate::store::{Op, Purpose, Reply};
+
+/// Redis closes a connection after a second of idleness at the soonest.
+const IDLE: Nanos = 800 * MILLISECOND;
+
+/// How long a connection to a replica is kept. The address may soon lead to the new master.
+const REPLICA_LIFETIME: Nanos = 1_000 * MILLISECOND;
+
+/// Reads have a connection of their own, as a write that the server has paused holds up
+/// everything behind it.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Lane {
+    Reads,
+    Writes,
+}
+
+impl Lane {
+    pub(super) fn of(ops: &[Op]) -> Self {
+        if ops.iter().all(Op::only_reads) { Self::Reads } else { Self::Writes }
+    }
+}
+
+pub(super) struct Server {
+    pub(super) endpoint: Endpoint,
+    is_cluster: bool,
+    /// By [`Lane`].
+    links: [PerRuntime<Arc<Link>>; 2],
+    logins: Logins,
+    /// What it was when it last said.
+    is_replica: AtomicBool,
+    /// Notified when that changes, since older connections then lead to the wrong server.
+    pub(super) failed_over: Notify,
+}
+
+impl Server {
+    pub(super) fn new(endpoint: Endpoint, is_cluster: bool) -> Self {
+        Self {
+            endpoint,
+            is_cluster,
+            links: [PerRuntime::new(), PerRuntime::new()],
+            logins: Logins::default(),
+            is_replica: false.into(),
+            failed_over: Notify::new(),
+        }
+    }
+
+    /// With `asking`, it is a Cluster node that is importing the keys' slot.
+    pub(super) async fn execute(&self, ops: &[Op], asking: bool) -> Result<Vec<Answer>, Error> {
+        let run = |link: Arc<Link>, is_repeat: bool| async move {
+            let repeat = is_repeat.then(|| Repeat::of(ops));
+            let ops = repeat.as_ref().map_or(ops, Repeat::ops);
+            let mut answers = match asking {
+                true => Answers { each: link.execute_plainly(ops, true).await?, is_replica: None },
+                false => link.execute(ops).await?,
+            };
+            for (at, answer) in answers.each.iter_mut().enumerate() {
+                let Ok(Ok(reply)) = answer else { continue };
+                if let Some(repeat) = &repeat {
+                    repeat.correct(at, reply);
+                }
+                // The cache then asks for the lease, which only a master grants.
+                if answers.is_replica == Some(true) && ops[at].purpose == Purpose::Lookup {
+                    *reply = Reply::Value(None);
+                }
+            }
+            Ok(answers)
+        };
+        self.request(Lane::of(ops), ops.iter().all(Op::is_idempotent), run).await
+    }
+
+    /// Runs a command that can be repeated.
+    pub(super) async fn command(&self, lane: Lane, command: &Cmd) -> Result<Value, Error> {
+        let run = |link: Arc<Link>, _| async move { link.command(command).await };
+        self.request(lane, true, run).await?.pop().ok_or_else(wrong_reply)?.map_err(translate)
+    }
+
+    /// A connection that was open already may have died long ago, or lead to a former master. So
+    /// a request that can be repeated gets a second try, and another has an idle connection checked.
+    async fn request<T, F>(
+        &self,
+        lane: Lane,
+        is_repeatable: bool,
+        run: impl Fn(Arc<Link>, bool) -> F,
+    ) -> Result<Vec<RedisResult<T>>, Error>
+    where
+        F: Future<Output = RedisResult<Answers<RedisResult<T>>>>,
+    {
+        let (mut checkout, mut link, was_open) = self.link(lane).await?;
+        let now = clock::coarse();
+        if link.last_use.swap(now, Relaxed) + IDLE < now
+            && !is_repeatable
+            && link.command(&redis::cmd("PING")).await.is_err()
+        {
+            checkout.discard();
+            (checkout, link, _) = self.link(lane).await?;
+        }
+        let mut answers = run(Arc::clone(&link), false).await;
+        if self.retire_if_wrong(&checkout, &link, &answers) && is_repeatable && was_open {
+            (checkout, link, _) = self.link(lane).await?;
+            answers = run(Arc::clone(&link), true).await;
+            self.retire_if_wrong(&checkout, &link, &answers);
+        }
+        answers.map(|answers| answers.each).map_err(translate)
+    }
+
+    /// Drops the connections that these answers show to be wrong, and tells whether this is one.
+    fn retire_if_wrong<T>(
+        &self,
+        checkout: &Checkout<Arc<Link>>,
+        link: &Link,
+        answers: &RedisResult<Answers<RedisResult<T>>>,
+    ) -> bool {
+        let Ok(Answers { each, is_replica }) = answers else {
+            checkout.discard();
+            return true;
+        };
+        let is_read_only = each.iter().any(|answer| answer.as_ref().is_err_and(is_from_replica));
+        let Some(is_replica) = is_read_only.then_some(true).or(*is_replica) else { return false };
+        let has_changed = self.is_replica.load(Relaxed) != is_replica;
+        if has_changed {
+            self.is_replica.store(is_replica, Relaxed);
+            self.failed_over.notify_waiters();
+        }
+        if has_changed || is_read_only {
+            self.disconnect();
+            return is_replica;
+        }
+        let is_overdue = is_replica && link.opened + REPLICA_LIFETIME < clock::coarse();
+        if is_overdue {
+            checkout.discard();
+        }
+        is_overdue
+    }
+
+    /// This runtime's connection for a lane, and whether it was open already. If the server
+    /// refuses new ones, any connection that is open.
+    async fn link(&self, lane: Lane) -> Result<(Checkout<Arc<Link>>, Arc<Link>, bool), Error> {
+        let checkout = self.links[lane as usize].checkout();
+        if let Some(link) = checkout.connection.get().cloned() {
+            return Ok((checkout, link, true));
+        }
+        let connect = async || {
+            let wire = self.logins.attempt(Box::pin(self.endpoint.connect())).await?;
+            Ok(Link::new(wire, self.is_cluster))
+        };
+        match Box::pin(checkout.connection.get_or_try_init(connect)).await.cloned() {
+            Ok(link) => Ok((checkout, link, false)),
+            Err(LoginError::Unreachable(error)) => Err(error),
+            Err(LoginError::Refused(error)) => {
+                let other = self.links.iter().find_map(PerRuntime::any).ok_or(error.clone())?;
+                let link = other.connection.get().cloned().ok_or(error)?;
+                Ok((other, link, true))
+            }
+        }
+    }
+
+    pub(super) async fn subscriber(&self) -> Result<PubSub, LoginError> {
+        self.logins.attempt(self.endpoint.subscriber()).await
+    }
+
+    pub(super) fn disconnect_lane(&self, lane: Lane) {
+        self.links[lane as usize].clear();
+    }
+
+    pub(super) fn disconnect(&self) {
+        self.links.iter().for_each(PerRuntime::clear);
+    }
+}
