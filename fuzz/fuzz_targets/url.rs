@@ -2,14 +2,25 @@
 
 #![no_main]
 
-const SCHEMES: [&str; 7] =
-    ["redis", "rediss+cluster", "redis+sentinel", "postgres", "memcached", "sqlite", "memory"];
+const SCHEMES: [&str; 8] = [
+    "redis",
+    "redis+unix",
+    "rediss+cluster",
+    "redis+sentinel",
+    "postgres",
+    "memcached",
+    "sqlite",
+    "memory",
+];
 
 libfuzzer_sys::fuzz_target!(|input: (u8, &str, &str)| {
     let (scheme, password, rest) =
         (SCHEMES[usize::from(input.0) % SCHEMES.len()], input.1, input.2);
     // Those name files to read.
-    if ["_file", "sslrootcert"].iter().any(|word| password.contains(word) || rest.contains(word)) {
+    if ["_file", "sslrootcert", "sslcert", "sslkey"]
+        .iter()
+        .any(|word| password.contains(word) || rest.contains(word))
+    {
         return;
     }
     // Longer than the fuzzer finds by itself.

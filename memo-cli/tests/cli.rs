@@ -8,6 +8,7 @@ use std::time::Duration;
 use memo_runtime::codec::{AesGcm, Json, MessagePack, Zstd};
 use memo_runtime::store::{self, SharedStore};
 use memo_runtime::{Cache, CacheBuilder, Once, OnceError, QueryKey};
+use memo_test_support::postgres::{Bouncer, Postgres};
 use memo_test_support::redis::Redis;
 use memo_test_support::{eventually, free_port, open};
 use serde::{Deserialize, Serialize};
@@ -64,7 +65,11 @@ fn wait<T>(future: impl Future<Output = T>) -> T {
 #[test]
 fn raw_values_go_in_and_come_out_as_they_are() {
     let (redis, (_folder, on_sqlite, sqlite)) = (Redis::start(""), sqlite());
-    for (cli, store) in [(Cli(redis.url()), open(&redis.url())), (on_sqlite, sqlite)] {
+    let postgres = Postgres::start();
+    let pooler = Bouncer::start(&postgres, "transaction", "default_pool_size = 1");
+    let servers =
+        [redis.url(), pooler.url.clone()].map(|url| (Cli(format!("'{url}'")), open(&url)));
+    for (cli, store) in servers.into_iter().chain([(on_sqlite, sqlite)]) {
         assert_eq!(cli.text(&["set", "a *", "one\ntwo", "--ttl", "5 min"]), "");
         assert_eq!(cli.text(&["get", "a *"]), "one\ntwo");
         let left = cli.json(&["ttl", "a *"])["ttl_seconds"].as_f64().unwrap();
@@ -112,6 +117,7 @@ fn every_error_exits_with_2_and_names_its_cause() {
         ("http://hunter2", &["get", "k"], "known scheme"),
         (&down, &["get", "k"], "refused"),
         ("sqlite:no-such.db?max_size=1MB", &["invalidate", "--tag", "t"], "does not exist"),
+        ("\"sqlite:no-such.db\"", &["get", "k"], "does not exist"),
         (&down, &["stats", "--json"], "{\"error\":"),
         ("memory:", &["set", "k", "v", "--ttl", "300"], "unit"),
         ("memory:", &["set", "k", "v", "--ttl", "0s"], "longer than zero"),

@@ -2,6 +2,7 @@
 //! input, and answers each with a line.
 //!
 //! The folder is the origin. Its file `version` is the data, and each load adds a line to `ledger`.
+//! Warnings go to `log`.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::io::Write;
@@ -20,10 +21,12 @@ fn argument(at: usize) -> String {
 static STORE: LazyLock<SharedStore> = LazyLock::new(|| store::open(&argument(1)).unwrap());
 static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| argument(2).into());
 
+fn append_to(file: &str) -> std::fs::File {
+    std::fs::File::options().create(true).append(true).open(FOLDER.join(file)).unwrap()
+}
+
 fn note(file: &str, line: &str) {
-    let mut file =
-        std::fs::File::options().create(true).append(true).open(FOLDER.join(file)).unwrap();
-    file.write_all(format!("{line}\n").as_bytes()).unwrap();
+    append_to(file).write_all(format!("{line}\n").as_bytes()).unwrap();
 }
 
 /// Local copies last so long that only the bus can explain their going.
@@ -108,6 +111,7 @@ async fn answer(command: &[&str]) -> String {
             "settled".to_owned()
         }
         ["build_in_tokio", key] => built(key).to_string(),
+        ["ping"] => format!("{:?}", STORE.ping().await.map_err(|error| error.to_string())),
         ["copies"] => rows().len().to_string(),
         ["keep_calling"] => {
             CALLS.iter().for_each(|calls| drop(tokio::spawn(keep_calling(calls))));
@@ -127,6 +131,7 @@ fn main() {
         report(panic);
         std::process::exit(1)
     }));
+    tracing_subscriber::fmt().with_writer(|| append_to("log")).init();
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
     for line in std::io::stdin().lines() {

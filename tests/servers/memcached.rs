@@ -3,9 +3,11 @@
 use std::process::Command;
 use std::time::Duration;
 
+use futures::future::join_all;
 use memo_runtime::store::{self, Ttl, conformance};
-use memo_runtime::{ErrorKind, Once, OnceError};
+use memo_runtime::{BreakerState, ErrorKind, Once, OnceError};
 
+use crate::caches::{open_impatiently, until};
 use crate::process::{Fleet, Member};
 use memo_test_support::{Running, alone, eventually, free_port, open};
 
@@ -110,5 +112,40 @@ async fn a_server_without_cas_or_without_room_says_so() {
     store.set("key", "1", None).await.unwrap();
     assert!(store.increment("key", 1, None).await.unwrap_err().to_string().contains("-C"));
     let _crowd: Vec<_> = (0..60).map(|_| std::net::TcpStream::connect(&address)).collect();
-    assert_eq!(open().get("key").await.unwrap_err().kind(), ErrorKind::Unavailable);
+    let error = open().get("key").await.unwrap_err();
+    assert!(
+        error.kind() == ErrorKind::Unavailable
+            && error.to_string().contains("too many connections"),
+        "{error}"
+    );
+    let sets = join_all((0..50).map(|key| store.set_many([(key.to_string(), "")], None))).await;
+    assert_eq!(sets, vec![Ok(()); 50], "they wait for the connection that works");
+}
+
+#[tokio::test]
+async fn a_dead_or_frozen_server_costs_the_others_neither_connections_nor_the_breaker() {
+    for signal in ["KILL", "STOP"] {
+        let (servers, addresses) = servers::<2>();
+        let (store, first) = (open_impatiently(&url(&addresses)), open(&url(&addresses[..1])));
+        let keys: Vec<_> = (0..40).map(|key| key.to_string()).collect();
+        store.set_many(keys.iter().map(|key| (key, "x")), None).await.unwrap();
+        let on_first = first.get_many(&keys).await.unwrap();
+        let [live, lost] = [true, false].map(|is_live| {
+            &keys[on_first.iter().position(|value| value.is_some() == is_live).unwrap()]
+        });
+        let mut admin =
+            async_memcached::Client::new(format!("tcp://{}", addresses[0])).await.unwrap();
+        let before = admin.stats().await.unwrap()["total_connections"].clone();
+
+        servers[1].signal(signal);
+        until("it is gone", async || store.get_many([live, lost]).await.is_err()).await;
+        for _ in 0..2 {
+            assert!(join_all((0..5).map(|_| store.get(lost))).await.iter().all(Result::is_err));
+            assert_eq!(
+                (store.breaker(), store.get(live).await),
+                (BreakerState::Closed, Ok(Some("x".into())))
+            );
+        }
+        assert_eq!(admin.stats().await.unwrap()["total_connections"], before, "{signal}");
+    }
 }

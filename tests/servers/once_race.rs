@@ -3,8 +3,8 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use crate::postgres::Postgres;
 use crate::process::Fleet;
+use memo_test_support::postgres::{Bouncer, Postgres};
 use memo_test_support::redis::Redis;
 use memo_test_support::{alone, eventually};
 
@@ -82,6 +82,13 @@ fn on_postgres(seed: u64) {
     race(&postgres.url("sslmode=disable"), seed, || postgres.restart());
 }
 
+fn on_pgbouncer(seed: u64) {
+    let _alone = alone();
+    let mut postgres = Postgres::start();
+    let bouncer = Bouncer::start(&postgres, "transaction", "default_pool_size = 5");
+    race(&bouncer.url, seed, || postgres.restart());
+}
+
 fn on_sqlite(seed: u64) {
     let (_alone, folder) = (alone(), tempfile::tempdir().unwrap());
     race(&format!("sqlite:{}/once.db", folder.path().display()), seed, || ());
@@ -98,6 +105,11 @@ fn no_body_runs_twice_on_postgres() {
 }
 
 #[test]
+fn no_body_runs_twice_behind_a_transaction_pooler() {
+    on_pgbouncer(4);
+}
+
+#[test]
 fn no_body_runs_twice_on_sqlite() {
     on_sqlite(3);
 }
@@ -106,6 +118,6 @@ fn no_body_runs_twice_on_sqlite() {
 #[ignore = "takes minutes: scripts/test --test servers -- --ignored --nocapture"]
 fn no_body_runs_twice_in_a_long_run() {
     for seed in 10..20 {
-        [on_redis, on_postgres, on_sqlite].iter().for_each(|race| race(seed));
+        [on_redis, on_postgres, on_pgbouncer, on_sqlite].iter().for_each(|race| race(seed));
     }
 }

@@ -1,119 +1,14 @@
 //! The Postgres store.
 
-use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
-use std::os::unix::process::CommandExt;
-use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use memo_runtime::ErrorKind;
 use memo_runtime::store::{self, conformance};
-use tempfile::TempDir;
 
+use crate::process::Fleet;
 use crate::redis_fleet::shares_loads_and_invalidations;
-use memo_test_support::{Running, alone, eventually, free_port, open, write_certificate};
-
-pub struct Postgres {
-    port: u16,
-    process: Running,
-    folder: TempDir,
-}
-
-/// Postgres will not run as root. Then this is the id of `nobody`.
-fn other_user(folder: &TempDir) -> Option<u32> {
-    let owner = folder.path().metadata().unwrap().uid();
-    (owner == 0 || owner == 65_534).then_some(65_534)
-}
-
-/// Debian keeps the server's programs off the PATH.
-fn program(name: &str, folder: &TempDir) -> Command {
-    let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
-    let debian = versions
-        .map(|version| version.path().join("bin").join(name))
-        .filter(|path| path.exists())
-        .max();
-    let mut command = Command::new(debian.unwrap_or(name.into()));
-    command.current_dir(folder).env("LC_ALL", "C").stdout(Stdio::null()).stderr(Stdio::null());
-    other_user(folder).map(|id| command.uid(id).gid(id));
-    command
-}
-
-impl Postgres {
-    pub fn start() -> Self {
-        let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
-        ["server", "stranger"].iter().for_each(|name| write_certificate(folder.path(), name));
-        std::fs::write(folder.path().join("password"), "se/same").unwrap();
-        let key = folder.path().join("server.key");
-        std::fs::set_permissions(&key, PermissionsExt::from_mode(0o600)).unwrap();
-        for path in [&key, folder.path()] {
-            chown(path, other_user(&folder), None).unwrap();
-        }
-        let mut initdb = program("initdb", &folder);
-        initdb.args([
-            "-D",
-            "data",
-            "-U",
-            "memo",
-            "--pwfile=password",
-            "--auth=password",
-            "--no-sync",
-        ]);
-        assert!(Running::start(&mut initdb, "postgresql").0.wait().unwrap().success());
-        std::fs::write(folder.path().join("data/postgresql.auto.conf"), "ssl = on\n").unwrap();
-        let server = Self { port, process: Self::run(&folder, port), folder };
-        server.wait();
-        server
-    }
-
-    fn run(folder: &TempDir, port: u16) -> Running {
-        let settings = [
-            "listen_addresses=127.0.0.1",
-            "unix_socket_directories=",
-            "ssl_cert_file=../server.pem",
-            "ssl_key_file=../server.key",
-        ];
-        let mut command = program("postgres", folder);
-        command
-            .args(["-D", "data", "-p", &port.to_string()])
-            .args(settings.iter().flat_map(|setting| ["-c", setting]));
-        Running::start(&mut command, "postgresql")
-    }
-
-    fn wait(&self) {
-        eventually("Postgres answers", || self.ask("SELECT 1") == "1");
-    }
-
-    /// As in a crash: nothing is saved.
-    fn stop(&mut self) {
-        self.process.signal("QUIT");
-        self.process.0.wait().unwrap();
-    }
-
-    pub fn restart(&mut self) {
-        self.stop();
-        self.process = Self::run(&self.folder, self.port);
-        self.wait();
-    }
-
-    pub fn url(&self, parameters: &str) -> String {
-        format!("postgres://memo:se%2Fsame@127.0.0.1:{}/postgres?{parameters}", self.port)
-    }
-
-    fn ask(&self, sql: &str) -> String {
-        let output = program("psql", &self.folder)
-            .args([&self.url("sslmode=disable"), "-XAtc", sql])
-            .stdout(Stdio::piped())
-            .output();
-        String::from_utf8_lossy(&output.expect("psql comes with `postgresql`").stdout)
-            .trim()
-            .to_owned()
-    }
-}
-
-impl Drop for Postgres {
-    fn drop(&mut self) {
-        self.stop();
-    }
-}
+use memo_test_support::postgres::Postgres;
+use memo_test_support::{alone, eventually, open};
 
 #[tokio::test]
 async fn it_conforms_over_tls_and_checks_the_certificate_and_the_password() {
@@ -174,7 +69,7 @@ fn a_fleet_shares_loads_and_invalidations() {
 fn a_bad_url_names_its_cause() {
     for (url, cause) in [
         ("postgres:db", "`//`"),
-        ("postgres://u:sesame@/db", "host"),
+        ("postgres://u:sesame@:1/db", "host"),
         ("postgres://u:sesame@h/db?sslmode=on", "sslmode"),
         ("postgres://u:sesame@h/db?pool_size=0", "pool_size"),
         ("postgres://u:sesame@h/db?colour=1", "parameter"),
@@ -238,7 +133,7 @@ async fn the_databases_own_settings_weaken_nothing() {
 async fn a_request_that_timed_out_leaves_no_backend_waiting() {
     let postgres = Postgres::start();
     open(&postgres.url("")).ping().await.unwrap();
-    let holder = pool(&postgres).get().await.unwrap();
+    let holder = pool(&postgres.url(""), 1).get().await.unwrap();
     holder.batch_execute("BEGIN; LOCK memo_store").await.unwrap();
     let store = store::open_with(
         &postgres.url(""),
@@ -251,19 +146,16 @@ async fn a_request_that_timed_out_leaves_no_backend_waiting() {
     });
 }
 
-/// Of one connection.
-fn pool(postgres: &Postgres) -> deadpool_postgres::Pool {
+/// A pool such as an application has.
+pub fn pool(url: &str, size: usize) -> deadpool_postgres::Pool {
     use deadpool_postgres::{Manager, Pool, tokio_postgres::NoTls};
-    Pool::builder(Manager::new(postgres.url("sslmode=disable").parse().unwrap(), NoTls))
-        .max_size(1)
-        .build()
-        .unwrap()
+    Pool::builder(Manager::new(url.parse().unwrap(), NoTls)).max_size(size).build().unwrap()
 }
 
 #[tokio::test]
 async fn the_applications_pool_works_and_is_rid_of_a_connection_that_hangs() {
     let postgres = Postgres::start();
-    let pool = pool(&postgres);
+    let pool = pool(&postgres.url(""), 1);
     let store = store::SharedStore::new(store::Postgres::from_pool(pool.clone()));
     store.set("key", "value", None).await.unwrap();
     // The sweep that this has started gets the connection first.
@@ -277,4 +169,37 @@ async fn the_applications_pool_works_and_is_rid_of_a_connection_that_hangs() {
     ];
     memo_test_support::signal(backend as u32, "CONT");
     assert_eq!(answers, [Err(ErrorKind::Timeout), Ok(Some("value".into()))]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn batches_that_name_the_same_keys_in_opposite_orders_do_not_deadlock() {
+    let postgres = Postgres::start();
+    let store = open(&postgres.url(""));
+    let write = async |keys: Vec<u32>| {
+        for _ in 0..10 {
+            store.set_many(keys.iter().map(|key| (key.to_string(), "")), None).await.unwrap();
+        }
+    };
+    tokio::join!(write((0..50).collect()), write((0..50).rev().collect()));
+    assert_eq!(postgres.logged("deadlock detected"), 0);
+}
+
+#[tokio::test]
+async fn a_new_table_is_closed_to_the_roles_of_a_web_api() {
+    let postgres = Postgres::start();
+    postgres.ask(
+        "CREATE ROLE anon; CREATE ROLE authenticated; CREATE ROLE worker;
+         ALTER DEFAULT PRIVILEGES IN SCHEMA public GRANT ALL ON TABLES TO anon, authenticated, worker",
+    );
+    open(&postgres.url("")).ping().await.unwrap();
+    let may_use = |role| {
+        postgres
+            .ask(&format!("SELECT has_table_privilege('{role}', 'memo_store', 'SELECT, DELETE')"))
+    };
+    assert_eq!(["anon", "authenticated", "worker"].map(may_use), ["f", "f", "t"]);
+
+    postgres.ask("GRANT SELECT ON memo_store TO anon");
+    let fleet = Fleet::new(&postgres.url(""));
+    assert_eq!(fleet.start().ask("ping"), "Ok(())");
+    assert_eq!(fleet.warnings("REVOKE ALL ON \"public\".\"memo_store\""), 1);
 }

@@ -46,7 +46,13 @@ impl Fleet {
     }
 
     pub fn start(&self) -> Member {
+        self.start_with(&[])
+    }
+
+    /// With these variables in its environment.
+    pub fn start_with(&self, variables: &[(&str, &str)]) -> Member {
         let mut command = Command::new(env!("CARGO_BIN_EXE_fleet-member"));
+        command.envs(variables.iter().copied());
         command.arg(&self.url).arg(self.folder.path()).stdin(Stdio::piped()).stdout(Stdio::piped());
         let (mut process, (sender, answers)) = (Running(command.spawn().unwrap()), channel());
         let output = BufReader::new(process.0.stdout.take().unwrap());
@@ -66,6 +72,11 @@ impl Fleet {
             .lines()
             .map(str::to_owned)
             .collect()
+    }
+
+    /// How many warnings with these words its processes have logged.
+    pub fn warnings(&self, words: &str) -> usize {
+        self.lines_of("log").iter().filter(|line| line.contains(words)).count()
     }
 
     pub fn ledger(&self) -> Vec<String> {

@@ -72,6 +72,44 @@ async fn tls_checks_the_server_and_presents_a_client_certificate() {
 }
 
 #[tokio::test]
+async fn a_self_signed_certificate_is_taken_only_on_request() {
+    let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
+    write_certificate(folder.path(), "server");
+    let config = format!(
+        "tls-port {port}\ntls-cert-file server.pem\ntls-key-file server.key\ntls-auth-clients no"
+    );
+    let _redis = Redis::start_in(folder, &config, false);
+    let ping = async |end: &str| open(&format!("rediss://127.0.0.1:{port}{end}")).ping().await;
+    for end in ["?insecure=true", "/#insecure", "?ssl_cert_reqs=none"] {
+        assert_eq!(ping(end).await, Ok(()));
+    }
+    for end in ["", "?insecure=false", "?ssl_cert_reqs=CERT_REQUIRED"] {
+        assert!(ping(end).await.unwrap_err().to_string().contains("`insecure=true`"));
+    }
+}
+
+#[tokio::test]
+async fn a_database_parameter_a_socket_and_quotes_all_lead_to_the_same_key() {
+    let folder = tempfile::tempdir().unwrap();
+    let socket = format!("{}/redis.sock", folder.path().display());
+    let redis = Redis::start_in(
+        folder,
+        &format!("unixsocket {socket}\nuser app on >sesame ~* &* +@all"),
+        false,
+    );
+    open(&format!("{}/2", redis.url())).set("key", "two", None).await.unwrap();
+    for url in [
+        format!("{}?db=2", redis.url()),
+        format!("\"{}/2?db=2\"\r\n", redis.url()),
+        format!("'{}/2'", redis.url()),
+        format!("redis+unix://app:sesame@{socket}?db=2"),
+        format!("unix:{socket}?db=2&user=app&pass=sesame"),
+    ] {
+        assert_eq!(open(&url).get("key").await, Ok(Some("two".into())), "{url}");
+    }
+}
+
+#[tokio::test]
 async fn passwords_users_and_databases() {
     let redis = Redis::start("requirepass p@ss/word\nuser app on >sesame ~app:* &memo:* +@all");
     let at = |login: &str, database| {
@@ -107,6 +145,11 @@ fn a_bad_url_names_its_cause_and_never_its_password() {
         ("redis+sentinel://:hunter2@a", "master's name"),
         ("redis+ring://:hunter2@a", "cluster and sentinel"),
         ("rediss://:hunter2@a?ca_file=/no/such/file", "`ca_file` that cannot be read"),
+        ("redis://:hunter2@a/1?db=2", "another in `db`"),
+        ("redis://:hunter2@a?insecure=true", "unknown parameter"),
+        ("rediss://:hunter2@a?insecure=yes", "true or false"),
+        ("redis+unix://:hunter2@redis.sock", "whole path"),
+        ("\"redis://:hunter2@a", "quote"),
         ("memory:hunter2", "takes none"),
     ] {
         let error = store::open(url).unwrap_err();

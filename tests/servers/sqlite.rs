@@ -4,6 +4,7 @@ use memo_runtime::store::conformance;
 use memo_runtime::{ErrorKind, Once, OnceError};
 use tempfile::TempDir;
 
+use crate::caches::{row, rows};
 use crate::process::Fleet;
 use memo_test_support::{alone, open};
 
@@ -79,4 +80,20 @@ async fn the_applications_connection_conforms_and_waits_out_another_writer() {
         (std::thread::sleep(std::time::Duration::from_millis(1_500)), drop(writer))
     });
     assert_eq!(store.set("key", "value", None).await, Ok(()));
+}
+
+#[tokio::test]
+async fn a_hit_gets_past_a_write_that_waits_for_another_process() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(&url_in(&folder, ""));
+    let rows = rows(&store, "0s");
+    row(&rows, 1, "stored").await;
+    let other = rusqlite::Connection::open(folder.path().join("cache.db")).unwrap();
+    // So that the hit is due to note its use.
+    other.execute_batch("UPDATE memo_store SET used = 0; BEGIN IMMEDIATE").unwrap();
+    let mut write = Box::pin(store.set("key", "value", None));
+    assert!(futures::poll!(&mut write).is_pending());
+    assert_eq!(row(&rows, 1, "loaded").await, "stored");
+    drop(other);
+    assert_eq!(write.await, Ok(()));
 }

@@ -1,5 +1,7 @@
 //! The codecs for types that are `Serialize` and `Deserialize`.
 
+use rmp_serde::config::SerializerConfig;
+use rmp_serde::decode::ReadSlice;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -18,12 +20,12 @@ fn encode_checked<V: Serialize>(
     ways: &[Write<V>],
 ) -> Result<Vec<u8>, CodecError> {
     // First, because it stops at the depth limit and the formats do not.
-    let before = blake3::hash(&canonical::encode(value, Order::Ignored)?);
+    let before = canonical::encode(value, Order::Ignored)?;
     for write in ways {
         let bytes = write(value).ok_or_else(CodecError::unserializable)?;
         context.check_size(bytes.len())?;
         if let Ok(decoded) = codec.decode(&bytes, context)
-            && before == blake3::hash(&canonical::encode(&decoded, Order::Ignored)?)
+            && before == canonical::encode(&decoded, Order::Ignored)?
         {
             return Ok(bytes);
         }
@@ -69,17 +71,30 @@ fn message_pack_ways<V: Serialize>() -> [Write<V>; 2] {
             rmp_serde::Serializer::new(Vec::new()).with_struct_map().with_human_readable();
         value.serialize(&mut serializer).ok().map(|()| serializer.into_inner())
     };
-    [|value| rmp_serde::to_vec_named(value).ok(), as_text]
+    let compact: Write<V> = |value| {
+        let mut bytes = Vec::with_capacity(256);
+        rmp_serde::encode::write_named(&mut bytes, value).ok().map(|()| bytes)
+    };
+    [compact, as_text]
 }
 
-fn read_message_pack<'de, T: Deserialize<'de>>(bytes: &[u8]) -> Option<T> {
-    let (mut compact, mut text) = (bytes, bytes);
-    let value = T::deserialize(&mut rmp_serde::Deserializer::new(&mut compact));
-    value.ok().filter(|_| compact.is_empty()).or_else(|| {
-        let value =
-            T::deserialize(&mut rmp_serde::Deserializer::new(&mut text).with_human_readable());
-        value.ok().filter(|_| text.is_empty())
-    })
+/// In either form, and only if no bytes are left over.
+macro_rules! either_form {
+    ($deserializer:expr) => {
+        whole($deserializer).or_else(|| whole($deserializer.with_human_readable()))
+    };
+}
+
+fn whole<'de, T: Deserialize<'de>, R: ReadSlice<'de>, C: SerializerConfig>(
+    mut deserializer: rmp_serde::Deserializer<R, C>,
+) -> Option<T> {
+    let value = T::deserialize(&mut deserializer).ok()?;
+    let next = bool::deserialize(&mut deserializer);
+    matches!(next, Err(rmp_serde::decode::Error::InvalidMarkerRead(_))).then_some(value)
+}
+
+fn read_message_pack<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    either_form!(rmp_serde::Deserializer::from_read_ref(bytes))
 }
 
 /// [`MessagePack`] for any type that a probe takes for deserializable. One that must borrow, as
@@ -98,7 +113,8 @@ impl<V: Serialize + Deserialize<'static>> Codec<V> for StaticPack {
     }
 
     fn decode(&self, bytes: &[u8], _: &Context<'_>) -> Result<V, CodecError> {
-        read_message_pack(bytes).map(|Limited(value)| value).ok_or_else(CodecError::malformed)
+        let value: Option<Limited<V>> = either_form!(rmp_serde::Deserializer::new(bytes));
+        value.map(|Limited(value)| value).ok_or_else(CodecError::malformed)
     }
 }
 

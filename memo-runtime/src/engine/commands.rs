@@ -65,7 +65,10 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
             .shared()
             .and_then(|shared| shared.tier.locate(key))
             .map(|key| Address { key, tags: tags.clone() });
-        tags.extend(address.as_ref().map(|address| Tag::clone(&address.key)));
+        if let Some(address) = &address {
+            tags.reserve_exact(1);
+            tags.push(Tag::clone(&address.key));
+        }
         (address, tags)
     }
 

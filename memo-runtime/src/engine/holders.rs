@@ -11,7 +11,7 @@ use crate::sync::lock_std;
 use crate::tags::Tag;
 
 #[derive(Clone, Default)]
-pub(crate) struct Holders(Arc<Mutex<HashMap<Tag, LoadId>>>);
+pub(crate) struct Holders(Arc<Mutex<HashMap<Tag, LoadId, foldhash::fast::RandomState>>>);
 
 /// A load's place among the [`Holders`], until this is dropped.
 pub(super) struct Holding {

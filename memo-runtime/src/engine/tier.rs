@@ -20,6 +20,7 @@ pub(crate) struct Address {
     pub(crate) tags: Vec<Tag>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Question {
     pub(crate) address: Address,
     /// Whether the caller can return `None`.

@@ -10,7 +10,7 @@ use crate::once::record::{self, Record, Stage};
 use crate::once::{Pulse, pulse};
 pub use crate::query_key::parse::{OwnKey, Role};
 use crate::shared::envelope::{Header, Kind};
-use crate::shared::tokens::{digest_of, tag_key};
+use crate::shared::tokens::{Generation, tag_key};
 use crate::store::{Notice, SharedStore};
 use crate::{Error, OnceError, QueryKey};
 
@@ -73,9 +73,9 @@ pub async fn open(
     };
     let token_key = crate::shared::generation_key(&QueryKey::prefix(&key.name, &key.version));
     let is_invalidated = match store.get(&token_key).await? {
-        Some(token) => {
-            (digest_of(&vec![(token_key.into(), token)]) == header.generation).then_some(false)
-        }
+        Some(token) => (Generation::new(vec![(token_key.into(), token)]).digest
+            == header.generation)
+            .then_some(false),
         None => Some(true),
     };
     let date = |nanos| SystemTime::UNIX_EPOCH + Duration::from_nanos(nanos);

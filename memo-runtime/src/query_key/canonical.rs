@@ -20,7 +20,7 @@ pub(crate) fn encode(
     value: &(impl Serialize + ?Sized),
     order: Order,
 ) -> Result<Vec<u8>, CodecError> {
-    let mut out = Vec::with_capacity(64);
+    let mut out = Vec::with_capacity(256);
     value.serialize(Encoder { out: &mut out, depth: 0, order })?;
     Ok(out)
 }

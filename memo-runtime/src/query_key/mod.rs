@@ -57,7 +57,11 @@ impl QueryKey {
         arguments: &(impl Serialize + ?Sized),
     ) -> Result<Self, CodecError> {
         let encoded = canonical::encode(arguments, canonical::Order::Kept)?;
-        Ok(Self([prefix, "{", &digest(&encoded), "}"].concat()))
+        let mut key = String::with_capacity(prefix.len() + 2 * DIGEST_LEN + 2);
+        key.extend([prefix, "{"]);
+        push_digest(&mut key, &encoded);
+        key.push('}');
+        Ok(Self(key))
     }
 
     /// The key as the store sees it.
@@ -68,7 +72,19 @@ impl QueryKey {
 
 /// The start of the BLAKE3 hash, in hexadecimal.
 pub(crate) fn digest(bytes: &[u8]) -> String {
-    blake3::hash(bytes).to_hex()[..2 * DIGEST_LEN].to_owned()
+    let mut text = String::new();
+    push_digest(&mut text, bytes);
+    text
+}
+
+/// BLAKE3's own `to_hex` takes twice as long as the hash.
+fn push_digest(text: &mut String, bytes: &[u8]) {
+    const DIGITS: &[u8; 16] = b"0123456789abcdef";
+    let mut digits = [[0; 2]; DIGEST_LEN];
+    for (pair, &byte) in digits.iter_mut().zip(blake3::hash(bytes).as_bytes()) {
+        *pair = [DIGITS[usize::from(byte >> 4)], DIGITS[usize::from(byte & 15)]];
+    }
+    text.push_str(str::from_utf8(digits.as_flattened()).expect("digits are text"));
 }
 
 impl AsRef<str> for QueryKey {

@@ -12,8 +12,8 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::envelope::{Header, Kind};
-use super::tokens::{self, Generation};
-use crate::engine::tier::{Ending, Lease, Lessor};
+use super::tokens::Generation;
+use crate::engine::tier::{Ending, Lease, Lessor, Question};
 use crate::query_key::digest;
 use crate::store::{Expected, HEAD, Op, Reply, SharedStore, io};
 use crate::sync::lock_std;
@@ -27,7 +27,9 @@ pub(super) struct Held {
     pub(super) key: Arc<str>,
     /// What the entry's key holds: this lease, or the old entry.
     pub(super) expected: Expected,
-    pub(super) beside: Option<Beside>,
+    /// The lease's nonce, which the entry gets too.
+    pub(super) nonce: u128,
+    pub(super) beside: Option<Box<Beside>>,
     pub(super) generation: Generation,
     /// Whether the write replaces a value that other processes may take for fresh.
     pub(super) announces: bool,
@@ -45,9 +47,15 @@ pub(super) struct Beside {
 
 impl Beside {
     /// Named for the old entry, so that it stands in the way of no later one.
-    pub(super) fn new(key: &str, old: &[u8], keep: Option<Duration>, pause: Duration) -> Self {
+    pub(super) fn new(
+        key: &str,
+        old: &[u8],
+        nonce: u128,
+        keep: Option<Duration>,
+        pause: Duration,
+    ) -> Self {
         let key = [key, ":lease:", &digest(&old[..old.len().min(HEAD)])[..16]].concat();
-        Self { lease: Header::new(Kind::Lease).seal(&key, &[]), key, keep, pause }
+        Self { lease: Header::with_nonce(Kind::Lease, nonce).seal(&key, &[]), key, keep, pause }
     }
 
     pub(super) fn release(&self) -> Op {
@@ -56,6 +64,16 @@ impl Beside {
 }
 
 impl Held {
+    pub(super) fn new(
+        question: &Question,
+        expected: Expected,
+        nonce: u128,
+        generation: Generation,
+    ) -> Self {
+        let (key, announces) = (question.address.key.clone(), question.forced);
+        Self { key, expected, nonce, beside: None, generation, announces, is_renewed: true }
+    }
+
     /// Keeps the entry's key as it is for another lease time, and tells whether it still is.
     pub(super) fn hold(&self, ttl: Duration) -> Op {
         let keep =
@@ -65,7 +83,7 @@ impl Held {
 
     fn end(&self, ending: Ending) -> Vec<Op> {
         let erase = Op::swap_if(&*self.key, self.expected.clone(), None, None);
-        match (&self.beside, ending) {
+        match (self.beside.as_deref(), ending) {
             (None, _) => vec![erase],
             (Some(beside), Ending::Gone) => vec![erase, beside.release()],
             (Some(Beside { key, lease, pause, .. }), Ending::Failed) if !pause.is_zero() => {
@@ -90,7 +108,7 @@ pub(super) struct Leases {
 
 #[derive(Default)]
 struct Table {
-    held: HashMap<u64, Held>,
+    held: HashMap<u64, Held, foldhash::fast::RandomState>,
     issued: u64,
     is_renewing: bool,
 }
@@ -136,7 +154,7 @@ impl Leases {
         let Renewals { ops, tokens } = &mut renewals;
         for (&id, held) in table.held.iter().filter(|(_, held)| held.is_renewed) {
             let first = ops.len();
-            ops.extend(tokens::keep(&held.generation, Some(Duration::ZERO)));
+            ops.extend(held.generation.keep(Some(Duration::ZERO)));
             tokens.push((id, first..ops.len()));
             ops.push(held.hold(self.ttl));
             ops.extend(held.beside.iter().map(|beside| {

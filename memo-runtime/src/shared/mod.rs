@@ -2,8 +2,11 @@
 
 mod attachment;
 pub(crate) mod envelope;
+mod fetch;
 mod leases;
 mod read;
+mod requests;
+mod swap;
 pub(crate) mod tokens;
 mod write;
 
@@ -17,7 +20,10 @@ use self::attachment::Attachment;
 pub use self::attachment::StoreSite;
 pub(crate) use self::attachment::invalidate_tag;
 pub(crate) use self::envelope::{seal, unseal};
+use self::fetch::Fetched;
 use self::leases::{LEASE_TTL, Leases};
+use self::requests::Requests;
+use self::swap::Swap;
 use crate::clock::{NEVER, Nanos};
 use crate::codec::{Codec, CodecError, Context, encode_verified};
 use crate::engine::Shared;
@@ -25,9 +31,10 @@ use crate::engine::tier::{
     Address, Answer, Content, Lease, LocalCopies, Published, Question, Tier,
 };
 use crate::freshness::Freshness;
-use crate::observe::{EventKind, Reporter, Trouble};
+use crate::observe::{Reporter, Trouble};
 use crate::realm::Realm;
-use crate::store::{Event, HEAD, Notice, Op, Reply, SharedStore, Subscriber, random};
+use crate::store::gather::Gatherer;
+use crate::store::{Event, HEAD, Notice, Op, SharedStore, Subscriber, random};
 use crate::tags::Tag;
 use crate::{Cacheable, Error, QueryKey, Stats};
 
@@ -60,19 +67,16 @@ pub(crate) struct Rules {
 }
 
 pub(crate) struct SharedTier<K, V> {
-    reporter: Arc<Reporter>,
-    store: SharedStore,
+    requests: Arc<Requests>,
+    fetches: Gatherer<Question, Fetched>,
+    swaps: Gatherer<Swap, bool>,
     coding: Coding<K, V>,
     rules: Rules,
     local_ttl: Nanos,
     realm: Arc<Realm>,
-    /// The key of the token that `invalidate_all` deletes.
-    generation_key: Arc<str>,
-    leases: Arc<Leases>,
     /// Marks the notices that it sends, which it need not hear.
     id: u64,
     copies: OnceLock<Weak<dyn LocalCopies>>,
-    errors: Trouble,
     undecodable: Trouble,
     unstorable: Trouble,
     _attachment: Arc<Attachment>,
@@ -103,26 +107,28 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         local_ttl: Nanos,
     ) -> Arc<Self> {
         let realm = &reporter.realm;
+        let lease_ttl = if realm.clock.is_system() { LEASE_TTL } else { TEST_LEASE_TTL };
         let tier = Arc::new(Self {
-            reporter: Arc::clone(reporter),
-            generation_key: generation_key(&coding.prefix).into(),
-            leases: Leases::new(
-                store.clone(),
-                if realm.clock.is_system() { LEASE_TTL } else { TEST_LEASE_TTL },
-            ),
             _attachment: Attachment::of(&store, realm),
-            store,
+            requests: Arc::new(Requests {
+                reporter: Arc::clone(reporter),
+                generation_key: generation_key(&coding.prefix).into(),
+                leases: Leases::new(store.clone(), lease_ttl),
+                errors: Trouble::default(),
+                store,
+            }),
+            fetches: Gatherer::default(),
+            swaps: Gatherer::default(),
             coding,
             rules,
             local_ttl,
             realm: Arc::clone(realm),
             id: u64::from_be_bytes(random()),
             copies: OnceLock::new(),
-            errors: Trouble::default(),
             undecodable: Trouble::default(),
             unstorable: Trouble::default(),
         });
-        tier.store.subscribe(Arc::downgrade(&tier) as Weak<Self>);
+        tier.requests.store.subscribe(Arc::downgrade(&tier) as Weak<Self>);
         tier
     }
 
@@ -135,7 +141,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     }
 
     async fn moment(&self) -> Moment {
-        let is_trusted = self.local_ttl > 0 && self.store.is_trusted(self.local_ttl).await;
+        let is_trusted = self.local_ttl > 0 && self.requests.store.is_trusted(self.local_ttl).await;
         let (now, date) = (self.realm.clock.now(), self.realm.clock.date());
         Moment {
             now,
@@ -161,17 +167,8 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         }
     }
 
-    async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
-        self.store.execute(ops).await.inspect_err(|error| self.store_failed(error))
-    }
-
-    fn store_failed(&self, error: &Error) {
-        self.warn(&self.errors, "a request to the store failed", error);
-        self.reporter.report(None, EventKind::StoreError(error));
-    }
-
     fn warn(&self, trouble: &Trouble, what: &str, reason: impl Display) {
-        trouble.warn(&self.reporter, None, what, &reason);
+        trouble.warn(&self.requests.reporter, None, what, &reason);
     }
 }
 
@@ -226,14 +223,14 @@ impl<K: Cacheable, V: Cacheable> Tier<K, V> for SharedTier<K, V> {
 
     fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>> {
         Box::pin(async {
-            self.execute(&[Op::delete(&*self.generation_key)]).await?;
+            self.requests.execute(&[Op::delete(&*self.requests.generation_key)]).await?;
             self.announce(Notice::Cache(&self.coding.prefix)).await
         })
     }
 
     fn add_stats(&self, stats: &mut Stats) {
-        stats.breaker = self.store.breaker();
-        stats.store_errors = self.errors.count();
+        stats.breaker = self.requests.store.breaker();
+        stats.store_errors = self.requests.errors.count();
         stats.undecodable = self.undecodable.count();
         stats.unstorable = self.unstorable.count();
     }
@@ -242,7 +239,7 @@ impl<K: Cacheable, V: Cacheable> Tier<K, V> for SharedTier<K, V> {
 impl<K: Cacheable, V: Cacheable> Subscriber for SharedTier<K, V> {
     fn on(&self, event: &Event<'_>) {
         let Some(copies) = self.copies.get().and_then(Weak::upgrade) else { return };
-        match self.store.notice_in(event, self.id) {
+        match self.requests.store.notice_in(event, self.id) {
             Some(Notice::Entry(key)) if key.starts_with(&self.coding.prefix) => {
                 copies.drop_copy(key)
             }

@@ -1,21 +1,21 @@
-//! Reading entries: each one or else its lease, and the tokens.
-//!
-//! Most stores do that in one round trip. One that reads first is asked for leases in another,
-//! and only for the entries that it lacks. A last one takes the lease on replacing an entry.
+//! Deciding on what the store holds. Replacing an entry that is there takes one more round trip,
+//! for its lease.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 
 use super::envelope::{Header, Kind, is_outcome};
-use super::leases::{Beside, Held, Leases};
-use super::tokens::{self, Generation, Tokens, digest_of};
+use super::fetch::{Fetched, fetch, fetch_for_calls};
+use super::leases::{Beside, Held};
+use super::tokens::{Generation, Tokens};
 use super::{Moment, SharedTier, ttl_of};
 use crate::clock::{MILLISECOND, NEVER, Nanos};
 use crate::engine::tier::{Address, Answer, Found, Lease, Question};
 use crate::freshness::Verdict;
-use crate::store::{Expected, Op, Purpose, Reply};
-use crate::{Cacheable, Error, ErrorKind};
+use crate::store::{Expected, Op, Reply, random};
+use crate::{Cacheable, Error};
 
 /// How long a value is kept in memory while someone refreshes it.
 const DURING_REFRESH: Nanos = 100 * MILLISECOND;
@@ -27,149 +27,70 @@ struct Usable<V> {
     found: Found<Option<V>>,
 }
 
-/// What is known of an entry's key.
-#[derive(Clone)]
-enum Slot {
-    /// It is empty, or the store has not said.
-    Unknown,
-    Holds(Bytes),
-    /// It was empty, and now holds this lease of ours.
-    Leased(Bytes),
-}
-
 enum Progress<V> {
     Answered(Answer<V>),
     /// The last round trip has two operations for it.
     Replacing {
         lease: Lease,
-        beside: Beside,
+        beside: Box<Beside>,
         old: Option<(Verdict, Found<V>)>,
         forced: bool,
     },
 }
 
-/// The leases that a read may have been granted. If it fails or is dropped, they are given back.
-struct Offers<'a> {
-    leases: &'a Leases,
-    offers: Vec<(&'a str, Bytes)>,
-}
-
-impl Drop for Offers<'_> {
-    fn drop(&mut self) {
-        if !self.offers.is_empty() {
-            self.leases.in_background(
-                self.offers
-                    .drain(..)
-                    .map(|(key, lease)| Op::swap(key, Some(lease), None, None))
-                    .collect(),
-            );
-        }
-    }
-}
-
 impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     pub(super) async fn read(&self, questions: &[Question]) -> Vec<Answer<V>> {
         let moment = self.moment().await;
-        let mut tokens = Tokens::for_entries(
-            &self.generation_key,
-            questions.iter().map(|question| &question.address),
-        );
-        let mut slots = vec![Slot::Unknown; questions.len()];
-        if self.store.reads_first() {
-            if self.look_up(questions, &mut slots, &mut tokens).await.is_ok() {
-                let _ = self.lease_missing(questions, &mut slots, &mut tokens).await;
+        let (mut only, mut many) = (None, Vec::new());
+        match questions {
+            [question] if self.requests.store.gathers() => {
+                let fetched = self.fetches.join(question.clone(), || {
+                    let requests = Arc::clone(&self.requests);
+                    |calls| fetch_for_calls(requests, calls)
+                });
+                only = Some(fetched.await.unwrap_or(Fetched::Unknown));
             }
-        } else if let Err(error) = self.lease_missing(questions, &mut slots, &mut tokens).await
-            // A store that is full, or cannot save, may refuse leases and still answer reads.
-            && error.kind() == ErrorKind::Refused
-        {
-            let _ = self.look_up(questions, &mut slots, &mut tokens).await;
+            _ => many = Box::pin(fetch(&self.requests, questions)).await,
         }
 
         // Ages are judged once the reply is here, however long it took.
         let elapsed = self.realm.clock.now().saturating_sub(moment.now);
         let moment = Moment { now: moment.now + elapsed, date: moment.date + elapsed, ..moment };
-        let (mut second, mut slides) = (Vec::new(), Vec::new());
-        let progress =
-            questions.iter().zip(slots).enumerate().map(|(at, (question, slot))| {
-                match (slot, tokens.generation(at)) {
-                    (Slot::Holds(bytes), Some(generation)) => self.examine(
-                        question,
-                        &bytes,
-                        generation,
-                        moment,
-                        (&mut second, &mut slides),
-                    ),
-                    (Slot::Leased(lease), Some(generation)) => Progress::Answered(Answer::Load(
-                        self.leases.keep(held(question, &lease, None, generation)),
-                        None,
-                    )),
-                    _ => Progress::Answered(Answer::Unknown),
+        let (mut second, mut slides, mut replacing) = (Vec::new(), Vec::new(), Vec::new());
+        let mut answers = Vec::with_capacity(questions.len());
+        for (question, fetched) in questions.iter().zip(only.into_iter().chain(many)) {
+            let progress = match fetched {
+                Fetched::Holds(bytes, generation) => {
+                    self.examine(question, &bytes, generation, moment, (&mut second, &mut slides))
                 }
-            });
-        let progress: Vec<_> = progress.collect();
+                Fetched::Leased(lease) => Progress::Answered(Answer::Load(lease, None)),
+                Fetched::Unknown => Progress::Answered(Answer::Unknown),
+            };
+            match progress {
+                Progress::Answered(answer) => answers.push(answer),
+                Progress::Replacing { lease, beside, old, forced } => {
+                    replacing.push((answers.len(), lease, beside, old, forced));
+                    answers.push(Answer::Unknown);
+                }
+            }
+        }
 
         second.append(&mut slides);
-        let mut replies = self.execute(&second).await.unwrap_or_default().into_iter();
-        let answer = |progress| match progress {
-            Progress::Answered(answer) => answer,
-            Progress::Replacing { lease, beside, old, forced } => {
-                self.contend(lease, &beside, old, forced, (replies.next(), replies.next()), moment)
-            }
-        };
-        progress.into_iter().map(answer).collect()
-    }
-
-    /// Reads the entries and their tokens, and writes nothing.
-    async fn look_up(
-        &self,
-        questions: &[Question],
-        slots: &mut [Slot],
-        tokens: &mut Tokens,
-    ) -> Result<(), Error> {
-        let entries =
-            questions.iter().map(|question| Op::get(&*question.address.key).copyable(is_outcome));
-        let ops: Vec<_> =
-            entries.chain(tokens.reads()).map(|op| op.with_purpose(Purpose::Lookup)).collect();
-        let mut replies = self.execute(&ops).await?.into_iter();
-        for (slot, reply) in slots.iter_mut().zip(&mut replies) {
-            if let Reply::Value(Some(bytes)) = reply {
-                *slot = Slot::Holds(bytes);
+        if !second.is_empty() {
+            let mut replies =
+                Box::pin(self.requests.execute(&second)).await.unwrap_or_default().into_iter();
+            for (at, lease, beside, old, forced) in replacing {
+                answers[at] = self.contend(
+                    lease,
+                    &beside,
+                    old,
+                    forced,
+                    (replies.next(), replies.next()),
+                    moment,
+                );
             }
         }
-        tokens.learn(&ops[questions.len()..], replies);
-        Ok(())
-    }
-
-    /// Reads each entry and token that is not known yet, or else puts a lease or a token there.
-    async fn lease_missing(
-        &self,
-        questions: &[Question],
-        slots: &mut [Slot],
-        tokens: &mut Tokens,
-    ) -> Result<(), Error> {
-        let missing =
-            questions.iter().zip(&*slots).filter(|(_, slot)| matches!(slot, Slot::Unknown));
-        let offers = missing
-            .map(|(question, _)| &*question.address.key)
-            .map(|key| (key, Header::new(Kind::Lease).seal(key, &[])));
-        let mut offers = Offers { leases: &self.leases, offers: offers.collect() };
-        let entries = offers.offers.iter().map(|(key, lease)| {
-            Op::add(*key, lease.clone(), Some(self.leases.ttl)).copyable(is_outcome)
-        });
-        let ops: Vec<_> = entries.chain(tokens.adds()).collect();
-        let mut replies = self.execute(&ops).await?.into_iter();
-        let token_ops = &ops[offers.offers.len()..];
-        let missing = slots.iter_mut().filter(|slot| matches!(slot, Slot::Unknown));
-        for ((slot, (_, offer)), reply) in missing.zip(offers.offers.drain(..)).zip(&mut replies) {
-            *slot = match reply {
-                // It finds its own lease if the request was retried.
-                Reply::Value(Some(bytes)) if bytes != offer => Slot::Holds(bytes),
-                _ => Slot::Leased(offer),
-            };
-        }
-        tokens.learn(token_ops, replies);
-        Ok(())
+        answers
     }
 
     /// Decides on what an entry's key held, and adds to the last round trip.
@@ -187,7 +108,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             return Progress::Answered(Answer::Busy(Some(nonce), None));
         }
         let usable = self
-            .usable(key, opened, digest_of(&generation), moment)
+            .usable(key, opened, generation.digest, moment)
             .filter(|usable| question.optional || usable.found.value.is_some());
         let mut old = None;
         let (mut keep, mut pause) = (Some(Duration::ZERO), 0);
@@ -206,16 +127,23 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             let Found { value, stale, dies, keep_until } = found;
             old = value.map(|value| (verdict, Found { value, stale, dies, keep_until }));
         }
-        let beside = Beside::new(key, bytes, keep, Duration::from_nanos(pause));
-        let mut held = held(question, bytes, Some(beside.clone()), generation);
+        let nonce = u128::from_be_bytes(random());
+        let beside = Box::new(Beside::new(key, bytes, nonce, keep, Duration::from_nanos(pause)));
+        let held = Held::new(question, Expected::head_of(bytes), nonce, generation);
+        let mut held = Held { beside: Some(beside.clone()), ..held };
         // In this order, so that a refresh which has just ended is seen by one or the other.
         second.extend([
-            Op::add(&*beside.key, beside.lease.clone(), Some(self.leases.ttl)),
-            held.hold(self.leases.ttl),
+            Op::add(&*beside.key, beside.lease.clone(), Some(self.requests.leases.ttl)),
+            held.hold(self.requests.leases.ttl),
         ]);
         // Renewals need only keep the old entry from expiring under the lease.
         held.beside.iter_mut().for_each(|beside| beside.keep = beside.keep.map(|_| Duration::ZERO));
-        Progress::Replacing { lease: self.leases.keep(held), beside, old, forced: question.forced }
+        Progress::Replacing {
+            lease: self.requests.leases.keep(held),
+            beside,
+            old,
+            forced: question.forced,
+        }
     }
 
     /// Reads the replies to the lease's two operations, which are missing if the store failed.
@@ -254,7 +182,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
                 };
             }
             (Some(Reply::Value(Some(bytes))), Some(Reply::Done(true))) => {
-                self.leases.forget(lease);
+                self.requests.leases.forget(lease);
                 (Header::open(&beside.key, &bytes).map(|(header, _)| header), bytes)
             }
             // The store has failed. The write will try to replace the old value, or else remove it.
@@ -280,7 +208,12 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             }
             // A pause is for callers who have a value.
             _ => {
-                self.leases.in_background(vec![Op::swap(&*beside.key, Some(bytes), None, None)]);
+                self.requests.leases.in_background(vec![Op::swap(
+                    &*beside.key,
+                    Some(bytes),
+                    None,
+                    None,
+                )]);
                 Answer::Busy(None, None)
             }
         }
@@ -325,7 +258,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             return None;
         }
         let value = is_value
-            .then(|| self.coding.codec.decode(payload, &self.store.context(key)))
+            .then(|| self.coding.codec.decode(payload, &self.requests.store.context(key)))
             .transpose();
         let found = Found {
             value: value.inspect_err(|error| undecodable(error)).ok()?,
@@ -357,7 +290,8 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         }
         let ttl = ttl_of(header.lifetime.saturating_add(self.rules.freshness.grace()));
         let new = Header { written: moment.date, ..header }.seal(key, payload);
-        tokens::keep(generation, ttl)
+        generation
+            .keep(ttl)
             .chain([Op::swap_if(key, Expected::head_of(bytes), Some(new), ttl)])
             .collect()
     }
@@ -365,10 +299,10 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     pub(super) async fn peek(&self, address: &Address) -> Option<Option<V>> {
         let (key, moment) = (&*address.key, self.untrusted_moment());
         let (bytes, generation) =
-            self.fetch(address, Op::get(key).copyable(is_outcome)).await.ok()??;
+            self.get_with_tokens(address, Op::get(key).copyable(is_outcome)).await.ok()??;
         let usable = match Header::open(key, &bytes) {
             Some((Header { kind: Kind::Lease, .. }, _)) => None,
-            opened => self.usable(key, opened, digest_of(&generation), moment),
+            opened => self.usable(key, opened, generation.digest, moment),
         }?;
         (usable.verdict != Verdict::Fallback).then_some(usable.found.value)
     }
@@ -379,7 +313,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         address: &Address,
     ) -> Result<Option<crate::engine::tier::Glimpse<V>>, Error> {
         let (key, moment) = (&*address.key, self.untrusted_moment());
-        let Some((bytes, generation)) = self.fetch(address, Op::get(key)).await? else {
+        let Some((bytes, generation)) = self.get_with_tokens(address, Op::get(key)).await? else {
             return Ok(None);
         };
         let usable = Header::open(key, &bytes)
@@ -388,7 +322,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         Ok(usable.map(|Usable { header, found, .. }| crate::engine::tier::Glimpse {
             value: found.value,
             expires: moment.at(header.written.min(moment.date).saturating_add(header.lifetime)),
-            is_verified: header.generation == digest_of(&generation),
+            is_verified: header.generation == generation.digest,
         }))
     }
 
@@ -397,32 +331,16 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     }
 
     /// What `get` finds in an entry's key, and the entry's tokens. `None` if any is missing.
-    async fn fetch(
+    async fn get_with_tokens(
         &self,
         address: &Address,
         get: Op,
     ) -> Result<Option<(Bytes, Generation)>, Error> {
-        let mut tokens = Tokens::for_entries(&self.generation_key, [address].into_iter());
+        let mut tokens = Tokens::for_entries(&self.requests.generation_key, [address].into_iter());
         let ops: Vec<_> = [get].into_iter().chain(tokens.reads()).collect();
-        let mut replies = self.execute(&ops).await?.into_iter();
+        let mut replies = self.requests.execute(&ops).await?.into_iter();
         let bytes = replies.next().and_then(|reply| reply.into_value().ok()?);
         tokens.learn(&ops[1..], replies);
         Ok(bytes.zip(tokens.generation(0)))
-    }
-}
-
-fn held(
-    question: &Question,
-    bytes: &Bytes,
-    beside: Option<Beside>,
-    generation: Generation,
-) -> Held {
-    Held {
-        key: question.address.key.clone(),
-        expected: Expected::head_of(bytes),
-        beside,
-        generation,
-        announces: question.forced,
-        is_renewed: true,
     }
 }

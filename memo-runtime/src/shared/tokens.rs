@@ -20,15 +20,45 @@ pub(crate) fn tag_key(tag: &str) -> String {
     ["memo:tag:{", &digest(tag.as_bytes()), "}"].concat()
 }
 
-/// Store keys and their tokens, in the order of the keys.
-pub(super) type Generation = Vec<(Arc<str>, Bytes)>;
+/// The tokens of one entry.
+#[derive(Clone, Default)]
+pub(crate) struct Generation {
+    /// Each with its store key, in the order of those.
+    pub(super) tokens: Arc<[(Arc<str>, Bytes)]>,
+    /// What an entry that is valid under them holds.
+    pub(crate) digest: u128,
+}
+
+impl Generation {
+    pub(crate) fn new(tokens: Vec<(Arc<str>, Bytes)>) -> Self {
+        let mut hasher = blake3::Hasher::new();
+        tokens.iter().for_each(|(_, token)| _ = hasher.update(token));
+        let digest = *hasher.finalize().as_bytes().first_chunk().expect("a hash has 32 bytes");
+        Self { tokens: tokens.into(), digest: u128::from_be_bytes(digest) }
+    }
+
+    /// Makes the tokens outlast `ttl`. Each reply says whether its token still stands.
+    pub(super) fn keep(&self, ttl: Option<Duration>) -> impl Iterator<Item = Op> {
+        self.tokens.iter().map(move |(key, token)| keep(key, token, ttl))
+    }
+}
+
+/// Makes a token outlast `ttl`, by enough for a load that starts at its very end.
+pub(super) fn keep(key: &str, token: &Bytes, ttl: Option<Duration>) -> Op {
+    let ttl = ttl.map(|ttl| ttl.saturating_add(TOKEN_TTL));
+    Op::extend(key, Expected::head_of(token), ttl)
+}
 
 /// The tokens that some entries need, each asked for once.
 pub(super) struct Tokens {
     /// Each key, and its token once that is known.
     all: Vec<(Arc<str>, Option<Bytes>)>,
-    /// For each entry, the keys of its tokens.
-    keys: Vec<Vec<Arc<str>>>,
+    /// The key of the token that they all need.
+    cache: Arc<str>,
+    /// For each entry, the keys of its tags' tokens.
+    tags: Vec<Vec<Arc<str>>>,
+    /// The generation of the entries without tags, once it is known.
+    untagged: Option<Generation>,
 }
 
 impl Tokens {
@@ -36,22 +66,14 @@ impl Tokens {
         cache: &Arc<str>,
         addresses: impl Iterator<Item = &'a Address>,
     ) -> Self {
-        let keys_of = |address: &Address| {
-            let mut keys: Vec<_> = address
-                .tags
-                .iter()
-                .map(|tag| tag_key(tag).into())
-                .chain([Arc::clone(cache)])
-                .collect();
-            keys.sort_unstable();
-            keys.dedup();
-            keys
-        };
-        let keys: Vec<_> = addresses.map(keys_of).collect();
-        let mut all: Vec<_> = keys.iter().flatten().map(|key| (Arc::clone(key), None)).collect();
+        let keys_of =
+            |address: &Address| address.tags.iter().map(|tag| tag_key(tag).into()).collect();
+        let tags: Vec<Vec<_>> = addresses.map(keys_of).collect();
+        let mut all: Vec<_> =
+            tags.iter().flatten().chain([cache]).map(|key| (Arc::clone(key), None)).collect();
         all.sort_unstable();
         all.dedup();
-        Self { all, keys }
+        Self { all, cache: Arc::clone(cache), tags, untagged: None }
     }
 
     fn unknown(&self) -> impl Iterator<Item = &str> {
@@ -84,28 +106,23 @@ impl Tokens {
     }
 
     /// The tokens of the entry at this place. `None` if one is missing, so that no entry is valid.
-    pub(super) fn generation(&self, entry: usize) -> Option<Generation> {
+    pub(super) fn generation(&mut self, entry: usize) -> Option<Generation> {
+        let tags = &self.tags[entry];
+        if tags.is_empty() && self.untagged.is_some() {
+            return self.untagged.clone();
+        }
         let with_token = |key: &Arc<str>| {
             let at = self.all.binary_search_by(|(other, _)| other.cmp(key)).ok()?;
             Some((Arc::clone(key), self.all[at].1.clone()?))
         };
-        self.keys[entry].iter().map(with_token).collect()
+        let mut tokens =
+            tags.iter().chain([&self.cache]).map(with_token).collect::<Option<Vec<_>>>()?;
+        tokens.sort_unstable();
+        tokens.dedup();
+        let generation = Generation::new(tokens);
+        if tags.is_empty() {
+            self.untagged = Some(generation.clone());
+        }
+        Some(generation)
     }
-}
-
-/// Makes the tokens outlast `ttl`, by enough for a load that starts at its very end.
-/// Each reply says whether its token still stands.
-pub(super) fn keep(generation: &Generation, ttl: Option<Duration>) -> impl Iterator<Item = Op> {
-    let ttl = ttl.map(|ttl| ttl.saturating_add(TOKEN_TTL));
-    generation.iter().map(move |(key, token)| {
-        Op::extend(&**key, Expected::head_of(token), ttl).with_purpose(Purpose::Token)
-    })
-}
-
-pub(crate) fn digest_of(generation: &Generation) -> u128 {
-    let mut hasher = blake3::Hasher::new();
-    for (_, token) in generation {
-        hasher.update(token);
-    }
-    u128::from_be_bytes(*hasher.finalize().as_bytes().first_chunk().expect("a hash has 32 bytes"))
 }

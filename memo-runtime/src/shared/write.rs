@@ -1,19 +1,22 @@
 //! Writing entries.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
 
 use super::envelope::{Header, Kind};
-use super::leases::{Beside, Held};
-use super::tokens::{self, Generation, Tokens, digest_of};
+use super::swap::{Swap, swap_all, swap_for_calls};
+use super::tokens::{Generation, Tokens};
 use super::{Moment, SharedTier, ttl_of};
 use crate::clock::Nanos;
-
 use crate::engine::tier::{Address, Content, Lease, Published};
-use crate::store::{Expected, Notice, Op, Reply};
+use crate::store::{Expected, Notice, Op, random};
 use crate::{Cacheable, Error};
+
+/// The most bytes of an entry that shares a request with other calls', which all wait for it.
+const MAX_GATHERED: usize = 16 << 10;
 
 /// An outcome as the store gets it.
 struct Sealed {
@@ -23,59 +26,75 @@ struct Sealed {
 }
 
 impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
-    /// One round trip, which also makes each entry's tokens last as long as it does, and so
-    /// finds out whether they still stand.
     pub(super) async fn write(&self, outcomes: Vec<(Lease, Content<'_, V>)>) -> Vec<Published> {
         let moment = self.moment().await;
-        let mut ops = Vec::new();
-        let mut prepare = |(lease, content): (Lease, Content<'_, V>)| {
-            let held = self.leases.get(&lease).expect("a lease is held until it is dropped");
-            let (sealed, first) =
-                (self.seal(&held.key, content, &held.generation, moment), ops.len());
-            let (new, ttl) = sealed.as_ref().map_or((None, Some(Duration::ZERO)), |sealed| {
-                (Some(sealed.bytes.clone()), sealed.ttl)
-            });
-            ops.push(Op::swap_if(&*held.key, held.expected.clone(), new, ttl));
-            ops.extend(tokens::keep(&held.generation, ttl));
-            let conditions = first..ops.len();
-            ops.extend(held.beside.iter().map(Beside::release));
-            (lease, held, sealed, conditions)
+        let (mut swaps, mut leases) =
+            (Vec::with_capacity(outcomes.len()), Vec::with_capacity(outcomes.len()));
+        for (lease, content) in outcomes {
+            let held =
+                self.requests.leases.get(&lease).expect("a lease is held until it is dropped");
+            let sealed = self.seal(&held.key, content, held.nonce, &held.generation, moment);
+            leases.push((lease, sealed.as_ref().map(|sealed| sealed.keep_until)));
+            let (entry, ttl) = sealed
+                .map_or((None, Some(Duration::ZERO)), |sealed| (Some(sealed.bytes), sealed.ttl));
+            swaps.push(Swap { held, entry, ttl });
+        }
+        let is_small =
+            |swap: &Swap| swap.entry.as_ref().is_none_or(|entry| entry.len() <= MAX_GATHERED);
+        let mut only = [false];
+        let many;
+        let stood = match &swaps[..] {
+            [swap] if is_small(swap) && self.requests.store.gathers() => {
+                let stood = self.swaps.join(swap.clone(), || {
+                    let requests = Arc::clone(&self.requests);
+                    |calls| swap_for_calls(requests, calls)
+                });
+                stood.await.ok().map(|stood| {
+                    only[0] = stood;
+                    &only[..]
+                })
+            }
+            _ => {
+                many = Box::pin(swap_all(&self.requests, &swaps)).await;
+                many.as_deref()
+            }
         };
-        let writes: Vec<_> = outcomes.into_iter().map(&mut prepare).collect();
-        let Ok(replies) = self.execute(&ops).await else {
-            let forced = writes.iter().filter(|(_, held, ..)| held.announces);
-            join_all(forced.map(|(_, held, ..)| self.remove_unreplaced(&held.key))).await;
-            return writes.iter().map(|_| Published::Unshared).collect();
+        let Some(stood) = stood else {
+            let forced = swaps.iter().filter(|swap| swap.held.announces);
+            Box::pin(join_all(forced.map(|swap| self.remove_unreplaced(&swap.held.key)))).await;
+            return swaps.iter().map(|_| Published::Unshared).collect();
         };
 
-        let (mut changed, mut outdated) = (Vec::new(), Vec::new());
-        let conclude = |(lease, held, sealed, conditions): (
-            Lease,
-            Held,
-            Option<Sealed>,
-            std::ops::Range<usize>,
-        )| {
-            self.leases.forget(lease);
-            if replies[conditions].iter().any(|reply| *reply != Reply::Done(true)) {
-                // If only a token is gone, the entry was written, though nobody will serve it.
-                let erase = |sealed: Sealed| {
-                    Op::swap_if(&*held.key, Expected::head_of(&sealed.bytes), None, None)
-                };
-                self.leases.in_background(sealed.map(erase).into_iter().collect());
-                // A hit that slid the old entry looks like an invalidation, and must not keep it.
-                outdated
-                    .extend((held.announces && self.rules.freshness.sliding).then_some(held.key));
-                return Published::Overtaken;
+        let (mut changed, mut outdated, mut published) =
+            (Vec::new(), Vec::new(), Vec::with_capacity(swaps.len()));
+        for ((Swap { held, entry, .. }, (lease, keep_until)), &stood) in
+            swaps.into_iter().zip(leases).zip(stood)
+        {
+            self.requests.leases.forget(lease);
+            if stood {
+                changed.extend(held.announces.then_some(held.key));
+                published.push(keep_until.map_or(Published::Unshared, Published::Stored));
+                continue;
             }
-            changed.extend(held.announces.then_some(held.key));
-            sealed.map_or(Published::Unshared, |sealed| Published::Stored(sealed.keep_until))
-        };
-        let published = writes.into_iter().map(conclude).collect();
+            // If only a token is gone, the entry was written, though nobody will serve it.
+            let erase = |entry| Op::swap_if(&*held.key, Expected::head_of(&entry), None, None);
+            self.requests.leases.in_background(entry.map(erase).into_iter().collect());
+            // A hit that slid the old entry looks like an invalidation, and must not keep it.
+            outdated.extend((held.announces && self.rules.freshness.sliding).then_some(held.key));
+            published.push(Published::Overtaken);
+        }
+        if !changed.is_empty() || !outdated.is_empty() {
+            Box::pin(self.tell_of_refreshes(changed, outdated)).await;
+        }
+        published
+    }
+
+    /// Removes the entries that forced refreshes have failed to replace, and announces both kinds.
+    async fn tell_of_refreshes(&self, changed: Vec<Arc<str>>, outdated: Vec<Arc<str>>) {
         let deletions: Vec<_> = outdated.iter().map(|key| Op::delete(&**key)).collect();
-        drop(self.execute(&deletions).await);
+        drop(self.requests.execute(&deletions).await);
         join_all(changed.iter().chain(&outdated).map(|key| self.announce(Notice::Entry(key))))
             .await;
-        published
     }
 
     /// Whatever the key held goes, a lease too, so no load that is running can write.
@@ -86,7 +105,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     ) -> Result<(), Error> {
         let key = &*address.key;
         if content.is_none() {
-            self.execute(&[Op::delete(key)]).await?;
+            self.requests.execute(&[Op::delete(key)]).await?;
         } else if let Err(error) = self.put(address, content).await {
             self.remove_unreplaced(key).await;
             return Err(error);
@@ -97,29 +116,39 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     /// Stores an outcome, or removes the entry if the outcome cannot be stored.
     async fn put(&self, address: &Address, content: Content<'_, V>) -> Result<(), Error> {
         let key = &*address.key;
-        let mut tokens = Tokens::for_entries(&self.generation_key, [address].into_iter());
+        let mut tokens = Tokens::for_entries(&self.requests.generation_key, [address].into_iter());
         let adds: Vec<_> = tokens.adds().collect();
-        tokens.learn(&adds, self.execute(&adds).await?.into_iter());
+        tokens.learn(&adds, self.requests.execute(&adds).await?.into_iter());
         let generation = tokens.generation(0).unwrap_or_default();
-        let ops = match self.seal(key, content, &generation, self.moment().await) {
+        let ops = match self.seal(
+            key,
+            content,
+            u128::from_be_bytes(random()),
+            &generation,
+            self.moment().await,
+        ) {
             Some(Sealed { bytes, ttl, .. }) => {
-                tokens::keep(&generation, ttl).chain([Op::set(key, bytes, ttl)]).collect()
+                generation.keep(ttl).chain([Op::set(key, bytes, ttl)]).collect()
             }
             None => vec![Op::delete(key)],
         };
-        self.execute(&ops).await.map(drop)
+        self.requests.execute(&ops).await.map(drop)
     }
 
     /// Removes an old value whose replacement was not written: a store that is full, or has lost
     /// the server of a token, still deletes. The write's failure has been counted already.
     async fn remove_unreplaced(&self, key: &str) {
-        if self.store.delete(key).await.is_ok() {
+        if self.requests.store.delete(key).await.is_ok() {
             let _ = self.announce(Notice::Entry(key)).await;
         }
     }
 
     pub(super) async fn announce(&self, notice: Notice<'_>) -> Result<(), Error> {
-        self.store.announce(notice, self.id).await.inspect_err(|error| self.store_failed(error))
+        self.requests
+            .store
+            .announce(notice, self.id)
+            .await
+            .inspect_err(|error| self.requests.failed(error))
     }
 
     /// `None` if there is nothing to store, or it cannot be stored.
@@ -127,12 +156,14 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         &self,
         key: &str,
         content: Content<'_, V>,
+        nonce: u128,
         generation: &Generation,
         moment: Moment,
     ) -> Option<Sealed> {
         let (value, lifetime) = content?;
-        let payload =
-            value.map(|value| self.coding.encode(value, &self.store.context(key))).transpose();
+        let payload = value
+            .map(|value| self.coding.encode(value, &self.requests.store.context(key)))
+            .transpose();
         let payload = payload
             .inspect_err(|error| {
                 self.warn(&self.unstorable, "a value is not put in the store", error)
@@ -143,8 +174,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         } else {
             (Kind::Absent, 0)
         };
-        let (codec, written, generation) =
-            (self.coding.codec.id(), moment.date, digest_of(generation));
+        let (codec, written, generation) = (self.coding.codec.id(), moment.date, generation.digest);
         let fresh_until = self.plainly_fresh_until(
             value.is_some(),
             written.saturating_add(lifetime),
@@ -152,8 +182,14 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             written,
         );
         Some(Sealed {
-            bytes: Header { codec, written, lifetime, generation, ..Header::new(kind) }
-                .seal(key, &payload.unwrap_or_default()),
+            bytes: Header {
+                codec,
+                written,
+                lifetime,
+                generation,
+                ..Header::with_nonce(kind, nonce)
+            }
+            .seal(key, &payload.unwrap_or_default()),
             ttl: ttl_of(lifetime.saturating_add(grace)),
             keep_until: moment.trusted_until.min(moment.at(fresh_until)),
         })

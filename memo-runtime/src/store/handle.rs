@@ -374,6 +374,11 @@ impl SharedStore {
         self.base.options.reads_first
     }
 
+    /// Whether the running call should share its requests with others.
+    pub(crate) fn gathers(&self) -> bool {
+        self.base.options.gathers && crate::executor::has_tokio()
+    }
+
     /// For a loop of requests that gives up after this store's deadline.
     pub(crate) fn retries(&self) -> Retries {
         Retries::within(self.base.options.deadline())

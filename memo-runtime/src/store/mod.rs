@@ -21,6 +21,7 @@ mod bus;
 #[cfg(feature = "test-util")]
 pub mod conformance;
 mod dynamic;
+pub(crate) mod gather;
 mod handle;
 pub(crate) mod io;
 mod lock;
@@ -296,6 +297,11 @@ fn tls_provider() -> rustls::crypto::CryptoProvider {
 /// generator in this process would repeat itself in a fork, or in a restored snapshot of the machine.
 pub(crate) fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).expect("the system gives random bytes");
+    fill_randomly(&mut bytes);
     bytes
+}
+
+/// [`random`], for many at the cost of one system call.
+pub(crate) fn fill_randomly(bytes: &mut [u8]) {
+    getrandom::fill(bytes).expect("the system gives random bytes");
 }

@@ -37,8 +37,11 @@ pub(crate) enum Purpose {
     /// The `Get` of an entry or a token on which a call is answered. A replica must not answer
     /// it, and calls that make the same one at once may share it.
     Lookup,
-    /// The `Add` that makes a token, or the `Extend` that keeps one. Calls may share the latter.
+    /// The `Add` that makes a token.
     Token,
+    /// The `Swap` that puts an entry in place. It is the first operation of its group, and doing it
+    /// twice only loses the entry.
+    Entry,
 }
 
 /// What an [`Op`] does. A `ttl` of `None` means no expiry. For an action that it does not

@@ -16,6 +16,9 @@ pub struct Options {
     /// Whether the store can answer reads while its writes wait. A cache then reads an entry
     /// before it asks for the lease, which makes a hit read-only and a miss one request longer.
     pub(super) reads_first: bool,
+    /// Whether a cache's calls that are ready at the same moment should share their requests. That
+    /// suits one server, where requests stand or fall together anyway.
+    pub(super) gathers: bool,
     /// Whether the server may go to sleep when nobody uses it. The bus then leaves it alone while
     /// there are no local copies.
     pub(super) may_sleep: bool,
@@ -29,6 +32,7 @@ impl Default for Options {
             breaker_pause: Duration::from_secs(1),
             max_value_size: None,
             reads_first: false,
+            gathers: false,
             may_sleep: false,
         }
     }
@@ -74,6 +78,7 @@ impl Options {
             timeout: self.timeout.or(defaults.timeout),
             max_value_size: self.max_value_size.or(defaults.max_value_size),
             reads_first: defaults.reads_first,
+            gathers: defaults.gathers,
             may_sleep: defaults.may_sleep,
             ..self
         }

@@ -165,3 +165,24 @@ fn truncated_and_altered_bytes_never_panic() {
     assert!(decoded.iter().all(|&count| count < 2_000), "{decoded:?}");
     assert_eq!(abuse(&AesGcm::new(Zstd::new(MessagePack), 1, &[1; 32]), &tree, true), 0);
 }
+
+#[test]
+fn an_address_inside_flatten_or_an_untagged_enum_survives_message_pack() {
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(untagged)]
+    enum Peer {
+        Address(std::net::IpAddr),
+        Number(u8),
+    }
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Visit {
+        from: std::net::IpAddr,
+        #[serde(flatten)]
+        rest: BTreeMap<String, std::net::SocketAddr>,
+    }
+    let from = std::net::IpAddr::from([10, 0, 0, 1]);
+    assert!(takes(&MessagePack, &Peer::Address(from)));
+    assert!(takes(&MessagePack, &Visit { from, rest: [("via".into(), (from, 80).into())].into() }));
+    // On its own it keeps the compact form, which every release reads.
+    assert_eq!(MessagePack.encode(&from, &context()).unwrap(), b"\x81\xa2V4\x94\x0a\x00\x00\x01");
+}

@@ -276,3 +276,15 @@ async fn none_is_shared_and_errors_stay_in_their_process() {
         [2, 2, 3].map(|load| Err(Failure::Down(load)))
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn only_a_tag_reaches_the_entries_of_another_version() {
+    let (_scope, origin) = world();
+    let (_, [old]) = fleet(&origin, no_copies);
+    let new = Process::on(old.store.clone(), &origin, |builder| no_copies(builder).version("2"));
+    assert_eq!(old.row(1).await, Ok(Some(1)));
+    new.cache.invalidate(&1).await.unwrap();
+    assert_eq!(old.row(1).await, Ok(Some(1)));
+    new.store.invalidate_tag("row:1").await.unwrap();
+    assert_eq!(old.row(1).await, Ok(Some(2)));
+}

@@ -9,6 +9,7 @@ pub mod formats;
 mod lock;
 mod overtaken;
 mod query_key;
+mod unsteady;
 mod windows;
 mod wrappers;
 

@@ -1,6 +1,8 @@
 //! Servers as child processes.
 
+pub mod postgres;
 pub mod redis;
+pub mod relay;
 
 use std::net::TcpStream;
 use std::path::Path;

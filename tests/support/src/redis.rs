@@ -60,6 +60,19 @@ impl Redis {
             .trim()
             .to_owned()
     }
+
+    /// A figure of `INFO`, such as `total_connections_received`.
+    pub fn figure(&self, name: &str) -> u64 {
+        let info = self.ask("INFO everything");
+        let value = info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+        let digits = value.unwrap_or("0").trim_start_matches("calls=").split(',').next();
+        digits.unwrap().trim().parse().unwrap()
+    }
+
+    /// How often it has run a command.
+    pub fn calls(&self, command: &str) -> u64 {
+        self.figure(&format!("cmdstat_{command}"))
+    }
 }
 
 fn hosts(servers: &[Redis]) -> String {
@@ -68,10 +81,15 @@ fn hosts(servers: &[Redis]) -> String {
 
 /// Three masters, and their URL.
 pub fn cluster() -> ([Redis; 3], String) {
+    cluster_with("")
+}
+
+/// The same, with more lines of configuration. They have the keys "b", "c" and "a", in that order.
+pub fn cluster_with(config: &str) -> ([Redis; 3], String) {
     let bus_ports = [(); 3].map(|()| free_port());
     let nodes = bus_ports.map(|port| {
         Redis::start(&format!(
-            "cluster-enabled yes\ncluster-port {port}\ncluster-node-timeout 1000"
+            "cluster-enabled yes\ncluster-port {port}\ncluster-node-timeout 1000\n{config}"
         ))
     });
     for (at, (node, slots)) in nodes.iter().zip(["0 5000", "5001 11000", "11001 16383"]).enumerate()

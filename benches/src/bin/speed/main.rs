@@ -5,6 +5,8 @@ mod contenders;
 mod extremes;
 mod many_functions;
 mod observed;
+mod redis_load;
+mod redis_server;
 mod size;
 mod stores;
 
@@ -40,6 +42,8 @@ enum Benchmark {
     SmallCaches,
     /// Hits with Redis behind the cache. Needs `redis-server`.
     Stores,
+    /// 64 tasks on one Redis, against plain GET and SETEX. Needs `redis-server`.
+    RedisLoad,
     /// The compile time of 200 functions.
     Compile,
     #[command(hide = true)]
@@ -59,6 +63,7 @@ fn run(benchmark: Benchmark) -> Result<()> {
         Benchmark::Waiters => extremes::waiters(),
         Benchmark::SmallCaches => many_functions::footprint()?,
         Benchmark::Stores => stores::report()?,
+        Benchmark::RedisLoad => redis_load::report()?,
         Benchmark::Compile => many_functions::compile_time()?,
         Benchmark::SizeOf { contender, millions } => print(size::in_child(contender, millions)?),
     }
@@ -80,6 +85,7 @@ fn main() -> Result<()> {
             Waiters,
             SmallCaches,
             Stores,
+            RedisLoad,
             Compile,
         ]
         .into_iter()

@@ -1,53 +1,19 @@
-//! Hits with a Redis server on loopback, which this starts and stops.
+//! A lone caller's hits, with Redis behind the cache.
 
 use std::cell::RefCell;
-use std::net::{TcpListener, TcpStream};
-use std::process::{Child, Command, Stdio};
-use std::sync::{LazyLock, OnceLock};
+use std::sync::LazyLock;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use memo_benches::{header, zipf};
 use memo_runtime::store::{self, SharedStore};
 use redis::aio::MultiplexedConnection;
 
 use crate::calls::{Timer, Timing, compare, fill, run, time};
 use crate::contenders::{Contender, DbError, load, roomy};
+use crate::redis_server::{Server, url};
 
-static URL: OnceLock<String> = OnceLock::new();
-
-fn url() -> &'static str {
-    URL.get().expect("the server is running")
-}
-
-static STORE: LazyLock<SharedStore> = LazyLock::new(|| store::open(url()).expect("a valid URL"));
-
-struct Server(Child);
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = (self.0.kill(), self.0.wait());
-    }
-}
-
-fn start() -> Result<Server> {
-    let port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
-    let mut command = Command::new("redis-server");
-    command
-        .args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()])
-        .stdout(Stdio::null());
-    let server = Server(command.spawn().context("install redis-server for this benchmark")?);
-    let is_up = |_| {
-        (
-            std::thread::sleep(Duration::from_millis(20)),
-            TcpStream::connect(("127.0.0.1", port)).is_ok(),
-        )
-            .1
-    };
-    ensure!((0..500).any(is_up), "Redis did not start");
-    URL.get_or_init(|| format!("redis://127.0.0.1:{port}"));
-    Ok(server)
-}
+static STORE: LazyLock<SharedStore> = LazyLock::new(|| store::open(&url()).expect("a valid URL"));
 
 macro_rules! contender {
     ($name:ident, $function:ident, #[$attribute:meta]) => {
@@ -74,7 +40,7 @@ struct Cached;
 #[cached::macros::concurrent_cached(
     map_error = r##"|_| DbError"##,
     ty = "cached::AsyncRedisCache<u64, u64>",
-    create = r##"{ cached::AsyncRedisCache::builder("bench").ttl(Duration::from_secs(300)).connection_string(url()).build().await.expect("a connection") }"##
+    create = r##"{ cached::AsyncRedisCache::builder("bench").ttl(Duration::from_secs(300)).connection_string(&url()).build().await.expect("a connection") }"##
 )]
 async fn with_cached(id: u64) -> Result<u64, DbError> {
     Ok(load(id))
@@ -106,7 +72,7 @@ fn time_here<C: Contender>(lists: &[Vec<u64>]) -> Timing {
 }
 
 pub fn report() -> Result<()> {
-    let _server = start()?;
+    let _server = Server::start()?;
     let values: Vec<_> = (0..1_000u64).map(|key| (format!("bare:{key}"), key ^ 1)).collect();
     let connect = async {
         let mut connection = redis::Client::open(url())?.get_multiplexed_async_connection().await?;

@@ -1,70 +1,46 @@
-//! The operations of all the calls that wait for one connection at the same moment.
+//! The operations of all the requests that wait for one connection at the same moment.
 
-use std::collections::HashSet;
-use std::hash::BuildHasher;
+use std::collections::{HashMap, HashSet};
 
 use foldhash::fast::RandomState;
-use hashbrown::HashTable;
-use hashbrown::hash_table::Entry;
 
 use super::commands::needs_script;
-use crate::store::{Action, Expected, Op, Purpose};
+use crate::store::{Op, Purpose};
 
 #[derive(Default)]
-pub(super) struct Batch {
-    pub(super) ops: Vec<Op>,
+pub(super) struct Batch<'a> {
+    /// Each lookup is here once.
+    pub(super) ops: Vec<&'a Op>,
+    /// For each operation of each request, its place in `ops`.
+    pub(super) places: Vec<usize>,
     /// The places of operations whose script must be sent whole, in order.
     pub(super) whole_scripts: Vec<usize>,
-    /// The places of the operations that calls can share.
-    shared: HashTable<usize>,
-    hasher: RandomState,
 }
 
-impl Batch {
-    /// Adds one call's operations, and returns their places.
-    pub(super) fn add(&mut self, ops: &[Op]) -> Vec<usize> {
-        let places: Vec<_> = ops.iter().map(|op| self.place(op)).collect();
-        self.whole_scripts.extend(overtakable(ops).into_iter().rev().map(|at| places[at]));
-        places
-    }
-
-    fn place(&mut self, op: &Op) -> usize {
-        let new = self.ops.len();
-        if is_shareable(op) {
-            let (ops, hasher) = (&mut self.ops, &self.hasher);
-            let is_same =
-                |&at: &usize| ops[at].key == op.key && condition(&ops[at]) == condition(op);
-            let hash_at = |&at: &usize| hasher.hash_one(&ops[at].key);
-            match self.shared.entry(hasher.hash_one(&op.key), is_same, hash_at) {
-                Entry::Occupied(entry) => {
-                    keep_longer(&mut ops[*entry.get()], op);
-                    return *entry.get();
-                }
-                Entry::Vacant(entry) => drop(entry.insert(new)),
+impl<'a> Batch<'a> {
+    pub(super) fn of(requests: &[&'a [Op]]) -> Self {
+        let count = requests.iter().map(|ops| ops.len()).sum();
+        let mut batch = Self {
+            ops: Vec::with_capacity(count),
+            places: Vec::with_capacity(count),
+            ..Self::default()
+        };
+        let mut lookups = HashMap::<&str, usize, RandomState>::default();
+        for &ops in requests {
+            let first = batch.places.len();
+            for op in ops {
+                let new = batch.ops.len();
+                // One request has each token once already.
+                let is_shared = op.purpose == Purpose::Lookup && requests.len() > 1;
+                let place = if is_shared { *lookups.entry(&op.key).or_insert(new) } else { new };
+                batch.ops.extend((place == new).then_some(op));
+                batch.places.push(place);
             }
+            batch
+                .whole_scripts
+                .extend(overtakable(ops).into_iter().rev().map(|at| batch.places[first + at]));
         }
-        self.ops.push(op.clone());
-        new
-    }
-}
-
-fn is_shareable(op: &Op) -> bool {
-    op.purpose == Purpose::Lookup || op.purpose == Purpose::Token && condition(op).is_some()
-}
-
-/// The token that an operation keeps.
-fn condition(op: &Op) -> Option<&[u8]> {
-    match &op.action {
-        Action::Extend { expected: Expected::Head(token), .. } => Some(token),
-        _ => None,
-    }
-}
-
-fn keep_longer(shared: &mut Op, other: &Op) {
-    if let (Action::Extend { ttl, .. }, Action::Extend { ttl: other, .. }) =
-        (&mut shared.action, &other.action)
-    {
-        *ttl = ttl.zip(*other).map(|(ttl, other)| ttl.max(other));
+        batch
     }
 }
 

@@ -8,16 +8,29 @@ use redis::{Cmd, RedisResult, Script, Value, cmd, from_redis_value};
 use crate::Error;
 use crate::store::dynamic::Page;
 use crate::store::op::{not_a_counter, wrong_reply};
-use crate::store::{Action, Expected, Op, Reply, Ttl};
+use crate::store::{Action, Expected, Op, Purpose, Reply, Ttl};
 
 /// One script does all that no plain command does, so a server has either all of it or none.
 ///
 /// Its arguments are the action and a ttl in milliseconds (0 for none). An increment's amount
 /// follows; or a condition's kind and bytes, and any new value. Lua's numbers have 53 bits, so a
 /// sum comes back as text, and nil means that the value is no counter.
+///
+/// The action `entries` swaps many keys. It has a head, a value and a ttl for each, and returns a
+/// letter for each: `y` or `n`.
 const SCRIPT: &str = "\
 local key, action, ttl = KEYS[1], ARGV[1], ARGV[2]
-if action == 'persist' then
+if action == 'entries' then
+  local call, done = redis.call, {}
+  for at, key in ipairs(KEYS) do
+    done[at] = 'n'
+    if call('GETRANGE', key, '0', '63') == ARGV[3 * at - 1] then
+      call('SET', key, ARGV[3 * at], 'PX', ARGV[3 * at + 1])
+      done[at] = 'y'
+    end
+  end
+  return table.concat(done)
+elseif action == 'persist' then
   redis.call('PERSIST', key)
   return redis.call('EXISTS', key)
 elseif action == 'increment' then
@@ -60,15 +73,15 @@ pub(super) fn needs_script(op: &Op) -> bool {
 }
 
 /// With `by_hash`, a server that lacks the script answers `NOSCRIPT` and does nothing.
-pub(super) fn command(Op { key, action, .. }: &Op, by_hash: bool) -> Cmd {
+pub(super) fn command(op @ Op { key, action, .. }: &Op, by_hash: bool) -> Cmd {
     let millis = |ttl: &Option<Duration>| ttl.map_or(0, |ttl| ttl.as_millis() as u64);
     let expiry = |ttl: &Option<Duration>| ttl.map(|_| ("PX", millis(ttl)));
     let script = |name: &'static str, ttl: &Option<Duration>| {
-        let script = if by_hash { ("EVALSHA", SCRIPT_HASH.as_str()) } else { ("EVAL", SCRIPT) };
-        (script, "1", key, name, millis(ttl))
+        (call_script(by_hash), "1", key, name, millis(ttl))
     };
-    let mut command =
-        Cmd::with_capacity(9, key.len() + action.value().map_or(0, |value| value.len()) + 160);
+    let (count, room) = if needs_script(op) { (9, 160) } else { (7, 32) };
+    let size = key.len() + action.value().map_or(0, |value| value.len());
+    let mut command = Cmd::with_capacity(count, size + room);
     match action {
         Action::Get => command.arg("GET").arg(key),
         Action::Set { value, ttl } => command.arg("SET").arg(key).arg(&value[..]).arg(expiry(ttl)),
@@ -89,6 +102,52 @@ pub(super) fn command(Op { key, action, .. }: &Op, by_hash: bool) -> Cmd {
         Action::Increment { by, ttl } => command.arg(script("increment", ttl)).arg(by),
     };
     command
+}
+
+fn call_script(by_hash: bool) -> (&'static str, &'static str) {
+    if by_hash { ("EVALSHA", &SCRIPT_HASH) } else { ("EVAL", SCRIPT) }
+}
+
+/// The head, the value and the ttl of a swap that [`swap_entries`] can do.
+pub(super) fn as_entry(op: &Op) -> Option<(&[u8], &[u8], u64)> {
+    match (&op.action, op.purpose) {
+        (
+            Action::Swap { expected: Expected::Head(head), new: Some(new), ttl: Some(ttl) },
+            Purpose::Entry,
+        ) => Some((&head[..], &new[..], ttl.as_millis() as u64)).filter(|_| !head.is_empty()),
+        _ => None,
+    }
+}
+
+/// One call of the script for many entries, as starting it costs the server more than a swap does.
+pub(super) fn swap_entries(ops: &[&Op], by_hash: bool) -> Cmd {
+    let size = |op: &&Op| op.key.len() + op.action.value().map_or(0, |value| value.len()) + 80;
+    let mut command =
+        Cmd::with_capacity(4 * ops.len() + 4, ops.iter().map(size).sum::<usize>() + 80);
+    command.arg(call_script(by_hash)).arg(ops.len());
+    ops.iter().for_each(|op| _ = command.arg(&op.key));
+    command.arg("entries");
+    ops.iter().filter_map(|op| as_entry(op)).for_each(|entry| _ = command.arg(entry));
+    command
+}
+
+pub(super) fn mget(ops: &[&Op]) -> Cmd {
+    let mut command =
+        Cmd::with_capacity(ops.len() + 1, ops.iter().map(|op| op.key.len()).sum::<usize>() + 4);
+    command.arg("MGET");
+    ops.iter().for_each(|op| _ = command.arg(&op.key));
+    command
+}
+
+/// The reply to [`mget`] or [`swap_entries`], as those to a command for each operation.
+pub(super) fn split(reply: Value) -> RedisResult<Vec<Value>> {
+    Ok(match reply.extract_error()? {
+        Value::Array(values) => values,
+        Value::BulkString(letters) => {
+            letters.iter().map(|&letter| Value::Int((letter == b'y').into())).collect()
+        }
+        _ => Vec::new(),
+    })
 }
 
 fn condition(expected: &Expected) -> (&'static str, &[u8]) {

@@ -1,28 +1,30 @@
-//! One connection, on which calls that are ready at the same moment make one request.
-//!
-//! The first call starts a task, which lets every other task that is ready take its turn, and then
-//! sends what has gathered. So no call waits for a timer, or for the reply to another.
+//! One connection, on which requests that are ready at the same moment go out as one.
 
+use std::pin::pin;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, Weak};
-use std::task::Poll;
 
+use futures_util::future::{Either, select};
 use redis::{Cmd, Pipeline, RedisError, RedisResult, Value};
-use tokio::sync::SetOnce;
-use tokio::task::AbortHandle;
 
 use super::batch::Batch;
 use super::commands::{self, needs_script};
 use super::endpoint::Wire;
 use super::errors::says;
 use crate::Error;
-use crate::clock::{self, Nanos};
+use crate::clock::{self, MILLISECOND, Nanos};
+use crate::store::gather::{Call, Gatherer};
 use crate::store::{Op, Purpose, Reply};
-use crate::sync::lock_std;
 
-/// A batch with this many operations takes no further call's, so that no one command holds the
-/// server for long.
-const FULL: usize = 512;
+/// The most operations in one command, so that it does not hold the server for long.
+const MAX_MERGED: usize = 512;
+
+/// A request with this many operations gains too little from sharing to be worth copying.
+const LARGE: usize = 8;
+
+/// How long a server's word that it is the master holds. No failover is that quick, and on a busy
+/// connection asking each time would cost as much as a hit.
+const ROLE_HOLDS: Nanos = MILLISECOND;
 
 /// What came of one operation. The outer error is the server's.
 pub(super) type Answer = RedisResult<Result<Reply, Error>>;
@@ -37,109 +39,113 @@ pub(super) struct Link {
     wire: Wire,
     pub(super) opened: Nanos,
     pub(super) last_use: AtomicU64,
-    gathering: Mutex<Weak<Request>>,
+    gatherer: Gatherer<Vec<Op>, RedisResult<Answers<Answer>>>,
+    /// Until when it is taken for the master without asking.
+    is_master_until: AtomicU64,
     /// Whether the server is thought to have the script.
     has_script: AtomicBool,
-    /// Whether it takes each of these commands. A Cluster, a proxy or an ACL may not.
+    /// Whether it takes each of these. A Cluster, a proxy or an ACL may not.
     takes_evalsha: AtomicBool,
-    takes_mget: AtomicBool,
+    takes_many_keys: AtomicBool,
     takes_hello: AtomicBool,
 }
 
-/// A batch's task, which ends when the last call that waits for it is dropped.
-struct Request {
-    shared: Arc<Shared>,
-    task: AbortHandle,
-}
-
-struct Shared {
-    /// `None` once it has been sent.
-    batch: Mutex<Option<Batch>>,
-    answers: SetOnce<RedisResult<Answers<Answer>>>,
-}
-
-impl Drop for Request {
-    fn drop(&mut self) {
-        self.task.abort();
-    }
-}
-
 impl Link {
-    /// A Cluster's MGET cannot span slots, and its replicas redirect reads by themselves.
+    /// A Cluster's commands cannot span slots, and its replicas redirect reads by themselves.
     pub(super) fn new(wire: Wire, is_cluster: bool) -> Arc<Self> {
         Arc::new(Self {
             wire,
             opened: clock::coarse(),
             last_use: clock::coarse().into(),
-            gathering: Mutex::default(),
+            gatherer: Gatherer::default(),
+            is_master_until: 0.into(),
             has_script: false.into(),
             takes_evalsha: true.into(),
-            takes_mget: (!is_cluster).into(),
+            takes_many_keys: (!is_cluster).into(),
             takes_hello: (!is_cluster).into(),
         })
     }
 
     pub(super) async fn execute(self: &Arc<Self>, ops: &[Op]) -> RedisResult<Answers<Answer>> {
-        let (request, places) = self.join(ops);
-        let answers = request.shared.answers.wait().await.as_ref().map_err(RedisError::clone)?;
-        let each = places.into_iter().map(|at| answers.each[at].clone()).collect();
-        Ok(Answers { each, is_replica: answers.is_replica })
-    }
-
-    fn join(self: &Arc<Self>, ops: &[Op]) -> (Arc<Request>, Vec<usize>) {
-        let mut gathering = lock_std(&self.gathering);
-        if let Some(request) = gathering.upgrade() {
-            let mut batch = lock_std(&request.shared.batch);
-            if let Some(open) = batch.as_mut().filter(|batch| batch.ops.len() < FULL) {
-                let places = open.add(ops);
-                drop(batch);
-                return (request, places);
-            }
+        if ops.len() >= LARGE {
+            return self.send(&Batch::of(&[ops])).await;
         }
-        let mut batch = Batch::default();
-        let places = batch.add(ops);
-        let shared = Arc::new(Shared { batch: Mutex::new(Some(batch)), answers: SetOnce::new() });
-        let task = tokio::spawn(Arc::clone(self).dispatch(Arc::clone(&shared))).abort_handle();
-        let request = Arc::new(Request { shared, task });
-        *gathering = Arc::downgrade(&request);
-        (request, places)
+        let answers = self.gatherer.join(ops.to_vec(), || {
+            let this = Arc::clone(self);
+            |calls| this.answer(calls)
+        });
+        answers.await.unwrap_or_else(|_| Err(std::io::Error::other("its runtime has ended").into()))
     }
 
-    async fn dispatch(self: Arc<Self>, shared: Arc<Shared>) {
-        go_to_back_of_queue().await;
-        let batch = lock_std(&shared.batch).take().unwrap_or_default();
-        let _ = shared.answers.set(self.send(&batch).await);
+    /// It ends when all the calls have given up, so that a silent connection can be dropped.
+    async fn answer(self: Arc<Self>, calls: Vec<Call<Vec<Op>, RedisResult<Answers<Answer>>>>) {
+        let (requests, mut senders): (Vec<_>, Vec<_>) = calls.into_iter().unzip();
+        let batch = Batch::of(&requests.iter().map(Vec::as_slice).collect::<Vec<_>>());
+        let abandoned = async {
+            for sender in &mut senders {
+                sender.closed().await;
+            }
+        };
+        let answers = match select(pin!(abandoned), pin!(self.send(&batch))).await {
+            Either::Left(_) => return,
+            Either::Right((answers, _)) => answers,
+        };
+        if senders.len() == 1 {
+            return drop(senders.remove(0).send(answers));
+        }
+        let mut places = batch.places.iter();
+        for (ops, sender) in requests.iter().zip(senders) {
+            let own =
+                answers.as_ref().map_err(RedisError::clone).map(|Answers { each, is_replica }| {
+                    let each =
+                        places.by_ref().take(ops.len()).map(|&at| each[at].clone()).collect();
+                    Answers { each, is_replica: *is_replica }
+                });
+            let _ = sender.send(own);
+        }
     }
 
-    async fn send(&self, Batch { ops, whole_scripts, .. }: &Batch) -> RedisResult<Answers<Answer>> {
-        let takes_mget = self.takes_mget.load(Relaxed);
-        let is_in_mget = |op: &Op| takes_mget && op.purpose == Purpose::Lookup;
-        let (mut pipeline, mut mget) =
-            (Pipeline::with_capacity(ops.len().min(FULL)), redis::cmd("MGET"));
-        for (at, op) in ops.iter().enumerate() {
-            if is_in_mget(op) {
-                mget.arg(&op.key);
+    /// Lookups, or else the swaps of entries, are merged into few commands, which go first.
+    async fn send(
+        &self,
+        Batch { ops, whole_scripts, .. }: &Batch<'_>,
+    ) -> RedisResult<Answers<Answer>> {
+        let (only_reads, merges) =
+            (ops.iter().all(|op| op.only_reads()), self.takes_many_keys.load(Relaxed));
+        let is_merged = |op: &Op| match only_reads {
+            true => merges && op.purpose == Purpose::Lookup,
+            false => merges && commands::as_entry(op).is_some(),
+        };
+        let by_hash = || self.has_script.swap(true, Relaxed) && self.takes_evalsha.load(Relaxed);
+        let merged: Vec<_> = ops.iter().copied().filter(|op| is_merged(op)).collect();
+        let mut pipeline = Pipeline::with_capacity(ops.len() - merged.len() + 2);
+        for ops in merged.chunks(MAX_MERGED) {
+            pipeline.add_command(if only_reads {
+                commands::mget(ops)
             } else {
-                let by_hash = needs_script(op)
-                    && self.has_script.swap(true, Relaxed)
-                    && self.takes_evalsha.load(Relaxed)
-                    && whole_scripts.binary_search(&at).is_err();
-                pipeline.add_command(commands::command(op, by_hash));
-            }
+                commands::swap_entries(ops, by_hash())
+            });
         }
-        let has_mget = ops.iter().any(is_in_mget);
-        if has_mget {
-            pipeline.add_command(mget);
+        for (at, op) in ops.iter().enumerate().filter(|(_, op)| !is_merged(op)) {
+            let by_hash =
+                needs_script(op) && by_hash() && whole_scripts.binary_search(&at).is_err();
+            pipeline.add_command(commands::command(op, by_hash));
         }
         // A write finds out by itself whether the server is a replica.
-        let Answers { each: mut values, is_replica } =
-            self.send_pipeline(pipeline, ops.iter().all(Op::only_reads)).await?;
+        let Answers { each: values, is_replica } = self.send_pipeline(pipeline, only_reads).await?;
 
-        let mut found = self.values_of_mget(has_mget.then(|| values.pop()).flatten()).into_iter();
-        let (mut values, mut each, mut again) =
-            (values.into_iter(), Vec::with_capacity(ops.len()), Vec::new());
+        let (mut values, mut of_merged) = (values.into_iter(), Vec::with_capacity(merged.len()));
+        for (ops, reply) in merged.chunks(MAX_MERGED).zip(&mut values) {
+            let mut split = commands::split(reply)
+                .inspect_err(|error| self.merge_failed(error))
+                .unwrap_or_default()
+                .into_iter();
+            of_merged.extend(ops.iter().map(|_| split.next()));
+        }
+        let (mut of_merged, mut each, mut again) =
+            (of_merged.into_iter(), Vec::with_capacity(ops.len()), Vec::new());
         for (at, op) in ops.iter().enumerate() {
-            let value = if is_in_mget(op) { found.next() } else { values.next() };
+            let value = if is_merged(op) { of_merged.next().flatten() } else { values.next() };
             let is_missing = value.is_none();
             let answer = commands::reply(op, value.unwrap_or_default());
             if is_missing || answer.as_ref().is_err_and(|error| self.lacks_script(error)) {
@@ -156,20 +162,13 @@ impl Link {
         Ok(Answers { each, is_replica })
     }
 
-    /// Nothing if it failed, which one key that an ACL denies is enough for. Each key is then read alone.
-    fn values_of_mget(&self, reply: Option<Value>) -> Vec<Value> {
-        match reply {
-            Some(Value::Array(values)) => return values,
-            Some(Value::ServerError(error)) => {
-                let error = RedisError::from(error);
-                if error.code() == Some("CROSSSLOT") || says(&error, "mget") || says(&error, "MGET")
-                {
-                    self.takes_mget.store(false, Relaxed);
-                }
-            }
-            _ => {}
+    /// One key that an ACL denies is enough for that. Each operation is then sent alone.
+    fn merge_failed(&self, error: &RedisError) {
+        let is_for_good =
+            error.code() == Some("CROSSSLOT") || says(error, "mget") || says(error, "MGET");
+        if is_for_good {
+            self.takes_many_keys.store(false, Relaxed);
         }
-        Vec::new()
     }
 
     /// Whether a script that was sent by its hash did not run, and would if it were sent whole.
@@ -215,29 +214,20 @@ impl Link {
         mut pipeline: Pipeline,
         ask_role: bool,
     ) -> RedisResult<Answers<Value>> {
-        let ask_role = ask_role && self.takes_hello.load(Relaxed);
+        let now = clock::exact();
+        let ask_role =
+            ask_role && self.takes_hello.load(Relaxed) && self.is_master_until.load(Relaxed) <= now;
         if ask_role {
             pipeline.cmd("HELLO");
         }
         let mut each = self.wire.send(&pipeline, 1).await?;
         let hello = ask_role.then(|| each.pop()).flatten();
         let is_replica = hello.as_ref().and_then(commands::is_replica);
-        if ask_role && is_replica.is_none() {
-            self.takes_hello.store(false, Relaxed);
+        match is_replica {
+            Some(false) => self.is_master_until.store(now + ROLE_HOLDS, Relaxed),
+            None if ask_role => self.takes_hello.store(false, Relaxed),
+            _ => {}
         }
         Ok(Answers { each, is_replica })
     }
-}
-
-/// Lets the tasks that are ready run first. Unlike tokio's `yield_now`, it does not poll for I/O.
-async fn go_to_back_of_queue() {
-    let mut has_yielded = false;
-    std::future::poll_fn(|cx| {
-        if std::mem::replace(&mut has_yielded, true) {
-            return Poll::Ready(());
-        }
-        cx.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await;
 }

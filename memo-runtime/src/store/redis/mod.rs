@@ -139,7 +139,11 @@ impl Store for Redis {
     core_through_execute!();
 
     fn defaults(&self) -> Options {
-        Options { reads_first: true, ..Options::default() }
+        Options {
+            reads_first: true,
+            gathers: matches!(self.0, Topology::Server(_)),
+            ..Options::default()
+        }
     }
 
     fn apply_options(&mut self, options: &Options) {

@@ -1,0 +1,129 @@
+//! What Redis is asked to do for many calls at once.
+
+use futures::future::join_all;
+use memo_runtime::store::{Op, Reply};
+
+use crate::caches::*;
+use memo_test_support::open;
+use memo_test_support::redis::Redis;
+
+async fn call_all(rows: &Rows, origin: &str) -> Vec<String> {
+    let origins: Vec<_> = (0..64).map(|key| format!("{origin} {key}")).collect();
+    join_all((0..).zip(&origins).map(|(key, origin)| row(rows, key, origin))).await
+}
+
+#[tokio::test]
+async fn hits_that_wait_together_share_an_mget_with_each_token_once() {
+    let redis = Redis::start("");
+    let rows = rows(&open(&redis.url()), "0s");
+    let stored = call_all(&rows, "stored").await;
+    redis.ask("CONFIG RESETSTAT");
+    assert_eq!(call_all(&rows, "loaded").await, stored);
+    // A batch closes after some milliseconds, so a slow machine makes a few.
+    let batches = redis.calls("mget");
+    assert!((1..16).contains(&batches) && redis.calls("get") + redis.calls("set") == 0);
+    assert_eq!(redis.figure("keyspace_hits"), 64 + batches);
+}
+
+#[tokio::test]
+async fn the_hits_of_several_caches_share_an_mget_too() {
+    let redis = Redis::start("");
+    let store = open(&redis.url());
+    let caches = ["a", "b", "c"].map(|name| rows(&store.namespace(name), "0s"));
+    let call_each = async |origin| join_all(caches.iter().map(|rows| row(rows, 1, origin))).await;
+    call_each("stored").await;
+    let before = redis.calls("mget");
+    for _ in 0..20 {
+        assert_eq!(call_each("loaded").await, ["stored"; 3]);
+    }
+    assert!(redis.calls("mget") - before < 2 * 20);
+}
+
+#[tokio::test]
+async fn of_writes_that_go_together_only_those_that_were_overtaken_are_lost() {
+    let redis = Redis::start("");
+    let cache = || {
+        let builder =
+            memo_runtime::Cache::<u64, String>::builder().name("rows").ttl("1h").local_ttl("0s");
+        builder.tags(|key| [format!("row:{key}")]).store(open(&redis.url())).build().unwrap()
+    };
+    let (here, there, barrier) = (cache(), cache(), tokio::sync::Barrier::new(5));
+    let load = async || {
+        barrier.wait().await;
+        barrier.wait().await;
+        "old".to_owned()
+    };
+    let overtake = async {
+        barrier.wait().await;
+        there.invalidate(&1).await.unwrap();
+        open(&redis.url()).invalidate_tag("row:2").await.unwrap();
+        barrier.wait().await;
+    };
+    tokio::join!(join_all([0, 1, 2, 3].iter().map(|key| here.get_or_load(key, load))), overtake);
+    assert_eq!(
+        join_all((0..4).map(|key| row(&there, key, "new"))).await,
+        ["old", "new", "new", "old"]
+    );
+}
+
+#[tokio::test]
+async fn a_call_that_is_dropped_gives_back_the_lease_that_its_batch_got_for_it() {
+    let redis = Redis::start("");
+    let rows = rows(&open(&redis.url()), "0s");
+    let mut dropped = Box::pin(row(&rows, 1, "unused"));
+    assert!(futures::poll!(&mut dropped).is_pending());
+    drop(dropped);
+    row(&rows, 2, "value").await;
+    // The other entry and the token stay. A lease that was renewed would too.
+    until("the lease is gone", async || redis.ask("DBSIZE") == "2").await;
+    assert_eq!(redis.figure("expired_keys"), 0);
+}
+
+#[tokio::test]
+async fn the_script_goes_by_its_hash_and_comes_back_in_order_after_a_flush() {
+    let redis = Redis::start("");
+    let store = open(&redis.url());
+    for count in 1..=10 {
+        assert_eq!(store.increment("n", 1, None).await, Ok(count));
+    }
+    assert_eq!((redis.calls("eval"), redis.calls("evalsha")), (1, 9));
+    redis.ask("SCRIPT FLUSH");
+    assert_eq!(store.increment("n", 1, None).await, Ok(11));
+    redis.ask("SCRIPT FLUSH");
+    let replies = store.execute(&[Op::increment("n", 1, None), Op::get("n")]).await;
+    assert_eq!(replies, Ok(vec![Reply::Count(12), Reply::Value(Some("12".into()))]));
+}
+
+#[tokio::test]
+async fn a_server_that_denies_mget_evalsha_or_one_key_still_serves_the_rest() {
+    let redis =
+        Redis::start("user few on >few ~* +@all -mget -evalsha\nuser own on >own ~own:* +@all");
+    let as_user = |user| open(&redis.url().replace("//", &format!("//{user}:{user}@")));
+    let few = rows(&as_user("few"), "0s");
+    assert_eq!(
+        (call_all(&few, "stored").await, few.stats().store_errors),
+        (call_all(&few, "loaded").await, 0)
+    );
+
+    let store = as_user("own");
+    let [allowed, denied] = ["own", "other"].map(|name| rows(&store.namespace(name), "0s"));
+    row(&allowed, 1, "stored").await;
+    let both = tokio::join!(row(&allowed, 1, "loaded"), row(&denied, 1, "loaded"));
+    assert_eq!(both, ("stored".into(), "loaded".into()));
+}
+
+#[tokio::test]
+async fn a_token_that_writes_share_lasts_as_long_as_the_longest_of_them() {
+    let redis = Redis::start("");
+    let builder =
+        memo_runtime::Cache::<u64, u64>::builder().name("hours").store(open(&redis.url()));
+    let cache =
+        builder.ttl_from(|&hours| std::time::Duration::from_secs(hours * 3_600)).build().unwrap();
+    cache.get_or_load(&0, || async { 1 }).await;
+    join_all([2, 9, 3].map(|hours| {
+        let cache = &cache;
+        async move { cache.get_or_load(&hours, || async { hours }).await }
+    }))
+    .await;
+    assert!(redis.ask("TTL memo:hours::all").parse::<u64>().unwrap() > 8 * 3_600);
+}
