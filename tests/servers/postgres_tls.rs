@@ -52,7 +52,12 @@ async fn each_sslmode_takes_the_certificates_that_psql_takes() {
         issue forged impostor db.test
         authority own db.test
         authority foreign db.test
-        cat root.crt own.crt > roots.crt"
+        issue mute root mute 'basicConstraints=CA:TRUE\nkeyUsage=digitalSignature'
+        issue under_mute mute db.test subjectAltName=DNS:db.test
+        key former
+        openssl req -new -key former.key -subj /CN=former | openssl x509 -req -signkey former.key -days -1 -out former.crt
+        issue under_former former db.test subjectAltName=DNS:db.test
+        cat root.crt former.crt own.crt > roots.crt"
     ));
     let roots = format!("sslrootcert={}", postgres.path("roots.crt").display());
     let modes = [
@@ -74,6 +79,8 @@ async fn each_sslmode_takes_the_certificates_that_psql_takes() {
                 "under_leaf",
                 "under_server",
                 "outside",
+                "under_mute",
+                "under_former",
                 "forged",
                 "foreign",
             ],

@@ -55,6 +55,9 @@ async fn what_psql_takes_is_taken_and_what_it_refuses_fails() {
         ),
         format!("postgres://memo:se%2Fsame@unknown.invalid:{port}/postgres?hostaddr=127.0.0.1"),
         format!("postgres://memo:se%2Fsame@127.0.0.1:{dead},127.0.0.1:{port}/postgres"),
+        format!(
+            "postgres://memo:se%2Fsame@/postgres?host=127.0.0.1&port={dead}&host=127.0.0.1&port={port}"
+        ),
         format!("postgres://memo:se%2Fsame@127.0.0.1:{dead}/wrong?port={port}&dbname=postgres"),
         format!(
             "postgres://memo:se%2Fsame@{}:{port}/postgres?sslmode=require",
@@ -68,7 +71,10 @@ async fn what_psql_takes_is_taken_and_what_it_refuses_fails() {
         assert_eq!(ours.is_ok(), postgres.psql(&url, "SELECT 1") == "1", "{url}: {ours:?}");
         taken += usize::from(ours.is_ok());
     }
-    assert_eq!(taken, 31);
+    assert_eq!(taken, 32);
+    let first_of_two =
+        postgres.url(&format!("host=127.0.0.1&port={port}&host=127.0.0.1&port={dead}"));
+    assert_eq!(open(&first_of_two).ping().await, Ok(()));
 
     for added in
         ["pgbouncer=true&connection_limit=1&schema=public", "sslmode=require&supa=base-pooler.x"]

@@ -242,7 +242,8 @@ async fn a_write_after_the_server_has_closed_an_idle_connection_succeeds() {
     let store = open(&redis.url());
     assert_eq!(store.increment("n", 1, None).await, Ok(1));
     eventually("it is closed", || redis.ask("CLIENT LIST").lines().count() == 1);
-    assert_eq!(store.increment("n", 1, None).await, Ok(2));
+    let counts = tokio::join!(store.increment("n", 1, None), store.increment("other", 1, None));
+    assert_eq!(counts, (Ok(2), Ok(1)));
 }
 
 #[tokio::test]

@@ -91,3 +91,26 @@ async fn a_user_without_dangerous_commands_can_use_sentinel() {
     let store = open(&url.replace("//", "//app:sesame@"));
     assert_eq!(charge(&charges(&store), 1, 7).await, Ok(7));
 }
+
+#[tokio::test]
+async fn a_task_sees_its_own_invalidation_while_both_servers_are_masters() {
+    let pair = Pair::start();
+    let [here, there] = [(); 2].map(|()| rows(&pair.open(), "0s"));
+    row(&there, 1, "old").await;
+    assert_eq!(row(&here, 1, "unused").await, "old");
+    tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+    pair.relay.switch_to(pair.new.port);
+    here.invalidate(&1).await.unwrap();
+    assert_eq!(row(&here, 1, "new").await, "new");
+}
+
+#[tokio::test]
+async fn a_replica_is_not_logged_in_to_for_every_miss() {
+    let pair = Pair::start();
+    pair.demote();
+    let rows = rows(&open_impatiently(&pair.old.url()), "0s");
+    for key in 0..100 {
+        row(&rows, key, "value").await;
+    }
+    assert!(pair.old.figure("total_connections_received") < 60);
+}

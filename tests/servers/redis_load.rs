@@ -29,14 +29,14 @@ async fn hits_that_wait_together_share_an_mget_with_each_token_once() {
 async fn the_hits_of_several_caches_share_an_mget_too() {
     let redis = Redis::start("");
     let store = open(&redis.url());
-    let caches = ["a", "b", "c"].map(|name| rows(&store.namespace(name), "0s"));
+    let caches = ["a", "b", "c", "d", "e", "f"].map(|name| rows(&store.namespace(name), "0s"));
     let call_each = async |origin| join_all(caches.iter().map(|rows| row(rows, 1, origin))).await;
     call_each("stored").await;
     let before = redis.calls("mget");
     for _ in 0..20 {
-        assert_eq!(call_each("loaded").await, ["stored"; 3]);
+        assert_eq!(call_each("loaded").await, ["stored"; 6]);
     }
-    assert!(redis.calls("mget") - before < 2 * 20);
+    assert!(redis.calls("mget") - before < 3 * 20);
 }
 
 #[tokio::test]
@@ -47,7 +47,7 @@ async fn of_writes_that_go_together_only_those_that_were_overtaken_are_lost() {
             memo_runtime::Cache::<u64, String>::builder().name("rows").ttl("1h").local_ttl("0s");
         builder.tags(|key| [format!("row:{key}")]).store(open(&redis.url())).build().unwrap()
     };
-    let (here, there, barrier) = (cache(), cache(), tokio::sync::Barrier::new(5));
+    let (here, there, barrier) = (cache(), cache(), tokio::sync::Barrier::new(13));
     let load = async || {
         barrier.wait().await;
         barrier.wait().await;
@@ -59,7 +59,10 @@ async fn of_writes_that_go_together_only_those_that_were_overtaken_are_lost() {
         open(&redis.url()).invalidate_tag("row:2").await.unwrap();
         barrier.wait().await;
     };
-    tokio::join!(join_all([0, 1, 2, 3].iter().map(|key| here.get_or_load(key, load))), overtake);
+    tokio::join!(
+        join_all(Vec::from_iter(0..12).iter().map(|key| here.get_or_load(key, load))),
+        overtake
+    );
     assert_eq!(
         join_all((0..4).map(|key| row(&there, key, "new"))).await,
         ["old", "new", "new", "old"]
@@ -67,13 +70,24 @@ async fn of_writes_that_go_together_only_those_that_were_overtaken_are_lost() {
 }
 
 #[tokio::test]
+async fn two_processes_that_miss_many_keys_at_once_load_each_once() {
+    let redis = Redis::start("");
+    let [a, b] = [(); 2].map(|()| rows(&open(&redis.url()), "0s"));
+    tokio::join!(row(&a, 100, "connected"), row(&b, 101, "connected"));
+    let (of_a, of_b) = tokio::join!(call_all(&a, "a"), call_all(&b, "b"));
+    assert_eq!((of_a, a.stats().loads + b.stats().loads), (of_b, 64 + 2));
+}
+
+#[tokio::test]
 async fn a_call_that_is_dropped_gives_back_the_lease_that_its_batch_got_for_it() {
     let redis = Redis::start("");
     let rows = rows(&open(&redis.url()), "0s");
-    let mut dropped = Box::pin(row(&rows, 1, "unused"));
-    assert!(futures::poll!(&mut dropped).is_pending());
+    let (mut first, mut dropped) =
+        (Box::pin(row(&rows, 1, "value")), Box::pin(row(&rows, 2, "unused")));
+    assert!(futures::poll!(&mut first).is_pending() && futures::poll!(&mut dropped).is_pending());
     drop(dropped);
-    row(&rows, 2, "value").await;
+    first.await;
+    until("it has given one back", async || redis.calls("del") == 1).await;
     // The other entry and the token stay. A lease that was renewed would too.
     until("the lease is gone", async || redis.ask("DBSIZE") == "2").await;
     assert_eq!(redis.figure("expired_keys"), 0);
@@ -126,4 +140,12 @@ async fn a_token_that_writes_share_lasts_as_long_as_the_longest_of_them() {
     }))
     .await;
     assert!(redis.ask("TTL memo:hours::all").parse::<u64>().unwrap() > 8 * 3_600);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_call_that_blocks_the_thread_of_its_own_batch_still_ends() {
+    let redis = Redis::start("");
+    let rows = rows(&open_impatiently(&redis.url()), "0s");
+    let call = tokio::spawn(async move { futures::executor::block_on(call_all(&rows, "value")) });
+    until("it ends", async || call.is_finished()).await;
 }

@@ -65,7 +65,8 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
             .shared()
             .and_then(|shared| shared.tier.locate(key))
             .map(|key| Address { key, tags: tags.clone() });
-        if let Some(address) = &address {
+        let has_copies = self.shared().is_some_and(|shared| shared.local_ttl > 0);
+        if let Some(address) = address.as_ref().filter(|_| has_copies) {
             tags.reserve_exact(1);
             tags.push(Tag::clone(&address.key));
         }

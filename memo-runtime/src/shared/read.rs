@@ -42,16 +42,24 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     pub(super) async fn read(&self, questions: &[Question]) -> Vec<Answer<V>> {
         let moment = self.moment().await;
         let (mut only, mut many) = (None, Vec::new());
+        let alone = self.fetches.alone();
         match questions {
-            [question] if self.requests.store.gathers() => {
+            [question] if alone.is_none() && self.requests.store.gathers() => {
                 let fetched = self.fetches.join(question.clone(), || {
                     let requests = Arc::clone(&self.requests);
                     |calls| fetch_for_calls(requests, calls)
                 });
-                only = Some(fetched.await.unwrap_or(Fetched::Unknown));
+                only = Some(
+                    fetched
+                        .answer_unless_stuck(self.requests.store.deadline())
+                        .await
+                        .unwrap_or(Fetched::Unknown),
+                );
             }
             _ => many = Box::pin(fetch(&self.requests, questions)).await,
         }
+
+        drop(alone);
 
         // Ages are judged once the reply is here, however long it took.
         let elapsed = self.realm.clock.now().saturating_sub(moment.now);

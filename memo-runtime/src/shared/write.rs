@@ -41,15 +41,15 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         }
         let is_small =
             |swap: &Swap| swap.entry.as_ref().is_none_or(|entry| entry.len() <= MAX_GATHERED);
-        let mut only = [false];
+        let (alone, mut only) = (self.swaps.alone(), [false]);
         let many;
         let stood = match &swaps[..] {
-            [swap] if is_small(swap) && self.requests.store.gathers() => {
+            [swap] if alone.is_none() && is_small(swap) && self.requests.store.gathers() => {
                 let stood = self.swaps.join(swap.clone(), || {
                     let requests = Arc::clone(&self.requests);
                     |calls| swap_for_calls(requests, calls)
                 });
-                stood.await.ok().map(|stood| {
+                stood.answer_unless_stuck(self.requests.store.deadline()).await.map(|stood| {
                     only[0] = stood;
                     &only[..]
                 })
@@ -59,6 +59,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
                 many.as_deref()
             }
         };
+        drop(alone);
         let Some(stood) = stood else {
             let forced = swaps.iter().filter(|swap| swap.held.announces);
             Box::pin(join_all(forced.map(|swap| self.remove_unreplaced(&swap.held.key)))).await;

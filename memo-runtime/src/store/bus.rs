@@ -41,6 +41,13 @@ enum State {
     Absent,
 }
 
+impl State {
+    /// A deaf bus may still hear other processes, so its interruptions are gaps too.
+    fn is_connected(self) -> bool {
+        matches!(self, Self::Listening | Self::Deaf)
+    }
+}
+
 /// How far one attempt to listen has come.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Progress {
@@ -70,8 +77,9 @@ struct Demand {
 
 impl Demand {
     fn extend(&self, lifetime: Nanos) {
-        let now = clock::exact();
-        if self.until.fetch_max(now.saturating_add(lifetime), SeqCst) <= now {
+        let before = self.until.fetch_max(clock::exact().saturating_add(lifetime), SeqCst);
+        // The time is read again, as the demand may have lapsed since the first reading.
+        if before <= clock::exact() {
             self.renewed.notify_waiters();
         }
     }
@@ -248,11 +256,11 @@ impl Bus {
             let bus = Arc::clone(self);
             io::off_our_thread(move || bus.deliver(&Event::Gap));
         };
-        if new == State::Listening && matches!(old, State::Interrupted | State::Deaf) {
+        if new.is_connected() && matches!(old, State::Interrupted | State::Deaf) {
             tell();
         }
         self.state.send_replace(new);
-        if new != State::Listening && old == State::Listening {
+        if !new.is_connected() && old.is_connected() {
             tell();
         }
     }
@@ -285,7 +293,7 @@ fn keep_listening(bus: &Arc<Bus>) -> impl Future<Output = ()> + use<> {
             if error.kind() == ErrorKind::Unsupported {
                 return listener.change(State::Absent);
             }
-            failures = if *state.borrow() == State::Listening { 0 } else { failures };
+            failures = if state.borrow().is_connected() { 0 } else { failures };
             listener.change(State::Interrupted);
             if error.kind() == ErrorKind::Closed {
                 return;

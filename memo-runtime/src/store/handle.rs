@@ -379,9 +379,13 @@ impl SharedStore {
         self.base.options.gathers && crate::executor::has_tokio()
     }
 
+    pub(crate) fn deadline(&self) -> Duration {
+        self.base.options.deadline()
+    }
+
     /// For a loop of requests that gives up after this store's deadline.
     pub(crate) fn retries(&self) -> Retries {
-        Retries::within(self.base.options.deadline())
+        Retries::within(self.deadline())
     }
 
     /// Tells every subscriber but `sender`: those of this process at once, and the others

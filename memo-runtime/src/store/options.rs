@@ -85,7 +85,7 @@ impl Options {
     }
 
     /// For a store that has not been told its limits, as one inside a user's own is not.
-    #[cfg(any(feature = "memcached", feature = "redis"))]
+    #[cfg(any(feature = "memcached", feature = "postgres", feature = "redis"))]
     pub(super) fn unlimited() -> Self {
         Self::default().timeout(Duration::MAX)
     }

@@ -129,10 +129,10 @@ impl<C: Send> Pool<C> {
         state.idle.clear();
     }
 
-    /// Makes room for one more connection.
+    /// How often that was done.
     #[cfg(feature = "postgres")]
-    pub(super) fn grow(&self) {
-        self.places.add_permits(1);
+    pub(super) fn generation(&self) -> u64 {
+        lock_std(&self.state).generation
     }
 }
 
@@ -152,6 +152,11 @@ pub(super) struct Pooled<C> {
 
 #[cfg(feature = "postgres")]
 impl<C> Pooled<C> {
+    /// Stops counting it against the pool's size.
+    pub(super) fn give_up_place(&mut self) {
+        self.place = None;
+    }
+
     /// Takes the connection for good. It counts against the pool's size while the permit is kept.
     pub(super) fn detach(mut self) -> (C, Option<OwnedSemaphorePermit>) {
         (self.connection.take().expect(IS_HELD), self.place.take())

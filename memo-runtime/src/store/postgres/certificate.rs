@@ -68,7 +68,11 @@ impl ServerCertVerifier for Verifier {
             return Ok(ServerCertVerified::assertion());
         };
         let mut anchors = RootCertStore::empty();
-        anchors.add_parsable_certificates(roots.iter().cloned());
+        let is_fit = |issuer: &&CertificateDer<'_>| {
+            **issuer == *certificate || !chain::is_disqualified(issuer, now)
+        };
+        anchors.add_parsable_certificates(roots.iter().filter(is_fit).cloned());
+        let intermediates = &intermediates.iter().filter(is_fit).cloned().collect::<Vec<_>>();
         let algorithms = self.algorithms.all;
         let by_the_web = ParsedCertificate::try_from(certificate).and_then(|parsed| {
             verify_server_cert_signed_by_trust_anchor(

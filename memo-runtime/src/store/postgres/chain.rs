@@ -23,10 +23,23 @@ pub(super) fn is_unfit_for_the_web(certificate: &Certificate) -> bool {
     certificate.tbs_certificate.version == Version::V1 || authority_of(certificate).is_some()
 }
 
+/// One that cannot be read may.
 pub(super) fn constrains_names(authority: &CertificateDer<'_>) -> bool {
-    let extensions =
-        Certificate::from_der(authority).ok().and_then(|own| own.tbs_certificate.extensions);
-    extensions.iter().flatten().any(|extension| extension.extn_id == NameConstraints::OID)
+    let Ok(authority) = Certificate::from_der(authority) else { return true };
+    let mut extensions = authority.tbs_certificate.extensions.iter().flatten();
+    extensions.any(|extension| extension.extn_id == NameConstraints::OID)
+}
+
+/// Whether libpq would refuse an authority for what rustls does not look at: a root's dates, or its
+/// own word that it signs no certificates.
+pub(super) fn is_disqualified(authority: &CertificateDer<'_>, now: UnixTime) -> bool {
+    let Ok(authority) = Certificate::from_der(authority) else { return false };
+    let content = &authority.tbs_certificate;
+    matches!(
+        check_alone(&authority, now),
+        Err(CertificateError::Expired | CertificateError::NotValidYet)
+    ) || matches!(content.get::<BasicConstraints>(), Ok(Some((_, constraints))) if !constraints.ca)
+        || matches!(content.get::<KeyUsage>(), Ok(Some((_, usage))) if !usage.key_cert_sign())
 }
 
 /// Checks that a server's certificate is one of `roots`, or leads to one.

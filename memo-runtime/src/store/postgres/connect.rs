@@ -194,6 +194,11 @@ async fn connect(settings: &Settings, server: &Server) -> Result<Own, LoginError
         SslMode::Allow if was_rejected => Encryption::Require,
         _ => return Err(translate_login(error)),
     };
+    if failed_in_tls && had_tls {
+        tracing::warn!(
+            "the certificate of Postgres is not accepted, so `sslmode=prefer` tries without encryption; `require` would not"
+        );
+    }
     // The error that says more: the server's own, and of two, that which is not about encryption.
     let is_about_encryption =
         error.as_db_error().is_some_and(|error| error.message().contains("pg_hba.conf"));

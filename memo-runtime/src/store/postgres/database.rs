@@ -27,6 +27,9 @@ use crate::{Error, ErrorKind};
 const SWEEP_PERIOD: Nanos = 10_000 * MILLISECOND;
 const SWEEP_PAUSE: Duration = Duration::from_millis(10);
 
+/// How long a request may go on after its caller has left, before it is taken to hang.
+const ABANDONED: Duration = Duration::from_secs(2);
+
 /// What a request does with a connection and the table.
 pub(super) type Working<'a, T> = BoxFuture<'a, Result<T, tokio_postgres::Error>>;
 
@@ -72,7 +75,18 @@ impl Database {
                     Either::Left(_) => return,
                     Either::Right((connection, _)) => connection,
                 };
-            let result = async { this.run_on(&mut connection?, work).await }.await;
+            let mut connection = match connection {
+                Ok(connection) => connection,
+                Err(error) => return drop(sender.send(Err(error))),
+            };
+            let abandoned = async { (sender.closed().await, tokio::time::sleep(ABANDONED).await) };
+            let result =
+                match select(pin!(this.run_on(&mut connection, work)), pin!(abandoned)).await {
+                    Either::Left((result, _)) => Some(result),
+                    Either::Right(_) => None,
+                };
+            let Some(result) = result else { return connection.condemn() };
+            drop(connection);
             let _ = sender.send(result);
         });
         let lost = |_| {
@@ -145,9 +159,11 @@ impl Database {
         if self.next_sweep.fetch_update(Relaxed, Relaxed, due).is_err() {
             return;
         }
-        let this = Arc::downgrade(self);
+        let (this, generation) = (Arc::downgrade(self), self.pool.generation());
         self.runtime().spawn(async move {
             while let Some(this) = this.upgrade().filter(|_| clock::coarse() < now + SWEEP_PERIOD)
+                // A store that was closed gets no new connection.
+                && this.pool.generation() == generation
                 && this.run(|session, table| Box::pin(table.sweep(session))).await == Ok(true)
             {
                 tokio::time::sleep(SWEEP_PAUSE).await;

@@ -38,13 +38,23 @@ async fn try_listen(database: &Database, listener: &Listener) -> Result<(), Erro
     let channels = database
         .run_on(&mut own, |_, table| Box::pin(async { Ok(table.channels.clone()) }))
         .await?;
+    // A pool of one gets a second connection, for the bus alone.
+    let is_extra = database.origin.pool_size() == 1;
+    if is_extra {
+        own.give_up_place();
+        own.is_reusable = false;
+    }
     // Without a second connection, listening would leave none for requests.
     let mut other = database.pool.get(&database.origin, 1).await?;
+    // If this is cut short, a query may be hanging on either.
+    own.is_reusable = false;
+    let is_shared = shares_sessions(own.client(), other.client()).await.map_err(translate)?;
     other.is_reusable = true;
-    if shares_sessions(own.client(), other.client()).await.map_err(translate)? {
+    drop(other);
+    if is_shared {
+        own.is_reusable = !is_extra;
         return Err(behind_pooler(listener));
     }
-    drop(other);
 
     let (mut connection, _place) = Pooled::<Connection>::detach(own);
     connection.condemn();

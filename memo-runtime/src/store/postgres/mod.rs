@@ -16,7 +16,7 @@ mod url;
 
 use std::fmt;
 use std::pin::pin;
-use std::sync::{Arc, Once};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::{Either, select};
@@ -37,8 +37,6 @@ const MAX_MESSAGE: usize = 3_999;
 /// [`open`](super::open) makes one from a URL. This is for a pool that the application has.
 pub struct Postgres {
     database: Arc<Database>,
-    /// Whether a pool of one has been given room for the bus.
-    has_grown: Once,
 }
 
 impl Postgres {
@@ -49,7 +47,7 @@ impl Postgres {
     /// A pooled connection cannot listen. To have other processes' invalidations drop local
     /// copies before `local_ttl`, add a bus with [`with_bus`](super::SharedStore::with_bus).
     pub fn from_pool(pool: deadpool_postgres::Pool) -> Self {
-        Self::new(Provider::Lent(pool), TableName(DEFAULT_TABLE.to_owned()), Options::patient())
+        Self::new(Provider::Lent(pool), TableName(DEFAULT_TABLE.to_owned()), Options::unlimited())
     }
 
     /// Uses this table, or `schema.table`, and creates it if it is missing. The name is taken
@@ -68,7 +66,7 @@ impl Postgres {
 
     fn new(provider: Provider, table: TableName, options: Options) -> Self {
         let origin = Origin::new(provider, options.inner_deadline());
-        Self { database: Database::new(origin, table, options), has_grown: Once::new() }
+        Self { database: Database::new(origin, table, options) }
     }
 }
 
@@ -120,12 +118,9 @@ impl Store for Postgres {
     }
 
     async fn listen(&self, listener: Listener) -> Error {
-        let Database { origin, pool, failed_over, .. } = &*self.database;
+        let Database { origin, failed_over, .. } = &*self.database;
         if origin.is_lent() {
             return unsupported("listen on a pool's connection");
-        }
-        if origin.pool_size() == 1 {
-            self.has_grown.call_once(|| pool.grow());
         }
         let (failed_over, listen) =
             (pin!(failed_over.notified()), pin!(listen::listen(&self.database, &listener)));

@@ -78,6 +78,12 @@ const ALWAYS_INHERITED: &[(&str, &str)] = &[
     ("sslrootcert", "PGSSLROOTCERT"),
     ("sslcert", "PGSSLCERT"),
     ("sslkey", "PGSSLKEY"),
+    ("sslcertmode", "PGSSLCERTMODE"),
+    ("sslcrl", "PGSSLCRL"),
+    ("sslcrldir", "PGSSLCRLDIR"),
+    ("gssencmode", "PGGSSENCMODE"),
+    ("require_auth", "PGREQUIREAUTH"),
+    ("requirepeer", "PGREQUIREPEER"),
     ("ssl_min_protocol_version", "PGSSLMINPROTOCOLVERSION"),
 ];
 
@@ -225,7 +231,9 @@ fn seconds(count: u32) -> Duration {
 
 fn refuse_what_cannot_be_honoured(url: &mut Parameters) -> Result<(), Error> {
     if let Some(name) = REFUSED.iter().find(|name| url.take_bytes(name).is_some()) {
-        return Err(bad_url(format_args!("has `{name}`, which this store cannot honour")));
+        return Err(bad_url(format_args!(
+            "or the environment has `{name}`, which this store cannot honour"
+        )));
     }
     url.take_one_of("gssencmode", &[("disable", ()), ("prefer", ())])?;
     url.take_one_of("min_protocol_version", &[("3.0", ())])?;

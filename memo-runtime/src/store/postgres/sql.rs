@@ -16,8 +16,7 @@ use crate::store::{Action, Expected, Op, Reply, Retries, Ttl};
 
 const SWEEP_BATCH: usize = 1_000;
 
-/// A request that only gets and adds, and has more operations than this, begins with one query for
-/// all its keys. The server plans each statement anew, which costs more than that round trip.
+/// The most plain gets and adds that are sent without a read of all their keys first.
 const FEW: usize = 8;
 
 const LIVE: &str = "coalesce(t.expires > statement_timestamp(), true)";
@@ -106,20 +105,23 @@ impl Table {
         }
     }
 
-    /// The replies to a large request that one read can give. A standby gives none, as it may be behind.
+    /// The replies that one read can give to a cache's request, or to a large one. The server plans
+    /// each statement anew, so that makes a hit much cheaper. A server that is read-only gives none
+    /// for an add, as it may be a former primary.
     async fn read_ahead(
         &self,
         session: Session<'_>,
         ops: &[Op],
     ) -> Result<Vec<Option<Reply>>, Error> {
         let adds = |op: &Op| matches!(op.action, Action::Add { .. });
-        if ops.len() <= FEW || !ops.iter().all(|op| adds(op) || matches!(op.action, Action::Get)) {
+        let is_worth_it = ops.len() > FEW || ops.iter().all(|op| op.copyable.is_some());
+        if !is_worth_it || !ops.iter().all(|op| adds(op) || matches!(op.action, Action::Get)) {
             return Ok(vec![None; ops.len()]);
         }
         let (keys, has_adds): (Vec<_>, _) =
             (ops.iter().map(|op| op.key.as_bytes()).collect(), ops.iter().any(adds));
         let sql = format!(
-            "SELECT t.key, t.value FROM {} AS t WHERE t.key = ANY ($1) AND {LIVE} AND NOT ($2 AND pg_is_in_recovery())",
+            "SELECT t.key, t.value FROM {} AS t WHERE t.key = ANY ($1) AND {LIVE} AND NOT ($2 AND current_setting('transaction_read_only') = 'on')",
             self.name
         );
         let query = async move {

@@ -80,6 +80,11 @@ impl Tls {
                 None => Roots::Nobody,
             },
         };
+        if matches!(roots, Roots::File(_)) && default_file("root.crl").is_some() {
+            return Err(bad_url(
+                "gets an `sslcrl` from ~/.postgresql/root.crl, which this store cannot honour",
+            ));
+        }
         // Anyone can get some certificate from the system's authorities, so only its name proves anything.
         if matches!(roots, Roots::System) {
             mode = VerifyFull;

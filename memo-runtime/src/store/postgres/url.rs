@@ -3,7 +3,7 @@
 //! An error never quotes the URL, or a parameter that is not known: where a password has a stray
 //! character, any part may be a piece of it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use percent_encoding::percent_decode_str;
 
@@ -80,7 +80,8 @@ impl Parameters {
     }
 }
 
-/// `rest` is what follows the scheme's colon. A later parameter replaces an earlier one.
+/// `rest` is what follows the scheme's colon. A later parameter replaces an earlier one, except
+/// that `?host=a&host=b` is a list, as tokio-postgres has it.
 pub(super) fn parse(rest: &str) -> Result<Parameters, Error> {
     let text = rest.strip_prefix("//").ok_or_else(|| bad_url("needs `//` after its scheme"))?;
     let (login, text) =
@@ -97,12 +98,17 @@ pub(super) fn parse(rest: &str) -> Result<Parameters, Error> {
     parameters.set_unless_empty("host", &hosts.join(","));
     parameters.set_unless_empty("port", &ports.join(","));
     parameters.set_unless_empty("dbname", database);
+    let mut listed = BTreeSet::new();
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
         let (name, value) =
             pair.split_once('=').ok_or_else(|| bad_url("has a parameter without `=`"))?;
         match (&*percent_decode_str(name).decode_utf8_lossy(), value) {
             ("ssl", "true" | "1") | ("requiressl", "1") => parameters.set("sslmode", "require"),
             ("ssl", "false" | "0") | ("requiressl", _) => {}
+            (name @ ("host" | "hostaddr" | "port"), value) if !listed.insert(name.to_owned()) => {
+                let list = parameters.0.entry(name.to_owned()).or_default();
+                list.extend([b','].into_iter().chain(percent_decode_str(value)));
+            }
             (name, value) => parameters.set(name, value),
         }
     }

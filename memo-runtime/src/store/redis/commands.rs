@@ -21,11 +21,13 @@ use crate::store::{Action, Expected, Op, Purpose, Reply, Ttl};
 const SCRIPT: &str = "\
 local key, action, ttl = KEYS[1], ARGV[1], ARGV[2]
 if action == 'entries' then
-  local call, done = redis.call, {}
-  for at, key in ipairs(KEYS) do
+  local call = redis.call
+  local done = call('MGET', unpack(KEYS))
+  for at = 1, #KEYS do
+    local old, head = done[at], ARGV[3 * at - 1]
     done[at] = 'n'
-    if call('GETRANGE', key, '0', '63') == ARGV[3 * at - 1] then
-      call('SET', key, ARGV[3 * at], 'PX', ARGV[3 * at + 1])
+    if old == head or old and old:sub(1, 64) == head then
+      call('SET', KEYS[at], ARGV[3 * at], 'PX', ARGV[3 * at + 1])
       done[at] = 'y'
     end
   end
@@ -114,12 +116,12 @@ pub(super) fn as_entry(op: &Op) -> Option<(&[u8], &[u8], u64)> {
         (
             Action::Swap { expected: Expected::Head(head), new: Some(new), ttl: Some(ttl) },
             Purpose::Entry,
-        ) => Some((&head[..], &new[..], ttl.as_millis() as u64)).filter(|_| !head.is_empty()),
+        ) => Some((head, new, ttl.as_millis() as u64)),
         _ => None,
     }
 }
 
-/// One call of the script for many entries, as starting it costs the server more than a swap does.
+/// One call of the script, as starting it costs the server more than a swap does.
 pub(super) fn swap_entries(ops: &[&Op], by_hash: bool) -> Cmd {
     let size = |op: &&Op| op.key.len() + op.action.value().map_or(0, |value| value.len()) + 80;
     let mut command =
@@ -127,7 +129,7 @@ pub(super) fn swap_entries(ops: &[&Op], by_hash: bool) -> Cmd {
     command.arg(call_script(by_hash)).arg(ops.len());
     ops.iter().for_each(|op| _ = command.arg(&op.key));
     command.arg("entries");
-    ops.iter().filter_map(|op| as_entry(op)).for_each(|entry| _ = command.arg(entry));
+    ops.iter().filter_map(|op| as_entry(op)).for_each(|write| _ = command.arg(write));
     command
 }
 
@@ -141,11 +143,10 @@ pub(super) fn mget(ops: &[&Op]) -> Cmd {
 
 /// The reply to [`mget`] or [`swap_entries`], as those to a command for each operation.
 pub(super) fn split(reply: Value) -> RedisResult<Vec<Value>> {
+    let of_letter = |&letter: &u8| Value::Int((letter == b'y').into());
     Ok(match reply.extract_error()? {
         Value::Array(values) => values,
-        Value::BulkString(letters) => {
-            letters.iter().map(|&letter| Value::Int((letter == b'y').into())).collect()
-        }
+        Value::BulkString(letters) => letters.iter().map(of_letter).collect(),
         _ => Vec::new(),
     })
 }

@@ -19,7 +19,8 @@ use crate::store::{Op, Purpose, Reply};
 /// The most operations in one command, so that it does not hold the server for long.
 const MAX_MERGED: usize = 512;
 
-/// A request with this many operations gains too little from sharing to be worth copying.
+/// A request with this many operations is worth merging, and gains too little from sharing to be
+/// worth copying.
 const LARGE: usize = 8;
 
 /// How long a server's word that it is the master holds. No failover is that quick, and on a busy
@@ -57,7 +58,7 @@ impl Link {
             wire,
             opened: clock::coarse(),
             last_use: clock::coarse().into(),
-            gatherer: Gatherer::default(),
+            gatherer: Gatherer::new(false),
             is_master_until: 0.into(),
             has_script: false.into(),
             takes_evalsha: true.into(),
@@ -67,14 +68,18 @@ impl Link {
     }
 
     pub(super) async fn execute(self: &Arc<Self>, ops: &[Op]) -> RedisResult<Answers<Answer>> {
-        if ops.len() >= LARGE {
+        let alone = self.gatherer.alone();
+        if alone.is_some() || ops.len() >= LARGE {
             return self.send(&Batch::of(&[ops])).await;
         }
         let answers = self.gatherer.join(ops.to_vec(), || {
             let this = Arc::clone(self);
             |calls| this.answer(calls)
         });
-        answers.await.unwrap_or_else(|_| Err(std::io::Error::other("its runtime has ended").into()))
+        answers
+            .answer
+            .await
+            .unwrap_or_else(|_| Err(std::io::Error::other("its runtime has ended").into()))
     }
 
     /// It ends when all the calls have given up, so that a silent connection can be dropped.
@@ -105,7 +110,7 @@ impl Link {
         }
     }
 
-    /// Lookups, or else the swaps of entries, are merged into few commands, which go first.
+    /// Lookups, or else the swaps of many entries, are merged into few commands, which go first.
     async fn send(
         &self,
         Batch { ops, whole_scripts, .. }: &Batch<'_>,
@@ -114,7 +119,7 @@ impl Link {
             (ops.iter().all(|op| op.only_reads()), self.takes_many_keys.load(Relaxed));
         let is_merged = |op: &Op| match only_reads {
             true => merges && op.purpose == Purpose::Lookup,
-            false => merges && commands::as_entry(op).is_some(),
+            false => merges && ops.len() >= LARGE && commands::as_entry(op).is_some(),
         };
         let by_hash = || self.has_script.swap(true, Relaxed) && self.takes_evalsha.load(Relaxed);
         let merged: Vec<_> = ops.iter().copied().filter(|op| is_merged(op)).collect();

@@ -76,7 +76,7 @@ impl Redis {
 
     pub(super) fn from_url(scheme: &str, rest: &str) -> Result<Self, Error> {
         Ok(match url::parse(scheme, rest)? {
-            Target::Server(endpoint) => Self::of(endpoint),
+            Target::Server(endpoint) => Self::of(*endpoint),
             Target::Cluster(seeds) => {
                 Self(Topology::Cluster(Nodes::new(seeds, None, Options::unlimited())))
             }

@@ -1,14 +1,14 @@
 //! One server: its connections, and what is done when they fail or lead to a former master.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use redis::aio::PubSub;
 use redis::{Cmd, RedisResult, Value};
 use tokio::sync::Notify;
 
 use super::endpoint::Endpoint;
-use super::errors::{is_from_replica, translate};
+use super::errors::{is_from_replica, translate, unavailable};
 use super::link::{Answer, Answers, Link};
 use crate::Error;
 use crate::clock::{self, MILLISECOND, Nanos};
@@ -22,6 +22,12 @@ const IDLE: Nanos = 800 * MILLISECOND;
 
 /// How long a connection to a replica is kept. The address may soon lead to the new master.
 const REPLICA_LIFETIME: Nanos = 1_000 * MILLISECOND;
+
+/// How long writes fail at once, and make no connection, while the address leads to a replica.
+const READ_ONLY_PAUSE: Nanos = 250 * MILLISECOND;
+
+/// Two connections that are made within this time are taken to lead to the same server.
+const SAME_AGE: Nanos = 20 * MILLISECOND;
 
 /// Reads have a connection of their own, as a write that the server has paused holds up
 /// everything behind it.
@@ -45,7 +51,9 @@ pub(super) struct Server {
     logins: Logins,
     /// What it was when it last said.
     is_replica: AtomicBool,
-    /// Notified when that changes, since older connections then lead to the wrong server.
+    /// Until when no write is tried, after a new connection has led to a replica.
+    read_only_until: AtomicU64,
+    /// Notified when its role changes, since older connections then lead to the wrong server.
     pub(super) failed_over: Notify,
 }
 
@@ -57,6 +65,7 @@ impl Server {
             links: [PerRuntime::new(), PerRuntime::new()],
             logins: Logins::default(),
             is_replica: false.into(),
+            read_only_until: 0.into(),
             failed_over: Notify::new(),
         }
     }
@@ -102,10 +111,12 @@ impl Server {
     where
         F: Future<Output = RedisResult<Answers<RedisResult<T>>>>,
     {
+        if lane == Lane::Writes && clock::coarse() < self.read_only_until.load(Relaxed) {
+            return Err(unavailable("Redis is not ready: READONLY"));
+        }
         let (mut checkout, mut link, was_open) = self.link(lane).await?;
-        let now = clock::coarse();
-        if link.last_use.swap(now, Relaxed) + IDLE < now
-            && !is_repeatable
+        if !is_repeatable
+            && link.last_use.load(Relaxed) + IDLE < clock::coarse()
             && link.command(&redis::cmd("PING")).await.is_err()
         {
             checkout.discard();
@@ -131,12 +142,16 @@ impl Server {
             checkout.discard();
             return true;
         };
+        link.last_use.store(clock::coarse(), Relaxed);
         let is_read_only = each.iter().any(|answer| answer.as_ref().is_err_and(is_from_replica));
         let Some(is_replica) = is_read_only.then_some(true).or(*is_replica) else { return false };
         let has_changed = self.is_replica.load(Relaxed) != is_replica;
         if has_changed {
             self.is_replica.store(is_replica, Relaxed);
             self.failed_over.notify_waiters();
+        }
+        if is_read_only && !has_changed && clock::coarse() < link.opened + READ_ONLY_PAUSE {
+            self.read_only_until.store(clock::coarse() + READ_ONLY_PAUSE, Relaxed);
         }
         if has_changed || is_read_only {
             self.disconnect();
@@ -156,18 +171,38 @@ impl Server {
         if let Some(link) = checkout.connection.get().cloned() {
             return Ok((checkout, link, true));
         }
-        let connect = async || {
-            let wire = self.logins.attempt(Box::pin(self.endpoint.connect())).await?;
-            Ok(Link::new(wire, self.is_cluster))
-        };
-        match Box::pin(checkout.connection.get_or_try_init(connect)).await.cloned() {
-            Ok(link) => Ok((checkout, link, false)),
+        match Box::pin(self.open(&checkout)).await {
+            Ok(link) => {
+                Box::pin(self.renew_sibling(lane, &link)).await;
+                Ok((checkout, link, false))
+            }
             Err(LoginError::Unreachable(error)) => Err(error),
             Err(LoginError::Refused(error)) => {
                 let other = self.links.iter().find_map(PerRuntime::any).ok_or(error.clone())?;
                 let link = other.connection.get().cloned().ok_or(error)?;
                 Ok((other, link, true))
             }
+        }
+    }
+
+    async fn open(&self, checkout: &Checkout<Arc<Link>>) -> Result<Arc<Link>, LoginError> {
+        let connect = async || {
+            let wire = self.logins.attempt(self.endpoint.connect()).await?;
+            Ok(Link::new(wire, self.is_cluster))
+        };
+        checkout.connection.get_or_try_init(connect).await.cloned()
+    }
+
+    /// The address may have moved to another master since the other lane's connection was made.
+    /// Reads would then miss this runtime's own writes, so that one is made anew too.
+    async fn renew_sibling(&self, lane: Lane, new: &Link) {
+        let links = &self.links[1 - lane as usize];
+        let sibling = links.checkout();
+        let is_older =
+            sibling.connection.get().is_some_and(|old| old.opened + SAME_AGE < new.opened);
+        if is_older && !self.is_cluster {
+            sibling.discard();
+            let _ = self.open(&links.checkout()).await;
         }
     }
 

@@ -19,7 +19,7 @@ const SOCKET_PARAMETERS: &[&str] = &["db", "user", "pass"];
 
 /// What a URL leads to.
 pub(super) enum Target {
-    Server(Endpoint),
+    Server(Box<Endpoint>),
     Cluster(Vec<Client>),
 }
 
@@ -27,7 +27,7 @@ pub(super) enum Target {
 pub(super) fn parse(scheme: &str, rest: &str) -> Result<Target, Error> {
     let (protocol, kind) = scheme.split_once('+').unwrap_or((scheme, ""));
     if matches!(scheme, "unix" | "redis+unix") {
-        return socket(rest).map(|client| Target::Server(Endpoint::Direct(client)));
+        return socket(rest).map(|client| Target::Server(Endpoint::Direct(client).into()));
     }
     let (is_tls, is_sentinel) = (protocol == "rediss", kind == "sentinel");
     let known = [
@@ -58,7 +58,7 @@ pub(super) fn parse(scheme: &str, rest: &str) -> Result<Target, Error> {
     };
     let mut nodes = clients(login(url.user.as_ref(), url.password.as_ref(), database)?)?;
     match (kind, name) {
-        ("", _) if nodes.len() == 1 => Ok(Target::Server(Endpoint::Direct(nodes.remove(0)))),
+        ("", _) if nodes.len() == 1 => Ok(Target::Server(Endpoint::Direct(nodes.remove(0)).into())),
         ("", _) => {
             Err(bad_url("has several hosts, which need `redis+cluster://` or `redis+sentinel://`"))
         }
@@ -69,11 +69,11 @@ pub(super) fn parse(scheme: &str, rest: &str) -> Result<Target, Error> {
         ("sentinel", Some(name)) => {
             let [user, password] = [0, 1].map(|at| url.parameters.get(SENTINEL_PARAMETERS[at]));
             let sentinels = clients(login(user.filter(|_| password.is_some()), password, 0)?)?;
-            Ok(Target::Server(Endpoint::Sentinel {
+            Ok(Target::Server(Box::new(Endpoint::Sentinel {
                 sentinels,
                 name,
                 master: Box::new(nodes.remove(0)),
-            }))
+            })))
         }
         ("sentinel", None) => Err(bad_url("needs the master's name as its path, like `/mymaster`")),
         _ => Err(bad_url(

@@ -17,7 +17,7 @@ pub(in crate::store) struct Guard {
     pub(in crate::store) options: Options,
     pub(in crate::store) realm: Arc<Realm>,
     breaker: Breaker,
-    /// Counts the timeouts of writes, on a store that answers reads meanwhile. It stops only writes.
+    /// Counts the failures of writes, on a store that may answer reads meanwhile. It stops only writes.
     write_breaker: Breaker,
     closed: watch::Sender<bool>,
 }
@@ -57,7 +57,8 @@ impl Guard {
         if *self.closed.borrow() {
             return Err(closed());
         }
-        if is_separate_write {
+        // Each would let a trial through at its own time, and the other would refuse it.
+        if is_separate_write && self.breaker.state() == BreakerState::Closed {
             self.write_breaker.admit(ErrorKind::Overloaded, "writing to the store")?;
         }
         self.breaker.admit(ErrorKind::Overloaded, "the store")
@@ -65,15 +66,13 @@ impl Guard {
 
     fn record(&self, result: &Result<Response, Error>, is_separate_write: bool) {
         let outage = result.as_ref().err().filter(|error| is_outage(error) && !error.is_partial);
+        let breakers = [Some(&self.breaker), is_separate_write.then_some(&self.write_breaker)];
         match outage {
             Some(error) if is_separate_write && error.kind() == ErrorKind::Timeout => {
-                return self.write_breaker.failed(error);
+                self.write_breaker.failed(error);
             }
-            Some(error) => self.breaker.failed(error),
-            None => self.breaker.answered(),
-        }
-        if is_separate_write {
-            self.write_breaker.answered();
+            Some(error) => breakers.into_iter().flatten().for_each(|breaker| breaker.failed(error)),
+            None => breakers.into_iter().flatten().for_each(Breaker::answered),
         }
     }
 }
