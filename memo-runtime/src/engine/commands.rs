@@ -58,7 +58,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     }
 
     /// Where the store has the key, and all the tags of a local copy. That has its store key
-    /// for a tag, which is how the bus finds it.
+    /// for a tag, which is how the bus finds it; a cache without local copies needs none.
     pub(super) fn address(&self, key: &K, tags: Vec<String>) -> (Option<Address>, Vec<Tag>) {
         let mut tags = self.tags_for(key, tags);
         let address = self
