@@ -53,16 +53,14 @@ async fn of_writes_that_go_together_only_those_that_were_overtaken_are_lost() {
         barrier.wait().await;
         "old".to_owned()
     };
+    let keys = Vec::from_iter(0..12);
     let overtake = async {
         barrier.wait().await;
         there.invalidate(&1).await.unwrap();
         open(&redis.url()).invalidate_tag("row:2").await.unwrap();
         barrier.wait().await;
     };
-    tokio::join!(
-        join_all(Vec::from_iter(0..12).iter().map(|key| here.get_or_load(key, load))),
-        overtake
-    );
+    tokio::join!(join_all(keys.iter().map(|key| here.get_or_load(key, load))), overtake);
     assert_eq!(
         join_all((0..4).map(|key| row(&there, key, "new"))).await,
         ["old", "new", "new", "old"]
