@@ -144,6 +144,9 @@ async fn a_token_that_writes_share_lasts_as_long_as_the_longest_of_them() {
 async fn a_call_that_blocks_the_thread_of_its_own_batch_still_ends() {
     let redis = Redis::start("");
     let rows = rows(&open_impatiently(&redis.url()), "0s");
-    let call = tokio::spawn(async move { futures::executor::block_on(call_all(&rows, "value")) });
+    // The first goes alone, and the second starts a batch. Such a task never gets a new budget.
+    let both = async move { futures::join!(row(&rows, 1, "value"), row(&rows, 2, "value")) };
+    let both = tokio::task::unconstrained(both);
+    let call = tokio::spawn(async move { futures::executor::block_on(both) });
     until("it ends", async || call.is_finished()).await;
 }
