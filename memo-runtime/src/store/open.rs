@@ -22,7 +22,7 @@ use crate::Error;
 ///
 /// # Errors
 ///
-/// [`ErrorKind::InvalidConfig`], with the cause. It never shows the password.
+/// [`InvalidConfig`](crate::ErrorKind::InvalidConfig), with the cause. It never shows the password.
 pub fn open(url: &str) -> Result<SharedStore, Error> {
     open_with(url, Options::default())
 }
