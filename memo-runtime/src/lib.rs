@@ -24,79 +24,61 @@
 //!   `tracing`, `admin` and `snapshot` add exporters, routes for operators and warm starts.
 //! - The `test-util` feature adds `test_util`, for your own tests.
 
-#[cfg(feature = "admin")]
-pub mod admin;
-mod batched;
-mod cache;
-mod clock;
+mod api;
 #[cfg(feature = "store")]
 pub mod codec;
+mod context;
 mod engine;
-mod error;
-mod error_rules;
-mod executor;
 mod flight;
-mod forced;
-mod freshness;
-mod handle;
-mod hot_keys;
-mod housekeeper;
-mod invalidate;
-mod key;
 mod memory;
-pub mod observe;
-mod once;
-mod outcome;
-mod paths;
-mod pending;
-#[cfg(feature = "store")]
-mod query_key;
-mod realm;
-pub mod registry;
+mod ops;
+mod rt;
 #[cfg(test)]
 mod schedules;
-#[cfg(any(test, feature = "test-util"))]
-mod scope;
-#[cfg(feature = "store")]
-mod shared;
-mod shutdown;
-#[cfg(feature = "snapshot")]
-pub mod snapshot;
-mod stats;
 #[cfg(feature = "store")]
 pub mod store;
-mod sync;
-mod tags;
-#[cfg(any(test, feature = "test-util"))]
-pub mod test_util;
-mod type_map;
-mod warm_up;
+#[cfg(feature = "store")]
+mod store_tier;
+mod types;
 
 #[doc(hidden)]
 #[path = "private/mod.rs"]
 pub mod __private;
 
-pub use batched::Batched;
-pub use cache::{
-    BlockingCache, Cache, CacheBuilder, IntoCapacity, IntoDuration, IntoEviction, IntoJitter, KeyOf,
-};
-pub use error::{ConfigError, Error, ErrorKind, LoadTimeout};
-pub use freshness::refresh_probability;
-pub use handle::{BlockingHandle, Handle, Takes};
-pub use hot_keys::HotKey;
-pub use invalidate::{invalidate_tag, invalidate_tag_blocking};
-pub use key::probe::CacheKey;
+pub use api::cache::blocking::BlockingCache;
+pub use api::cache::builder::CacheBuilder;
+pub use api::cache::setting::{IntoCapacity, IntoDuration, IntoEviction, IntoJitter};
+pub use api::cache::{Cache, KeyOf};
+pub use api::handle::{BlockingHandle, Handle, Takes};
+pub use api::invalidate::{invalidate_tag, invalidate_tag_blocking};
+pub use api::once::Once;
+pub use api::once::builder::OnceBuilder;
+pub use api::once::error::OnceError;
+pub use api::once::handle::{BlockingOnceHandle, OnceHandle};
+pub use api::once::ledger::OnceState;
+pub use api::once::rules::OnAbandoned;
+pub use api::registry;
+pub use api::shutdown::{Unfinished, shutdown, shutdown_blocking};
+#[cfg(any(test, feature = "test-util"))]
+pub use api::test_util;
+pub use api::warm_up::{Progress, WarmUp, WarmedUp};
+#[cfg(feature = "store")]
+pub use codec::query_key::QueryKey;
+pub use engine::hot_keys::HotKey;
 #[doc = include_str!("../docs/options.md")]
 pub use memo_macros::cached;
 #[doc = include_str!("../docs/once-options.md")]
 pub use memo_macros::once;
-pub use memory::{EntryId, Eviction, EvictionPolicy, RemovalCause};
-pub use once::{
-    BlockingOnceHandle, OnAbandoned, Once, OnceBuilder, OnceError, OnceHandle, OnceState,
-};
-pub use outcome::{Cacheable, Outcome};
-#[cfg(feature = "store")]
-pub use query_key::QueryKey;
-pub use shutdown::{Unfinished, shutdown, shutdown_blocking};
-pub use stats::{BreakerState, Stats};
-pub use warm_up::{Progress, WarmUp, WarmedUp};
+pub use memory::policy::custom::{EntryId, Eviction, EvictionPolicy};
+#[cfg(feature = "admin")]
+pub use ops::admin;
+pub use ops::observe;
+#[cfg(feature = "snapshot")]
+pub use ops::snapshot;
+pub use types::batched::Batched;
+pub use types::error::{ConfigError, Error, ErrorKind, LoadTimeout};
+pub use types::freshness::refresh_probability;
+pub use types::key::probe::CacheKey;
+pub use types::outcome::{Cacheable, Outcome};
+pub use types::removal::RemovalCause;
+pub use types::stats::{BreakerState, Stats};

@@ -14,9 +14,11 @@ use shuttle::future::{JoinHandle, block_on, yield_now};
 use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use crate::housekeeper::Chore;
-use crate::test_util::Scope;
-use crate::{Cache, CacheBuilder, invalidate_tag};
+use crate::api::cache::Cache;
+use crate::api::cache::builder::CacheBuilder;
+use crate::api::invalidate::invalidate_tag;
+use crate::api::test_util::Scope;
+use crate::rt::housekeeper::Chore;
 
 const SCHEDULES: usize = 250;
 const TTL: Duration = Duration::from_secs(10);
@@ -113,7 +115,7 @@ impl World {
             Caller::Plain | Caller::Fails => Some(cache.get_or_spawn(&0, load).await),
             Caller::Inline => Some(cache.get_or_load(&0, load).await),
             Caller::Blocking => {
-                Some(cache.blocking().get_or_load(&0, || crate::executor::block_on(load())))
+                Some(cache.blocking().get_or_load(&0, || crate::rt::executor::block_on(load())))
             }
             Caller::Forced => Some(cache.refresh(&0, load).await),
             Caller::Cancelled => cache.get_or_spawn(&0, load).now_or_never(),

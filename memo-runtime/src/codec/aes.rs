@@ -6,8 +6,9 @@ use std::fmt;
 use aes_gcm::Aes256Gcm;
 use aes_gcm::aead::{Aead, KeyInit, Payload};
 
-use super::{Codec, CodecError, Context};
-use crate::store::random;
+use crate::codec::error::CodecError;
+use crate::codec::interface::{Codec, Context};
+use crate::rt::random::random;
 
 /// Encrypts another codec's bytes with AES-256-GCM.
 ///

@@ -10,7 +10,7 @@ use serde::de::{
     VariantAccess, Visitor,
 };
 
-use super::MAX_DEPTH;
+use crate::codec::error::MAX_DEPTH;
 
 /// A `T` that is deserialized within the limit.
 pub(super) struct Limited<T>(pub(super) T);

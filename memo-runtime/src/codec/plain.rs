@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{Codec, CodecError, Context};
+use crate::codec::error::CodecError;
+use crate::codec::interface::{Codec, Context};
 
 /// The bytes themselves, for `Vec<u8>`, `Bytes`, `Arc<[u8]>`, `String` and `Arc<str>`.
 #[derive(Debug, Clone, Copy, Default)]

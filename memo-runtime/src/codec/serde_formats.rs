@@ -5,9 +5,10 @@ use rmp_serde::decode::ReadSlice;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::depth::Limited;
-use super::{Codec, CodecError, Context};
-use crate::query_key::canonical::{self, Order};
+use crate::codec::depth::Limited;
+use crate::codec::error::CodecError;
+use crate::codec::interface::{Codec, Context};
+use crate::codec::query_key::canonical::{self, Order};
 
 /// A way to encode. `None` if the value cannot be serialized so.
 type Write<V> = fn(&V) -> Option<Vec<u8>>;

@@ -2,7 +2,8 @@
 
 use std::io::Read;
 
-use super::{Codec, CodecError, Context};
+use crate::codec::error::CodecError;
+use crate::codec::interface::{Codec, Context};
 
 const STORED: u8 = 0;
 const COMPRESSED: u8 = 1;

@@ -10,19 +10,18 @@ use std::panic::resume_unwind;
 
 use futures_util::FutureExt;
 
-use super::EngineRef;
-use super::call::{Next, wait};
-use super::claim::{Claim, GAVE_ERROR, PANICKED};
-use super::remote::{consult, publish};
-use super::seeker::{Means, Seeker, Step, Then};
-use super::supervise::{self, Detached, Interrupted, Panic, Supervisor};
-use crate::batched::{Batched, Pairs};
-use crate::error_rules::{CarriedError, ErrorRules};
-use crate::executor::{self, BoxFuture};
-use crate::flight::Waiter;
-use crate::key::Lookup;
-use crate::memory::SharedError;
-use crate::outcome::{Cacheable, Cached, Outcome};
+use crate::engine::EngineRef;
+use crate::engine::call::{Next, wait};
+use crate::engine::claim::{Claim, GAVE_ERROR, PANICKED};
+use crate::engine::remote::{consult, publish};
+use crate::engine::seeker::{Means, Seeker, Step, Then};
+use crate::engine::supervise::{self, Detached, Interrupted, Panic, Supervisor};
+use crate::flight::signal::Waiter;
+use crate::rt::executor::{self, BoxFuture};
+use crate::types::batched::{Batched, Pairs};
+use crate::types::error_rules::{CarriedError, ErrorRules};
+use crate::types::key::Lookup;
+use crate::types::outcome::{Cacheable, Cached, Outcome, SharedError};
 
 /// A key that has no answer yet. `T` is an element of the list that the body takes.
 struct Wanted<'a, K, V, Id, T> {

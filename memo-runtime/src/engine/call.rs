@@ -6,15 +6,16 @@ use std::time::Duration;
 
 use futures_util::future::{Either, select};
 
-use super::claim::{Claim, PANICKED};
-use super::remote::{consult, publish};
-use super::seeker::{Means, Seeker, Step, Then};
-use super::supervise::{self, Detached, Interrupted, Panic, Supervisor};
-use super::{EngineRef, Miss};
-use crate::error_rules::{CarriedError, ErrorRules};
-use crate::executor;
-use crate::flight::Waiter;
-use crate::outcome::{Cacheable, Cached, Loaded, Outcome};
+use crate::engine::EngineRef;
+use crate::engine::claim::{Claim, PANICKED};
+use crate::engine::read::Miss;
+use crate::engine::remote::{consult, publish};
+use crate::engine::seeker::{Means, Seeker, Step, Then};
+use crate::engine::supervise::{self, Detached, Interrupted, Panic, Supervisor};
+use crate::flight::signal::Waiter;
+use crate::rt::executor;
+use crate::types::error_rules::{CarriedError, ErrorRules};
+use crate::types::outcome::{Cacheable, Cached, Loaded, Outcome};
 
 /// What the front must do next. The front runs the body, because only it can name its type.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::{Engine, Jitter};
-use crate::clock::{self, Nanos};
-use crate::error_rules::ErrorRules;
-use crate::memory::{Measured, Pause, Record};
-use crate::outcome::{Cacheable, Loaded};
-use crate::sync::atomic::Ordering;
-use crate::tags::Tag;
+use crate::context::tags::Tag;
+use crate::engine::{Engine, Jitter};
+use crate::memory::entry::{Measured, Pause, Record};
+use crate::rt::sync::atomic::Ordering;
+use crate::types::error_rules::ErrorRules;
+use crate::types::outcome::{Cacheable, Loaded};
+use crate::types::time::{NEVER, Nanos, nanos};
 
 /// What an outcome asks of its key's entry.
 pub(super) enum Change<V> {
@@ -26,7 +26,7 @@ impl<V> Change<V> {
     /// The same change, with nothing kept past `end`.
     #[inline]
     pub(super) fn kept_until(self, end: Nanos, now: Nanos) -> Self {
-        let left = if end == clock::NEVER { end } else { end.saturating_sub(now) };
+        let left = if end == NEVER { end } else { end.saturating_sub(now) };
         match self {
             Self::Store(..) if left == 0 => Self::Remove,
             Self::Store(record, lifetime) => Self::Store(record, lifetime.min(left)),
@@ -87,7 +87,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     #[inline]
     fn record_for(&self, value: &V) -> Option<(Record<V>, Nanos)> {
         let freshness = &self.config.freshness;
-        let own = self.config.ttl_from.as_ref().map(|ttl_from| clock::nanos(ttl_from(value)));
+        let own = self.config.ttl_from.as_ref().map(|ttl_from| nanos(ttl_from(value)));
         let lifetime = self.jittered(own.map_or(freshness.ttl, |own| own.min(freshness.ttl)));
         if lifetime == 0 && freshness.grace() == 0 {
             return None;
@@ -113,9 +113,9 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     fn jittered(&self, lifetime: Nanos) -> Nanos {
         lifetime.saturating_sub(match &self.config.jitter {
             None => 0,
-            Some(_) if lifetime == clock::NEVER || lifetime == 0 => 0,
+            Some(_) if lifetime == NEVER || lifetime == 0 => 0,
             Some(Jitter::Share(share)) => (lifetime as f64 * share * self.realm.draw()) as Nanos,
-            Some(Jitter::Amount(amount)) => clock::nanos(amount()),
+            Some(Jitter::Amount(amount)) => nanos(amount()),
         })
     }
 }

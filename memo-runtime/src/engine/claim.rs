@@ -2,17 +2,20 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use super::EngineRef;
-use super::change::Change;
-use super::measure::Timing;
-use super::remote::Remote;
-use crate::error_rules::ErrorRules;
-use crate::flight::{Departure, Landing, LoadId, Ticket};
-use crate::freshness::Verdict;
-use crate::memory::{Admission, NewEntry, RemovalCause, SharedError};
-use crate::observe::LoadSpan;
-use crate::outcome::{Cacheable, Cached, Loaded};
-use crate::tags::Tag;
+use crate::context::events::span::LoadSpan;
+use crate::context::tags::Tag;
+use crate::engine::EngineRef;
+use crate::engine::change::Change;
+use crate::engine::measure::Timing;
+use crate::engine::remote::Remote;
+use crate::flight::cycles::LoadId;
+use crate::flight::signal::Landing;
+use crate::flight::{Departure, Ticket};
+use crate::memory::shard::{Admission, NewEntry};
+use crate::types::error_rules::ErrorRules;
+use crate::types::freshness::Verdict;
+use crate::types::outcome::{Cacheable, Cached, Loaded, SharedError};
+use crate::types::removal::RemovalCause;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Purpose {

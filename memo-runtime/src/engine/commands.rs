@@ -5,15 +5,17 @@
 
 use futures_util::future::BoxFuture;
 
-use super::change::Change;
-use super::tier::{Address, LocalCopies};
-use super::{Engine, Shard};
-use crate::error_rules::ErrorRules;
-use crate::key::Lookup;
-use crate::memory::{Admission, NewEntry, Record, RemovalCause};
-use crate::outcome::{Cacheable, Cached, Outcome};
-use crate::tags::{Tag, Tagged};
-use crate::{Error, ErrorKind};
+use crate::context::tags::{Tag, Tagged};
+use crate::engine::change::Change;
+use crate::engine::tier::{Address, LocalCopies};
+use crate::engine::{Engine, Shard};
+use crate::memory::entry::Record;
+use crate::memory::shard::{Admission, NewEntry};
+use crate::types::error::{Error, ErrorKind};
+use crate::types::error_rules::ErrorRules;
+use crate::types::key::Lookup;
+use crate::types::outcome::{Cacheable, Cached, Outcome};
+use crate::types::removal::RemovalCause;
 
 /// The tag of an entry whose real tags are not known. Every `invalidate_tag` removes it.
 const ANY_TAG: &str = "\0any";
@@ -107,7 +109,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         cause: RemovalCause,
     ) -> Result<(), Error> {
         let (address, tags) = self.address(&target.key, std::mem::take(&mut target.tags));
-        let (mut result, mut keep_until) = (Ok(()), crate::clock::NEVER);
+        let (mut result, mut keep_until) = (Ok(()), crate::types::time::NEVER);
         if let Some(shared) = self.shared() {
             keep_until = self.now().saturating_add(shared.local_ttl);
             if let Some(address) = address {

@@ -7,8 +7,8 @@ use std::hash::{BuildHasher, Hash};
 
 use foldhash::quality::SeedableRandomState;
 
-use crate::key::AsHash;
-use crate::key::structural::{ByStructure, Structural};
+use crate::types::key::AsHash;
+use crate::types::key::structural::{ByStructure, Structural};
 
 /// Hashes and compares owned keys as calls do.
 pub struct Identity<K> {
@@ -43,15 +43,15 @@ impl<K> Copy for Identity<K> {}
 pub(crate) struct Forms<K, V> {
     pub(crate) identity: Option<Identity<K>>,
     #[cfg(feature = "admin")]
-    pub(crate) read_key: Option<super::inspect::Reader<K>>,
+    pub(crate) read_key: Option<crate::engine::inspect::Reader<K>>,
     #[cfg(feature = "admin")]
-    pub(crate) show_key: Option<super::inspect::Shower<K>>,
+    pub(crate) show_key: Option<crate::engine::inspect::Shower<K>>,
     #[cfg(feature = "admin")]
-    pub(crate) show_value: Option<super::inspect::Shower<V>>,
+    pub(crate) show_value: Option<crate::engine::inspect::Shower<V>>,
     #[cfg(feature = "snapshot")]
-    pub(crate) key_codec: Option<Box<dyn crate::codec::Codec<K>>>,
+    pub(crate) key_codec: Option<Box<dyn crate::codec::interface::Codec<K>>>,
     #[cfg(feature = "snapshot")]
-    pub(crate) value_codec: Option<Box<dyn crate::codec::Codec<V>>>,
+    pub(crate) value_codec: Option<Box<dyn crate::codec::interface::Codec<V>>>,
     #[cfg(feature = "snapshot")]
     pub(crate) same_value: Option<fn(&V, &V) -> bool>,
     /// The text of the attribute's `tags`, without spaces. Entries that were saved under other

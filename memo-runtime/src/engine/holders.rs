@@ -6,9 +6,9 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-use crate::flight::LoadId;
-use crate::sync::lock_std;
-use crate::tags::Tag;
+use crate::context::tags::Tag;
+use crate::flight::cycles::LoadId;
+use crate::rt::sync::lock_std;
 
 #[derive(Clone, Default)]
 pub(crate) struct Holders(Arc<Mutex<HashMap<Tag, LoadId, foldhash::fast::RandomState>>>);

@@ -8,14 +8,16 @@ use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::read::copy;
-use super::{Engine, Target};
-use crate::clock::{NEVER, Nanos};
-use crate::freshness::Verdict;
-use crate::observe::KeyDigest;
-use crate::outcome::{Cacheable, Cached};
-use crate::sync::atomic::Ordering;
-use crate::{Error, HotKey};
+use crate::context::events::event::KeyDigest;
+use crate::engine::Engine;
+use crate::engine::commands::Target;
+use crate::engine::hot_keys::HotKey;
+use crate::engine::read::copy;
+use crate::rt::sync::atomic::Ordering;
+use crate::types::error::Error;
+use crate::types::freshness::Verdict;
+use crate::types::outcome::{Cacheable, Cached};
+use crate::types::time::{NEVER, Nanos};
 
 pub(crate) type Reader<T> = fn(&str) -> Option<T>;
 pub(crate) type Shower<T> = fn(&T) -> Value;

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use super::claim::{Claim, Purpose};
-use super::supervise::Supervisor;
-use crate::Stats;
-use crate::clock::Nanos;
-use crate::outcome::Cacheable;
+use crate::engine::claim::{Claim, Purpose};
+use crate::engine::supervise::Supervisor;
+use crate::types::outcome::Cacheable;
+use crate::types::stats::Stats;
+use crate::types::time::Nanos;
 
 #[derive(Clone, Copy)]
 pub(super) enum Timing {

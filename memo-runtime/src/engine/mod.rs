@@ -4,63 +4,59 @@
 //! [`Seeker`](seeker::Seeker), which either waits for a load or gets a [`Claim`](claim::Claim)
 //! to run one. [`Call`] and [`Batch`] drive seekers for one key and for many.
 
-mod batch;
-mod call;
+pub(crate) mod batch;
+pub(crate) mod call;
 mod change;
 mod claim;
-mod commands;
+pub(crate) mod commands;
 #[cfg(any(feature = "admin", feature = "snapshot"))]
-mod forms;
+pub(crate) mod forms;
 mod holders;
+pub(crate) mod hot_keys;
 #[cfg(feature = "admin")]
 pub(crate) mod inspect;
 mod measure;
-mod read;
+pub(crate) mod read;
 mod remote;
 #[cfg(feature = "snapshot")]
-mod restore;
+pub(crate) mod restore;
 mod seeker;
-mod shared;
+pub(crate) mod shared;
 mod supervise;
 pub(crate) mod tier;
 
 use std::hash::BuildHasher;
 use std::ops::Deref;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use foldhash::quality::SeedableRandomState;
 use futures_util::future::BoxFuture;
 
-pub use batch::Batch;
-pub use call::{Call, Next};
-pub use commands::Target;
+use crate::context::Realm;
+use crate::context::events::reporter::Reporter;
+use crate::context::registry::{Registered, Registration};
 #[cfg(any(feature = "admin", feature = "snapshot"))]
-pub(crate) use forms::Forms;
-#[cfg(any(feature = "admin", feature = "snapshot"))]
-pub use forms::Identity;
+use crate::engine::forms::Forms;
+use crate::engine::hot_keys::{HotKey, HotKeys};
 #[cfg(feature = "admin")]
-pub(crate) use inspect::Inspection;
-pub use read::Miss;
-#[cfg(feature = "snapshot")]
-pub(crate) use restore::{Moment, Portable, Portage, Undecodable};
-pub(crate) use shared::Shared;
-
-use self::measure::LoadTimes;
-use crate::clock::{COARSE_LAG, NEVER, Nanos};
-use crate::flight::{Flights, LoadId};
-use crate::freshness::Freshness;
-use crate::hot_keys::HotKeys;
-use crate::housekeeper::{Alarm, Chore};
-use crate::key::{AsHash, Lookup};
+use crate::engine::inspect::Inspection;
+use crate::engine::measure::LoadTimes;
+use crate::engine::shared::Shared;
+use crate::flight::Flights;
+use crate::flight::cycles::LoadId;
 use crate::memory::{self, Memory};
-use crate::observe::Reporter;
-use crate::outcome::Cacheable;
-use crate::realm::Realm;
-use crate::registry::{Registered, Registration};
-use crate::sync::atomic::AtomicBool;
-use crate::{Error, HotKey, Stats};
+use crate::rt::clock::COARSE_LAG;
+use crate::rt::housekeeper::{Alarm, Chore};
+use crate::rt::sync::atomic::AtomicBool;
+use crate::types::error::Error;
+use crate::types::freshness::Freshness;
+use crate::types::key::{AsHash, Lookup};
+use crate::types::outcome::Cacheable;
+use crate::types::stats::Stats;
+use crate::types::time::{NEVER, Nanos};
 
 pub(crate) type ValueHook<V, R> = Box<dyn Fn(&V) -> R + Send + Sync>;
 pub(crate) type TagsOf<K> = Box<dyn Fn(&K) -> Vec<String> + Send + Sync>;
@@ -135,7 +131,7 @@ impl<K, V> Default for Loads<K, V> {
     }
 }
 
-type Shard<'a, K, V> = memory::Shard<'a, K, V, Loads<K, V>>;
+type Shard<'a, K, V> = crate::memory::shard::Shard<'a, K, V, Loads<K, V>>;
 
 impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     pub(crate) fn new(config: Config<K, V>, memory: memory::Config<K, V>) -> Arc<Self> {
@@ -193,7 +189,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
 
     /// The run of the body that a refresh would be, if it can be spawned.
     fn background(&self, means: seeker::Means) -> Option<LoadId> {
-        means.background.filter(|_| !self.config.inline_refresh && crate::executor::can_spawn())
+        means.background.filter(|_| !self.config.inline_refresh && crate::rt::executor::can_spawn())
     }
 
     /// Whether errors of a loader that cannot return `None` would be cached.
@@ -254,7 +250,7 @@ impl<K: Cacheable, V: Cacheable> Registered for Engine<K, V> {
 #[inline]
 fn bypassed() -> bool {
     #[cfg(any(test, feature = "test-util"))]
-    return crate::scope::bypassed();
+    return crate::context::scope::bypassed();
     #[cfg(not(any(test, feature = "test-util")))]
     false
 }

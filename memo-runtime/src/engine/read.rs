@@ -2,14 +2,17 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Engine, bypassed};
-use crate::clock::{self, COARSE_LAG, NEVER, Nanos};
-use crate::error_rules::ErrorRules;
-use crate::freshness::Verdict;
-use crate::key::Lookup;
-use crate::memory::{Entry, Record, SpecialHit};
-use crate::observe::EventKind;
-use crate::outcome::{Cacheable, Cached, Outcome};
+use crate::context::events::event::EventKind;
+use crate::engine::{Engine, bypassed};
+use crate::memory::entry::{Entry, Record};
+use crate::memory::readers::SpecialHit;
+use crate::rt::clock::{self, COARSE_LAG};
+use crate::rt::rough_clock;
+use crate::types::error_rules::ErrorRules;
+use crate::types::freshness::Verdict;
+use crate::types::key::Lookup;
+use crate::types::outcome::{Cacheable, Cached, Outcome};
+use crate::types::time::{NEVER, Nanos};
 
 /// A call that is no plain hit. It owns its key, so the arguments are free again.
 pub struct Miss<K, V> {
@@ -73,7 +76,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
             return Err(hash);
         }
         let (mut reading, mut far) = (self.memory.read(), NEVER);
-        let read_clock = || far = clock::rough::bound().saturating_add(horizon);
+        let read_clock = || far = rough_clock::bound().saturating_add(horizon);
         if let Some(Entry { header, record: Record::Value(_, value), .. }) =
             reading.glance(hash, read_clock, |stored| key.matches(stored))
             && let expires = header.expires()

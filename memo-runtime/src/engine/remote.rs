@@ -8,19 +8,20 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-use super::change::Change;
-use super::claim::{Claim, Purpose};
-use super::holders::Holding;
-use super::seeker::{MAX_FAILURES, Means, Step, Then};
-use super::shared::Counts;
-use super::tier::{Address, Answer, Content, Ending, Found, Lease, Published, Question};
-use crate::clock::Nanos;
-use crate::error_rules::ErrorRules;
-use crate::executor;
-use crate::flight::{Dependency, Landing, LoadId};
-use crate::memory::{Pause, Record};
-use crate::observe::EventKind;
-use crate::outcome::{Cacheable, Cached};
+use crate::context::events::event::EventKind;
+use crate::engine::change::Change;
+use crate::engine::claim::{Claim, Purpose};
+use crate::engine::holders::Holding;
+use crate::engine::seeker::{MAX_FAILURES, Means, Step, Then};
+use crate::engine::shared::Counts;
+use crate::engine::tier::{Address, Answer, Content, Ending, Found, Lease, Published, Question};
+use crate::flight::cycles::{Dependency, LoadId};
+use crate::flight::signal::Landing;
+use crate::memory::entry::{Pause, Record};
+use crate::rt::executor;
+use crate::types::error_rules::ErrorRules;
+use crate::types::outcome::{Cacheable, Cached};
+use crate::types::time::Nanos;
 
 /// How often the store is asked whether another process has finished its load.
 const FIRST_POLL: Duration = Duration::from_millis(2);
@@ -297,7 +298,7 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
         remote.dependency.is_none()
     }
 
-    /// See [`Purge`](crate::tags::Purge): what is loaded now may come from an old value.
+    /// See [`Purge`](crate::context::tags::Purge): what is loaded now may come from an old value.
     fn is_being_purged(&self) -> bool {
         !self.engine.realm.tags.purges_of(&self.tags).is_empty()
     }
@@ -331,7 +332,7 @@ impl<'a, K: Cacheable, V: Cacheable> Claim<'a, K, V> {
             Some(value) => self.engine.weighed(value, None),
             None => Record::Absent,
         };
-        Change::Store(record, crate::clock::NEVER)
+        Change::Store(record, crate::types::time::NEVER)
     }
 
     fn published(mut self, change: Change<V>, value: &Option<V>, published: Published) {

@@ -2,13 +2,15 @@
 
 use std::cmp::Reverse;
 
-use super::Engine;
-use super::forms::{Forms, Identity};
-use crate::clock::{self, NEVER, Nanos};
-use crate::codec::{Codec, Context, encode_verified};
-use crate::memory::{Admission, Entry, Heat, NewEntry, Record};
-use crate::outcome::Cacheable;
-use crate::tags::Tag;
+use crate::codec::interface::{Codec, Context, encode_verified};
+use crate::context::tags::Tag;
+use crate::engine::Engine;
+use crate::engine::forms::{Forms, Identity};
+use crate::memory::entry::{Entry, Record};
+use crate::memory::ranking::Heat;
+use crate::memory::shard::{Admission, NewEntry};
+use crate::types::outcome::Cacheable;
+use crate::types::time::{NEVER, Nanos, nanos};
 
 /// The most bytes of a key or a value.
 const CONTEXT: Context<'static> = Context { key: "", max_size: 1 << 30 };
@@ -157,8 +159,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         };
         let lifetime = entry.lifetime.min(limit);
         let own = self.config.ttl_from.as_ref().zip(value.as_ref());
-        let most =
-            own.map_or(lifetime, |(ttl_from, value)| clock::nanos(ttl_from(value)).min(lifetime));
+        let most = own.map_or(lifetime, |(ttl_from, value)| nanos(ttl_from(value)).min(lifetime));
         let expires = match entry.expires {
             // Its age is not known.
             NEVER if most != NEVER => None,

@@ -2,17 +2,20 @@
 
 use std::time::Duration;
 
-use super::claim::{Claim, Purpose};
-use super::read::{Intent, Miss, Use};
-use super::remote::Remote;
-use super::tier::Address;
-use super::{Engine, EngineRef, Shard, bypassed};
-use crate::clock::{MILLISECOND, Nanos};
-use crate::executor;
-use crate::flight::{Dependency, Flight, Landing, LoadId, Role, Waiter};
-use crate::observe::{EventKind, is_observing};
-use crate::outcome::{Cacheable, Cached};
-use crate::tags::Tag;
+use crate::context::events::event::EventKind;
+use crate::context::events::reporter::is_observing;
+use crate::context::tags::Tag;
+use crate::engine::claim::{Claim, Purpose};
+use crate::engine::read::{Intent, Miss, Use};
+use crate::engine::remote::Remote;
+use crate::engine::tier::Address;
+use crate::engine::{Engine, EngineRef, Shard, bypassed};
+use crate::flight::cycles::{Dependency, LoadId};
+use crate::flight::signal::{Landing, Waiter};
+use crate::flight::{Flight, Role};
+use crate::rt::executor;
+use crate::types::outcome::{Cacheable, Cached};
+use crate::types::time::{MILLISECOND, Nanos};
 
 /// A call runs the body by itself once this many loads that it waited for have failed.
 pub(super) const MAX_FAILURES: u8 = 2;

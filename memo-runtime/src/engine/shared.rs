@@ -3,12 +3,12 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use super::holders::Holders;
-use super::measure::{Ended, LoadTimes};
-use super::tier::Tier;
-use crate::Stats;
-use crate::clock::Nanos;
-use crate::sync::lock_std;
+use crate::engine::holders::Holders;
+use crate::engine::measure::{Ended, LoadTimes};
+use crate::engine::tier::Tier;
+use crate::rt::sync::lock_std;
+use crate::types::stats::Stats;
+use crate::types::time::Nanos;
 
 /// A cache's store.
 pub(crate) struct Shared<K, V> {

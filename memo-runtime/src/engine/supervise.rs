@@ -8,13 +8,13 @@ use std::time::Duration;
 
 use tokio::sync::oneshot;
 
-use crate::LoadTimeout;
-use crate::error_rules::ErrorRules;
-use crate::executor::{self, BoxFuture};
-use crate::flight::{Dependency, LoadId};
-use crate::observe::LoadSpan;
-use crate::pending::Work;
-use crate::realm::Realm;
+use crate::context::Realm;
+use crate::context::events::span::LoadSpan;
+use crate::flight::cycles::{Dependency, LoadId};
+use crate::rt::executor::{self, BoxFuture};
+use crate::rt::pending::Work;
+use crate::types::error::LoadTimeout;
+use crate::types::error_rules::ErrorRules;
 
 pub(super) type Panic = Box<dyn Any + Send>;
 

@@ -9,9 +9,9 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use crate::Error;
-use crate::clock::Nanos;
-use crate::tags::Tag;
+use crate::context::tags::Tag;
+use crate::types::error::Error;
+use crate::types::time::Nanos;
 
 /// An entry as the store knows it.
 #[derive(Clone)]
@@ -100,7 +100,7 @@ pub(crate) trait Tier<K, V>: Send + Sync {
     ) -> BoxFuture<'a, Result<(), Error>>;
     fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>>;
     /// Fills in the figures that it keeps.
-    fn add_stats(&self, stats: &mut crate::Stats);
+    fn add_stats(&self, stats: &mut crate::types::stats::Stats);
 }
 
 /// What a tier can do to the memory in front of it.

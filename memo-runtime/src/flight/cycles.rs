@@ -10,7 +10,7 @@ use std::marker::PhantomData;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::sync::{lock_std, thread_local};
+use crate::rt::sync::{lock_std, thread_local};
 
 /// One run of a body. The keys of a batch share one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

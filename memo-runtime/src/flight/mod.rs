@@ -3,18 +3,17 @@
 //! A shard's [`Flights`] share the lock of its entries. So "miss, then claim" and "check the
 //! claim, then store" are each one step, and an invalidation falls wholly before or after.
 
-mod cycles;
-mod signal;
+pub(crate) mod cycles;
+pub(crate) mod signal;
 
 use std::sync::Arc;
 
 use hashbrown::HashTable;
 
-pub(crate) use cycles::{Dependency, LoadId};
-pub(crate) use signal::{Landing, Publisher, Signal, Waiter};
-
-use crate::clock::Nanos;
-use crate::tags::{Purge, Tag};
+use crate::context::tags::{Purge, Tag};
+use crate::flight::cycles::LoadId;
+use crate::flight::signal::{Publisher, Signal};
+use crate::types::time::Nanos;
 
 /// The loads of one key since it was last invalidated.
 ///

@@ -6,10 +6,9 @@ use std::task::{Context, Poll, Waker};
 
 use slab::Slab;
 
-use super::Dependency;
-use crate::memory::SharedError;
-use crate::outcome::Cached;
-use crate::sync::{Mutex, lock};
+use crate::flight::cycles::Dependency;
+use crate::rt::sync::{Mutex, lock};
+use crate::types::outcome::{Cached, SharedError};
 
 /// How a load ended.
 pub(crate) enum Landing<V> {

@@ -1,15 +1,11 @@
 //! What the table holds for a key.
 
-use std::any::Any;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use super::header::Header;
-use super::table::Hashed;
-use crate::clock::{MILLISECOND, Nanos};
-
-/// An error with its type erased, so that no part of the engine puts bounds on it.
-pub(crate) type SharedError = Arc<dyn Any + Send + Sync>;
+use crate::memory::header::Header;
+use crate::memory::table::Hashed;
+use crate::types::outcome::SharedError;
+use crate::types::time::{MILLISECOND, Nanos};
 
 pub(crate) struct Entry<K, V> {
     pub(crate) header: Header,

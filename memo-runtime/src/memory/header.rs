@@ -6,9 +6,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 
-use super::index::SlotId;
-use super::usage::{Tick, Usage};
-use crate::clock::Nanos;
+use crate::memory::index::SlotId;
+use crate::memory::usage::{Tick, Usage};
+use crate::types::time::Nanos;
 
 /// The end of a list.
 pub(super) const NO_SLOT: SlotId = SlotId::MAX;

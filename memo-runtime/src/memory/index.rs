@@ -4,7 +4,7 @@
 //! the entries that found it full and went on to the next. With that count a removal
 //! needs no tombstone, so a cache that evicts all day never has to rebuild its index.
 
-use crate::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use crate::rt::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 /// An entry's number within its shard.
 pub(crate) type SlotId = u32;

@@ -3,14 +3,14 @@
 //! A hit takes no lock. Everything else locks one shard, and leaves users' `Drop` and
 //! `on_remove` for after the lock is released.
 
-mod entry;
+pub(crate) mod entry;
 mod header;
 mod index;
-mod policy;
+pub(crate) mod policy;
 #[cfg(feature = "snapshot")]
-mod ranking;
-mod readers;
-mod shard;
+pub(crate) mod ranking;
+pub(crate) mod readers;
+pub(crate) mod shard;
 mod table;
 mod tag_index;
 mod usage;
@@ -18,25 +18,24 @@ mod vacancies;
 mod wheel;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::sync::atomic::AtomicU16;
+use std::sync::atomic::Ordering::Relaxed;
 
-pub(crate) use entry::{Entry, Measured, Pause, Record, SharedError};
-pub use policy::{EntryId, Eviction, EvictionPolicy};
-#[cfg(feature = "snapshot")]
-pub(crate) use ranking::Heat;
-pub(crate) use readers::SpecialHit;
-pub use shard::RemovalCause;
-pub(crate) use shard::{Admission, NewEntry, Shard};
-
-use self::policy::{AccessLog, Policy};
-use self::shard::State;
-use self::table::Table;
-use self::usage::Tick;
-use crate::Stats;
-use crate::clock::{self, Clock, NEVER, Nanos};
-use crate::housekeeper::Alarm;
-use crate::sync::Padded;
-use crate::sync::atomic::AtomicU64;
+use crate::memory::entry::Entry;
+use crate::memory::policy::Policy;
+use crate::memory::policy::access_log::AccessLog;
+use crate::memory::policy::custom::Eviction;
+use crate::memory::readers::SpecialHit;
+use crate::memory::shard::{Shard, State};
+use crate::memory::table::Table;
+use crate::memory::usage::Tick;
+use crate::rt::clock::{self, Clock};
+use crate::rt::housekeeper::Alarm;
+use crate::rt::sync::Padded;
+use crate::rt::sync::atomic::AtomicU64;
+use crate::types::removal::RemovalCause;
+use crate::types::stats::Stats;
+use crate::types::time::{NEVER, Nanos};
 
 pub(crate) type OnRemove<K, V> = Box<dyn Fn(&K, &V, RemovalCause) + Send + Sync>;
 

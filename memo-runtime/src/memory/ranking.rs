@@ -2,11 +2,13 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::header::Headers;
-use super::index::SlotId;
-use super::table::Kept;
-use super::{Entry, Memory, Shard};
-use crate::tags::Tag;
+use crate::context::tags::Tag;
+use crate::memory::Memory;
+use crate::memory::entry::Entry;
+use crate::memory::header::Headers;
+use crate::memory::index::SlotId;
+use crate::memory::shard::Shard;
+use crate::memory::table::Kept;
 
 /// How much an entry was used: twice the policy's count, and 1 more if it was hit lately.
 /// Policies that only keep an order leave it 0.
@@ -31,7 +33,7 @@ impl<K, V, S> Memory<K, V, S> {
         for number in 0..self.table.shards() {
             let (mut writer, mut kept) = (self.table.write(number), None);
             if let Some(log) = &self.accesses {
-                super::shard::replay_hits(log, &mut writer);
+                crate::memory::shard::replay_hits(log, &mut writer);
             }
             let (items, state) = writer.split();
             let tags_of =
@@ -62,7 +64,7 @@ pub(super) fn from_oldest(
 ) -> impl Iterator<Item = SlotId> {
     let newer = |&slot: &SlotId| {
         Some(headers.header(slot).newer.load(Relaxed))
-            .filter(|&newer| newer != super::header::NO_SLOT)
+            .filter(|&newer| newer != crate::memory::header::NO_SLOT)
     };
     std::iter::successors(oldest, newer)
 }

@@ -10,8 +10,8 @@
 use std::cell::Cell;
 use std::sync::LazyLock;
 
-use crate::sync::atomic::{AtomicU64, AtomicUsize, Ordering, fence};
-use crate::sync::{Padded, lock_std};
+use crate::rt::sync::atomic::{AtomicU64, AtomicUsize, Ordering, fence};
+use crate::rt::sync::{Padded, lock_std};
 
 #[derive(Default)]
 #[repr(align(64))]

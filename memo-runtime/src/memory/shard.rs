@@ -2,33 +2,23 @@
 
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::sync::atomic::AtomicU16;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::entry::{Entry, Record};
-use super::header::{Header, Headers};
-use super::index::SlotId;
-use super::policy::{AccessLog, History, Policy};
-use super::table::{self, Hashed, Items, Kept};
-use super::tag_index::TagIndex;
-use super::wheel::Wheel;
-use super::{Memory, next_step};
-use crate::Stats;
-use crate::clock::{NEVER, Nanos};
-use crate::tags::Tag;
-
-/// Why a value left the cache.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum RemovalCause {
-    /// The cache was full.
-    Evicted,
-    /// Its lifetime and any stale window ended.
-    Expired,
-    /// A load, a refresh or `set` gave its key another outcome.
-    Replaced,
-    /// Its key, one of its tags or the whole cache was invalidated.
-    Invalidated,
-}
+use crate::context::tags::Tag;
+use crate::memory::entry::{Entry, Record};
+use crate::memory::header::{Header, Headers};
+use crate::memory::index::SlotId;
+use crate::memory::policy::Policy;
+use crate::memory::policy::access_log::AccessLog;
+use crate::memory::policy::history::History;
+use crate::memory::table::{self, Hashed, Items, Kept};
+use crate::memory::tag_index::TagIndex;
+use crate::memory::wheel::Wheel;
+use crate::memory::{Memory, next_step};
+use crate::types::removal::RemovalCause;
+use crate::types::stats::Stats;
+use crate::types::time::{NEVER, Nanos};
 
 /// The most removed entries that wait to be freed, unless a reader holds them up.
 const RECLAIM_BATCH: usize = 64;

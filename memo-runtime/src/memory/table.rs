@@ -27,11 +27,11 @@ use std::mem::MaybeUninit;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::{self, NonNull};
 
-use super::index::{Index, SlotId};
-use super::readers::{Readers, SpecialHit, Visit};
-use super::vacancies::Vacancies;
-use crate::sync::atomic::{AtomicPtr, Ordering};
-use crate::sync::{Mutex, MutexGuard, Padded, lock};
+use crate::memory::index::{Index, SlotId};
+use crate::memory::readers::{Readers, SpecialHit, Visit};
+use crate::memory::vacancies::Vacancies;
+use crate::rt::sync::atomic::{AtomicPtr, Ordering};
+use crate::rt::sync::{Mutex, MutexGuard, Padded, lock};
 
 /// An item that remembers the low half of its key's hash.
 pub(super) trait Hashed: Sized {

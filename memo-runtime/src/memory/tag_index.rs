@@ -2,8 +2,8 @@
 
 use foldhash::{HashMap, HashSet};
 
-use super::index::SlotId;
-use crate::tags::Tag;
+use crate::context::tags::Tag;
+use crate::memory::index::SlotId;
 
 #[derive(Default)]
 pub(super) struct TagIndex {

@@ -1,6 +1,6 @@
 //! Which slots of which pages are live, retired or vacant.
 
-use super::index::SlotId;
+use crate::memory::index::SlotId;
 
 #[derive(Default, Clone, Copy)]
 struct Page {

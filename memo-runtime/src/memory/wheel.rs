@@ -4,7 +4,7 @@
 //! bytes on timers, an eviction need not touch the wheel, and a sliding deadline is
 //! simply found to have moved when the page is next looked at.
 
-use crate::clock::{NEVER, Nanos};
+use crate::types::time::{NEVER, Nanos};
 
 /// A step of the wheel is 2^26 ns, about 67 ms.
 const STEP_BITS: u32 = 26;

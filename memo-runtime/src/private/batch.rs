@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 
 use super::Returns;
-use crate::Batched;
+use crate::types::batched::Batched;
 
 /// A return type `R` that is a map.
 pub struct Map<R>(PhantomData<fn(R)>);

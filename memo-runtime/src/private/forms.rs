@@ -5,8 +5,8 @@
 //! have it, and the function would then not compile.
 
 use super::Probe;
-use crate::CacheBuilder;
-use crate::engine::Identity;
+use crate::api::cache::builder::CacheBuilder;
+use crate::engine::forms::Identity;
 
 /// Asks about a builder's key type.
 pub fn key_of<K, V, E>(_: &CacheBuilder<K, V, E>) -> Probe<K> {
@@ -36,7 +36,7 @@ pub mod answers {
 
     question!(identity -> Identity<T> {
         HashedPlainly for [&&] where [std::hash::Hash + Eq] => Some(Identity::plain());
-        HashedByStructure for [&] where [crate::key::structural::Structural<Key = T>] => Some(Identity::structural());
+        HashedByStructure for [&] where [crate::types::key::structural::Structural<Key = T>] => Some(Identity::structural());
         NotHashed for [] where [] => None;
     });
 
@@ -54,8 +54,8 @@ pub mod answers {
     });
 
     #[cfg(feature = "snapshot")]
-    question!(codec -> Box<dyn crate::codec::Codec<T>> {
-        Encodable for [&] where [serde::Serialize + serde::Deserialize<'static>] => Some(Box::new(crate::codec::StaticPack));
+    question!(codec -> Box<dyn crate::codec::interface::Codec<T>> {
+        Encodable for [&] where [serde::Serialize + serde::Deserialize<'static>] => Some(Box::new(crate::codec::serde_formats::StaticPack));
         NotEncodable for [] where [] => None;
     });
 }
@@ -79,8 +79,8 @@ pub fn inspectable<K, V, E>(
 pub fn savable<K, V, E>(
     builder: &mut CacheBuilder<K, V, E>,
     identity: Option<Identity<K>>,
-    keys: Option<Box<dyn crate::codec::Codec<K>>>,
-    values: Option<Box<dyn crate::codec::Codec<V>>>,
+    keys: Option<Box<dyn crate::codec::interface::Codec<K>>>,
+    values: Option<Box<dyn crate::codec::interface::Codec<V>>>,
     same: Option<fn(&V, &V) -> bool>,
     tagging: &'static str,
 ) {

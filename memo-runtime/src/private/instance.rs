@@ -1,8 +1,9 @@
 //! `cache = ..`: an annotated function on a hand-built [`Cache`].
 
 use super::{ErrorRules, Returns};
+use crate::api::cache::Cache;
 use crate::engine::EngineRef;
-use crate::{Cache, Cacheable, Outcome};
+use crate::types::outcome::{Cacheable, Outcome};
 
 /// Takes `&expression`, through any references and smart pointers.
 #[inline]

@@ -2,11 +2,11 @@
 
 mod arguments;
 mod batch;
+mod checks;
 mod erased;
 mod features;
 #[cfg(any(feature = "admin", feature = "snapshot"))]
 mod forms;
-mod gates;
 mod instance;
 mod once;
 mod returns;
@@ -23,9 +23,9 @@ pub use std::vec::Vec;
 
 pub use arguments::*;
 pub use batch::*;
+pub use checks::Gate;
 #[cfg(any(feature = "admin", feature = "snapshot"))]
 pub use forms::*;
-pub use gates::Gate;
 pub use instance::*;
 pub use once::*;
 pub use returns::*;
@@ -33,42 +33,48 @@ pub use returns::*;
 pub use sharing::*;
 pub use site::{Pairing, Site};
 
-pub use crate::engine::{Batch, Call, EngineRef, Next};
-pub use crate::error_rules::ErrorRules;
-pub use crate::key::Lookup;
+pub use crate::engine::EngineRef;
+pub use crate::engine::batch::Batch;
+pub use crate::engine::call::{Call, Next};
+pub use crate::types::error_rules::ErrorRules;
+pub use crate::types::key::Lookup;
 
 /// The traits of the probes, which must be in scope for their methods to be found.
 pub mod probes {
     pub use super::arguments::{CanCopy as _, CannotCopy as _};
-    pub use super::gates::{
+    pub use super::checks::{
         CanRefuse as _, CannotRefuse as _, IsBatched as _, IsCacheable as _, IsFallible as _,
         IsOutcome as _, IsRecordable as _, IsRecorded as _, KeyDiffers as _, KeyFits as _,
         NotBatched as _, NotCacheable as _, NotFallible as _, NotOutcome as _, NotRecordable as _,
         NotRecorded as _, Resolved as _,
     };
     #[cfg(feature = "store")]
-    pub use super::gates::{IsFingerprinted as _, NotFingerprinted as _};
+    pub use super::checks::{IsFingerprinted as _, NotFingerprinted as _};
     pub use super::returns::{
         ClonedErrors as _, ReturnsOption as _, ReturnsOptionalResult as _, ReturnsResult as _,
         ReturnsValue as _, UnsharedErrors as _,
     };
     #[cfg(feature = "store")]
     pub use super::sharing::{Comparable as _, NotComparable as _};
-    pub use crate::key::probe::{
+    pub use crate::types::key::probe::{
         PlainPart as _, ReferencePart as _, RejectedPart as _, StructuralPart as _,
     };
 }
 
-pub use crate::key::probe::Part;
+pub use crate::types::key::probe::Part;
 
-use crate::engine::{Engine, Miss};
-use crate::handle::{Locate, Takes};
-use crate::{Batched, BlockingHandle, CacheBuilder, Cacheable, Handle, IntoDuration, Outcome};
+use crate::api::cache::builder::CacheBuilder;
+use crate::api::cache::setting::IntoDuration;
+use crate::api::handle::{BlockingHandle, Handle, Locate, Takes};
+use crate::engine::Engine;
+use crate::engine::read::Miss;
+use crate::types::batched::Batched;
+use crate::types::outcome::{Cacheable, Outcome};
 
 /// Whether this call is the one that a handle's `refresh` is waiting for.
 #[inline]
 pub fn is_forced<K, V>(engine: &Engine<K, V>) -> bool {
-    crate::forced::take(engine)
+    crate::api::forced::take(engine)
 }
 
 /// Generated code reaches the engine through these, so that after a closed gate there is no

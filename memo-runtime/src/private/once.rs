@@ -4,8 +4,13 @@ use std::hash::Hash;
 use std::marker::PhantomData;
 
 use super::site::{Pairing, Site};
-use crate::once::{Arguments, Records};
-use crate::{BlockingOnceHandle, Cacheable, OnceBuilder, OnceError, OnceHandle, Takes};
+use crate::api::handle::Takes;
+use crate::api::once::Records;
+use crate::api::once::builder::OnceBuilder;
+use crate::api::once::error::OnceError;
+use crate::api::once::handle::{BlockingOnceHandle, OnceHandle};
+use crate::api::once::ledger::Arguments;
+use crate::types::outcome::Cacheable;
 
 /// A return type that `#[once]` takes.
 #[diagnostic::on_unimplemented(

@@ -6,8 +6,9 @@
 use std::convert::Infallible;
 use std::marker::PhantomData;
 
-use crate::error_rules::{ErrorRules, Hook};
-use crate::{Cacheable, LoadTimeout};
+use crate::types::error::LoadTimeout;
+use crate::types::error_rules::{ErrorRules, Hook};
+use crate::types::outcome::Cacheable;
 
 /// Asks about a type.
 pub struct Probe<T: ?Sized>(PhantomData<fn(&T)>);

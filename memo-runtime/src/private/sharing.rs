@@ -3,12 +3,13 @@
 pub use inventory::submit;
 
 use super::Probe;
-use crate::codec::Codec;
-pub use crate::codec::MessagePack;
-use crate::once::Arguments;
-pub use crate::shared::StoreSite;
-use crate::store::AsStore;
-use crate::{CacheBuilder, OnceBuilder};
+use crate::api::cache::builder::CacheBuilder;
+use crate::api::once::builder::OnceBuilder;
+use crate::api::once::ledger::Arguments;
+use crate::codec::interface::Codec;
+pub use crate::codec::serde_formats::MessagePack;
+use crate::store::as_store::AsStore;
+pub use crate::store_tier::attachment::StoreSite;
 
 /// A key that a store can have.
 #[diagnostic::on_unimplemented(
@@ -78,5 +79,5 @@ pub trait Fingerprinted {}
 
 /// Keeps the arguments' hash.
 pub fn fingerprint(arguments: &impl serde::Serialize) -> Arguments {
-    crate::once::fingerprint(arguments)
+    crate::api::once::stored::fingerprint(arguments)
 }

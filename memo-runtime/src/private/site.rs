@@ -4,12 +4,13 @@ use std::any::{TypeId, type_name};
 use std::sync::{Arc, OnceLock};
 
 use super::erased::Erased;
+use crate::api::cache::builder::CacheBuilder;
+use crate::context::Realm;
 use crate::engine::{Engine, EngineRef};
-use crate::paths::function_path;
-use crate::realm::Realm;
-use crate::sync::lock_std;
-use crate::type_map::TypeMap;
-use crate::{CacheBuilder, Cacheable};
+use crate::rt::sync::lock_std;
+use crate::rt::type_map::TypeMap;
+use crate::types::outcome::Cacheable;
+use crate::types::paths::function_path;
 
 /// A `static` in a function. All instantiations of a generic function or impl share it, so
 /// it holds a cache for each, told apart by the type of a closure in the function.
@@ -70,7 +71,7 @@ impl Site {
         configure: Configure<K, V, E>,
     ) -> EngineRef<'static, K, V> {
         #[cfg(any(test, feature = "test-util"))]
-        if let Some(scope) = crate::scope::current() {
+        if let Some(scope) = crate::context::scope::current() {
             let make =
                 || make(Marker::of::<M>(), pairing, &scope.pairs, |path| build(path, configure));
             let site = std::ptr::from_ref(self).addr();
@@ -110,7 +111,7 @@ impl Site {
             make(Marker::of::<M>(), pairing, pairs, |path| Arc::new(build(path)))
         };
         #[cfg(any(test, feature = "test-util"))]
-        if let Some(scope) = crate::scope::current() {
+        if let Some(scope) = crate::context::scope::current() {
             let site = std::ptr::from_ref(self).addr();
             return T::clone(
                 &scope.caches.get_or_init(site, typeid::of::<M>(), || make(&scope.pairs)),

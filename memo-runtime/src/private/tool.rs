@@ -5,14 +5,17 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use serde::Serialize;
 
-use crate::clock::NEVER;
-use crate::once::record::{self, Record, Stage};
-use crate::once::{Pulse, pulse};
-pub use crate::query_key::parse::{OwnKey, Role};
-use crate::shared::envelope::{Header, Kind};
-use crate::shared::tokens::{Generation, tag_key};
-use crate::store::{Notice, SharedStore};
-use crate::{Error, OnceError, QueryKey};
+use crate::api::once::error::OnceError;
+use crate::api::once::record::{self, Record, Stage};
+use crate::api::once::stored::{Pulse, pulse};
+use crate::codec::query_key::QueryKey;
+pub use crate::codec::query_key::parse::{OwnKey, Role};
+use crate::store::handle::SharedStore;
+use crate::store::notice::Notice;
+use crate::store_tier::envelope::{Header, Kind};
+use crate::store_tier::tokens::{Generation, tag_key};
+use crate::types::error::Error;
+use crate::types::time::NEVER;
 
 /// An entry or a record.
 pub struct Envelope {
@@ -71,7 +74,7 @@ pub async fn open(
         Kind::Lease => return Ok(Some(plain("loading"))),
         Kind::Pause => return Ok(Some(plain("paused after a failed load"))),
     };
-    let token_key = crate::shared::generation_key(&QueryKey::prefix(&key.name, &key.version));
+    let token_key = crate::store_tier::generation_key(&QueryKey::prefix(&key.name, &key.version));
     let is_invalidated = match store.get(&token_key).await? {
         Some(token) => (Generation::new(vec![(token_key.into(), token)]).digest
             == header.generation)
@@ -118,7 +121,7 @@ pub fn record_key(name: &str, key: &impl Serialize) -> Result<String, Error> {
 ///
 /// The store fails, or the body is running now.
 pub async fn clear_record(store: &SharedStore, key: &str) -> Result<bool, OnceError> {
-    crate::once::clear(store, key).await
+    crate::api::once::stored::clear(store, key).await
 }
 
 /// A store's URL without the spaces and quotes that `store::open` ignores.
@@ -127,5 +130,5 @@ pub async fn clear_record(store: &SharedStore, key: &str) -> Result<bool, OnceEr
 ///
 /// A quote is not closed.
 pub fn unquoted(url: &str) -> Result<&str, Error> {
-    crate::store::unquoted(url)
+    crate::store::open::unquoted(url)
 }

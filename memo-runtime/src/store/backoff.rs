@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use crate::{Error, ErrorKind, executor};
+use crate::rt::executor;
+use crate::types::error::{Error, ErrorKind};
 
 /// Doubles from the first pause up to the longest.
 #[derive(Clone, Copy)]

@@ -3,10 +3,12 @@
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use super::Options;
-use crate::clock::{self, Clock, Nanos};
-use crate::sync::lock_std;
-use crate::{BreakerState, Error, ErrorKind};
+use crate::rt::clock::Clock;
+use crate::rt::sync::lock_std;
+use crate::store::options::Options;
+use crate::types::error::{Error, ErrorKind};
+use crate::types::stats::BreakerState;
+use crate::types::time::{Nanos, nanos};
 
 pub(super) struct Breaker {
     /// How many failures open it. With 0, none do.
@@ -27,8 +29,8 @@ impl Breaker {
     pub(super) fn new(options: &Options, clock: Clock) -> Self {
         Self {
             limit: options.breaker_failures,
-            pause: clock::nanos(options.breaker_pause),
-            deadline: clock::nanos(options.deadline()),
+            pause: nanos(options.breaker_pause),
+            deadline: nanos(options.deadline()),
             clock,
             failures: 0.into(),
             next_trial: 0.into(),

@@ -11,13 +11,16 @@ use futures_util::future::{Either, select};
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 
-use super::dynamic::{Request, Service};
-use super::notice::{Event, Notice, Subscriber, decode, encode};
-use super::wrap::Guard;
-use super::{Backoff, io, random};
-use crate::clock::{self, Nanos};
-use crate::sync::lock_std;
-use crate::{Error, ErrorKind};
+use crate::rt::clock;
+use crate::rt::random::random;
+use crate::rt::sync::lock_std;
+use crate::store::backoff::Backoff;
+use crate::store::dynamic::{Request, Service};
+use crate::store::io;
+use crate::store::notice::{Event, Notice, Subscriber, decode, encode};
+use crate::store::wrap::guard::Guard;
+use crate::types::error::{Error, ErrorKind};
+use crate::types::time::Nanos;
 
 const RECONNECTS: Backoff = Backoff::millis(20, 1_000);
 

@@ -17,9 +17,13 @@ use bytes::Bytes;
 use futures_util::future::{BoxFuture, join_all, try_join_all};
 use futures_util::{FutureExt, TryStreamExt};
 
-use super::{Event, Expected, Notice, Op, Reply, SharedStore, Subscriber, Ttl, io, random};
-use crate::sync::lock_std;
-use crate::{Error, ErrorKind};
+use crate::rt::random::random;
+use crate::rt::sync::lock_std;
+use crate::store::handle::SharedStore;
+use crate::store::io;
+use crate::store::notice::{Event, Notice, Subscriber};
+use crate::store::op::{Expected, Op, Reply, Ttl};
+use crate::types::error::{Error, ErrorKind};
 
 /// Long enough for a store that keeps only whole seconds.
 const SHORT: Option<Duration> = Some(Duration::from_secs(2));
@@ -376,7 +380,11 @@ async fn bus(store: SharedStore) -> Checked {
 
     let (other, heard) = (store.as_another_process(), Arc::new(Heard::default()));
     other.subscribe(Arc::downgrade(&heard) as Weak<Heard>);
-    same("listening", io::driven(other.is_trusted(crate::clock::nanos(PATIENCE))).await, true)?;
+    same(
+        "listening",
+        io::driven(other.is_trusted(crate::types::time::nanos(PATIENCE))).await,
+        true,
+    )?;
     other.check_has_bus()?;
     try_join_all(AWKWARD.iter().map(|tag| store.announce(Notice::Tag(tag), 0)).collect::<Vec<_>>())
         .await?;

@@ -3,8 +3,10 @@
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
-use super::{Listener, Op, Reply, Retention, Store};
-use crate::Error;
+use crate::store::bus::Listener;
+use crate::store::interface::{Retention, Store};
+use crate::store::op::{Op, Reply};
+use crate::types::error::Error;
 
 pub(super) type Pending<'a, T> = BoxFuture<'a, Result<T, Error>>;
 pub(super) type Page = (Vec<String>, Option<String>);

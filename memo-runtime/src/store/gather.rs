@@ -12,8 +12,9 @@ use std::time::Duration;
 use tokio::runtime::{Handle, Id, RuntimeFlavor};
 use tokio::sync::oneshot;
 
-use crate::clock::{self, MILLISECOND, Nanos};
-use crate::sync::lock_std;
+use crate::rt::clock;
+use crate::rt::sync::lock_std;
+use crate::types::time::{MILLISECOND, Nanos};
 
 /// The most calls in a batch, so that no one command holds a server for long.
 const MAX_CALLS: usize = 256;

@@ -7,16 +7,27 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::stream::{self, Stream, TryStreamExt};
 
-use super::bus::Bus;
-use super::dynamic::{Page, Request, Response, Service};
-use super::notice::{Event, Notice, Subscriber};
-use super::op::{is_durable, wrong_reply};
-use super::wrap::{Audit, Bulkhead, Change, Guard, Namespace, Retry, Retrying, Stack};
-use super::{HEAD, Op, Options, Reply, Retention, Retries, Store, Ttl, escape, io, unescape};
-use crate::clock::Nanos;
-use crate::codec::{Codec, CodecError, Context};
-use crate::pending::Work;
-use crate::{BreakerState, Error, ErrorKind};
+use crate::codec::error::CodecError;
+use crate::codec::escape::{escape, unescape};
+use crate::codec::interface::{Codec, Context};
+use crate::rt::pending::Work;
+use crate::store::backoff::Retries;
+use crate::store::bus::Bus;
+use crate::store::dynamic::{Page, Request, Response, Service};
+use crate::store::interface::{Retention, Store};
+use crate::store::io;
+use crate::store::notice::{Event, Notice, Subscriber};
+use crate::store::op::{HEAD, Op, Reply, Ttl, is_durable, wrong_reply};
+use crate::store::options::Options;
+use crate::store::wrap::audit::{Audit, Change};
+use crate::store::wrap::bulkhead::Bulkhead;
+use crate::store::wrap::guard::Guard;
+use crate::store::wrap::namespace::Namespace;
+use crate::store::wrap::retry::{Retry, Retrying};
+use crate::store::wrap::stack::Stack;
+use crate::types::error::{Error, ErrorKind};
+use crate::types::stats::BreakerState;
+use crate::types::time::Nanos;
 
 /// A store with a deadline on every operation and a circuit breaker. Clones share it.
 ///
@@ -376,7 +387,7 @@ impl SharedStore {
 
     /// Whether the running call should share its requests with others.
     pub(crate) fn gathers(&self) -> bool {
-        self.base.options.gathers && crate::executor::has_tokio()
+        self.base.options.gathers && crate::rt::executor::has_tokio()
     }
 
     pub(crate) fn deadline(&self) -> Duration {
@@ -402,7 +413,7 @@ impl SharedStore {
 
     #[cfg(feature = "test-util")]
     pub(super) fn check_has_bus(&self) -> Result<(), Error> {
-        if self.bus.is_absent() { Err(super::unsupported("listen")) } else { Ok(()) }
+        if self.bus.is_absent() { Err(crate::store::errors::unsupported("listen")) } else { Ok(()) }
     }
 
     /// What an event asks of a subscriber in this namespace.

@@ -12,7 +12,7 @@ use std::task::{Context, Waker};
 
 use tokio::runtime::{Builder, Handle};
 
-use crate::executor;
+use crate::rt::executor;
 
 std::thread_local! {
     static IS_BACKGROUND: Cell<bool> = const { Cell::new(false) };

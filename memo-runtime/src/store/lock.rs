@@ -8,10 +8,13 @@ use bytes::Bytes;
 use futures_util::future::select;
 use tokio::sync::watch;
 
-use super::{Expected, Op, SharedStore, io, new_token};
-use crate::clock::{self, Nanos};
-use crate::query_key::digest;
-use crate::{Error, ErrorKind, executor};
+use crate::codec::query_key::digest;
+use crate::rt::{clock, executor};
+use crate::store::handle::SharedStore;
+use crate::store::io;
+use crate::store::op::{Expected, Op, new_token};
+use crate::types::error::{Error, ErrorKind};
+use crate::types::time::{Nanos, nanos};
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(10);
 
@@ -126,7 +129,7 @@ impl Lock {
     /// The store's.
     pub async fn acquire(&self, timeout: Duration) -> Result<Option<LockGuard>, Error> {
         let mut limit = executor::sleep(timeout);
-        for pause in super::Backoff::POLL.pauses() {
+        for pause in crate::store::backoff::Backoff::POLL.pauses() {
             if let Some(guard) = self.try_acquire().await? {
                 return Ok(Some(guard));
             }
@@ -151,7 +154,7 @@ struct Hold {
 impl Hold {
     async fn renew(&self) -> Result<bool, Error> {
         let Lock { store, key, lease, .. } = &self.lock;
-        let until = clock::exact().saturating_add(clock::nanos(*lease));
+        let until = clock::exact().saturating_add(nanos(*lease));
         let is_held = store
             .one(Op::extend(&**key, Expected::Value(self.token.clone()), Some(*lease)))
             .await?
@@ -164,7 +167,7 @@ impl Hold {
 
     /// Whether a whole lease has passed since it ended, which leaves nothing to renew.
     fn has_long_lapsed(&self) -> bool {
-        self.until.borrow().saturating_add(clock::nanos(self.lock.lease)) < clock::exact()
+        self.until.borrow().saturating_add(nanos(self.lock.lease)) < clock::exact()
     }
 
     async fn release(&self) -> Result<bool, Error> {

@@ -5,8 +5,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Retries, Store, random};
-use crate::{Error, ErrorKind};
+use crate::rt::random::random;
+use crate::store::backoff::Retries;
+use crate::store::interface::Store;
+use crate::types::error::{Error, ErrorKind};
 
 /// How many bytes [`Expected::Head`] compares.
 pub(crate) const HEAD: usize = 64;

@@ -1,8 +1,10 @@
 //! From a URL to a store.
 
-use super::memory::Memory;
-use super::{Options, SharedStore, bad_url};
-use crate::Error;
+use crate::store::backends::memory::Memory;
+use crate::store::errors::bad_url;
+use crate::store::handle::SharedStore;
+use crate::store::options::Options;
+use crate::types::error::Error;
 
 /// Makes a store from a URL. It connects on first use, so this fits in a static.
 ///
@@ -43,22 +45,28 @@ pub fn open_with(url: &str, options: Options) -> Result<SharedStore, Error> {
         }
         "memory" => Err(bad_url("has text after `memory:`, which takes none")),
         #[cfg(feature = "redis")]
-        "redis" | "rediss" | "unix" => {
-            Ok(SharedStore::with_options(super::Redis::from_url(&scheme, rest)?, options))
-        }
+        "redis" | "rediss" | "unix" => Ok(SharedStore::with_options(
+            crate::store::backends::redis::Redis::from_url(&scheme, rest)?,
+            options,
+        )),
         #[cfg(feature = "postgres")]
-        "postgres" | "postgresql" => {
-            Ok(SharedStore::with_options(super::Postgres::from_url(rest)?, options))
-        }
+        "postgres" | "postgresql" => Ok(SharedStore::with_options(
+            crate::store::backends::postgres::Postgres::from_url(rest)?,
+            options,
+        )),
         #[cfg(feature = "sqlite")]
-        "sqlite" | "sqlite3" => {
-            Ok(SharedStore::with_options(super::Sqlite::from_url(rest)?, options))
-        }
+        "sqlite" | "sqlite3" => Ok(SharedStore::with_options(
+            crate::store::backends::sqlite::Sqlite::from_url(rest)?,
+            options,
+        )),
         #[cfg(feature = "memcached")]
         "memcached" | "memcache" => {
-            let options =
-                options.or(&Options::default().max_value_size(super::memcached::MAX_VALUE_SIZE));
-            Ok(SharedStore::with_options(super::Memcached::from_url(rest)?, options))
+            let options = options.or(&Options::default()
+                .max_value_size(crate::store::backends::memcached::MAX_VALUE_SIZE));
+            Ok(SharedStore::with_options(
+                crate::store::backends::memcached::Memcached::from_url(rest)?,
+                options,
+            ))
         }
         other => Err(
             match ["redis", "postgres", "sqlite", "memcached"]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{Error, ErrorKind};
+use crate::types::error::{Error, ErrorKind};
 
 /// The limits that a [`SharedStore`](super::SharedStore) puts around its store.
 #[derive(Debug, Clone)]

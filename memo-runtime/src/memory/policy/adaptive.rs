@@ -15,10 +15,10 @@
 //! window grows by one entry. A hit on probation would have missed in a smaller main space,
 //! so it shrinks by one.
 
-use super::history::{Ghost, History};
-use super::queue::{Queue, neighbours};
 use crate::memory::header::{Header, Headers};
 use crate::memory::index::SlotId;
+use crate::memory::policy::history::{Ghost, History};
+use crate::memory::policy::queue::{Queue, neighbours};
 #[cfg(feature = "snapshot")]
 use crate::memory::ranking::{Heat, Rank, from_oldest};
 use crate::memory::usage::{Tick, Usage};

@@ -1,24 +1,22 @@
 //! Eviction: one shard's order of entries. Everything here runs under the shard's lock.
 
-mod access_log;
+pub(crate) mod access_log;
 mod adaptive;
-mod custom;
-mod history;
+pub(crate) mod custom;
+pub(crate) mod history;
 mod queue;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-pub(super) use access_log::AccessLog;
-use adaptive::{Adaptive, Standing};
-pub use custom::{EntryId, Eviction, EvictionPolicy};
-pub(super) use history::History;
-use queue::Queue;
+pub use self::custom::{EntryId, Eviction, EvictionPolicy};
 
-use super::header::Headers;
-use super::index::SlotId;
+use crate::memory::header::Headers;
+use crate::memory::index::SlotId;
+use crate::memory::policy::adaptive::{Adaptive, Standing};
+use crate::memory::policy::queue::Queue;
 #[cfg(feature = "snapshot")]
-use super::ranking::{Heat, Rank, from_oldest};
-use super::usage::Tick;
+use crate::memory::ranking::{Heat, Rank, from_oldest};
+use crate::memory::usage::Tick;
 
 pub(super) struct Policy(Kind);
 

@@ -3,10 +3,11 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use crate::query_key::digest;
-use crate::query_key::parse::OwnKey;
+use crate::codec::query_key::digest;
+use crate::codec::query_key::parse::OwnKey;
 use crate::store::dynamic::{Pending, Request, Response, Service};
-use crate::store::{Action, Op, Reply, SharedStore};
+use crate::store::handle::SharedStore;
+use crate::store::op::{Action, Op, Reply};
 
 /// A change to a store, as [`SharedStore::with_audit`] reports it. It holds no key or value.
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -2,9 +2,9 @@
 
 use tokio::sync::Semaphore;
 
-use crate::store::SharedStore;
 use crate::store::dynamic::{Pending, Request, Response, Service};
-use crate::{Error, ErrorKind};
+use crate::store::handle::SharedStore;
+use crate::types::error::{Error, ErrorKind};
 
 pub(in crate::store) struct Bulkhead {
     inner: SharedStore,

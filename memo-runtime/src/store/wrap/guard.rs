@@ -6,11 +6,14 @@ use std::sync::Arc;
 use futures_util::future::{Either, select};
 use tokio::sync::watch;
 
-use crate::realm::Realm;
+use crate::context::Realm;
 use crate::store::breaker::{Breaker, is_outage};
+use crate::store::bus::Listener;
 use crate::store::dynamic::{Backend, Pending, Request, Response, Service};
-use crate::store::{Listener, Options, io};
-use crate::{BreakerState, Error, ErrorKind};
+use crate::store::io;
+use crate::store::options::Options;
+use crate::types::error::{Error, ErrorKind};
+use crate::types::stats::BreakerState;
 
 pub(in crate::store) struct Guard {
     backend: Box<dyn Backend>,

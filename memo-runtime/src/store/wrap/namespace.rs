@@ -1,7 +1,8 @@
 //! A prefix on every key.
 
 use crate::store::dynamic::{Pending, Request, Response, Service};
-use crate::store::{Op, SharedStore};
+use crate::store::handle::SharedStore;
+use crate::store::op::Op;
 
 pub(in crate::store) struct Namespace {
     pub(in crate::store) inner: SharedStore,

@@ -6,8 +6,9 @@ use backon::{ExponentialBuilder, Retryable};
 
 use crate::store::breaker::is_outage;
 use crate::store::dynamic::{Pending, Request, Response, Service};
-use crate::store::op::Repeat;
-use crate::store::{Op, SharedStore, io};
+use crate::store::handle::SharedStore;
+use crate::store::io;
+use crate::store::op::{Op, Repeat};
 
 /// How [`SharedStore::with_retry`] tries again. Each try has the store's whole deadline.
 #[derive(Debug, Clone)]

@@ -11,10 +11,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 
+use crate::rt::random::random;
+use crate::rt::sync::lock_std;
 use crate::store::dynamic::{Pending, Request, Response, Service};
-use crate::store::{Action, Event, Notice, Op, Reply, SharedStore, Subscriber, Ttl, io, random};
-use crate::sync::lock_std;
-use crate::{Error, clock};
+use crate::store::handle::SharedStore;
+use crate::store::io;
+use crate::store::notice::{Event, Notice, Subscriber};
+use crate::store::op::{Action, Op, Reply, Ttl};
+use crate::types::error::Error;
+use crate::types::time::nanos;
 
 const MARK: u8 = 0;
 const COPY: u8 = 1;
@@ -77,7 +82,7 @@ impl Stack {
 
     async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
         let only_reads = ops.iter().all(|op| op.copyable.is_some());
-        if only_reads && self.far.is_trusted(clock::nanos(self.ttl)).await {
+        if only_reads && self.far.is_trusted(nanos(self.ttl)).await {
             return self.read(ops).await;
         }
         let replies = self.far.execute(ops).await;

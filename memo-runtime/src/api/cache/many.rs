@@ -1,0 +1,89 @@
+//! The batch methods of a [`Cache`].
+
+use std::hash::Hash;
+
+use crate::api::cache::Cache;
+use crate::engine::EngineRef;
+use crate::engine::batch::Batch;
+use crate::engine::call::Next;
+use crate::types::batched::Batched;
+use crate::types::key::Borrowed;
+use crate::types::outcome::Cacheable;
+
+impl<K: Cacheable + Hash + Eq, V: Cacheable, E> Cache<K, V, E> {
+    /// Returns the values of many keys, and runs `load` with those that nobody has or is loading.
+    ///
+    /// Keys that `load` leaves out are negative outcomes. It runs again if a load that this
+    /// call waited for is cancelled or fails.
+    ///
+    /// ```
+    /// use std::collections::BTreeMap;
+    /// use memo_runtime::Cache;
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let squares: Cache<u32, u32> = Cache::builder().build()?;
+    /// squares.set(&2, 4).await?;
+    ///
+    /// let all = squares.get_or_load_many([1, 2, 3], |missing| async move {
+    ///     assert_eq!(missing, [1, 3]);
+    ///     missing.into_iter().map(|n| (n, n * n)).collect::<BTreeMap<_, _>>()
+    /// });
+    /// assert_eq!(all.await, BTreeMap::from([(1, 1), (2, 4), (3, 9)]));
+    /// # Ok(()) }
+    /// ```
+    pub async fn get_or_load_many<R, F>(
+        &self,
+        keys: impl IntoIterator<Item = K>,
+        mut load: impl FnMut(Vec<K>) -> F,
+    ) -> R
+    where
+        R: Batched<Key = K, Value = V, Error = E>,
+        F: Future<Output = R>,
+    {
+        let mut batch = self.batch(keys);
+        while batch.next(false).await == Next::Run {
+            let missing = batch.elements().collect();
+            if let Some(error) = batch.run(|| load(missing)).await {
+                return error;
+            }
+        }
+        batch.finish()
+    }
+
+    /// [`Cache::get_or_load_many`] for a load that owns what it uses, so that refreshes run in
+    /// the background and `detach` applies.
+    pub async fn get_or_spawn_many<R, F>(
+        &self,
+        keys: impl IntoIterator<Item = K>,
+        mut load: impl FnMut(Vec<K>) -> F,
+    ) -> R
+    where
+        R: Batched<Key = K, Value = V, Error = E> + 'static,
+        F: Future<Output = R> + Send + 'static,
+    {
+        let mut batch = self.batch(keys);
+        loop {
+            let next = batch.next(true).await;
+            if next == Next::Finish {
+                return batch.finish();
+            }
+            let missing = batch.elements().collect();
+            if next == Next::Spawn {
+                batch.spawn(load(missing));
+            } else if let Some(error) = batch.run(|| load(missing)).await {
+                return error;
+            }
+        }
+    }
+
+    pub(super) fn batch<R>(&self, keys: impl IntoIterator<Item = K>) -> Batch<'_, K, R, K>
+    where
+        R: Batched<Key = K, Value = V, Error = E>,
+    {
+        let mut batch = Batch::new(EngineRef::Borrowed(&self.engine), self.errors.clone());
+        for key in keys {
+            batch.want(&key, &key, &Borrowed::new(&key), false, Vec::new);
+        }
+        batch
+    }
+}

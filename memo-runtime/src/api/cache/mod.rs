@@ -1,0 +1,258 @@
+//! The engine without the macro.
+
+pub(crate) mod blocking;
+pub(crate) mod builder;
+mod many;
+pub(crate) mod setting;
+#[cfg(feature = "store")]
+pub(crate) mod sharing;
+
+use std::borrow::Borrow;
+use std::convert::Infallible;
+use std::fmt;
+use std::hash::Hash;
+use std::sync::Arc;
+
+use crate::api::cache::blocking::BlockingCache;
+use crate::api::cache::builder::CacheBuilder;
+use crate::engine::call::{Call, Next};
+use crate::engine::hot_keys::HotKey;
+use crate::engine::read::Miss;
+use crate::engine::{Engine, EngineRef};
+use crate::types::error::Error;
+use crate::types::error_rules::ErrorRules;
+use crate::types::key::Borrowed;
+use crate::types::outcome::{Cacheable, Cached, Outcome};
+use crate::types::stats::Stats;
+
+/// A cache from keys `K` to values `V`, whose loads can fail with `E`.
+///
+/// It is what [`#[cached]`](macro@crate::cached) is built on, and can be given to it with
+/// `cache = ..`. `V` is the value itself: a loader for a `Cache<u64, User, DbError>` returns
+/// `Result<User, DbError>` or `Result<Option<User>, DbError>`. See [`Outcome`].
+///
+/// Clones share their entries. Sync code uses [`Cache::blocking`].
+///
+/// ```
+/// use memo_runtime::Cache;
+///
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let lengths: Cache<String, usize> = Cache::builder().ttl("5m").capacity(1_000).build()?;
+///
+/// assert_eq!(lengths.get_or_load("four", || async { 4 }).await, 4);
+/// assert_eq!(lengths.get_or_load("four", || async { 0 }).await, 4);
+///
+/// lengths.invalidate("four").await?;
+/// assert_eq!(lengths.get("four").await, None);
+/// # Ok(()) }
+/// ```
+pub struct Cache<K, V, E = Infallible> {
+    pub(crate) engine: Arc<Engine<K, V>>,
+    pub(crate) errors: ErrorRules<E>,
+}
+
+/// A borrowed form of `K`, as `str` is of `String`, or `K` itself.
+pub trait KeyOf<K>: Hash + Eq + ToOwned<Owned = K> {}
+
+impl<K, Q: ?Sized + Hash + Eq + ToOwned<Owned = K>> KeyOf<K> for Q {}
+
+impl<K, V, E> Cache<K, V, E> {
+    /// Starts with no expiry and a capacity of 10,000.
+    pub fn builder() -> CacheBuilder<K, V, E> {
+        CacheBuilder::new("cache".to_owned())
+    }
+}
+
+impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
+    /// Returns the key's outcome, and runs `load` for it unless it is cached or being loaded.
+    ///
+    /// `load` runs in this future and may borrow, so a refresh is inline and `detach` does
+    /// not apply. For those, see [`Cache::get_or_spawn`].
+    pub async fn get_or_load<Q, R, F>(&self, key: &Q, load: impl FnOnce() -> F) -> R
+    where
+        K: Borrow<Q>,
+        Q: ?Sized + KeyOf<K>,
+        R: Outcome<V, E>,
+        F: Future<Output = R>,
+    {
+        let mut call = match self.read(key) {
+            Ok(outcome) => return outcome,
+            Err(miss) => self.call(miss),
+        };
+        call.load(load).await
+    }
+
+    /// [`Cache::get_or_load`] for a load that owns what it uses, so that refreshes run in the
+    /// background and `detach` applies.
+    ///
+    /// ```
+    /// use memo_runtime::Cache;
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let rates: Cache<String, f64, std::io::Error> =
+    ///     Cache::builder().ttl("5m").revalidate_window("30s").build()?;
+    /// let rate: f64 = rates.get_or_spawn("EUR", || async { Ok(1.25) }).await?;
+    /// assert_eq!(rate, 1.25);
+    /// # Ok(()) }
+    /// ```
+    pub async fn get_or_spawn<Q, R, F>(&self, key: &Q, mut load: impl FnMut() -> F) -> R
+    where
+        K: Borrow<Q>,
+        Q: ?Sized + KeyOf<K>,
+        R: Outcome<V, E> + 'static,
+        F: Future<Output = R> + Send + 'static,
+        E: 'static,
+    {
+        let mut call = match self.read(key) {
+            Ok(outcome) => return outcome,
+            Err(miss) => self.call(miss),
+        };
+        loop {
+            match call.next(true).await {
+                Next::Finish => return call.finish(),
+                Next::Run => return call.run(load).await,
+                Next::Spawn => call.spawn(load()),
+            }
+        }
+    }
+
+    /// Loads the key anew, whatever is cached, and returns the outcome of that load.
+    ///
+    /// Other callers get the old value meanwhile, and keep getting it if the load fails.
+    pub async fn refresh<Q, R, F>(&self, key: &Q, load: impl FnOnce() -> F) -> R
+    where
+        K: Borrow<Q>,
+        Q: ?Sized + KeyOf<K>,
+        R: Outcome<V, E>,
+        F: Future<Output = R>,
+    {
+        let mut call = self.call(self.engine.force(&Borrowed::new(key)));
+        call.load(load).await
+    }
+
+    /// The value that a call would get without loading. It counts as neither hit nor miss.
+    pub async fn get<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: ?Sized + KeyOf<K>,
+    {
+        let target = self.engine.target(&Borrowed::new(key));
+        self.engine.get(target).await?.into_value()
+    }
+
+    /// Stores an outcome as if a load had returned it. No load that is running overwrites it.
+    ///
+    /// An outcome that would not be cached leaves the key empty.
+    ///
+    /// # Errors
+    ///
+    /// See [`Error`].
+    pub async fn set<Q, R>(&self, key: &Q, outcome: R) -> Result<(), Error>
+    where
+        K: Borrow<Q>,
+        Q: ?Sized + KeyOf<K>,
+        R: Outcome<V, E>,
+    {
+        let target = self.engine.target(&Borrowed::new(key));
+        self.engine.set(target, outcome, &self.errors).await
+    }
+
+    /// Removes a key. No call that starts afterwards gets a value whose load began before.
+    ///
+    /// # Errors
+    ///
+    /// See [`Error`].
+    pub async fn invalidate<Q>(&self, key: &Q) -> Result<(), Error>
+    where
+        K: Borrow<Q>,
+        Q: ?Sized + KeyOf<K>,
+    {
+        let target = self.engine.target(&Borrowed::new(key));
+        self.engine.invalidate(target).await
+    }
+
+    /// [`Cache::invalidate`] for every key.
+    ///
+    /// # Errors
+    ///
+    /// See [`Error`].
+    pub async fn invalidate_all(&self) -> Result<(), Error> {
+        self.engine.invalidate_all().await
+    }
+
+    /// A copy of the keys and values in memory that can be served, in no order.
+    pub fn iter(&self) -> impl Iterator<Item = (K, V)> + use<K, V, E> {
+        self.engine
+            .entries()
+            .into_iter()
+            .filter_map(|(key, cached)| Some((key, Cached::into_value(cached)?)))
+    }
+
+    /// The number of entries in memory, negative and stale ones included.
+    pub fn len(&self) -> usize {
+        self.stats().entries as usize
+    }
+
+    /// Whether [`Cache::len`] is zero.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The counters and the size.
+    pub fn stats(&self) -> Stats {
+        self.engine.stats()
+    }
+
+    /// The keys that are called most, hottest first. Empty without the option `hot_keys`.
+    pub fn hot_keys(&self) -> Vec<HotKey<K>> {
+        self.engine.hot_keys()
+    }
+
+    /// The name that the cache was built with.
+    pub fn name(&self) -> &str {
+        self.engine.name()
+    }
+
+    /// The same cache, with methods for sync code.
+    pub fn blocking(&self) -> BlockingCache<'_, K, V, E> {
+        BlockingCache(self)
+    }
+
+    #[inline]
+    fn read<Q, R>(&self, key: &Q) -> Result<R, Miss<K, V>>
+    where
+        K: Borrow<Q>,
+        Q: ?Sized + KeyOf<K>,
+        R: Outcome<V, E>,
+    {
+        self.engine.read(&Borrowed::new(key), &|| self.errors.clone())
+    }
+
+    fn call<R: Outcome<V, E>>(&self, miss: Miss<K, V>) -> Call<'_, K, V, E, R> {
+        self.check_errors_can_be_cached::<R>(&self.errors);
+        Call::new(EngineRef::Borrowed(&self.engine), miss, self.errors.clone(), Vec::new())
+    }
+
+    /// The one rule that the builder cannot check, as it depends on what the loader returns.
+    pub(crate) fn check_errors_can_be_cached<R: Outcome<V, E>>(&self, errors: &ErrorRules<E>) {
+        let caches_errors = R::FALLIBLE && !R::OPTIONAL && self.engine.keeps_negatives();
+        assert!(
+            !caches_errors || errors.can_share(),
+            "{}: {}",
+            self.name(),
+            builder::errors_need_copies("negative_ttl")
+        );
+    }
+}
+
+impl<K, V, E> Clone for Cache<K, V, E> {
+    fn clone(&self) -> Self {
+        Self { engine: Arc::clone(&self.engine), errors: self.errors.clone() }
+    }
+}
+
+impl<K: Cacheable, V: Cacheable, E> fmt::Debug for Cache<K, V, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cache").field("name", &self.name()).finish_non_exhaustive()
+    }
+}

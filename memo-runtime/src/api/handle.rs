@@ -1,0 +1,356 @@
+//! What `handle = name` returns: an annotated function's cache, by that function's arguments.
+
+use std::fmt;
+use std::pin::pin;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use crate::api::forced;
+use crate::engine::Engine;
+use crate::engine::commands::Target;
+use crate::engine::hot_keys::HotKey;
+use crate::rt::executor::block_on;
+use crate::types::error::Error;
+use crate::types::error_rules::ErrorRules;
+use crate::types::outcome::{Cacheable, Cached, Outcome};
+use crate::types::stats::Stats;
+
+/// Names the arguments that a handle takes, which may borrow for any `'a`.
+///
+/// The attribute writes it as `dyn for<'a> Takes<'a, Arguments = (&'a str, u64)>`.
+pub trait Takes<'a> {
+    /// The one argument that the key is made from, or a tuple of them in declared order.
+    type Arguments;
+}
+
+type Arguments<'a, A> = <A as Takes<'a>>::Arguments;
+
+/// Makes a key from a handle's arguments.
+pub(crate) type Locate<A, K, V> = for<'a> fn(&Engine<K, V>, Arguments<'a, A>) -> Target<K>;
+
+/// The cache of an `async fn` with [`#[cached(handle = ..)]`](macro@crate::cached).
+///
+/// Its methods take the key as the function does: the one argument, or a tuple in declared
+/// order, without those in `skip`. With `key = ..` they take the arguments that it names.
+/// `K` is the key's owned form and `R` the function's return type.
+///
+/// ```
+/// use memo_runtime::cached;
+///
+/// #[cached(ttl = "5m", handle = greetings)]
+/// async fn greeting(name: &str) -> String {
+///     format!("Hello, {name}")
+/// }
+///
+/// # #[tokio::main] async fn main() -> Result<(), memo_runtime::Error> {
+/// greetings().set("Ada", "Hi".to_owned()).await?;
+/// assert_eq!(greeting("Ada").await, "Hi");
+///
+/// greetings().invalidate("Ada").await?;
+/// assert_eq!(greetings().get("Ada").await, None);
+/// assert_eq!(greeting("Ada").await, "Hello, Ada");
+/// assert_eq!(greetings().stats().hits, 1);
+/// # Ok(()) }
+/// ```
+pub struct Handle<A: ?Sized + for<'a> Takes<'a>, K, R>(Arc<dyn Operations<A, K, R>>);
+
+/// The cache of a sync function with [`#[cached(handle = ..)]`](macro@crate::cached). It is a
+/// [`Handle`] whose methods are not async.
+pub struct BlockingHandle<A: ?Sized + for<'a> Takes<'a>, K, R>(pub(crate) Handle<A, K, R>);
+
+type Changing<'a> = BoxFuture<'a, Result<(), Error>>;
+
+/// Hides the value and error types, which a signature cannot name through an alias.
+trait Operations<A: ?Sized + for<'a> Takes<'a>, K, R>: Send + Sync {
+    fn locate(&self, arguments: Arguments<'_, A>) -> Target<K>;
+    fn get(&self, target: Target<K>) -> BoxFuture<'_, Option<R>>;
+    fn set(&self, target: Target<K>, outcome: R) -> Changing<'_>;
+    fn invalidate(&self, target: Target<K>) -> Changing<'_>;
+    fn invalidate_all(&self) -> Changing<'_>;
+    fn entries(&self) -> Vec<(K, R)>;
+    fn stats(&self) -> Stats;
+    fn hot_keys(&self) -> Vec<HotKey<K>>;
+    fn name(&self) -> &str;
+    fn address(&self) -> usize;
+    #[cfg(feature = "snapshot")]
+    fn snapshot_source(&self) -> crate::ops::snapshot::source::Sealed;
+}
+
+struct Typed<A: ?Sized + for<'a> Takes<'a>, K, V, E> {
+    engine: Arc<Engine<K, V>>,
+    errors: ErrorRules<E>,
+    locate: Locate<A, K, V>,
+}
+
+impl<A: ?Sized + for<'a> Takes<'a>, K, V, E> Typed<A, K, V, E> {
+    fn restore<R: Outcome<V, E>>(&self, cached: Cached<V>) -> R {
+        R::from_loaded(self.errors.restore(cached))
+    }
+}
+
+impl<A, K, V, E, R> Operations<A, K, R> for Typed<A, K, V, E>
+where
+    A: ?Sized + for<'a> Takes<'a>,
+    K: Cacheable,
+    V: Cacheable,
+    R: Outcome<V, E>,
+{
+    fn locate(&self, arguments: Arguments<'_, A>) -> Target<K> {
+        (self.locate)(&self.engine, arguments)
+    }
+
+    fn get(&self, target: Target<K>) -> BoxFuture<'_, Option<R>> {
+        Box::pin(async { self.engine.get(target).await.map(|cached| self.restore(cached)) })
+    }
+
+    fn set(&self, target: Target<K>, outcome: R) -> Changing<'_> {
+        self.engine.set(target, outcome, &self.errors)
+    }
+
+    fn invalidate(&self, target: Target<K>) -> Changing<'_> {
+        Box::pin(self.engine.invalidate(target))
+    }
+
+    fn invalidate_all(&self) -> Changing<'_> {
+        Box::pin(self.engine.invalidate_all())
+    }
+
+    fn entries(&self) -> Vec<(K, R)> {
+        self.engine.entries().into_iter().map(|(key, cached)| (key, self.restore(cached))).collect()
+    }
+
+    fn stats(&self) -> Stats {
+        self.engine.stats()
+    }
+
+    fn hot_keys(&self) -> Vec<HotKey<K>> {
+        self.engine.hot_keys()
+    }
+
+    fn name(&self) -> &str {
+        self.engine.name()
+    }
+
+    fn address(&self) -> usize {
+        forced::address(&*self.engine)
+    }
+
+    #[cfg(feature = "snapshot")]
+    fn snapshot_source(&self) -> crate::ops::snapshot::source::Sealed {
+        crate::ops::snapshot::source::of_function(&self.engine)
+    }
+}
+
+impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
+    pub(crate) fn new<V: Cacheable, E: 'static>(
+        engine: Arc<Engine<K, V>>,
+        errors: ErrorRules<E>,
+        locate: Locate<A, K, V>,
+    ) -> Self
+    where
+        A: 'static,
+        K: Cacheable,
+        R: Outcome<V, E>,
+    {
+        Self(Arc::new(Typed { engine, errors, locate }))
+    }
+
+    #[cfg(feature = "snapshot")]
+    pub(crate) fn snapshot_source(&self) -> crate::ops::snapshot::source::Sealed {
+        self.0.snapshot_source()
+    }
+
+    /// What a call would return without loading. It counts as neither hit nor miss.
+    pub fn get(&self, key: Arguments<'_, A>) -> impl Future<Output = Option<R>> + use<A, K, R> {
+        let (cache, target) = (self.clone(), self.0.locate(key));
+        async move { cache.0.get(target).await }
+    }
+
+    /// Stores an outcome as if the function had returned it. No load that is running
+    /// overwrites it. An outcome that would not be cached leaves the key empty.
+    ///
+    /// # Errors
+    ///
+    /// See [`Error`].
+    pub fn set(
+        &self,
+        key: Arguments<'_, A>,
+        outcome: R,
+    ) -> impl Future<Output = Result<(), Error>> + use<A, K, R> {
+        let (cache, target) = (self.clone(), self.0.locate(key));
+        async move { cache.0.set(target, outcome).await }
+    }
+
+    /// Removes a key. No call that starts afterwards gets a value whose load began before.
+    ///
+    /// # Errors
+    ///
+    /// See [`Error`].
+    pub fn invalidate(
+        &self,
+        key: Arguments<'_, A>,
+    ) -> impl Future<Output = Result<(), Error>> + use<A, K, R> {
+        let (cache, target) = (self.clone(), self.0.locate(key));
+        async move { cache.0.invalidate(target).await }
+    }
+
+    /// [`Handle::invalidate`] for every key.
+    ///
+    /// # Errors
+    ///
+    /// See [`Error`].
+    pub fn invalidate_all(&self) -> impl Future<Output = Result<(), Error>> + use<A, K, R> {
+        let cache = self.clone();
+        async move { cache.0.invalidate_all().await }
+    }
+
+    /// Has `call` load anew, whatever is cached, and returns the outcome of that load.
+    ///
+    /// Other callers get the old value meanwhile, and keep getting it if the load fails.
+    /// Only the first call of the function inside `call` is forced.
+    ///
+    /// ```
+    /// # use memo_runtime::cached;
+    /// #[cached(handle = prices)]
+    /// async fn price(item: u64) -> u64 {
+    ///     item * 100
+    /// }
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), memo_runtime::Error> {
+    /// prices().set(7, 1).await?;
+    /// assert_eq!(prices().refresh(price(7)).await, 700);
+    /// assert_eq!(price(7).await, 700);
+    /// # Ok(()) }
+    /// ```
+    pub fn refresh<F: Future>(&self, call: F) -> impl Future<Output = F::Output> + use<A, K, R, F> {
+        let mut engine = self.0.address();
+        async move {
+            let mut call = pin!(call);
+            std::future::poll_fn(|cx| forced::during(&mut engine, || call.as_mut().poll(cx))).await
+        }
+    }
+
+    /// A copy of the keys and outcomes in memory that can be served, in no order.
+    pub fn iter(&self) -> impl Iterator<Item = (K, R)> + use<A, K, R> {
+        self.0.entries().into_iter()
+    }
+
+    /// The number of entries in memory, negative and stale ones included.
+    pub fn len(&self) -> usize {
+        self.stats().entries as usize
+    }
+
+    /// Whether [`Handle::len`] is zero.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The counters and the size.
+    pub fn stats(&self) -> Stats {
+        self.0.stats()
+    }
+
+    /// The keys that are called most, hottest first. Empty without the option `hot_keys`.
+    pub fn hot_keys(&self) -> Vec<HotKey<K>> {
+        self.0.hot_keys()
+    }
+
+    /// The `name` option, or the function's full path.
+    pub fn name(&self) -> &str {
+        self.0.name()
+    }
+}
+
+impl<A: ?Sized + for<'a> Takes<'a>, K, R> BlockingHandle<A, K, R> {
+    /// See [`Handle::get`].
+    pub fn get(&self, key: Arguments<'_, A>) -> Option<R> {
+        block_on(self.0.get(key))
+    }
+
+    /// See [`Handle::set`].
+    ///
+    /// # Errors
+    ///
+    /// See [`Error`].
+    pub fn set(&self, key: Arguments<'_, A>, outcome: R) -> Result<(), Error> {
+        block_on(self.0.set(key, outcome))
+    }
+
+    /// See [`Handle::invalidate`].
+    ///
+    /// # Errors
+    ///
+    /// See [`Error`].
+    pub fn invalidate(&self, key: Arguments<'_, A>) -> Result<(), Error> {
+        block_on(self.0.invalidate(key))
+    }
+
+    /// See [`Handle::invalidate_all`].
+    ///
+    /// # Errors
+    ///
+    /// See [`Error`].
+    pub fn invalidate_all(&self) -> Result<(), Error> {
+        block_on(self.0.invalidate_all())
+    }
+
+    /// See [`Handle::refresh`]. The call goes in a closure: `prices().refresh(|| price(7))`.
+    pub fn refresh<T>(&self, call: impl FnOnce() -> T) -> T {
+        forced::during(&mut self.0.0.address(), call)
+    }
+
+    /// See [`Handle::iter`].
+    pub fn iter(&self) -> impl Iterator<Item = (K, R)> + use<A, K, R> {
+        self.0.iter()
+    }
+
+    /// See [`Handle::len`].
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// See [`Handle::is_empty`].
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// See [`Handle::stats`].
+    pub fn stats(&self) -> Stats {
+        self.0.stats()
+    }
+
+    /// See [`Handle::hot_keys`].
+    pub fn hot_keys(&self) -> Vec<HotKey<K>> {
+        self.0.hot_keys()
+    }
+
+    /// See [`Handle::name`].
+    pub fn name(&self) -> &str {
+        self.0.name()
+    }
+}
+
+impl<A: ?Sized + for<'a> Takes<'a>, K, R> Clone for Handle<A, K, R> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
+impl<A: ?Sized + for<'a> Takes<'a>, K, R> Clone for BlockingHandle<A, K, R> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<A: ?Sized + for<'a> Takes<'a>, K, R> fmt::Debug for Handle<A, K, R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Handle").field("name", &self.name()).finish_non_exhaustive()
+    }
+}
+
+impl<A: ?Sized + for<'a> Takes<'a>, K, R> fmt::Debug for BlockingHandle<A, K, R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("BlockingHandle").field(&self.0).finish()
+    }
+}

@@ -1,0 +1,183 @@
+//! The options of `#[once]`.
+
+use std::fmt;
+use std::hash::Hash;
+use std::marker::PhantomData;
+use std::time::Duration;
+
+use memo_options::{Given, OnceSettings, parse_duration};
+
+use crate::api::cache::setting::{IntoCapacity, IntoDuration};
+use crate::api::once::ledger::Arguments;
+use crate::api::once::memory::InMemory;
+use crate::api::once::rules::{OnAbandoned, Rules};
+use crate::api::once::{Once, Records};
+use crate::context::Realm;
+use crate::types::error::ConfigError;
+use crate::types::outcome::Cacheable;
+use crate::types::time::{NEVER, nanos};
+
+const DEFAULT_WAIT: Duration = Duration::from_secs(30);
+const DEFAULT_CAPACITY: u64 = 10_000;
+#[cfg(feature = "store")]
+const DEFAULT_LEASE: Duration = Duration::from_secs(10);
+
+/// Builds a [`Once`]. Each method is the option of [`#[once]`](macro@crate::once) with the same name.
+#[must_use]
+pub struct OnceBuilder<K, A, V> {
+    settings: OnceSettings,
+    name: String,
+    on_abandoned: OnAbandoned,
+    error: Option<ConfigError>,
+    #[cfg(feature = "store")]
+    sharing: crate::api::cache::sharing::Sharing<K, V>,
+    fingerprint: Option<fn(A) -> Arguments>,
+    types: PhantomData<fn(K, V)>,
+}
+
+impl<K, A, V> OnceBuilder<K, A, V> {
+    pub(crate) fn new() -> Self {
+        Self {
+            settings: OnceSettings::default(),
+            name: String::new(),
+            on_abandoned: OnAbandoned::default(),
+            error: None,
+            #[cfg(feature = "store")]
+            sharing: Default::default(),
+            fingerprint: None,
+            types: PhantomData,
+        }
+    }
+
+    fn read<T>(&mut self, option: &'static str, value: Result<T, String>) -> Given<T> {
+        ConfigError::note(&mut self.error, option, value)
+    }
+
+    /// The name in store keys and logs. A store needs one, which must then never change.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        (self.name, self.settings.name) = (name.into(), true);
+        self
+    }
+
+    /// How long a record is kept. Without it, for ever.
+    pub fn ttl(mut self, duration: impl IntoDuration) -> Self {
+        self.settings.ttl = self.read("ttl", duration.read(parse_duration));
+        self
+    }
+
+    /// How long a duplicate waits for the first call. Default: 30s.
+    pub fn wait(mut self, duration: impl IntoDuration) -> Self {
+        self.settings.wait = self.read("wait", duration.read(parse_duration));
+        self
+    }
+
+    /// What a call does with a key whose body did not finish.
+    pub fn on_abandoned(mut self, on_abandoned: OnAbandoned) -> Self {
+        self.on_abandoned = on_abandoned;
+        self
+    }
+
+    /// The most records in memory. Default: 10,000.
+    pub fn capacity(mut self, capacity: impl IntoCapacity) -> Self {
+        self.settings.capacity = self.read("capacity", capacity.read());
+        self
+    }
+
+    fn rules(&mut self) -> Result<Rules, ConfigError> {
+        self.error.take().map_or(Ok(()), Err)?;
+        self.settings.check().map_err(ConfigError::of)?;
+        Ok(Rules {
+            ttl: self.settings.ttl.value().map_or(NEVER, nanos),
+            on_abandoned: self.on_abandoned,
+            capacity: self.settings.capacity.value().unwrap_or(DEFAULT_CAPACITY),
+            #[cfg(feature = "store")]
+            lease: self.settings.lease.value().unwrap_or(DEFAULT_LEASE),
+        })
+    }
+}
+
+#[cfg(feature = "store")]
+mod sharing {
+    use serde::Serialize;
+
+    use super::{IntoDuration, OnceBuilder, parse_duration};
+    use crate::api::once::stored::fingerprint;
+    use crate::codec::interface::Codec;
+    use crate::codec::serde_formats::MessagePack;
+    use crate::store::as_store::AsStore;
+
+    impl<K, A, V> OnceBuilder<K, A, V> {
+        /// Keeps the records in a store, for all processes.
+        pub fn store(self, store: impl AsStore) -> Self
+        where
+            K: Serialize,
+            A: Serialize,
+            MessagePack: Codec<V>,
+        {
+            self.store_with_codec(store, MessagePack)
+        }
+
+        /// [`store`](Self::store), with another codec for the values.
+        pub fn store_with_codec(mut self, store: impl AsStore, codec: impl Codec<V>) -> Self
+        where
+            K: Serialize,
+            A: Serialize,
+        {
+            self.settings.store = true;
+            self.sharing.set_store(&store);
+            self.sharing.codec = Some(Box::new(codec));
+            self.fingerprint = Some(|arguments| fingerprint(&arguments));
+            self
+        }
+
+        /// See [`CacheBuilder::verify`](crate::CacheBuilder::verify).
+        pub fn verify(mut self, same: fn(&V, &V) -> bool) -> Self {
+            self.sharing.same = Some(same);
+            self
+        }
+
+        /// How long after its process has died a run counts as abandoned. Default: 10s.
+        pub fn lease(mut self, duration: impl IntoDuration) -> Self {
+            self.settings.lease = self.read("lease", duration.read(parse_duration));
+            self
+        }
+    }
+}
+
+impl<K: Cacheable + Hash + Eq, A, V: Cacheable> OnceBuilder<K, A, V> {
+    /// Makes it.
+    ///
+    /// # Errors
+    ///
+    /// An option that is out of range or does not go with the others.
+    pub fn build(self) -> Result<Once<K, A, V>, ConfigError>
+    where
+        A: PartialEq + Send + Sync + 'static,
+    {
+        Ok(Once {
+            describe: self.fingerprint.unwrap_or(Arguments::new),
+            records: self.into_records()?,
+        })
+    }
+
+    pub(crate) fn into_records(mut self) -> Result<Records<K, V>, ConfigError> {
+        let (rules, wait) = (self.rules()?, self.settings.wait.value().unwrap_or(DEFAULT_WAIT));
+        #[cfg(feature = "store")]
+        if let Some((store, coding)) =
+            self.sharing.into_parts(crate::api::once::record::prefix(&self.name))?
+        {
+            return Ok(Records {
+                ledger: crate::api::once::stored::Stored::new(self.name, store, coding, rules),
+                wait,
+                realm: Realm::current(),
+            });
+        }
+        Ok(Records { ledger: InMemory::new(rules), wait, realm: Realm::current() })
+    }
+}
+
+impl<K, A, V> fmt::Debug for OnceBuilder<K, A, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("OnceBuilder").field("name", &self.name).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,211 @@
+//! At most one success for each key: the engine of `#[once]`.
+
+pub(crate) mod builder;
+pub(crate) mod error;
+pub(crate) mod handle;
+pub(crate) mod ledger;
+mod memory;
+#[cfg(feature = "store")]
+pub(crate) mod record;
+pub(crate) mod rules;
+#[cfg(feature = "store")]
+mod run;
+#[cfg(feature = "store")]
+pub(crate) mod stored;
+
+use std::fmt;
+use std::panic::{AssertUnwindSafe, resume_unwind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::{Either, select};
+use tokio::sync::oneshot;
+
+use crate::api::once::builder::OnceBuilder;
+use crate::api::once::error::OnceError;
+use crate::api::once::ledger::{Arguments, Begun, Ledger, OnceState, Permit};
+use crate::context::Realm;
+use crate::rt::executor::{self, block_on};
+use crate::rt::pending::Work;
+use crate::types::outcome::Cacheable;
+
+/// Runs a body at most once for each key `K`, and gives duplicates its value `V`.
+///
+/// It is [`#[once]`](macro@crate::once) without the macro, and that page has the rules. `A` is
+/// what a duplicate must have in common with the first call, beside its key.
+///
+/// ```
+/// use memo_runtime::{Once, OnceError};
+///
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let charges: Once<String, u64, String> = Once::builder().ttl("24h").build()?;
+/// let charge = |cents: u64, receipt: &'static str| {
+///     charges.run("request-1".into(), cents, async move { Ok::<_, OnceError>(receipt.to_owned()) })
+/// };
+/// assert_eq!(charge(500, "first").await?, "first");
+/// assert_eq!(charge(500, "second").await?, "first");
+/// assert_eq!(charge(900, "third").await, Err(OnceError::Mismatch));
+/// # Ok(()) }
+/// ```
+pub struct Once<K, A, V> {
+    records: Records<K, V>,
+    describe: fn(A) -> Arguments,
+}
+
+/// A [`Once`], whatever its type of arguments.
+pub struct Records<K, V> {
+    ledger: Arc<dyn Ledger<K, V>>,
+    wait: Duration,
+    realm: Arc<Realm>,
+}
+
+impl<K, A, V> Once<K, A, V> {
+    /// Starts with records in memory that never expire.
+    pub fn builder() -> OnceBuilder<K, A, V> {
+        OnceBuilder::new()
+    }
+}
+
+impl<K: Cacheable, A, V: Cacheable> Once<K, A, V> {
+    /// Returns the key's recorded value, or else runs `body` as a task and records its value.
+    ///
+    /// # Errors
+    ///
+    /// The body's own, or a [`OnceError`], in which case this call has not run it, unless
+    /// its runtime was shut down meanwhile.
+    pub fn run<E, F>(
+        &self,
+        key: K,
+        arguments: A,
+        body: F,
+    ) -> impl Future<Output = Result<V, E>> + Send + use<K, A, V, E, F>
+    where
+        E: From<OnceError> + Send + 'static,
+        F: Future<Output = Result<V, E>> + Send + 'static,
+    {
+        self.records.clone().run(key, (self.describe)(arguments), body)
+    }
+
+    /// [`Once::run`] for a sync body, which runs on this thread.
+    ///
+    /// # Errors
+    ///
+    /// As [`Once::run`].
+    pub fn run_blocking<E: From<OnceError>>(
+        &self,
+        key: K,
+        arguments: A,
+        body: impl FnOnce() -> Result<V, E>,
+    ) -> Result<V, E> {
+        self.records.run_blocking(key, (self.describe)(arguments), body)
+    }
+
+    /// What is recorded for a key.
+    ///
+    /// # Errors
+    ///
+    /// The store fails, or the record is unreadable.
+    pub async fn state(&self, key: &K) -> Result<OnceState<V>, OnceError> {
+        self.records.ledger.state(key).await
+    }
+
+    /// Removes a key's record, so that the next call runs the body. Tells whether it had one.
+    ///
+    /// # Errors
+    ///
+    /// The store fails, or the body is running now.
+    pub async fn clear(&self, key: &K) -> Result<bool, OnceError> {
+        self.records.ledger.clear(key).await
+    }
+}
+
+impl<K: Cacheable, V: Cacheable> Records<K, V> {
+    /// See [`Once::run`].
+    pub async fn run<E, F>(self, key: K, arguments: Arguments, body: F) -> Result<V, E>
+    where
+        E: From<OnceError> + Send + 'static,
+        F: Future<Output = Result<V, E>> + Send + 'static,
+    {
+        let mut permit = match self.admit(key, arguments).await? {
+            Either::Left(value) => return Ok(value),
+            Either::Right(permit) => permit,
+        };
+        let (sender, receiver) = oneshot::channel();
+        executor::spawn_anywhere(Box::pin(self.realm.pending.track(Work::Once, async move {
+            permit.start();
+            let ended = AssertUnwindSafe(body).catch_unwind().await;
+            let ending = ended.as_ref().ok().map(|result| result.as_ref().ok().cloned());
+            match ending {
+                Some(value) => permit.end(value).await,
+                None => drop(permit),
+            }
+            let _unread = sender.send(ended);
+        })));
+        // Only a runtime that is shutting down drops a task.
+        receiver
+            .await
+            .map_err(|_| OnceError::Abandoned)?
+            .unwrap_or_else(|panic| resume_unwind(panic))
+    }
+
+    /// See [`Once::run_blocking`].
+    pub fn run_blocking<E: From<OnceError>>(
+        &self,
+        key: K,
+        arguments: Arguments,
+        body: impl FnOnce() -> Result<V, E>,
+    ) -> Result<V, E> {
+        let (_working, mut permit) = match block_on(self.admit(key, arguments))? {
+            Either::Left(value) => return Ok(value),
+            Either::Right(permit) => (self.realm.pending.begin(Work::Once), permit),
+        };
+        permit.start();
+        let result = body();
+        block_on(permit.end(result.as_ref().ok().cloned()));
+        result
+    }
+
+    /// The recorded value, or the right to run the body.
+    async fn admit(
+        &self,
+        key: K,
+        arguments: Arguments,
+    ) -> Result<Either<V, Box<dyn Permit<V>>>, OnceError> {
+        let mut limit = None;
+        for asked in 0.. {
+            match self.ledger.begin(&key, &arguments, asked).await? {
+                Begun::Done(value) => return Ok(Either::Left(value)),
+                Begun::Run(permit) => return Ok(Either::Right(permit)),
+                Begun::Busy(_) if self.wait.is_zero() => break,
+                Begun::Busy(change) => {
+                    if let Either::Left(_) =
+                        select(limit.get_or_insert_with(|| executor::sleep(self.wait)), change)
+                            .await
+                    {
+                        break;
+                    }
+                }
+            }
+        }
+        Err(OnceError::InFlight)
+    }
+}
+
+impl<K, V> Clone for Records<K, V> {
+    fn clone(&self) -> Self {
+        Self { ledger: Arc::clone(&self.ledger), wait: self.wait, realm: Arc::clone(&self.realm) }
+    }
+}
+
+impl<K, A, V> Clone for Once<K, A, V> {
+    fn clone(&self) -> Self {
+        Self { records: self.records.clone(), describe: self.describe }
+    }
+}
+
+impl<K, A, V> fmt::Debug for Once<K, A, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Once").finish_non_exhaustive()
+    }
+}

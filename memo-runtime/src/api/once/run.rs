@@ -1,0 +1,214 @@
+//! One run of a body, as a store sees it: taking the key, renewing the lease, and the end.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use tokio::sync::oneshot;
+
+use crate::api::once::ledger::Permit;
+use crate::api::once::record::{Record, Stage};
+use crate::api::once::stored::Stored;
+use crate::rt::clock;
+use crate::store::backoff::Backoff;
+use crate::store::io;
+use crate::store::op::{Expected, Op, Reply};
+use crate::types::error::{Error, ErrorKind};
+use crate::types::outcome::Cacheable;
+
+const RETRIES: Backoff = Backoff::millis(250, 2_000);
+/// How often a key is given back that the store may or may not have taken.
+const WITHDRAWALS: usize = 20;
+
+/// Its lease is renewed for as long as this lives.
+pub(super) struct Run<K, V> {
+    ledger: Arc<Stored<K, V>>,
+    key: String,
+    record: Record,
+    bytes: Bytes,
+}
+
+impl<K: Cacheable, V: Cacheable> Run<K, V> {
+    pub(super) fn new(ledger: Arc<Stored<K, V>>, key: String, record: Record) -> Arc<Self> {
+        Arc::new(Self { bytes: record.seal(&key, &[]), ledger, key, record })
+    }
+
+    /// Takes the key if it still holds `replaces`. The request is a task, so that if the caller
+    /// is dropped, the key is given back after it and not before.
+    pub(super) async fn take(
+        self: Arc<Self>,
+        replaces: Option<Bytes>,
+    ) -> Result<Option<Box<dyn Permit<V>>>, Error> {
+        let (sender, taken) = oneshot::channel();
+        self.ledger.store.clone().in_background(async move {
+            let take =
+                Op::swap(&*self.key, replaces, Some(self.bytes.clone()), self.ledger.running_ttl());
+            match self.ledger.store.execute(&[self.lease(), take]).await {
+                Ok(replies) if replies[1] == Reply::Done(true) => {
+                    io::spawn(renew(Arc::downgrade(&self), self.ledger.rules.lease / 3));
+                    let permit: Box<dyn Permit<V>> =
+                        Box::new(Running { run: Some(self), started: false });
+                    drop(sender.send(Ok(Some(permit))));
+                }
+                Ok(_) => {
+                    drop(sender.send(Ok(None)));
+                    self.end_lease();
+                }
+                Err(error) => {
+                    drop(sender.send(Err(error)));
+                    self.withdraw().await;
+                }
+            }
+        });
+        taken
+            .await
+            .unwrap_or_else(|_| Err(Error::new(ErrorKind::Unavailable, "the store panicked")))
+    }
+
+    /// Undoes a request that failed, which may have been carried out or may still be.
+    async fn withdraw(&self) {
+        for pause in RETRIES.pauses().take(WITHDRAWALS) {
+            if self.ledger.store.delete_if_equal(&self.key, self.bytes.clone()).await == Ok(true) {
+                return self.end_lease();
+            }
+            tokio::time::sleep(pause).await;
+        }
+    }
+
+    fn lease(&self) -> Op {
+        Op::set(self.record.lease_key(&self.key), Bytes::new(), Some(self.ledger.rules.lease))
+    }
+
+    /// A store that is full refuses a set and still takes an expiry. So the lease is set only if
+    /// it has lapsed, which gives it back to a holder that was slow.
+    async fn renew(&self) -> Result<(), Error> {
+        let ledger = &self.ledger;
+        let lease = Op::expire(self.record.lease_key(&self.key), Some(ledger.rules.lease));
+        let keep = Op::extend(&*self.key, Expected::head_of(&self.bytes), ledger.running_ttl());
+        if ledger.store.execute(&[lease, keep]).await?[0] != Reply::Done(true) {
+            ledger.store.one(self.lease()).await?;
+        }
+        Ok(())
+    }
+
+    fn end_lease(&self) {
+        let (store, key) = (self.ledger.store.clone(), self.record.lease_key(&self.key));
+        self.ledger.store.in_background(async move { drop(store.delete(&key).await) });
+    }
+
+    fn done(&self, value: &V) -> Bytes {
+        let ledger = &self.ledger;
+        match ledger.coding.encode(value, &ledger.store.context(&self.key)) {
+            Ok(payload) => Record { stage: Stage::Done, ..self.record }.seal(&self.key, &payload),
+            Err(reason) => {
+                tracing::warn!(once = ledger.name, %reason, "a value cannot be recorded, so duplicates get an error");
+                Record { stage: Stage::DoneWithoutValue, ..self.record }.seal(&self.key, &[])
+            }
+        }
+    }
+
+    /// Replaces the running record by this one, or removes it. It can be repeated.
+    async fn record_end(&self, new: Option<&Bytes>) -> Result<(), Error> {
+        let (key, ttl) = (&*self.key, self.ledger.ttl());
+        let swap = Op::swap(key, Some(self.bytes.clone()), new.cloned(), ttl);
+        let store = &self.ledger.store;
+        // The record may have been cleared, or have expired, under a holder that stalled.
+        if let (Reply::Done(false), Some(new)) = (store.one(swap).await?, new)
+            && store
+                .one(Op::add(key, new.clone(), ttl))
+                .await?
+                .into_value()?
+                .is_some_and(|other| other != *new)
+        {
+            tracing::warn!(
+                once = self.ledger.name,
+                "a body succeeded after its key had gone to another run"
+            );
+        }
+        self.end_lease();
+        Ok(())
+    }
+
+    fn record_in_background(self: Arc<Self>, new: Option<Bytes>) {
+        self.ledger.store.clone().in_background(self.keep_trying(new));
+    }
+
+    /// Goes on until the store has it, or the record would have expired anyway.
+    async fn keep_trying(self: Arc<Self>, new: Option<Bytes>) {
+        let end = clock::exact().saturating_add(self.ledger.rules.ttl);
+        for pause in RETRIES.pauses() {
+            match self.record_end(new.as_ref()).await {
+                Err(error) if error.kind() != ErrorKind::Closed && clock::exact() < end => {
+                    tokio::time::sleep(pause).await
+                }
+                _ => return,
+            }
+        }
+    }
+}
+
+async fn renew<K: Cacheable, V: Cacheable>(run: Weak<Run<K, V>>, period: Duration) {
+    let mut pause = period;
+    loop {
+        tokio::time::sleep(pause).await;
+        let Some(run) = run.upgrade() else { return };
+        let renewed = run.renew().await;
+        if renewed.as_ref().is_err_and(|error| error.kind() == ErrorKind::Closed) {
+            return;
+        }
+        if let (Err(error), true) = (&renewed, pause == period) {
+            tracing::warn!(once = run.ledger.name, %error, "a lease is not renewed, so its run may be taken for abandoned");
+        }
+        pause = if renewed.is_ok() { period } else { RETRIES.after(0).min(period / 2) };
+    }
+}
+
+struct Running<K: Cacheable, V: Cacheable> {
+    run: Option<Arc<Run<K, V>>>,
+    started: bool,
+}
+
+impl<K: Cacheable, V: Cacheable> Permit<V> for Running<K, V> {
+    fn start(&mut self) {
+        self.started = true;
+    }
+
+    fn end(mut self: Box<Self>, value: Option<V>) -> BoxFuture<'static, ()> {
+        let new = self.run.as_ref().zip(value).map(|(run, value)| run.done(&value));
+        // If this future fails or is dropped, our own runtime takes over.
+        let mut pending = Unrecorded(self.run.take().map(|run| (run, new)));
+        Box::pin(async move {
+            let Some((run, new)) = &pending.0 else { return };
+            match run.record_end(new.as_ref()).await {
+                Ok(()) => drop(pending.0.take()),
+                Err(error) => {
+                    tracing::warn!(once = run.ledger.name, %error, "the end of a run is not recorded yet, and will be retried")
+                }
+            }
+        })
+    }
+}
+
+impl<K: Cacheable, V: Cacheable> Drop for Running<K, V> {
+    fn drop(&mut self) {
+        match self.run.take() {
+            Some(run) if self.started => run.end_lease(),
+            Some(run) => run.record_in_background(None),
+            None => {}
+        }
+    }
+}
+
+/// A run, and the record that is to replace its own.
+type Ending<K, V> = (Arc<Run<K, V>>, Option<Bytes>);
+
+struct Unrecorded<K: Cacheable, V: Cacheable>(Option<Ending<K, V>>);
+
+impl<K: Cacheable, V: Cacheable> Drop for Unrecorded<K, V> {
+    fn drop(&mut self) {
+        if let Some((run, new)) = self.0.take() {
+            run.record_in_background(new);
+        }
+    }
+}

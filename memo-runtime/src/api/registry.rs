@@ -1,0 +1,45 @@
+//! The caches of this process, whatever their types.
+//!
+//! A function's cache is here from the first use of the function or its handle, and a
+//! [`Cache`](crate::Cache) for as long as it lives.
+//!
+//! ```
+//! use memo_runtime::{cached, registry};
+//!
+//! #[cached(name = "squares")]
+//! fn square(n: u64) -> u64 {
+//!     n * n
+//! }
+//!
+//! assert_eq!([square(3), square(3)], [9, 9]);
+//! for cache in registry::caches() {
+//!     assert_eq!((cache.name(), cache.stats().hit_ratio()), ("squares", 0.5));
+//! }
+//! ```
+
+use std::collections::BTreeMap;
+
+use crate::context::Realm;
+use crate::types::stats::Stats;
+
+pub use crate::context::registry::AnyCache;
+
+/// Every cache, in the order of their names.
+pub fn caches() -> Vec<AnyCache> {
+    Realm::current().caches.by_name()
+}
+
+/// The sum of the caches' [`Stats`] for each [namespace](AnyCache::namespace).
+pub fn namespaces() -> BTreeMap<String, Stats> {
+    sum_by_namespace(caches().iter().map(|cache| (cache, cache.stats())))
+}
+
+pub(crate) fn sum_by_namespace<'a>(
+    caches: impl Iterator<Item = (&'a AnyCache, Stats)>,
+) -> BTreeMap<String, Stats> {
+    let mut sums = BTreeMap::<_, Stats>::new();
+    for (cache, stats) in caches {
+        *sums.entry(cache.namespace().to_owned()).or_default() += &stats;
+    }
+    sums
+}

@@ -1,0 +1,86 @@
+//! Waiting for background work before the process ends.
+
+use std::fmt;
+use std::pin::pin;
+use std::time::Duration;
+
+use futures_util::future::{Either, select};
+
+use crate::context::Realm;
+use crate::rt::executor;
+use crate::rt::pending::Counts;
+
+/// Waits, for at most `deadline`, until nothing runs in the background: detached loads,
+/// refreshes, `once` bodies and writes to stores. It also saves each snapshot that has checkpoints.
+///
+/// Call it once the server takes no more requests, and before the runtime is dropped. It closes
+/// and cancels nothing, so every cache still works afterwards.
+///
+/// ```
+/// # #[tokio::main] async fn main() {
+/// if let Err(unfinished) = memo_runtime::shutdown(std::time::Duration::from_secs(10)).await {
+///     eprintln!("{unfinished}");
+/// }
+/// # }
+/// ```
+///
+/// # Errors
+///
+/// What was still running at the deadline, or a last checkpoint failed.
+pub async fn shutdown(deadline: Duration) -> Result<(), Unfinished> {
+    let realm = Realm::current();
+    let finished = async {
+        // Once at the start too, in case the deadline comes first.
+        #[cfg(feature = "snapshot")]
+        if realm.pending.counts() != Counts::default() {
+            realm.checkpoints.save_all(&realm.pending);
+        }
+        realm.pending.idle().await;
+        #[cfg(feature = "snapshot")]
+        {
+            realm.checkpoints.save_all(&realm.pending);
+            realm.pending.idle().await;
+        }
+    };
+    let [loads, once_runs, writes] = match select(pin!(finished), executor::sleep(deadline)).await {
+        Either::Left(_) => Counts::default(),
+        Either::Right(_) => realm.pending.counts(),
+    };
+    #[cfg(feature = "snapshot")]
+    let writes = writes + realm.checkpoints.failures();
+    if loads + once_runs + writes == 0 {
+        Ok(())
+    } else {
+        Err(Unfinished { loads, once_runs, writes })
+    }
+}
+
+/// [`shutdown`] for sync code.
+///
+/// # Errors
+///
+/// As [`shutdown`].
+pub fn shutdown_blocking(deadline: Duration) -> Result<(), Unfinished> {
+    executor::block_on(shutdown(deadline))
+}
+
+/// What [`shutdown`] did not see done.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Unfinished {
+    /// Detached loads and background refreshes.
+    pub loads: usize,
+    /// Bodies of `once`. If the process ends now, their keys are abandoned.
+    pub once_runs: usize,
+    /// Writes to a store, `once` records among them, and checkpoints that are under way or failed.
+    pub writes: usize,
+}
+
+impl fmt::Display for Unfinished {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { loads, once_runs, writes } = self;
+        write!(f, "unfinished at shutdown: loads {loads}, `once` runs {once_runs}, writes {writes}")
+    }
+}
+
+impl std::error::Error for Unfinished {}

@@ -1,0 +1,117 @@
+//! A cache's way to its observers.
+
+use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use crate::context::Realm;
+use crate::context::events::event::{Event, EventKind, KeyDigest};
+use crate::context::events::span::LoadSpan;
+use crate::memory::Watcher;
+use crate::types::removal::RemovalCause;
+
+std::thread_local! {
+    /// Whether this thread is in an observer. If that calls a cached function, each of the
+    /// events would lead to more.
+    static OBSERVING: Cell<bool> = const { Cell::new(false) };
+}
+
+pub(crate) fn is_observing() -> bool {
+    OBSERVING.get()
+}
+
+pub(crate) struct Reporter {
+    pub(crate) name: String,
+    pub(crate) namespace: String,
+    pub(crate) realm: Arc<Realm>,
+    is_observed: AtomicBool,
+    has_spans: AtomicBool,
+    #[cfg(feature = "tracing")]
+    failed_refreshes: crate::context::events::log::Trouble,
+}
+
+impl Reporter {
+    pub(crate) fn new(name: String, namespace: String) -> Arc<Self> {
+        Arc::new(Self {
+            name,
+            namespace,
+            realm: Realm::current(),
+            is_observed: AtomicBool::new(false),
+            has_spans: AtomicBool::new(false),
+            #[cfg(feature = "tracing")]
+            failed_refreshes: Default::default(),
+        })
+    }
+
+    /// Catches up with the realm's observers, and tells `hits` whether any wants those. They
+    /// cannot change meanwhile, so an older answer never overwrites a newer one.
+    pub(crate) fn rewire(&self, hits: &dyn Fn(bool)) {
+        let all = self.realm.observers.read();
+        self.is_observed.store(!all.is_empty(), Relaxed);
+        self.has_spans.store(all.iter().any(|added| added.spans), Relaxed);
+        hits(all.iter().any(|added| added.hits));
+    }
+
+    /// Must not be called under a lock. `hash` is the key's.
+    #[inline]
+    pub(crate) fn report(&self, hash: Option<u64>, kind: EventKind<'_>) {
+        if self.is_observed.load(Relaxed) {
+            self.tell(hash.map(digest), kind);
+        }
+    }
+
+    #[inline(never)]
+    fn tell(&self, key: Option<KeyDigest>, kind: EventKind<'_>) {
+        if OBSERVING.replace(true) {
+            return;
+        }
+        let event = Event { cache: &self.name, namespace: &self.namespace, key, kind };
+        let all = Arc::clone(&self.realm.observers.read());
+        for added in all.iter().filter(|added| added.hits || !matches!(kind, EventKind::Hit { .. }))
+        {
+            let _ = catch_unwind(AssertUnwindSafe(|| added.observer.on_event(&event)));
+        }
+        OBSERVING.set(false);
+    }
+
+    /// Reports the end of a load. `failure` is what went wrong, in words of our own: the
+    /// function's error may quote its key.
+    #[inline]
+    pub(crate) fn loaded(
+        &self,
+        hash: u64,
+        duration: Duration,
+        refresh: bool,
+        failure: Option<&str>,
+    ) {
+        #[cfg(feature = "tracing")]
+        if let (true, Some(reason)) = (refresh, failure) {
+            self.failed_refreshes.warn(self, Some(digest(hash)), "a refresh failed", &reason);
+        }
+        self.report(Some(hash), EventKind::Load { duration, refresh, failed: failure.is_some() });
+    }
+
+    /// The span of a load that the running code causes.
+    #[inline]
+    pub(crate) fn span(&self, hash: u64, refresh: bool, in_background: bool) -> Option<LoadSpan> {
+        let wanted = self.has_spans.load(Relaxed);
+        wanted.then(|| LoadSpan::new(self, digest(hash), refresh, in_background))
+    }
+}
+
+fn digest(hash: u64) -> KeyDigest {
+    KeyDigest::of(hash as u32)
+}
+
+impl Watcher for Reporter {
+    fn is_watching(&self) -> bool {
+        self.is_observed.load(Relaxed)
+    }
+
+    fn removed(&self, hash: u32, cause: RemovalCause) {
+        self.tell(Some(KeyDigest::of(hash)), EventKind::Removal(cause));
+    }
+}

@@ -1,0 +1,68 @@
+//! The `tracing` span around a run of a body.
+
+#[cfg(feature = "tracing")]
+use std::sync::Arc;
+
+#[cfg(feature = "tracing")]
+use tracing::field::Empty;
+#[cfg(feature = "tracing")]
+use tracing::{Span, info_span};
+
+use crate::context::events::event::KeyDigest;
+use crate::context::events::reporter::Reporter;
+
+/// The span of one run of a body. It is one word, as every load has room for it.
+#[cfg(feature = "tracing")]
+#[derive(Clone)]
+pub(crate) struct LoadSpan(Arc<Span>);
+
+#[cfg(feature = "tracing")]
+impl LoadSpan {
+    pub(super) fn new(
+        cache: &Reporter,
+        key: KeyDigest,
+        refresh: bool,
+        in_background: bool,
+    ) -> Self {
+        macro_rules! span {
+            ($($head:tt)*) => {
+                info_span!(target: "memo_runtime", $($head)*, cache = cache.name, %key, otel.status_code = Empty)
+            };
+        }
+        Self(Arc::new(match (refresh, in_background) {
+            (false, _) => span!("memo.load"),
+            (true, false) => span!("memo.refresh"),
+            (true, true) => {
+                let span = span!(parent: None, "memo.refresh");
+                span.follows_from(Span::current());
+                span
+            }
+        }))
+    }
+
+    pub(crate) fn enter(&self) -> impl Sized + '_ {
+        self.0.enter()
+    }
+
+    pub(crate) fn fail(&self) {
+        self.0.record("otel.status_code", "ERROR");
+    }
+}
+
+/// Without the feature nothing asks for one.
+#[cfg(not(feature = "tracing"))]
+#[derive(Clone)]
+pub(crate) struct LoadSpan;
+
+#[cfg(not(feature = "tracing"))]
+impl LoadSpan {
+    pub(super) fn new(_: &Reporter, _: KeyDigest, _: bool, _: bool) -> Self {
+        Self
+    }
+
+    pub(crate) fn enter(&self) -> impl Sized + '_ {
+        self
+    }
+
+    pub(crate) fn fail(&self) {}
+}

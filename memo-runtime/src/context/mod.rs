@@ -1,0 +1,65 @@
+//! What a set of caches has in common: a clock, randomness, tags, observers and pending work.
+//!
+//! A process has one realm. Each test scope has another.
+
+pub(crate) mod events;
+pub(crate) mod registry;
+#[cfg(any(test, feature = "test-util"))]
+pub(crate) mod scope;
+pub(crate) mod tags;
+
+use std::sync::{Arc, LazyLock};
+
+use foldhash::quality::SeedableRandomState;
+
+use crate::context::events::observers::Observers;
+use crate::context::registry::Registry;
+use crate::context::tags::TagRegistry;
+use crate::rt::clock::Clock;
+use crate::rt::pending::Pending;
+use crate::rt::sync::lock_std;
+
+#[derive(Default)]
+pub(crate) struct Realm {
+    pub(crate) clock: Clock,
+    /// Absent outside tests, where each thread draws from a generator of its own.
+    pub(crate) seeded: Option<std::sync::Mutex<fastrand::Rng>>,
+    pub(crate) tags: TagRegistry,
+    pub(crate) caches: Registry,
+    /// The paths by which functions are known in stores, each with its place there.
+    pub(crate) paths: std::sync::Mutex<std::collections::BTreeSet<(String, String)>>,
+    pub(crate) observers: Observers,
+    pub(crate) pending: Pending,
+    #[cfg(feature = "snapshot")]
+    pub(crate) checkpoints: crate::ops::snapshot::checkpoints::Schedule,
+}
+
+impl Realm {
+    /// The realm of a cache that is made now.
+    pub(crate) fn current() -> Arc<Self> {
+        static PROCESS: LazyLock<Arc<Realm>> = LazyLock::new(Arc::default);
+        #[cfg(any(test, feature = "test-util"))]
+        if let Some(scope) = crate::context::scope::current() {
+            return Arc::clone(&scope.realm);
+        }
+        Arc::clone(&PROCESS)
+    }
+
+    /// A uniform draw from `[0, 1)`.
+    pub(crate) fn draw(&self) -> f64 {
+        match &self.seeded {
+            Some(rng) => lock_std(rng).f64(),
+            None => fastrand::f64(),
+        }
+    }
+
+    pub(crate) fn hasher(&self) -> SeedableRandomState {
+        match &self.seeded {
+            Some(rng) => {
+                let shared = foldhash::SharedSeed::global_fixed();
+                SeedableRandomState::with_seed(lock_std(rng).u64(..), shared)
+            }
+            None => SeedableRandomState::random(),
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! The list of the caches in a realm, with their types erased.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, Weak};
+
+use futures_util::future::BoxFuture;
+
+use crate::context::Realm;
+use crate::context::events::reporter::Reporter;
+use crate::rt::sync::lock_std;
+use crate::types::error::Error;
+use crate::types::stats::Stats;
+
+/// One cache of the registry. It keeps the cache alive.
+#[derive(Clone)]
+pub struct AnyCache {
+    /// No other cache of the process has had it.
+    pub(crate) id: u64,
+    pub(crate) cache: Arc<dyn Registered>,
+}
+
+impl AnyCache {
+    /// The `name` option, or the function's full path.
+    pub fn name(&self) -> &str {
+        &self.cache.reporter().name
+    }
+
+    /// The namespace of its store, with `:` between nested ones. It is empty without one.
+    pub fn namespace(&self) -> &str {
+        &self.cache.reporter().namespace
+    }
+
+    /// The most entries in memory, or with a `weigher` their total weight. `None` for no limit.
+    pub fn capacity(&self) -> Option<u64> {
+        Some(self.cache.capacity()).filter(|&capacity| capacity != u64::MAX)
+    }
+
+    /// The counters and the size.
+    pub fn stats(&self) -> Stats {
+        self.cache.stats()
+    }
+
+    /// Removes every key. No call that starts afterwards gets a value whose load began before.
+    ///
+    /// # Errors
+    ///
+    /// See [`Error`].
+    pub async fn invalidate_all(&self) -> Result<(), Error> {
+        self.cache.invalidate_all().await
+    }
+
+    pub(crate) fn rewire(&self) {
+        self.cache.rewire();
+    }
+}
+
+impl fmt::Debug for AnyCache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AnyCache").field("name", &self.name()).finish_non_exhaustive()
+    }
+}
+
+/// An engine without its types.
+pub(crate) trait Registered: Send + Sync {
+    fn reporter(&self) -> &Reporter;
+    fn capacity(&self) -> u64;
+    fn stats(&self) -> Stats;
+    fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>>;
+    /// Catches up with the realm's observers.
+    fn rewire(&self);
+    #[cfg(feature = "admin")]
+    fn inspection(&self) -> &dyn crate::engine::inspect::Inspection;
+}
+
+/// The caches of a realm, by their ids.
+#[derive(Default)]
+pub(crate) struct Registry(Mutex<BTreeMap<u64, Weak<dyn Registered>>>);
+
+/// A cache's place in its realm's registry, which it gives up when this is dropped.
+pub(crate) struct Registration {
+    realm: Arc<Realm>,
+    id: u64,
+}
+
+impl Registration {
+    pub(crate) fn new(realm: Arc<Realm>) -> Self {
+        static IDS: AtomicU64 = AtomicU64::new(0);
+        Self { realm, id: IDS.fetch_add(1, Ordering::Relaxed) }
+    }
+
+    /// Enters the cache, which must be whole by now: an observer that is added later finds it.
+    pub(crate) fn complete(&self, cache: &Arc<impl Registered + 'static>) {
+        lock_std(&self.realm.caches.0).insert(self.id, Arc::downgrade(cache) as Weak<_>);
+        cache.rewire();
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        lock_std(&self.realm.caches.0).remove(&self.id);
+    }
+}
+
+impl Registry {
+    /// Oldest first.
+    pub(crate) fn all(&self) -> Vec<AnyCache> {
+        let alive = |(&id, cache): (_, &Weak<_>)| Some(AnyCache { id, cache: cache.upgrade()? });
+        lock_std(&self.0).iter().filter_map(alive).collect()
+    }
+
+    pub(crate) fn by_name(&self) -> Vec<AnyCache> {
+        let mut caches = self.all();
+        caches
+            .sort_by(|a, b| (a.name(), a.namespace(), a.id).cmp(&(b.name(), b.namespace(), b.id)));
+        caches
+    }
+
+    #[cfg(feature = "metrics")]
+    pub(crate) fn is_alive(&self, id: u64) -> bool {
+        lock_std(&self.0).contains_key(&id)
+    }
+}

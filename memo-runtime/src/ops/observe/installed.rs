@@ -1,0 +1,50 @@
+//! Installing and removing observers.
+
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, PoisonError};
+
+use crate::context::Realm;
+use crate::context::events::observers::{Added, Observer};
+
+/// Installs an observer for every cache, present and future.
+pub fn add(observer: impl Observer) -> Installed {
+    install(Arc::new(observer), false)
+}
+
+pub(super) fn install(observer: Arc<dyn Observer>, spans: bool) -> Installed {
+    static IDS: AtomicU64 = AtomicU64::new(0);
+    let installed = Installed { realm: Realm::current(), id: IDS.fetch_add(1, Ordering::Relaxed) };
+    let added = Added { id: installed.id, hits: observer.wants_hits(), spans, observer };
+    installed.change(|all| all.push(added));
+    installed
+}
+
+/// An observer that was installed. Dropping this leaves it there.
+#[derive(Clone)]
+pub struct Installed {
+    realm: Arc<Realm>,
+    id: u64,
+}
+
+impl Installed {
+    /// Removes the observer. Events that are under way may still reach it.
+    pub fn remove(self) {
+        self.change(|all| all.retain(|added| added.id != self.id));
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Vec<Added>)) {
+        let mut current = self.realm.observers.0.write().unwrap_or_else(PoisonError::into_inner);
+        let mut all = current.to_vec();
+        change(&mut all);
+        let _dropped_after_the_lock = std::mem::replace(&mut *current, all.into());
+        drop(current);
+        self.realm.caches.all().iter().for_each(|cache| cache.rewire());
+    }
+}
+
+impl fmt::Debug for Installed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Installed").finish_non_exhaustive()
+    }
+}

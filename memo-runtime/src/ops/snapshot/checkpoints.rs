@@ -1,0 +1,111 @@
+//! Saves a snapshot again and again, on a thread of its own.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::{Arc, Mutex, Weak};
+use std::thread::JoinHandle;
+use std::time::Duration;
+use std::{fmt, io};
+
+use crate::context::events::log::Trouble;
+use crate::ops::snapshot::Snapshot;
+use crate::ops::snapshot::source::Source;
+use crate::rt::pending::{Pending, Work, Working};
+use crate::rt::sync::lock_std;
+
+/// The checkpoints of [`Snapshot::checkpoint`]. Dropping this ends them, after any save that is
+/// under way, and without a last one.
+#[must_use = "dropping it ends the checkpoints"]
+pub struct Checkpoints {
+    line: Option<Arc<Line>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+/// The way to the thread, which ends when this is dropped.
+struct Line {
+    /// Each message asks for a save, and is dropped when that has ended.
+    requests: Sender<Working>,
+    /// Whether the last save failed.
+    has_failed: Arc<AtomicBool>,
+}
+
+impl Checkpoints {
+    pub(super) fn start(
+        snapshot: Snapshot,
+        source: Box<dyn Source>,
+        period: Duration,
+    ) -> io::Result<Self> {
+        let (sender, requests) = mpsc::channel();
+        let (has_failed, realm) =
+            (Arc::<AtomicBool>::default(), Arc::clone(&source.reporter().realm));
+        let line = Arc::new(Line { requests: sender, has_failed: Arc::clone(&has_failed) });
+        let thread = std::thread::Builder::new().name("memo-checkpoints".into());
+        let thread = thread
+            .spawn(move || keep_saving(&snapshot, &*source, period, &requests, &has_failed))?;
+        let mut all = lock_std(&realm.checkpoints.0);
+        all.retain(|other| other.strong_count() > 0);
+        all.push(Arc::downgrade(&line));
+        Ok(Self { line: Some(line), thread: Some(thread) })
+    }
+}
+
+fn keep_saving(
+    snapshot: &Snapshot,
+    source: &dyn Source,
+    period: Duration,
+    requests: &Receiver<Working>,
+    has_failed: &AtomicBool,
+) {
+    let failures = Trouble::default();
+    loop {
+        let _request = match requests.recv_timeout(period) {
+            Err(RecvTimeoutError::Disconnected) => return,
+            request => request,
+        };
+        let saved = catch_unwind(AssertUnwindSafe(|| snapshot.save_from(source)));
+        has_failed.store(!matches!(saved, Ok(Ok(_))), Ordering::SeqCst);
+        let reason = match saved {
+            Ok(Ok(_)) => continue,
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => "encoding an entry panicked".to_owned(),
+        };
+        failures.warn(source.reporter(), None, "a checkpoint failed", &reason);
+    }
+}
+
+impl Drop for Checkpoints {
+    fn drop(&mut self) {
+        self.line = None;
+        // So that no old checkpoint replaces a file that is saved afterwards.
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+impl fmt::Debug for Checkpoints {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Checkpoints").finish_non_exhaustive()
+    }
+}
+
+/// The checkpoints of a realm.
+#[derive(Default)]
+pub(crate) struct Schedule(Mutex<Vec<Weak<Line>>>);
+
+impl Schedule {
+    /// Asks each for a save, which is pending until it has ended.
+    pub(crate) fn save_all(&self, pending: &Pending) {
+        for line in lock_std(&self.0).iter().filter_map(Weak::upgrade) {
+            let _ = line.requests.send(pending.begin(Work::Write));
+        }
+    }
+
+    /// How many have failed in their last save.
+    pub(crate) fn failures(&self) -> usize {
+        let all = lock_std(&self.0);
+        all.iter()
+            .filter_map(Weak::upgrade)
+            .filter(|line| line.has_failed.load(Ordering::SeqCst))
+            .count()
+    }
+}

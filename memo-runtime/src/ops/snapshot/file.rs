@@ -1,0 +1,64 @@
+//! Reads a snapshot's file, and replaces it atomically.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, ErrorKind, Read, Write};
+use std::path::Path;
+use std::time::Duration;
+
+use crate::ops::snapshot::error::{SnapshotError, SnapshotErrorKind};
+use crate::ops::snapshot::format;
+
+const SUFFIX: &str = ".memo-tmp";
+
+/// A new file that has not been written to for this long is from a process that died.
+const LEFT_OVER: Duration = Duration::from_secs(3_600);
+
+/// Looks at the start first, so that a large file of another kind is not read.
+pub(super) fn read(path: &Path) -> Result<Vec<u8>, SnapshotError> {
+    let failed = |error: io::Error| match error.kind() {
+        ErrorKind::NotFound => SnapshotError::new(SnapshotErrorKind::Missing, "does not exist"),
+        _ => SnapshotError::of_io(&error),
+    };
+    let (mut file, mut bytes) = (File::open(path).map_err(failed)?, Vec::new());
+    (&mut file).take(format::START as u64).read_to_end(&mut bytes).map_err(failed)?;
+    format::check_start(&bytes)?;
+    file.read_to_end(&mut bytes).map_err(failed)?;
+    Ok(bytes)
+}
+
+/// Writes a new file beside the old one, which only its owner can read, and renames it.
+pub(super) fn replace(
+    path: &Path,
+    write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> io::Result<()> {
+    let (folder, prefix) = beside(path);
+    let mut new = tempfile::Builder::new().prefix(&prefix).suffix(SUFFIX).tempfile_in(folder)?;
+    write(new.as_file_mut())?;
+    new.as_file().sync_all()?;
+    new.persist(path)?;
+    // The rename lasts only once the folder is on disk. Elsewhere a folder cannot be opened.
+    if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
+}
+
+/// Removes the new files of saves that never ended, as far as it can.
+pub(super) fn remove_leftovers(path: &Path) {
+    let (folder, prefix) = beside(path);
+    for file in folder.read_dir().into_iter().flatten().flatten() {
+        let name = file.file_name().into_encoded_bytes();
+        let age = || file.metadata().ok()?.modified().ok()?.elapsed().ok();
+        if name.starts_with(prefix.as_encoded_bytes())
+            && name.ends_with(SUFFIX.as_bytes())
+            && age() > Some(LEFT_OVER)
+        {
+            let _ = std::fs::remove_file(file.path());
+        }
+    }
+}
+
+/// The folder of a snapshot's new files, and the start of their names.
+fn beside(path: &Path) -> (&Path, OsString) {
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+    let name = [".".as_ref(), path.file_name().unwrap_or_default(), ".".as_ref()];
+    (folder.unwrap_or(Path::new(".")), name.into_iter().collect())
+}

@@ -1,0 +1,138 @@
+//! Checks of types that give one error each, however much code depends on the result.
+//!
+//! Generated code calls `(&&Gate(value)).check().resolved()`. Where the types fit, method
+//! resolution finds the impl for `&Gate`. Otherwise it finds the one for `Gate`, whose bound
+//! fails in our words and whose result has no known type. Once it has reported an error,
+//! the compiler says nothing about code that uses such a value.
+
+use std::marker::PhantomData;
+
+use super::{Map, OnceResult, Probe, Recorded, Refuses, Returns};
+use crate::api::cache::Cache;
+use crate::engine::EngineRef;
+use crate::types::batched::Batched;
+use crate::types::outcome::{Cacheable, Outcome};
+
+/// What is checked.
+pub struct Gate<T>(pub T);
+
+/// Makes the compiler settle a type at once.
+pub trait Resolved: Sized {
+    /// Itself.
+    #[inline]
+    fn resolved(self) -> Self {
+        self
+    }
+}
+
+impl<T> Resolved for T {}
+
+macro_rules! gate {
+    (
+        $method:ident, $open:ident, $closed:ident;
+        [$($open_generics:tt)*] $open_type:ty => $output:ty, |$value:pat_param| $body:expr;
+        [$($generics:tt)*] [$($parameters:ident),*] $type:ty where $checked:ty: $bound:path
+    ) => {
+        /// The types fit.
+        pub trait $open {
+            /// What the check tells.
+            type Output;
+            /// Passes.
+            fn $method(&self) -> Self::Output;
+        }
+
+        impl<$($open_generics)*> $open for &Gate<$open_type> {
+            type Output = $output;
+
+            #[inline]
+            fn $method(&self) -> Self::Output {
+                let $value = self.0;
+                $body
+            }
+        }
+
+        /// They do not.
+        pub trait $closed<$($parameters),*> {
+            /// Never compiles.
+            fn $method<Unknown>(&self) -> Unknown
+            where
+                $checked: $bound,
+            {
+                unreachable!()
+            }
+        }
+
+        impl<$($generics)*> $closed<$($parameters),*> for Gate<$type> {}
+    };
+}
+
+gate! {
+    cacheable, IsCacheable, NotCacheable;
+    [R, V: Cacheable, E] Returns<R, V, E> => Returns<R, V, E>, |returns| returns;
+    [R, V, E] [V] Returns<R, V, E> where V: Cacheable
+}
+
+/// A return type with an error.
+#[diagnostic::on_unimplemented(
+    message = "this option needs a function that returns a `Result`",
+    label = "`{Self}` has no error",
+    note = "return a `Result`, or remove the option"
+)]
+pub trait Fallible {}
+
+gate! {
+    fallible, IsFallible, NotFallible;
+    [T, V, E] Returns<Result<T, E>, V, E> => Returns<Result<T, E>, V, E>, |returns| returns;
+    [R, V, E] [R] Returns<R, V, E> where R: Fallible
+}
+
+gate! {
+    batched, IsBatched, NotBatched;
+    [R: Batched] Probe<R> => Map<R>, |_| Map::NEW;
+    [R] [R] Probe<R> where R: Batched
+}
+
+gate! {
+    outcome_of, IsOutcome, NotOutcome;
+    ['a, R: Outcome<V, E>, K, V, E] (Probe<R>, &'a Cache<K, V, E>) => Returns<R, V, E>, |_| Returns::NEW;
+    ['a, R, K, V, E] [R, V, E] (Probe<R>, &'a Cache<K, V, E>) where R: Outcome<V, E>
+}
+
+/// A key that fits a cache.
+#[diagnostic::on_unimplemented(
+    message = "this function's key is `{Self}`, but its cache's is `{K}`",
+    label = "a `Cache<{K}, ..>`",
+    note = "the key is the one argument, or a tuple of all, `self` included: leave some out with `skip(..)`, or write `key = ..`"
+)]
+pub trait Fits<K> {}
+
+gate! {
+    engine_for, KeyFits, KeyDiffers;
+    ['a, K, V, E] (PhantomData<K>, &'a Cache<K, V, E>) => EngineRef<'a, K, V>, |(_, cache)| EngineRef::Borrowed(&cache.engine);
+    ['a, Own, K, V, E] [Own, K] (PhantomData<Own>, &'a Cache<K, V, E>) where Own: Fits<K>
+}
+
+gate! {
+    recorded, IsRecorded, NotRecorded;
+    [V, E] Probe<Result<V, E>> => Recorded<V, E>, |_| Recorded(PhantomData);
+    [R] [R] Probe<R> where R: OnceResult
+}
+
+gate! {
+    recordable, IsRecordable, NotRecordable;
+    [V: Cacheable, E] Recorded<V, E> => Recorded<V, E>, |recorded| recorded;
+    [V, E] [V] Recorded<V, E> where V: Cacheable
+}
+
+gate! {
+    refusing, CanRefuse, CannotRefuse;
+    [V, E: Refuses] Recorded<V, E> => Recorded<V, E>, |recorded| recorded;
+    [V, E] [E] Recorded<V, E> where E: Refuses
+}
+
+#[cfg(feature = "store")]
+gate! {
+    fingerprinted, IsFingerprinted, NotFingerprinted;
+    ['a, A: serde::Serialize + ?Sized] &'a A => &'a A, |argument| argument;
+    ['a, A] [A] &'a A where A: super::Fingerprinted
+}

@@ -1,0 +1,143 @@
+//! The background threads that ring alarms: one for chores, and one for timers outside tokio.
+//!
+//! Each starts with its first alarm, sleeps until the earliest one, and sleeps without a timeout
+//! when none is set. They are two because a chore runs users' code, which may wait for a timer.
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Condvar, Mutex, PoisonError, Weak};
+use std::time::Duration;
+
+use crate::rt::sync::lock_std;
+use crate::rt::{clock, rough_clock};
+use crate::types::time::{NEVER, Nanos};
+
+/// Work to do when an alarm rings.
+pub(crate) trait Chore: Send + Sync {
+    /// The alarm to clear before [`Chore::run`].
+    fn alarm(&self) -> &Alarm;
+    fn run(&self);
+}
+
+/// Runs a chore on a keeper's thread, at a time of the system clock.
+pub(crate) struct Alarm {
+    /// When it rings. Written only with the agenda locked.
+    at: AtomicU64,
+    id: u64,
+    chore: Weak<dyn Chore>,
+    keeper: &'static Keeper,
+}
+
+struct Agenda {
+    alarms: BTreeMap<(Nanos, u64), Weak<dyn Chore>>,
+    started: bool,
+}
+
+struct Keeper {
+    name: &'static str,
+    agenda: Mutex<Agenda>,
+    earlier: Condvar,
+}
+
+static CHORES: Keeper = Keeper::new("memo-housekeeper");
+static TIMERS: Keeper = Keeper::new("memo-timers");
+
+impl Keeper {
+    const fn new(name: &'static str) -> Self {
+        let agenda = Mutex::new(Agenda { alarms: BTreeMap::new(), started: false });
+        Self { name, agenda, earlier: Condvar::new() }
+    }
+}
+
+impl Alarm {
+    pub(crate) fn new(chore: Weak<dyn Chore>) -> Self {
+        Self::on(&CHORES, chore)
+    }
+
+    /// For a chore that only wakes a future.
+    pub(crate) fn of_timer(chore: Weak<dyn Chore>) -> Self {
+        Self::on(&TIMERS, chore)
+    }
+
+    fn on(keeper: &'static Keeper, chore: Weak<dyn Chore>) -> Self {
+        static IDS: AtomicU64 = AtomicU64::new(0);
+        Self { at: AtomicU64::new(NEVER), id: IDS.fetch_add(1, Ordering::Relaxed), chore, keeper }
+    }
+
+    /// Makes sure that the chore runs again, at `at` or sooner.
+    #[inline]
+    pub(crate) fn ring_by(&self, at: Nanos) {
+        // Schedule tests run chores themselves, on threads that shuttle controls.
+        if at < self.at.load(Ordering::Relaxed) && !cfg!(test) {
+            self.bring_forward(at);
+        }
+    }
+
+    fn bring_forward(&self, at: Nanos) {
+        let mut agenda = lock_std(&self.keeper.agenda);
+        let old = self.at.fetch_min(at, Ordering::Relaxed);
+        if at >= old {
+            return;
+        }
+        agenda.alarms.remove(&(old, self.id));
+        if agenda.alarms.keys().next().is_none_or(|&(first, _)| at < first) {
+            self.keeper.earlier.notify_one();
+        }
+        agenda.alarms.insert((at, self.id), self.chore.clone());
+        if !agenda.started {
+            // If the system refuses a thread, the next alarm asks again.
+            let thread = std::thread::Builder::new().name(self.keeper.name.into());
+            let keeper = self.keeper;
+            agenda.started = thread.spawn(|| keep_house(keeper)).is_ok();
+        }
+    }
+}
+
+impl Drop for Alarm {
+    fn drop(&mut self) {
+        let at = *self.at.get_mut();
+        if at != NEVER {
+            lock_std(&self.keeper.agenda).alarms.remove(&(at, self.id));
+        }
+    }
+}
+
+/// Has the housekeeper look at [`rough`] again. It is running if any entry has a deadline.
+pub(crate) fn wake() {
+    let _agenda = lock_std(&CHORES.agenda);
+    CHORES.earlier.notify_one();
+}
+
+fn keep_house(keeper: &Keeper) {
+    let mut agenda = lock_std(&keeper.agenda);
+    let mut discard_at = NEVER;
+    loop {
+        let now = clock::exact();
+        if discard_at <= now {
+            rough_clock::discard();
+            discard_at = NEVER;
+        }
+        if rough_clock::is_in_use() {
+            discard_at = discard_at.min(now + rough_clock::LIFETIME);
+        }
+        let Some(first) = agenda.alarms.first_entry().filter(|first| first.key().0 <= now) else {
+            let next = agenda.alarms.keys().next().map_or(NEVER, |&(at, _)| at);
+            agenda = match next.min(discard_at) {
+                NEVER => keeper.earlier.wait(agenda).unwrap_or_else(PoisonError::into_inner),
+                at => {
+                    let woken = keeper.earlier.wait_timeout(agenda, Duration::from_nanos(at - now));
+                    woken.unwrap_or_else(PoisonError::into_inner).0
+                }
+            };
+            continue;
+        };
+        if let Some(chore) = first.remove().upgrade() {
+            chore.alarm().at.store(NEVER, Ordering::Relaxed);
+            drop(agenda);
+            // A chore drops users' values, and one bad `Drop` must not end all expiry.
+            let _ = catch_unwind(AssertUnwindSafe(move || chore.run()));
+            agenda = lock_std(&keeper.agenda);
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! What the crate needs from the system: clocks, threads, tasks and locks.
+
+pub(crate) mod clock;
+pub(crate) mod executor;
+pub(crate) mod housekeeper;
+pub(crate) mod pending;
+#[cfg(feature = "store")]
+pub(crate) mod random;
+pub(crate) mod rough_clock;
+pub(crate) mod sync;
+pub(crate) mod type_map;

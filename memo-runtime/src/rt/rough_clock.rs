@@ -1,0 +1,89 @@
+//! A time that has certainly not come yet, for a third of the cost of the coarse clock.
+//!
+//! The cheapest clock is `time(2)`: whole seconds of the date, which can be set. So it is never
+//! compared with a deadline. It only tells that a reading of the monotonic clock is from this very
+//! second. The housekeeper also discards each reading after a second, in case the date stands
+//! still or goes back. Either is enough by itself: a reading outlives its bound only if that
+//! thread stalls and the date is set back by just the length of the stall.
+//!
+//! # Safety argument
+//!
+//! `time` takes a null pointer, and then writes nothing.
+
+#![allow(unsafe_code)]
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::rt::clock::{COARSE_LAG, coarse};
+use crate::rt::sync::Padded;
+use crate::types::time::{MILLISECOND, NEVER, Nanos};
+
+/// How long a reading is used.
+pub(crate) const LIFETIME: Nanos = 1_000 * MILLISECOND;
+
+/// The bound, with the date's second in place of its low half. [`NEVER`] if there is none.
+static READING: Padded<AtomicU64> = Padded(AtomicU64::new(NEVER));
+
+/// A time that is 1 to 12 seconds after now, or [`NEVER`] where that would be no faster.
+#[inline]
+pub(crate) fn bound() -> Nanos {
+    second().map_or(NEVER, |second| match READING.0.load(Relaxed) {
+        reading if reading as u32 == second => reading,
+        _ => read(second),
+    })
+}
+
+#[cold]
+fn read(second: u32) -> Nanos {
+    let bound = (coarse() + COARSE_LAG + 2 * LIFETIME).next_multiple_of(1 << 32);
+    let reading = bound | Nanos::from(second);
+    if READING.0.swap(reading, Relaxed) == NEVER {
+        crate::rt::housekeeper::wake();
+    }
+    reading
+}
+
+/// Whether there is a reading to [`discard`].
+pub(crate) fn is_in_use() -> bool {
+    READING.0.load(Relaxed) != NEVER
+}
+
+pub(crate) fn discard() {
+    READING.0.store(NEVER, Relaxed);
+}
+
+/// Only here is `time` a few instructions in the vDSO.
+#[cfg(all(
+    target_os = "linux",
+    target_env = "gnu",
+    target_arch = "x86_64",
+    not(any(miri, memo_portable))
+))]
+#[inline]
+fn second() -> Option<u32> {
+    // SAFETY: the pointer may be null.
+    Some(unsafe { libc::time(std::ptr::null_mut()) } as u32)
+}
+
+#[cfg(not(all(
+    target_os = "linux",
+    target_env = "gnu",
+    target_arch = "x86_64",
+    not(any(miri, memo_portable))
+)))]
+fn second() -> Option<u32> {
+    None
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reading_from_another_second_is_not_used() {
+        let Some(now) = second() else { return assert_eq!(bound(), NEVER) };
+        READING.0.store(Nanos::from(now.wrapping_sub(1)), Relaxed);
+        let before = crate::rt::clock::exact();
+        assert!(bound() > before + LIFETIME);
+    }
+}

@@ -1,0 +1,73 @@
+//! The health of one server among several, so that its failure stops only its own keys.
+
+use tokio::time::{Instant, timeout_at};
+
+use crate::rt::clock::Clock;
+use crate::store::breaker::{Breaker, is_outage};
+use crate::store::options::Options;
+use crate::types::error::{Error, ErrorKind};
+
+/// When a request gives up on the servers that have not answered, if ever.
+#[derive(Clone, Copy)]
+pub(super) struct Deadline(Option<Instant>);
+
+impl Deadline {
+    pub(super) fn from_now(options: &Options) -> Self {
+        Self(Instant::now().checked_add(options.inner_deadline()))
+    }
+
+    /// `None` if the deadline passes first.
+    pub(super) async fn limit<F: Future>(self, work: F) -> Option<F::Output> {
+        match self.0 {
+            Some(end) => timeout_at(end, work).await.ok(),
+            None => Some(work.await),
+        }
+    }
+}
+
+/// A circuit breaker for one server.
+pub(super) struct Health {
+    breaker: Breaker,
+    options: Options,
+}
+
+impl Health {
+    pub(super) fn new(options: &Options) -> Self {
+        Self { breaker: Breaker::new(options, Clock::default()), options: options.clone() }
+    }
+
+    /// Whether its last request failed.
+    pub(super) fn is_failing(&self) -> bool {
+        self.breaker.is_failing()
+    }
+
+    /// Runs a request to this server, unless it keeps failing. If it is silent until the
+    /// deadline, calls `disconnect`.
+    pub(super) async fn run<T>(
+        &self,
+        deadline: Deadline,
+        request: impl Future<Output = Result<T, Error>>,
+        disconnect: impl FnOnce(),
+    ) -> Result<T, Error> {
+        // Another server has used up the time, and this one is not to blame.
+        if deadline.0.is_some_and(|end| end <= Instant::now()) {
+            return Err(self.options.timed_out());
+        }
+        self.breaker.admit(ErrorKind::Unavailable, "one of the store's servers")?;
+        let result = deadline.limit(request).await.unwrap_or_else(|| {
+            disconnect();
+            Err(self.options.timed_out())
+        });
+        match &result {
+            Err(error) if is_outage(error) => self.breaker.failed(error),
+            _ => self.breaker.answered(),
+        }
+        result
+    }
+}
+
+/// Keeps an error from the whole store's breaker, if one of the store's servers still works.
+pub(super) fn partial(mut error: Error, some_server_works: bool) -> Error {
+    error.is_partial = some_server_works;
+    error
+}

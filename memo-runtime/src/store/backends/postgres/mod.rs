@@ -1,0 +1,142 @@
+//! Postgres: one table, and LISTEN/NOTIFY as the bus.
+
+mod certificate;
+mod chain;
+mod connect;
+mod database;
+mod errors;
+mod listen;
+mod password_file;
+mod settings;
+mod sql;
+mod table;
+mod tls;
+mod transaction;
+mod url;
+
+use std::fmt;
+use std::pin::pin;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::{Either, select};
+
+use crate::store::backends::postgres::connect::{Origin, Provider};
+use crate::store::backends::postgres::database::Database;
+use crate::store::backends::postgres::settings::Settings;
+use crate::store::backends::postgres::table::{DEFAULT_TABLE, TableName};
+use crate::store::bus::Listener;
+use crate::store::dynamic::Page;
+use crate::store::errors::unsupported;
+use crate::store::interface::{Store, core_through_execute};
+use crate::store::op::{Op, Reply};
+use crate::store::options::Options;
+use crate::types::error::{Error, ErrorKind};
+
+/// A notification has under 8,000 bytes, and is sent in hexadecimal.
+const MAX_MESSAGE: usize = 3_999;
+
+/// Postgres 12 or later. Needs the `postgres` feature.
+///
+/// [`open`](crate::store::open) makes one from a URL. This is for a pool that the application has.
+pub struct Postgres {
+    database: Arc<Database>,
+}
+
+impl Postgres {
+    /// Uses the application's pool, which only its own runtime can drive, so this is not for
+    /// sync functions, and a body that blocks that runtime stops the renewal of its lease. The
+    /// store leaves no setting or prepared statement in its sessions.
+    ///
+    /// A pooled connection cannot listen. To have other processes' invalidations drop local
+    /// copies before `local_ttl`, add a bus with [`with_bus`](crate::store::handle::SharedStore::with_bus).
+    pub fn from_pool(pool: deadpool_postgres::Pool) -> Self {
+        Self::new(Provider::Lent(pool), TableName(DEFAULT_TABLE.to_owned()), Options::unlimited())
+    }
+
+    /// Uses this table, or `schema.table`, and creates it if it is missing. The name is taken
+    /// as it is, capitals included. Default: `memo_store`.
+    #[must_use]
+    pub fn table(self, name: &str) -> Self {
+        let Database { origin, options, .. } = &*self.database;
+        Self::new(origin.provider.clone(), TableName(name.to_owned()), options.clone())
+    }
+
+    pub(in crate::store) fn from_url(rest: &str) -> Result<Self, Error> {
+        let settings = Settings::new(url::parse(rest)?)?;
+        let table = settings.table.clone();
+        Ok(Self::new(Provider::Url(Arc::new(settings)), table, Options::patient()))
+    }
+
+    fn new(provider: Provider, table: TableName, options: Options) -> Self {
+        let origin = Origin::new(provider, options.inner_deadline());
+        Self { database: Database::new(origin, table, options) }
+    }
+}
+
+impl Store for Postgres {
+    core_through_execute!();
+
+    fn defaults(&self) -> Options {
+        Options { may_sleep: true, ..Options::patient() }
+    }
+
+    fn apply_options(&mut self, options: &Options) {
+        let Database { origin, table_name, .. } = &*self.database;
+        *self = Self::new(origin.provider.clone(), table_name.clone(), options.clone());
+    }
+
+    async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
+        let ops = ops.to_vec();
+        let replies = self
+            .database
+            .run(|session, table| Box::pin(async move { table.execute(session, &ops).await }))
+            .await?;
+        self.database.sweep_if_due();
+        replies.ok_or_else(|| {
+            Error::new(ErrorKind::Timeout, "other writers of a key kept getting in first")
+        })
+    }
+
+    async fn scan(&self, prefix: &str, cursor: Option<String>) -> Result<Page, Error> {
+        let prefix = prefix.to_owned();
+        self.database
+            .run(|session, table| {
+                Box::pin(async move { table.scan(session, &prefix, cursor.as_deref()).await })
+            })
+            .await
+    }
+
+    fn disconnect(&self) {
+        self.database.pool.retire_all();
+    }
+
+    async fn publish(&self, message: Bytes) -> Result<(), Error> {
+        if message.len() > MAX_MESSAGE {
+            return Err(Error::new(ErrorKind::TooLarge, "the message is too long for NOTIFY"));
+        }
+        let payload = hex::encode(message);
+        self.database
+            .run(|session, table| Box::pin(async move { table.notify(session, &payload).await }))
+            .await
+    }
+
+    async fn listen(&self, listener: Listener) -> Error {
+        let Database { origin, failed_over, .. } = &*self.database;
+        if origin.is_lent() {
+            return unsupported("listen on a pool's connection");
+        }
+        let (failed_over, listen) =
+            (pin!(failed_over.notified()), pin!(listen::listen(&self.database, &listener)));
+        match select(failed_over, listen).await {
+            Either::Left(_) => Error::new(ErrorKind::Unavailable, "Postgres has become read-only"),
+            Either::Right((error, _)) => error,
+        }
+    }
+}
+
+impl fmt::Debug for Postgres {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Postgres").finish_non_exhaustive()
+    }
+}

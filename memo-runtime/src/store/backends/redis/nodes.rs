@@ -1,0 +1,208 @@
+//! The nodes of a Cluster, and keeping up with which of them has which keys.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use futures_util::FutureExt;
+use redis::{Client, Cmd, Value, cmd};
+
+use crate::rt::clock;
+use crate::rt::sync::lock_std;
+use crate::store::backends::logins::LoginError;
+use crate::store::backends::node::{Deadline, Health, partial};
+use crate::store::backends::redis::endpoint::{
+    Address, Endpoint, LentCluster, address_of, at_address, first_login,
+};
+use crate::store::backends::redis::errors::unavailable;
+use crate::store::backends::redis::server::{Lane, Server};
+use crate::store::backends::redis::slots::{SlotMap, parse_ranges};
+use crate::store::options::Options;
+use crate::types::error::{Error, ErrorKind};
+use crate::types::time::{MILLISECOND, Nanos};
+
+/// The map of slots is read again at most this often.
+const REFRESH_PERIOD: Nanos = 250 * MILLISECOND;
+
+/// How many masters are asked for it at once, since one may be frozen.
+const ASKED: usize = 3;
+
+pub(super) struct Node {
+    pub(super) host: String,
+    pub(super) server: Server,
+    /// By [`Lane`], as a node that has paused its writes still answers reads.
+    health: [Health; 2],
+    last_answer: AtomicU64,
+}
+
+impl Node {
+    pub(super) async fn run<T>(
+        &self,
+        lane: Lane,
+        deadline: Deadline,
+        request: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
+        let disconnect = || self.server.disconnect_lane(lane);
+        let result = self.health[lane as usize].run(deadline, request, disconnect).await;
+        result.inspect(|_| self.last_answer.store(clock::exact(), Relaxed))
+    }
+
+    pub(super) async fn command(
+        &self,
+        lane: Lane,
+        deadline: Deadline,
+        command: &Cmd,
+    ) -> Result<Value, Error> {
+        self.run(lane, deadline, self.server.command(lane, command)).await
+    }
+
+    fn is_failing(&self) -> bool {
+        self.health.iter().any(Health::is_failing)
+    }
+
+    /// The greatest is the likeliest to answer.
+    pub(super) fn promise(&self) -> impl Ord + use<> {
+        (!self.is_failing(), self.last_answer.load(Relaxed))
+    }
+}
+
+pub(super) struct Nodes {
+    /// Clients for the nodes that the user named. The first also says how to log in to the others.
+    seeds: Vec<Client>,
+    lent: Option<Arc<LentCluster>>,
+    pub(super) options: Options,
+    /// `None` stands for any node of the application's client.
+    known: Mutex<HashMap<Option<Address>, Arc<Node>>>,
+    slots: Mutex<SlotMap<Node>>,
+    next_refresh: AtomicU64,
+}
+
+impl Nodes {
+    pub(super) fn new(
+        seeds: Vec<Client>,
+        lent: Option<Arc<LentCluster>>,
+        options: Options,
+    ) -> Arc<Self> {
+        let slots = Mutex::new(SlotMap::default());
+        Arc::new(Self {
+            seeds,
+            lent,
+            options,
+            known: Mutex::default(),
+            slots,
+            next_refresh: 0.into(),
+        })
+    }
+
+    pub(super) fn with_options(&self, options: &Options) -> Arc<Self> {
+        Self::new(self.seeds.clone(), self.lent.clone(), options.clone())
+    }
+
+    pub(super) fn at(&self, address: Address) -> Arc<Node> {
+        self.node(Some(address))
+    }
+
+    fn node(&self, address: Option<Address>) -> Arc<Node> {
+        let new = |address: &Option<Address>| {
+            let seed =
+                self.seeds.iter().find(|seed| address_of(seed) == *address).or(self.seeds.first());
+            let direct = seed.zip(address.clone()).map(|(seed, address)| at_address(seed, address));
+            let host = address.clone().or_else(|| seed.and_then(address_of)).unwrap_or_default().0;
+            let endpoint = match self.lent.clone() {
+                Some(cluster) => {
+                    Endpoint::Lent { cluster, node: address.clone(), direct: direct.map(Box::new) }
+                }
+                None => Endpoint::Direct(direct.expect("a URL names a node")),
+            };
+            let health = [(); 2].map(|()| Health::new(&self.options));
+            Arc::new(Node {
+                host,
+                server: Server::new(endpoint, true),
+                health,
+                last_answer: 0.into(),
+            })
+        };
+        Arc::clone(lock_std(&self.known).entry(address).or_insert_with_key(new))
+    }
+
+    /// The nodes that the user named.
+    pub(super) fn seeds(&self) -> Vec<Arc<Node>> {
+        self.seeds.iter().filter_map(address_of).map(|address| self.at(address)).collect()
+    }
+
+    /// Each master and its first slot, in that order.
+    pub(super) fn masters(&self) -> Vec<(u16, Arc<Node>)> {
+        lock_std(&self.slots).masters.iter().map(|(&slot, node)| (slot, Arc::clone(node))).collect()
+    }
+
+    pub(super) fn owner(&self, key: &str) -> Option<Arc<Node>> {
+        lock_std(&self.slots).owner(key)
+    }
+
+    /// Takes note of a `MOVED`, which seldom comes alone.
+    pub(super) fn moved(self: &Arc<Self>, key: &str, node: &Arc<Node>) {
+        lock_std(&self.slots).set_owner(key, Arc::clone(node));
+        self.refresh_soon();
+    }
+
+    /// Takes note of a request's failure. Its node may have been replaced.
+    pub(super) fn failed(self: &Arc<Self>, error: Error) -> Error {
+        if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout) {
+            self.refresh_soon();
+        }
+        partial(error, self.masters().iter().any(|(_, node)| !node.is_failing()))
+    }
+
+    fn refresh_soon(self: &Arc<Self>) {
+        let now = clock::coarse();
+        let due = |at| (at <= now).then_some(now + REFRESH_PERIOD);
+        if self.next_refresh.fetch_update(Relaxed, Relaxed, due).is_ok() {
+            let this = Arc::clone(self);
+            tokio::spawn(async move { this.refresh(Deadline::from_now(&this.options)).await });
+        }
+    }
+
+    pub(super) async fn ensure_known(&self, deadline: Deadline) -> Result<(), Error> {
+        let is_known = !lock_std(&self.slots).masters.is_empty();
+        if is_known { Ok(()) } else { Box::pin(self.refresh(deadline)).await }
+    }
+
+    /// Reads the map of slots from some masters that work, or else from the nodes that the user named.
+    pub(super) async fn refresh(&self, deadline: Deadline) -> Result<(), Error> {
+        let mut asked: Vec<_> = self.masters().into_iter().map(|(_, node)| node).collect();
+        asked.retain(|node| !node.is_failing());
+        fastrand::shuffle(&mut asked);
+        asked.truncate(ASKED);
+        if asked.len() < ASKED {
+            let starts = if self.lent.is_some() { vec![self.node(None)] } else { self.seeds() };
+            let is_new = |start: &Arc<Node>| !asked.iter().any(|node| Arc::ptr_eq(node, start));
+            asked.extend(starts.into_iter().filter(is_new).collect::<Vec<_>>());
+        }
+        let ask = async |node: Arc<Node>| {
+            let reply = node.command(Lane::Reads, deadline, cmd("CLUSTER").arg("SLOTS")).await;
+            let ranges = reply.map(|reply| parse_ranges(&reply, &node.host));
+            match ranges {
+                Ok(ranges) if ranges.is_empty() => {
+                    Err(LoginError::Unreachable(unavailable("the Redis Cluster has no slots")))
+                }
+                Err(error) if error.kind() == ErrorKind::Refused => Err(LoginError::Refused(error)),
+                ranges => ranges.map_err(LoginError::Unreachable),
+            }
+        };
+        let ranges = first_login(asked.into_iter().map(|node| ask(node).boxed()).collect()).await?;
+
+        let named = self.seeds.iter().filter_map(address_of);
+        let current: Vec<_> =
+            ranges.iter().map(|(.., address)| address.clone()).chain(named).collect();
+        lock_std(&self.known)
+            .retain(|address, _| address.as_ref().is_none_or(|own| current.contains(own)));
+        let slots = SlotMap::new(ranges, |address| self.at(address));
+        *lock_std(&self.slots) = slots;
+        Ok(())
+    }
+
+    pub(super) fn disconnect(&self) {
+        lock_std(&self.known).values().for_each(|node| node.server.disconnect());
+        self.lent.iter().for_each(|lent| lent.connections.clear());
+    }
+}

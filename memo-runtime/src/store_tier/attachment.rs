@@ -1,0 +1,122 @@
+//! The stores that a realm's tags reach, and the notices about tags that come from them.
+
+use std::any::TypeId;
+use std::sync::{Arc, Mutex, Weak};
+
+use futures_util::future::join_all;
+
+use crate::codec::query_key::QueryKey;
+use crate::context::Realm;
+use crate::rt::random::random;
+use crate::rt::sync::lock_std;
+use crate::rt::type_map::TypeMap;
+use crate::store::as_store::AsStore;
+use crate::store::handle::SharedStore;
+use crate::store::notice::{Event, Notice, Subscriber};
+use crate::store_tier::tokens::tag_key;
+use crate::types::error::Error;
+
+/// A store that caches of one realm use. It lasts as long as they do.
+pub(super) struct Attachment {
+    store: SharedStore,
+    realm: Arc<Realm>,
+    id: u64,
+}
+
+static ATTACHMENTS: Mutex<Vec<Weak<Attachment>>> = Mutex::new(Vec::new());
+
+fn attachments(realm: &Arc<Realm>) -> Vec<Arc<Attachment>> {
+    let all = lock_std(&ATTACHMENTS).clone();
+    all.iter().filter_map(Weak::upgrade).filter(|own| Arc::ptr_eq(&own.realm, realm)).collect()
+}
+
+impl Attachment {
+    pub(super) fn of(store: &SharedStore, realm: &Arc<Realm>) -> Arc<Self> {
+        attachments(realm).into_iter().find(|own| own.store.is_same(store)).unwrap_or_else(|| {
+            let new = Arc::new(Self {
+                store: store.clone(),
+                realm: Arc::clone(realm),
+                id: u64::from_be_bytes(random()),
+            });
+            store.subscribe(Arc::downgrade(&new) as Weak<Self>);
+            let mut all = lock_std(&ATTACHMENTS);
+            all.retain(|other| other.strong_count() > 0);
+            all.push(Arc::downgrade(&new));
+            new
+        })
+    }
+}
+
+impl Subscriber for Attachment {
+    fn on(&self, event: &Event<'_>) {
+        if let Some(Notice::Tag(tag)) = self.store.notice_in(event, self.id) {
+            self.realm.tags.invalidate(tag);
+        }
+    }
+}
+
+/// The `store` of an annotated function that has tags. The linker collects these, so that
+/// `invalidate_tag` reaches the store of a function that has never been called.
+pub struct StoreSite {
+    /// Where the function is, and the expression.
+    pub id: &'static str,
+    /// Evaluates it.
+    pub evaluate: fn() -> Result<SharedStore, Error>,
+}
+
+inventory::collect!(StoreSite);
+
+impl AsStore for StoreSite {
+    /// Evaluates it once in a process or a test scope.
+    fn to_store(&self) -> Result<SharedStore, Error> {
+        static EVALUATED: TypeMap<String> = TypeMap::new();
+        let once = |map: &TypeMap<String>| {
+            map.get_or_init(self.id.to_owned(), TypeId::of::<Self>(), self.evaluate)
+        };
+        #[cfg(any(test, feature = "test-util"))]
+        if let Some(scope) = crate::context::scope::current() {
+            return once(&scope.pairs);
+        }
+        once(&EVALUATED)
+    }
+}
+
+/// Tries every store, and returns the first error.
+pub(crate) async fn invalidate_tag(realm: &Arc<Realm>, tag: &str) -> Result<(), Error> {
+    let declared: Vec<_> = inventory::iter::<StoreSite>()
+        .map(|site| Ok(Attachment::of(&site.to_store()?, realm)))
+        .collect();
+    let attachments = attachments(realm);
+    let results =
+        join_all(attachments.iter().map(|own| own.store.invalidate_tag_as(tag, own.id))).await;
+    results.into_iter().chain(declared.into_iter().map(|opened| opened.map(drop))).collect()
+}
+
+impl SharedStore {
+    /// Invalidates a tag in this store, for every process: for a program that has none of the
+    /// functions. [`invalidate_tag`](crate::invalidate_tag) finds the stores by itself.
+    ///
+    /// # Errors
+    ///
+    /// The store's.
+    pub async fn invalidate_tag(&self, tag: &str) -> Result<(), Error> {
+        self.invalidate_tag_as(tag, 0).await
+    }
+
+    /// Invalidates every key of the cache with this name and version, for every process: for a
+    /// program that does not have the function. Without `version`, a cache's version is empty.
+    ///
+    /// # Errors
+    ///
+    /// The store's.
+    pub async fn invalidate_cache(&self, name: &str, version: &str) -> Result<(), Error> {
+        let prefix = QueryKey::prefix(name, version);
+        self.delete(&crate::store_tier::generation_key(&prefix)).await?;
+        self.announce(Notice::Cache(&prefix), 0).await
+    }
+
+    async fn invalidate_tag_as(&self, tag: &str, sender: u64) -> Result<(), Error> {
+        self.delete(&tag_key(tag)).await?;
+        self.announce(Notice::Tag(tag), sender).await
+    }
+}

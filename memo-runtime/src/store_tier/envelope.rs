@@ -1,0 +1,111 @@
+//! What a cache puts under a store key: a header of 64 bytes, and the codec's bytes. See
+//! `docs/formats.md`.
+
+use bytes::{Buf, BufMut, Bytes};
+
+use crate::rt::random::random;
+use crate::store::op::HEAD;
+use crate::types::time::Nanos;
+
+const MAGIC: [u8; 3] = [b'm', b'e', VERSION];
+const VERSION: u8 = 1;
+const CHECKSUM: usize = 8;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Kind {
+    Value = 1,
+    Absent,
+    /// Someone is loading.
+    Lease,
+    /// A load failed, and the next has to wait.
+    Pause,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Header {
+    pub(crate) kind: Kind,
+    /// Makes each write unlike every other, so that a condition on the header is one on the write.
+    pub(crate) nonce: u128,
+    pub(crate) codec: u32,
+    /// The date at which its lifetime began.
+    pub(crate) written: Nanos,
+    pub(crate) lifetime: Nanos,
+    /// The digest of the generation tokens that were read before the load.
+    pub(crate) generation: u128,
+}
+
+impl Header {
+    pub(crate) fn new(kind: Kind) -> Self {
+        Self::with_nonce(kind, u128::from_be_bytes(random()))
+    }
+
+    pub(crate) fn with_nonce(kind: Kind, nonce: u128) -> Self {
+        Self { kind, nonce, codec: 0, written: 0, lifetime: 0, generation: 0 }
+    }
+
+    pub(crate) fn seal(&self, key: &str, payload: &[u8]) -> Bytes {
+        let mut bytes = Vec::with_capacity(HEAD + payload.len());
+        bytes.put_slice(&MAGIC);
+        bytes.put_u8(self.kind as u8);
+        bytes.put_u128(self.nonce);
+        bytes.put_u32(self.codec);
+        bytes.put_u64(self.written);
+        bytes.put_u64(self.lifetime);
+        bytes.put_u128(self.generation);
+        seal(key, bytes, payload)
+    }
+
+    /// `None` unless these are the very bytes that were sealed for this key.
+    pub(crate) fn open<'a>(key: &str, bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
+        let (fields, payload) = unseal(key, bytes)?;
+        let mut rest = fields.strip_prefix(&MAGIC)?;
+        let kind = rest.get_u8();
+        let kind = [Kind::Value, Kind::Absent, Kind::Lease, Kind::Pause]
+            .into_iter()
+            .find(|&known| known as u8 == kind)?;
+        let (nonce, codec, written, lifetime, generation) =
+            (rest.get_u128(), rest.get_u32(), rest.get_u64(), rest.get_u64(), rest.get_u128());
+        Some((Self { kind, nonce, codec, written, lifetime, generation }, payload))
+    }
+}
+
+/// Whether these bytes claim to be an outcome, and not a lease.
+pub(crate) fn is_outcome(bytes: &[u8]) -> bool {
+    bytes
+        .get(MAGIC.len())
+        .is_some_and(|&kind| kind == Kind::Value as u8 || kind == Kind::Absent as u8)
+}
+
+/// Follows a header's 56 bytes of fields with their checksum, and the payload.
+pub(crate) fn seal(key: &str, mut fields: Vec<u8>, payload: &[u8]) -> Bytes {
+    let checksum = checksum(key, &fields, payload);
+    fields.reserve_exact(CHECKSUM + payload.len());
+    fields.put_slice(&checksum);
+    fields.put_slice(payload);
+    fields.into()
+}
+
+/// The fields and the payload, if the checksum holds.
+pub(crate) fn unseal<'a>(key: &str, bytes: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
+    let (head, payload) = bytes.split_at_checked(HEAD)?;
+    let (fields, sum) = head.split_at(HEAD - CHECKSUM);
+    (sum == checksum(key, fields, payload)).then_some((fields, payload))
+}
+
+fn checksum(key: &str, fields: &[u8], payload: &[u8]) -> [u8; CHECKSUM] {
+    let parts = [fields, &(key.len() as u64).to_be_bytes(), key.as_bytes(), payload];
+    let mut buffer = [0; 512];
+    // Hashing a few blocks in one call takes a fifth less than feeding them to a hasher.
+    let hash = match buffer.get_mut(..parts.iter().map(|part| part.len()).sum()) {
+        Some(joined) => {
+            let mut rest = &mut *joined;
+            parts.iter().for_each(|part| rest.put_slice(part));
+            blake3::hash(joined)
+        }
+        None => parts
+            .iter()
+            .fold(&mut blake3::Hasher::new(), |hasher, part| hasher.update(part))
+            .finalize(),
+    };
+    *hash.as_bytes().first_chunk().expect("a hash has 32 bytes")
+}

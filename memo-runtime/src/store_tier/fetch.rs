@@ -1,0 +1,166 @@
+//! Getting each entry or else its lease, and the tokens.
+//!
+//! Most stores do that in one round trip. One that reads first is asked for leases in a second,
+//! and only for the entries that it lacks.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::engine::tier::{Lease, Question};
+use crate::rt::random::fill_randomly;
+use crate::store::gather::{Call, answer_all};
+use crate::store::op::{Expected, Op, Purpose, Reply};
+use crate::store_tier::envelope::{Header, Kind, is_outcome};
+use crate::store_tier::leases::{Held, Leases};
+use crate::store_tier::requests::Requests;
+use crate::store_tier::tokens::{Generation, Tokens};
+use crate::types::error::{Error, ErrorKind};
+
+pub(super) enum Fetched {
+    /// The store failed.
+    Unknown,
+    /// The entry's key holds this, and these are the tokens that a valid entry has.
+    Holds(Bytes, Generation),
+    Leased(Lease),
+}
+
+/// What is known of an entry's key.
+#[derive(Clone)]
+enum Slot {
+    /// It is empty, or the store has not said.
+    Unknown,
+    Holds(Bytes),
+    /// It was empty, and now holds this lease of ours, which has this nonce.
+    Leased(Bytes, u128),
+    Answered,
+}
+
+struct Fetch<'a> {
+    requests: &'a Requests,
+    questions: &'a [Question],
+    slots: Vec<Slot>,
+    tokens: Tokens,
+}
+
+/// The leases that a request may have been granted. If it fails or is dropped, they are given back.
+struct Offers<'a> {
+    leases: &'a Leases,
+    offers: Vec<(&'a str, Bytes, u128)>,
+}
+
+impl Drop for Offers<'_> {
+    fn drop(&mut self) {
+        if !self.offers.is_empty() {
+            let give_back = |(key, lease, _)| Op::swap(key, Some(lease), None, None);
+            self.leases.in_background(self.offers.drain(..).map(give_back).collect());
+        }
+    }
+}
+
+pub(super) async fn fetch(requests: &Requests, questions: &[Question]) -> Vec<Fetched> {
+    let mut fetch = Fetch::new(requests, questions);
+    if requests.store.reads_first() {
+        if fetch.look_up().await.is_ok() {
+            let _ = fetch.lease_missing().await;
+        }
+    } else if fetch.lease_missing().await.is_err_and(|error| error.kind() == ErrorKind::Refused) {
+        // A store that is full, or cannot save, may refuse leases and still answer reads.
+        let _ = fetch.look_up().await;
+    }
+    (0..questions.len()).map(|at| fetch.take(at).unwrap_or(Fetched::Unknown)).collect()
+}
+
+/// [`fetch`] for separate calls, on a store that reads first. A hit does not wait for the others'
+/// leases, and a call that gets no answer takes that for a failure.
+pub(super) async fn fetch_for_calls(requests: Arc<Requests>, calls: Vec<Call<Question, Fetched>>) {
+    let (questions, mut senders): (Vec<_>, Vec<_>) =
+        calls.into_iter().map(|(question, sender)| (question, Some(sender))).unzip();
+    let mut fetch = Fetch::new(&requests, &questions);
+    let mut ready = |fetch: &mut Fetch<'_>| {
+        let mut answers = Vec::with_capacity(senders.len());
+        for (at, sender) in senders.iter_mut().enumerate() {
+            answers.extend(fetch.take(at).and_then(|fetched| Some((sender.take()?, fetched))));
+        }
+        answers
+    };
+    if fetch.look_up().await.is_ok() {
+        answer_all(ready(&mut fetch)).await;
+        let _ = fetch.lease_missing().await;
+        answer_all(ready(&mut fetch)).await;
+    }
+}
+
+impl<'a> Fetch<'a> {
+    fn new(requests: &'a Requests, questions: &'a [Question]) -> Self {
+        let addresses = questions.iter().map(|question| &question.address);
+        let tokens = Tokens::for_entries(&requests.generation_key, addresses);
+        Self { requests, questions, slots: vec![Slot::Unknown; questions.len()], tokens }
+    }
+
+    /// Reads the entries and their tokens, and writes nothing.
+    async fn look_up(&mut self) -> Result<(), Error> {
+        let entries = self
+            .questions
+            .iter()
+            .map(|question| Op::get(&*question.address.key).copyable(is_outcome));
+        let ops: Vec<_> =
+            entries.chain(self.tokens.reads()).map(|op| op.with_purpose(Purpose::Lookup)).collect();
+        let mut replies = self.requests.execute(&ops).await?.into_iter();
+        for (slot, reply) in self.slots.iter_mut().zip(&mut replies) {
+            if let Reply::Value(Some(bytes)) = reply {
+                *slot = Slot::Holds(bytes);
+            }
+        }
+        self.tokens.learn(&ops[self.questions.len()..], replies);
+        Ok(())
+    }
+
+    /// Reads each entry and token that is not known yet, or else puts a lease or a token there.
+    async fn lease_missing(&mut self) -> Result<(), Error> {
+        let is_missing = |slot: &Slot| matches!(slot, Slot::Unknown);
+        let mut nonces = vec![[0; 16]; self.slots.iter().filter(|slot| is_missing(slot)).count()];
+        fill_randomly(nonces.as_flattened_mut());
+        let missing = self.questions.iter().zip(&self.slots).filter(|(_, slot)| is_missing(slot));
+        let offers = missing.zip(nonces).map(|((question, _), nonce)| {
+            let (key, nonce) = (&*question.address.key, u128::from_be_bytes(nonce));
+            (key, Header::with_nonce(Kind::Lease, nonce).seal(key, &[]), nonce)
+        });
+        let leases = &*self.requests.leases;
+        let mut offers = Offers { leases, offers: offers.collect() };
+        let entries = offers.offers.iter().map(|(key, lease, _)| {
+            Op::add(*key, lease.clone(), Some(leases.ttl)).copyable(is_outcome)
+        });
+        let ops: Vec<_> = entries.chain(self.tokens.adds()).collect();
+        let mut replies = self.requests.execute(&ops).await?.into_iter();
+        let token_ops = &ops[offers.offers.len()..];
+        let missing = self.slots.iter_mut().filter(|slot| is_missing(slot));
+        for ((slot, (_, offer, nonce)), reply) in
+            missing.zip(offers.offers.drain(..)).zip(&mut replies)
+        {
+            *slot = match reply {
+                // It finds its own lease if the request was retried.
+                Reply::Value(Some(bytes)) if bytes != offer => Slot::Holds(bytes),
+                _ => Slot::Leased(offer, nonce),
+            };
+        }
+        self.tokens.learn(token_ops, replies);
+        Ok(())
+    }
+
+    /// The answer to a question, once its key and its tokens are known, and only once.
+    fn take(&mut self, at: usize) -> Option<Fetched> {
+        if matches!(self.slots[at], Slot::Unknown | Slot::Answered) {
+            return None;
+        }
+        let (generation, question) = (self.tokens.generation(at)?, &self.questions[at]);
+        match std::mem::replace(&mut self.slots[at], Slot::Answered) {
+            Slot::Holds(bytes) => Some(Fetched::Holds(bytes, generation)),
+            Slot::Leased(lease, nonce) => {
+                let held = Held::new(question, Expected::Head(lease), nonce, generation);
+                Some(Fetched::Leased(self.requests.leases.keep(held)))
+            }
+            Slot::Unknown | Slot::Answered => None,
+        }
+    }
+}

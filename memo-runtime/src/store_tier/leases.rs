@@ -1,0 +1,215 @@
+//! The leases that this process holds: renewed while their loads run, and given back after.
+//!
+//! The lease on a missing entry stands in the entry's own key. The lease on replacing one
+//! stands in a key beside it, so that the old value can still be read. Either way the write is
+//! conditional on what the entry's key held, and so fails after an invalidation.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::codec::query_key::digest;
+use crate::engine::tier::{Ending, Lease, Lessor, Question};
+use crate::rt::sync::lock_std;
+use crate::store::handle::SharedStore;
+use crate::store::io;
+use crate::store::op::{Expected, HEAD, Op, Reply};
+use crate::store_tier::envelope::{Header, Kind};
+use crate::store_tier::tokens::Generation;
+
+/// The longest that a holder which has died delays others.
+pub(super) const LEASE_TTL: Duration = Duration::from_secs(3);
+const RENEWAL: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub(super) struct Held {
+    pub(super) key: Arc<str>,
+    /// What the entry's key holds: this lease, or the old entry.
+    pub(super) expected: Expected,
+    /// The lease's nonce, which the entry gets too.
+    pub(super) nonce: u128,
+    pub(super) beside: Option<Box<Beside>>,
+    pub(super) generation: Generation,
+    /// Whether the write replaces a value that other processes may take for fresh.
+    pub(super) announces: bool,
+    pub(super) is_renewed: bool,
+}
+
+#[derive(Clone)]
+pub(super) struct Beside {
+    pub(super) key: String,
+    pub(super) lease: Bytes,
+    /// How long the old entry was to stay, and how long to pause after a failure.
+    pub(super) keep: Option<Duration>,
+    pub(super) pause: Duration,
+}
+
+impl Beside {
+    /// Named for the old entry, so that it stands in the way of no later one.
+    pub(super) fn new(
+        key: &str,
+        old: &[u8],
+        nonce: u128,
+        keep: Option<Duration>,
+        pause: Duration,
+    ) -> Self {
+        let key = [key, ":lease:", &digest(&old[..old.len().min(HEAD)])[..16]].concat();
+        Self { lease: Header::with_nonce(Kind::Lease, nonce).seal(&key, &[]), key, keep, pause }
+    }
+
+    pub(super) fn release(&self) -> Op {
+        Op::swap(&*self.key, Some(self.lease.clone()), None, None)
+    }
+}
+
+impl Held {
+    pub(super) fn new(
+        question: &Question,
+        expected: Expected,
+        nonce: u128,
+        generation: Generation,
+    ) -> Self {
+        let (key, announces) = (question.address.key.clone(), question.forced);
+        Self { key, expected, nonce, beside: None, generation, announces, is_renewed: true }
+    }
+
+    /// Keeps the entry's key as it is for another lease time, and tells whether it still is.
+    pub(super) fn hold(&self, ttl: Duration) -> Op {
+        let keep =
+            self.beside.as_ref().map_or(Some(ttl), |beside| beside.keep.map(|keep| keep.max(ttl)));
+        Op::extend(&*self.key, self.expected.clone(), keep)
+    }
+
+    fn end(&self, ending: Ending) -> Vec<Op> {
+        let erase = Op::swap_if(&*self.key, self.expected.clone(), None, None);
+        match (self.beside.as_deref(), ending) {
+            (None, _) => vec![erase],
+            (Some(beside), Ending::Gone) => vec![erase, beside.release()],
+            (Some(Beside { key, lease, pause, .. }), Ending::Failed) if !pause.is_zero() => {
+                vec![Op::swap(
+                    &**key,
+                    Some(lease.clone()),
+                    Some(Header::new(Kind::Pause).seal(key, &[])),
+                    Some(*pause),
+                )]
+            }
+            (Some(beside), _) => vec![beside.release()],
+        }
+    }
+}
+
+pub(super) struct Leases {
+    store: SharedStore,
+    pub(super) ttl: Duration,
+    this: Weak<Self>,
+    table: Mutex<Table>,
+}
+
+#[derive(Default)]
+struct Table {
+    held: HashMap<u64, Held, foldhash::fast::RandomState>,
+    issued: u64,
+    is_renewing: bool,
+}
+
+impl Leases {
+    pub(super) fn new(store: SharedStore, ttl: Duration) -> Arc<Self> {
+        Arc::new_cyclic(|this| Self { store, ttl, this: this.clone(), table: Mutex::default() })
+    }
+
+    pub(super) fn keep(self: &Arc<Self>, held: Held) -> Lease {
+        let mut table = lock_std(&self.table);
+        table.issued += 1;
+        let id = table.issued;
+        table.held.insert(id, held);
+        if !std::mem::replace(&mut table.is_renewing, true) {
+            drop(table);
+            // On our own thread, as the body may be sync or may block its runtime.
+            io::spawn(renew(self.this.clone()));
+        }
+        Lease { id, lessor: self.clone() }
+    }
+
+    pub(super) fn get(&self, lease: &Lease) -> Option<Held> {
+        lock_std(&self.table).held.get(&lease.id).cloned()
+    }
+
+    /// For a lease that has ended in the store, or was never granted.
+    pub(super) fn forget(&self, lease: Lease) {
+        lock_std(&self.table).held.remove(&lease.id);
+    }
+
+    /// Runs operations whose failure only costs time.
+    pub(super) fn in_background(&self, ops: Vec<Op>) {
+        let store = self.store.clone();
+        self.store.in_background(async move { drop(store.execute(&ops).await) });
+    }
+
+    /// `None` once there are no leases, which ends the renewals.
+    fn renewals(&self) -> Option<Renewals> {
+        let mut table = lock_std(&self.table);
+        table.is_renewing = !table.held.is_empty();
+        let mut renewals = Renewals::default();
+        let Renewals { ops, tokens } = &mut renewals;
+        for (&id, held) in table.held.iter().filter(|(_, held)| held.is_renewed) {
+            let first = ops.len();
+            ops.extend(held.generation.keep(Some(Duration::ZERO)));
+            tokens.push((id, first..ops.len()));
+            ops.push(held.hold(self.ttl));
+            ops.extend(held.beside.iter().map(|beside| {
+                Op::extend(&*beside.key, Expected::head_of(&beside.lease), Some(self.ttl))
+            }));
+        }
+        table.held.shrink_to(64);
+        table.is_renewing.then_some(renewals)
+    }
+
+    /// A load that has lost a token cannot be stored, so nobody should wait for it.
+    async fn send(self: Arc<Self>, Renewals { ops, tokens }: Renewals) {
+        let Ok(replies) = self.store.execute(&ops).await else { return };
+        let mut releases = Vec::new();
+        for (id, places) in tokens {
+            if replies[places].contains(&Reply::Done(false))
+                && let Some(held) = lock_std(&self.table).held.get_mut(&id)
+            {
+                held.is_renewed = false;
+                releases.extend(held.end(Ending::Cancelled));
+            }
+        }
+        drop(self.store.execute(&releases).await);
+    }
+}
+
+#[derive(Default)]
+struct Renewals {
+    ops: Vec<Op>,
+    /// Each lease, and which of the operations are on its tokens.
+    tokens: Vec<(u64, Range<usize>)>,
+}
+
+async fn renew(leases: Weak<Leases>) {
+    loop {
+        tokio::time::sleep(RENEWAL).await;
+        let Some(leases) = leases.upgrade() else { return };
+        let Some(renewals) = leases.renewals() else { return };
+        io::spawn(leases.send(renewals));
+    }
+}
+
+impl Lessor for Leases {
+    fn set_renewed(&self, lease: u64, is_renewed: bool) {
+        if let Some(held) = lock_std(&self.table).held.get_mut(&lease) {
+            held.is_renewed = is_renewed;
+        }
+    }
+
+    fn end(&self, lease: u64, ending: Ending) {
+        let held = lock_std(&self.table).held.remove(&lease);
+        if let Some(held) = held {
+            self.in_background(held.end(ending));
+        }
+    }
+}

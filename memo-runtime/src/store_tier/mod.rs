@@ -1,0 +1,256 @@
+//! The shared tier: a cache's entries in a store, with one load for each key across processes.
+
+pub(crate) mod attachment;
+pub(crate) mod envelope;
+mod fetch;
+mod leases;
+mod read;
+mod requests;
+mod swap;
+pub(crate) mod tokens;
+mod write;
+
+use std::fmt::Display;
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+
+use crate::codec::error::CodecError;
+use crate::codec::interface::{Codec, Context, encode_verified};
+use crate::codec::query_key::QueryKey;
+use crate::context::Realm;
+use crate::context::events::log::Trouble;
+use crate::context::events::reporter::Reporter;
+use crate::context::tags::Tag;
+use crate::engine::shared::Shared;
+use crate::engine::tier::{
+    Address, Answer, Content, Lease, LocalCopies, Published, Question, Tier,
+};
+use crate::rt::random::random;
+use crate::store::gather::Gatherer;
+use crate::store::handle::SharedStore;
+use crate::store::notice::{Event, Notice, Subscriber};
+use crate::store::op::{HEAD, Op};
+use crate::store_tier::attachment::Attachment;
+use crate::store_tier::fetch::Fetched;
+use crate::store_tier::leases::{LEASE_TTL, Leases};
+use crate::store_tier::requests::Requests;
+use crate::store_tier::swap::Swap;
+use crate::types::error::Error;
+use crate::types::freshness::Freshness;
+use crate::types::outcome::Cacheable;
+use crate::types::stats::Stats;
+use crate::types::time::{NEVER, Nanos};
+
+/// A test's clock jumps, and renewals keep the system's time.
+const TEST_LEASE_TTL: Duration = Duration::from_secs(365 * 86_400);
+
+/// How keys and values become the store's.
+pub(crate) struct Coding<K, V> {
+    pub(crate) prefix: String,
+    pub(crate) key_of: fn(&str, &K) -> Result<QueryKey, CodecError>,
+    pub(crate) codec: Box<dyn Codec<V>>,
+    pub(crate) same: Option<fn(&V, &V) -> bool>,
+}
+
+impl<K, V: 'static> Coding<K, V> {
+    /// Fails unless the value would come back the same.
+    pub(crate) fn encode(&self, value: &V, context: &Context<'_>) -> Result<Vec<u8>, CodecError> {
+        let bytes = encode_verified(&*self.codec, self.same, value, context)?;
+        // A wrapper may add a few bytes to a value that is at the limit.
+        context.check_size(bytes.len().saturating_sub(HEAD))?;
+        Ok(bytes)
+    }
+}
+
+/// The options that bear on an entry in the store.
+pub(crate) struct Rules {
+    pub(crate) freshness: Freshness,
+    pub(crate) retry_after: Nanos,
+    pub(crate) waits_for_refresh: bool,
+}
+
+pub(crate) struct SharedTier<K, V> {
+    requests: Arc<Requests>,
+    fetches: Gatherer<Question, Fetched>,
+    swaps: Gatherer<Swap, bool>,
+    coding: Coding<K, V>,
+    rules: Rules,
+    local_ttl: Nanos,
+    realm: Arc<Realm>,
+    /// Marks the notices that it sends, which it need not hear.
+    id: u64,
+    copies: OnceLock<Weak<dyn LocalCopies>>,
+    undecodable: Trouble,
+    unstorable: Trouble,
+    _attachment: Arc<Attachment>,
+}
+
+/// A moment on both clocks, taken before a round trip so that what is derived from it errs early.
+#[derive(Clone, Copy)]
+struct Moment {
+    now: Nanos,
+    date: Nanos,
+    /// How long a copy of what is read or written from now on may be kept.
+    trusted_until: Nanos,
+}
+
+impl Moment {
+    /// The cache's own time at a date.
+    fn at(self, date: Nanos) -> Nanos {
+        if date == NEVER { NEVER } else { self.now.saturating_add(date.saturating_sub(self.date)) }
+    }
+}
+
+impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
+    pub(crate) fn new(
+        reporter: &Arc<Reporter>,
+        store: SharedStore,
+        coding: Coding<K, V>,
+        rules: Rules,
+        local_ttl: Nanos,
+    ) -> Arc<Self> {
+        let realm = &reporter.realm;
+        let lease_ttl = if realm.clock.is_system() { LEASE_TTL } else { TEST_LEASE_TTL };
+        let tier = Arc::new(Self {
+            _attachment: Attachment::of(&store, realm),
+            requests: Arc::new(Requests {
+                reporter: Arc::clone(reporter),
+                generation_key: generation_key(&coding.prefix).into(),
+                leases: Leases::new(store.clone(), lease_ttl),
+                errors: Trouble::default(),
+                store,
+            }),
+            fetches: Gatherer::new(true),
+            swaps: Gatherer::new(true),
+            coding,
+            rules,
+            local_ttl,
+            realm: Arc::clone(realm),
+            id: u64::from_be_bytes(random()),
+            copies: OnceLock::new(),
+            undecodable: Trouble::default(),
+            unstorable: Trouble::default(),
+        });
+        tier.requests.store.subscribe(Arc::downgrade(&tier) as Weak<Self>);
+        tier
+    }
+
+    pub(crate) fn for_engine(self: &Arc<Self>) -> Shared<K, V> {
+        Shared::new(self.clone(), self.local_ttl)
+    }
+
+    pub(crate) fn stand_behind(&self, copies: Weak<dyn LocalCopies>) {
+        self.copies.get_or_init(|| copies);
+    }
+
+    async fn moment(&self) -> Moment {
+        let is_trusted = self.local_ttl > 0 && self.requests.store.is_trusted(self.local_ttl).await;
+        let (now, date) = (self.realm.clock.now(), self.realm.clock.date());
+        Moment {
+            now,
+            date,
+            trusted_until: if is_trusted { now.saturating_add(self.local_ttl) } else { 0 },
+        }
+    }
+
+    /// The date until which a local copy can answer calls with no decision to make.
+    fn plainly_fresh_until(
+        &self,
+        is_value: bool,
+        expires: Nanos,
+        lifetime: Nanos,
+        date: Nanos,
+    ) -> Nanos {
+        let freshness = &self.rules.freshness;
+        match is_value && expires != NEVER {
+            // Hits on the copy do not slide the store's deadline.
+            true if freshness.sliding => expires.min(date.saturating_add(lifetime / 16)),
+            true => expires.saturating_sub(freshness.window(lifetime)),
+            false => expires,
+        }
+    }
+
+    fn warn(&self, trouble: &Trouble, what: &str, reason: impl Display) {
+        trouble.warn(&self.requests.reporter, None, what, &reason);
+    }
+}
+
+/// The key of the token of the cache with this prefix.
+pub(crate) fn generation_key(prefix: &str) -> String {
+    [prefix, "all"].concat()
+}
+
+/// A store's `ttl`.
+pub(crate) fn ttl_of(nanos: Nanos) -> Option<Duration> {
+    (nanos != NEVER).then(|| Duration::from_nanos(nanos))
+}
+
+impl<K: Cacheable, V: Cacheable> Tier<K, V> for SharedTier<K, V> {
+    fn locate(&self, key: &K) -> Option<Tag> {
+        let key = (self.coding.key_of)(&self.coding.prefix, key);
+        key.map(|key| key.as_str().into())
+            .inspect_err(|error| self.warn(&self.unstorable, "a key is kept in memory only", error))
+            .ok()
+    }
+
+    fn consult<'a>(&'a self, questions: &'a [Question]) -> BoxFuture<'a, Vec<Answer<V>>> {
+        Box::pin(self.read(questions))
+    }
+
+    fn publish<'a>(
+        &'a self,
+        outcomes: Vec<(Lease, Content<'a, V>)>,
+    ) -> BoxFuture<'a, Vec<Published>> {
+        Box::pin(self.write(outcomes))
+    }
+
+    fn get<'a>(&'a self, address: &'a Address) -> BoxFuture<'a, Option<Option<V>>> {
+        Box::pin(self.peek(address))
+    }
+
+    #[cfg(feature = "admin")]
+    fn glimpse<'a>(
+        &'a self,
+        address: &'a Address,
+    ) -> BoxFuture<'a, Result<Option<crate::engine::tier::Glimpse<V>>, Error>> {
+        Box::pin(self.inspect(address))
+    }
+
+    fn set<'a>(
+        &'a self,
+        address: &'a Address,
+        content: Content<'a, V>,
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(self.overwrite(address, content))
+    }
+
+    fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(async {
+            self.requests.execute(&[Op::delete(&*self.requests.generation_key)]).await?;
+            self.announce(Notice::Cache(&self.coding.prefix)).await
+        })
+    }
+
+    fn add_stats(&self, stats: &mut Stats) {
+        stats.breaker = self.requests.store.breaker();
+        stats.store_errors = self.requests.errors.count();
+        stats.undecodable = self.undecodable.count();
+        stats.unstorable = self.unstorable.count();
+    }
+}
+
+impl<K: Cacheable, V: Cacheable> Subscriber for SharedTier<K, V> {
+    fn on(&self, event: &Event<'_>) {
+        let Some(copies) = self.copies.get().and_then(Weak::upgrade) else { return };
+        match self.requests.store.notice_in(event, self.id) {
+            Some(Notice::Entry(key)) if key.starts_with(&self.coding.prefix) => {
+                copies.drop_copy(key)
+            }
+            Some(Notice::Cache(prefix)) if prefix == self.coding.prefix => copies.drop_copies(),
+            Some(Notice::Everything) => copies.drop_copies(),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,356 @@
+//! Deciding on what the store holds. Replacing an entry that is there takes one more round trip,
+//! for its lease.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::engine::tier::{Address, Answer, Found, Lease, Question};
+use crate::rt::random::random;
+use crate::store::op::{Expected, Op, Reply};
+use crate::store_tier::envelope::{Header, Kind, is_outcome};
+use crate::store_tier::fetch::{Fetched, fetch, fetch_for_calls};
+use crate::store_tier::leases::{Beside, Held};
+use crate::store_tier::tokens::{Generation, Tokens};
+use crate::store_tier::{Moment, SharedTier, ttl_of};
+use crate::types::error::Error;
+use crate::types::freshness::Verdict;
+use crate::types::outcome::Cacheable;
+use crate::types::time::{MILLISECOND, NEVER, Nanos};
+
+/// How long a value is kept in memory while someone refreshes it.
+const DURING_REFRESH: Nanos = 100 * MILLISECOND;
+
+/// An entry that is valid, decodes and may still be served.
+struct Usable<V> {
+    header: Header,
+    verdict: Verdict,
+    found: Found<Option<V>>,
+}
+
+enum Progress<V> {
+    Answered(Answer<V>),
+    /// The last round trip has two operations for it.
+    Replacing {
+        lease: Lease,
+        beside: Box<Beside>,
+        old: Option<(Verdict, Found<V>)>,
+        forced: bool,
+    },
+}
+
+impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
+    pub(super) async fn read(&self, questions: &[Question]) -> Vec<Answer<V>> {
+        let moment = self.moment().await;
+        let (mut only, mut many) = (None, Vec::new());
+        let alone = self.fetches.alone();
+        match questions {
+            [question] if alone.is_none() && self.requests.store.gathers() => {
+                let fetched = self.fetches.join(question.clone(), || {
+                    let requests = Arc::clone(&self.requests);
+                    |calls| fetch_for_calls(requests, calls)
+                });
+                only = Some(
+                    fetched
+                        .answer_unless_stuck(self.requests.store.deadline())
+                        .await
+                        .unwrap_or(Fetched::Unknown),
+                );
+            }
+            _ => many = Box::pin(fetch(&self.requests, questions)).await,
+        }
+
+        drop(alone);
+
+        // Ages are judged once the reply is here, however long it took.
+        let elapsed = self.realm.clock.now().saturating_sub(moment.now);
+        let moment = Moment { now: moment.now + elapsed, date: moment.date + elapsed, ..moment };
+        let (mut second, mut slides, mut replacing) = (Vec::new(), Vec::new(), Vec::new());
+        let mut answers = Vec::with_capacity(questions.len());
+        for (question, fetched) in questions.iter().zip(only.into_iter().chain(many)) {
+            let progress = match fetched {
+                Fetched::Holds(bytes, generation) => {
+                    self.examine(question, &bytes, generation, moment, (&mut second, &mut slides))
+                }
+                Fetched::Leased(lease) => Progress::Answered(Answer::Load(lease, None)),
+                Fetched::Unknown => Progress::Answered(Answer::Unknown),
+            };
+            match progress {
+                Progress::Answered(answer) => answers.push(answer),
+                Progress::Replacing { lease, beside, old, forced } => {
+                    replacing.push((answers.len(), lease, beside, old, forced));
+                    answers.push(Answer::Unknown);
+                }
+            }
+        }
+
+        second.append(&mut slides);
+        if !second.is_empty() {
+            let mut replies =
+                Box::pin(self.requests.execute(&second)).await.unwrap_or_default().into_iter();
+            for (at, lease, beside, old, forced) in replacing {
+                answers[at] = self.contend(
+                    lease,
+                    &beside,
+                    old,
+                    forced,
+                    (replies.next(), replies.next()),
+                    moment,
+                );
+            }
+        }
+        answers
+    }
+
+    /// Decides on what an entry's key held, and adds to the last round trip.
+    fn examine(
+        &self,
+        question: &Question,
+        bytes: &Bytes,
+        generation: Generation,
+        moment: Moment,
+        (second, slides): (&mut Vec<Op>, &mut Vec<Op>),
+    ) -> Progress<V> {
+        let key = &*question.address.key;
+        let opened = Header::open(key, bytes);
+        if let Some((Header { kind: Kind::Lease, nonce, .. }, _)) = opened {
+            return Progress::Answered(Answer::Busy(Some(nonce), None));
+        }
+        let usable = self
+            .usable(key, opened, generation.digest, moment)
+            .filter(|usable| question.optional || usable.found.value.is_some());
+        let mut old = None;
+        let (mut keep, mut pause) = (Some(Duration::ZERO), 0);
+        if let Some(Usable { header, verdict, found }) = usable {
+            let is_served = match verdict {
+                Verdict::Ageing(probability) => self.realm.draw() >= probability,
+                verdict => verdict == Verdict::Fresh,
+            };
+            if is_served && !question.forced {
+                let payload = opened.map_or(&[][..], |(_, payload)| payload);
+                slides.extend(self.slide(key, bytes, header, payload, &generation, moment));
+                return Progress::Answered(Answer::Hit(found));
+            }
+            let left = if found.dies == NEVER { NEVER } else { found.dies - moment.now };
+            (keep, pause) = (ttl_of(left), self.rules.retry_after.min(left));
+            let Found { value, stale, dies, keep_until } = found;
+            old = value.map(|value| (verdict, Found { value, stale, dies, keep_until }));
+        }
+        let nonce = u128::from_be_bytes(random());
+        let beside = Box::new(Beside::new(key, bytes, nonce, keep, Duration::from_nanos(pause)));
+        let held = Held::new(question, Expected::head_of(bytes), nonce, generation);
+        let mut held = Held { beside: Some(beside.clone()), ..held };
+        // In this order, so that a refresh which has just ended is seen by one or the other.
+        second.extend([
+            Op::add(&*beside.key, beside.lease.clone(), Some(self.requests.leases.ttl)),
+            held.hold(self.requests.leases.ttl),
+        ]);
+        // Renewals need only keep the old entry from expiring under the lease.
+        held.beside.iter_mut().for_each(|beside| beside.keep = beside.keep.map(|_| Duration::ZERO));
+        Progress::Replacing {
+            lease: self.requests.leases.keep(held),
+            beside,
+            old,
+            forced: question.forced,
+        }
+    }
+
+    /// Reads the replies to the lease's two operations, which are missing if the store failed.
+    fn contend(
+        &self,
+        lease: Lease,
+        beside: &Beside,
+        old: Option<(Verdict, Found<V>)>,
+        forced: bool,
+        replies: (Option<Reply>, Option<Reply>),
+        moment: Moment,
+    ) -> Answer<V> {
+        let (verdict, old) = old
+            .filter(|_| !forced)
+            .map_or((Verdict::Dead, None), |(verdict, old)| (verdict, Some(old)));
+        let serve = |old: Found<V>, keep: Nanos| {
+            let until = if old.stale {
+                old.dies
+            } else {
+                old.dies.saturating_sub(self.rules.freshness.grace())
+            };
+            Found {
+                keep_until: moment.trusted_until.min(until).min(moment.now.saturating_add(keep)),
+                ..old
+            }
+        };
+        let hit = |Found { value, stale, dies, keep_until }| {
+            Answer::Hit(Found { value: Some(value), stale, dies, keep_until })
+        };
+        let can_serve = matches!(verdict, Verdict::Ageing(_) | Verdict::Stale);
+        let (holder, bytes) = match replies {
+            (Some(Reply::Value(None)), Some(Reply::Done(true))) => {
+                return match old {
+                    Some(old) if can_serve => Answer::Refresh(lease, serve(old, DURING_REFRESH)),
+                    old => Answer::Load(lease, old),
+                };
+            }
+            (Some(Reply::Value(Some(bytes))), Some(Reply::Done(true))) => {
+                self.requests.leases.forget(lease);
+                (Header::open(&beside.key, &bytes).map(|(header, _)| header), bytes)
+            }
+            // The store has failed. The write will try to replace the old value, or else remove it.
+            (None, _) if forced => return Answer::Load(lease, None),
+            // The entry has changed, or the store has failed. This call came before either.
+            (first, _) => {
+                return match old.filter(|_| can_serve) {
+                    Some(old) => hit(serve(old, 0)),
+                    None if first.is_some() => Answer::Busy(None, None),
+                    None => Answer::Unknown,
+                };
+            }
+        };
+        match (holder, old) {
+            (Some(Header { kind: Kind::Lease, nonce, .. }), old) => {
+                match old.filter(|_| can_serve).map(|old| serve(old, DURING_REFRESH)) {
+                    Some(old) if !(old.stale && self.rules.waits_for_refresh) => hit(old),
+                    old => Answer::Busy(Some(nonce), old),
+                }
+            }
+            (Some(Header { kind: Kind::Pause, .. }), Some(old)) => {
+                hit(serve(old, DURING_REFRESH.min(self.rules.retry_after)))
+            }
+            // A pause is for callers who have a value.
+            _ => {
+                self.requests.leases.in_background(vec![Op::swap(
+                    &*beside.key,
+                    Some(bytes),
+                    None,
+                    None,
+                )]);
+                Answer::Busy(None, None)
+            }
+        }
+    }
+
+    fn usable(
+        &self,
+        key: &str,
+        opened: Option<(Header, &[u8])>,
+        generation: u128,
+        moment: Moment,
+    ) -> Option<Usable<V>> {
+        let undecodable = |reason: &dyn std::fmt::Display| {
+            self.warn(&self.undecodable, "an entry in the store is taken for a miss", reason)
+        };
+        let Some((header, payload)) =
+            opened.filter(|(header, _)| matches!(header.kind, Kind::Value | Kind::Absent))
+        else {
+            undecodable(&"it is damaged, or of another format");
+            return None;
+        };
+        let (freshness, is_value) = (&self.rules.freshness, header.kind == Kind::Value);
+        // This process may have been given a shorter lifetime than the writer, or have a
+        // clock that is behind the writer's.
+        let lifetime =
+            header.lifetime.min(if is_value { freshness.ttl } else { freshness.negative_ttl });
+        let expires = if lifetime == NEVER {
+            NEVER
+        } else {
+            header.written.min(moment.date).saturating_add(lifetime)
+        };
+        let verdict = match freshness.judge(expires, lifetime, moment.date) {
+            verdict if is_value => verdict,
+            _ if moment.date < expires => Verdict::Fresh,
+            _ => Verdict::Dead,
+        };
+        if verdict == Verdict::Dead || header.generation != generation {
+            return None;
+        }
+        if is_value && header.codec != self.coding.codec.id() {
+            undecodable(&"it was written with another codec");
+            return None;
+        }
+        let value = is_value
+            .then(|| self.coding.codec.decode(payload, &self.requests.store.context(key)))
+            .transpose();
+        let found = Found {
+            value: value.inspect_err(|error| undecodable(error)).ok()?,
+            stale: moment.date >= expires,
+            dies: moment.at(expires.saturating_add(if is_value { freshness.grace() } else { 0 })),
+            keep_until: moment.trusted_until.min(moment.at(self.plainly_fresh_until(
+                is_value,
+                expires,
+                lifetime,
+                moment.date,
+            ))),
+        };
+        Some(Usable { header: Header { lifetime, ..header }, verdict, found })
+    }
+
+    /// Restarts a sliding lifetime, once a part of it has passed that is worth a write.
+    fn slide(
+        &self,
+        key: &str,
+        bytes: &Bytes,
+        header: Header,
+        payload: &[u8],
+        generation: &Generation,
+        moment: Moment,
+    ) -> Vec<Op> {
+        let is_due = moment.date.saturating_sub(header.written) >= header.lifetime / 16;
+        if !self.rules.freshness.sliding || header.kind != Kind::Value || !is_due {
+            return Vec::new();
+        }
+        let ttl = ttl_of(header.lifetime.saturating_add(self.rules.freshness.grace()));
+        let new = Header { written: moment.date, ..header }.seal(key, payload);
+        generation
+            .keep(ttl)
+            .chain([Op::swap_if(key, Expected::head_of(bytes), Some(new), ttl)])
+            .collect()
+    }
+
+    pub(super) async fn peek(&self, address: &Address) -> Option<Option<V>> {
+        let (key, moment) = (&*address.key, self.untrusted_moment());
+        let (bytes, generation) =
+            self.get_with_tokens(address, Op::get(key).copyable(is_outcome)).await.ok()??;
+        let usable = match Header::open(key, &bytes) {
+            Some((Header { kind: Kind::Lease, .. }, _)) => None,
+            opened => self.usable(key, opened, generation.digest, moment),
+        }?;
+        (usable.verdict != Verdict::Fallback).then_some(usable.found.value)
+    }
+
+    #[cfg(feature = "admin")]
+    pub(super) async fn inspect(
+        &self,
+        address: &Address,
+    ) -> Result<Option<crate::engine::tier::Glimpse<V>>, Error> {
+        let (key, moment) = (&*address.key, self.untrusted_moment());
+        let Some((bytes, generation)) = self.get_with_tokens(address, Op::get(key)).await? else {
+            return Ok(None);
+        };
+        let usable = Header::open(key, &bytes)
+            .filter(|_| is_outcome(&bytes))
+            .and_then(|opened| self.usable(key, Some(opened), opened.0.generation, moment));
+        Ok(usable.map(|Usable { header, found, .. }| crate::engine::tier::Glimpse {
+            value: found.value,
+            expires: moment.at(header.written.min(moment.date).saturating_add(header.lifetime)),
+            is_verified: header.generation == generation.digest,
+        }))
+    }
+
+    fn untrusted_moment(&self) -> Moment {
+        Moment { now: self.realm.clock.now(), date: self.realm.clock.date(), trusted_until: 0 }
+    }
+
+    /// What `get` finds in an entry's key, and the entry's tokens. `None` if any is missing.
+    async fn get_with_tokens(
+        &self,
+        address: &Address,
+        get: Op,
+    ) -> Result<Option<(Bytes, Generation)>, Error> {
+        let mut tokens = Tokens::for_entries(&self.requests.generation_key, [address].into_iter());
+        let ops: Vec<_> = [get].into_iter().chain(tokens.reads()).collect();
+        let mut replies = self.requests.execute(&ops).await?.into_iter();
+        let bytes = replies.next().and_then(|reply| reply.into_value().ok()?);
+        tokens.learn(&ops[1..], replies);
+        Ok(bytes.zip(tokens.generation(0)))
+    }
+}

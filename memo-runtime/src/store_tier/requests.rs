@@ -1,0 +1,32 @@
+//! A cache's way to its store: the part that is the same for every type of key and value.
+
+use std::sync::Arc;
+
+use crate::context::events::event::EventKind;
+use crate::context::events::log::Trouble;
+use crate::context::events::reporter::Reporter;
+use crate::store::handle::SharedStore;
+use crate::store::op::{Op, Reply};
+use crate::store_tier::leases::Leases;
+use crate::types::error::Error;
+
+pub(super) struct Requests {
+    pub(super) store: SharedStore,
+    pub(super) reporter: Arc<Reporter>,
+    /// The key of the token that `invalidate_all` deletes.
+    pub(super) generation_key: Arc<str>,
+    pub(super) leases: Arc<Leases>,
+    pub(super) errors: Trouble,
+}
+
+impl Requests {
+    /// Counts and reports a failure.
+    pub(super) async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
+        self.store.execute(ops).await.inspect_err(|error| self.failed(error))
+    }
+
+    pub(super) fn failed(&self, error: &Error) {
+        self.errors.warn(&self.reporter, None, "a request to the store failed", error);
+        self.reporter.report(None, EventKind::StoreError(error));
+    }
+}

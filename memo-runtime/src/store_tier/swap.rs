@@ -1,0 +1,67 @@
+//! Putting entries in the place of their leases.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use foldhash::fast::RandomState;
+
+use crate::store::gather::{Call, answer_all};
+use crate::store::op::{Op, Purpose, Reply};
+use crate::store_tier::leases::Held;
+use crate::store_tier::requests::Requests;
+use crate::store_tier::tokens;
+
+/// A lease, and the entry that is to take its place. Without one, the key is left empty.
+#[derive(Clone)]
+pub(super) struct Swap {
+    pub(super) held: Held,
+    pub(super) entry: Option<Bytes>,
+    pub(super) ttl: Option<Duration>,
+}
+
+/// One round trip, which also makes each token last as long as its entries do. Tells for each swap
+/// whether its lease and its tokens still stood. `None` if the store fails.
+pub(super) async fn swap_all(requests: &Requests, swaps: &[Swap]) -> Option<Vec<bool>> {
+    let mut ops: Vec<_> = swaps.iter().map(Swap::op).collect();
+    let (mut places, mut kept) = (HashMap::<_, _, RandomState>::default(), Vec::new());
+    for Swap { held, ttl, .. } in swaps {
+        for token in held.generation.tokens.iter() {
+            let at = *places
+                .entry(token)
+                .or_insert_with(|| (kept.push((token, *ttl)), kept.len() - 1).1);
+            kept[at].1 = kept[at].1.zip(*ttl).map(|(longest, own)| longest.max(own));
+        }
+    }
+    ops.extend(kept.into_iter().map(|((key, token), ttl)| tokens::keep(key, token, ttl)));
+    ops.extend(swaps.iter().filter_map(|swap| Some(swap.held.beside.as_ref()?.release())));
+
+    let replies = requests.execute(&ops).await.ok()?;
+    let (of_swaps, of_tokens) = replies.split_at(swaps.len());
+    let all_stand = of_tokens[..places.len()].iter().all(is_yes);
+    let stood = |(swap, reply): (&Swap, &Reply)| {
+        let stands = |token| is_yes(&of_tokens[places[token]]);
+        is_yes(reply) && (all_stand || swap.held.generation.tokens.iter().all(stands))
+    };
+    Some(swaps.iter().zip(of_swaps).map(stood).collect())
+}
+
+/// [`swap_all`] for separate calls. One that gets no answer takes that for a failure.
+pub(super) async fn swap_for_calls(requests: Arc<Requests>, calls: Vec<Call<Swap, bool>>) {
+    let (swaps, senders): (Vec<_>, Vec<_>) = calls.into_iter().unzip();
+    let stood = swap_all(&requests, &swaps).await.unwrap_or_default();
+    answer_all(senders.into_iter().zip(stood).collect()).await;
+}
+
+fn is_yes(reply: &Reply) -> bool {
+    *reply == Reply::Done(true)
+}
+
+impl Swap {
+    fn op(&self) -> Op {
+        let Self { held, entry, ttl } = self;
+        Op::swap_if(&*held.key, held.expected.clone(), entry.clone(), *ttl)
+            .with_purpose(Purpose::Entry)
+    }
+}

@@ -1,0 +1,12 @@
+//! Errors, outcomes, keys, statistics and the rules of freshness. They depend on nothing else here.
+
+pub(crate) mod batched;
+pub(crate) mod error;
+pub(crate) mod error_rules;
+pub(crate) mod freshness;
+pub(crate) mod key;
+pub(crate) mod outcome;
+pub(crate) mod paths;
+pub(crate) mod removal;
+pub(crate) mod stats;
+pub(crate) mod time;
