@@ -52,10 +52,10 @@ impl Plan<'_> {
     }
 
     /// A check of the runtime's, whose error underlines `at`.
-    pub(super) fn gate(&self, at: Span, value: &TokenStream, check: &str) -> TokenStream {
-        let (private, check) =
-            (self.private(), format_ident!("{check}", span = Span::mixed_site().located_at(at)));
-        code_at!(at=> (&&#private::Gate(#value)).#check().resolved())
+    pub(super) fn check(&self, at: Span, value: &TokenStream, method: &str) -> TokenStream {
+        let (private, method) =
+            (self.private(), format_ident!("{method}", span = Span::mixed_site().located_at(at)));
+        code_at!(at=> (&&#private::Check(#value)).#method().resolved())
     }
 
     fn returns(&self) -> TokenStream {
@@ -65,18 +65,18 @@ impl Plan<'_> {
         let mut returns = match self.batch {
             Some(_) => {
                 let map = self.map();
-                self.gate(value, &code!(#map.one_key()), "cacheable")
+                self.check(value, &code!(#map.one_key()), "cacheable")
             }
             None if self.options.get("cache").is_some() => {
-                self.gate(types::name_span(ty), &code!((#probe, cache)), "outcome_of")
+                self.check(types::name_span(ty), &code!((#probe, cache)), "outcome_of")
             }
-            None => self.gate(value, &code!((&&&&#probe).returns()), "cacheable"),
+            None => self.check(value, &code!((&&&&#probe).returns()), "cacheable"),
         };
         let needs_error = ["negative_if", "share_error", "load_timeout", "stale_if_error"];
         if let Some(Entry { name, .. }) =
             self.options.0.iter().find(|entry| needs_error.iter().any(|name| entry.name == name))
         {
-            returns = self.gate(name.span(), &returns, "fallible");
+            returns = self.check(name.span(), &returns, "fallible");
         }
         returns
     }
@@ -84,7 +84,7 @@ impl Plan<'_> {
     /// Names the map that a batch returns.
     pub(super) fn map(&self) -> TokenStream {
         let (private, ty) = (self.private(), &self.function.returns);
-        self.gate(types::name_span(ty), &code!(#private::Probe::<#ty>::new()), "batched")
+        self.check(types::name_span(ty), &code!(#private::Probe::<#ty>::new()), "batched")
     }
 
     /// Calls that compile only if the return type suits the options.
@@ -141,7 +141,7 @@ impl Plan<'_> {
     pub(super) fn engine(&self, key_type: &TokenStream, is_handle: bool) -> TokenStream {
         let private = self.private();
         if let Some(entry) = self.options.get("cache") {
-            return self.gate(entry.name.span(), &code!((#key_type, cache)), "engine_for");
+            return self.check(entry.name.span(), &code!((#key_type, cache)), "engine_for");
         }
         let pairing = self.pairing(is_handle);
         let of_store = |entry: &&Entry| entry.name == "version" || entry.name == "local_ttl";

@@ -54,9 +54,9 @@ pub(super) fn handle(
 fn recorded(plan: &Plan<'_>) -> TokenStream {
     let (private, ty) = (plan.private(), &plan.function.returns);
     let recorded =
-        plan.gate(types::name_span(ty), &code!(#private::Probe::<#ty>::new()), "recorded");
-    let recorded = plan.gate(types::name_span(types::value_of(ty)), &recorded, "recordable");
-    plan.gate(types::name_span(ty), &recorded, "refusing")
+        plan.check(types::name_span(ty), &code!(#private::Probe::<#ty>::new()), "recorded");
+    let recorded = plan.check(types::name_span(types::value_of(ty)), &recorded, "recordable");
+    plan.check(types::name_span(ty), &recorded, "refusing")
 }
 
 fn records(plan: &Plan<'_>, key_type: &TokenStream, is_handle: bool) -> TokenStream {
@@ -83,7 +83,7 @@ fn arguments(plan: &Plan<'_>, once: &Once<'_>) -> TokenStream {
     if plan.options.get("store").is_some() {
         let part = |binding: &&Binding| {
             let local = &binding.local;
-            plan.gate(binding.name.span(), &code!(&#local), "fingerprinted")
+            plan.check(binding.name.span(), &code!(&#local), "fingerprinted")
         };
         let parts = nested(once.compared.iter().map(part).collect());
         return code!(#runtime::__if_store!({ #private::fingerprint(&#parts) } else { #private::compared(()) }));

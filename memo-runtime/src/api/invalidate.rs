@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::context::Realm;
+use crate::context::Context;
 use crate::rt::executor::block_on;
 use crate::types::error::Error;
 
@@ -33,13 +33,13 @@ use crate::types::error::Error;
 ///
 /// See [`Error`].
 pub async fn invalidate_tag(tag: impl AsRef<str>) -> Result<(), Error> {
-    in_realm(&Realm::current(), tag.as_ref()).await
+    invalidate_tag_in(&Context::current(), tag.as_ref()).await
 }
 
-pub(crate) async fn in_realm(realm: &Arc<Realm>, tag: &str) -> Result<(), Error> {
-    let _purge = realm.tags.invalidate(tag);
+pub(crate) async fn invalidate_tag_in(context: &Arc<Context>, tag: &str) -> Result<(), Error> {
+    let _purge = context.tags.invalidate(tag);
     #[cfg(feature = "store")]
-    crate::store_tier::attachment::invalidate_tag(realm, tag).await?;
+    crate::store_tier::attachment::invalidate_tag(context, tag).await?;
     Ok(())
 }
 

@@ -19,14 +19,14 @@
 
 use std::collections::BTreeMap;
 
-use crate::context::Realm;
+use crate::context::Context;
 use crate::types::stats::Stats;
 
 pub use crate::context::registry::AnyCache;
 
 /// Every cache, in the order of their names.
 pub fn caches() -> Vec<AnyCache> {
-    Realm::current().caches.by_name()
+    Context::current().caches.by_name()
 }
 
 /// The sum of the caches' [`Stats`] for each [namespace](AnyCache::namespace).

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::{Either, select};
 
-use crate::context::Realm;
+use crate::context::Context;
 use crate::rt::executor;
 use crate::rt::pending::Counts;
 
@@ -28,26 +28,26 @@ use crate::rt::pending::Counts;
 ///
 /// What was still running at the deadline, or a last checkpoint failed.
 pub async fn shutdown(deadline: Duration) -> Result<(), Unfinished> {
-    let realm = Realm::current();
+    let context = Context::current();
     let finished = async {
         // Once at the start too, in case the deadline comes first.
         #[cfg(feature = "snapshot")]
-        if realm.pending.counts() != Counts::default() {
-            realm.checkpoints.save_all(&realm.pending);
+        if context.pending.counts() != Counts::default() {
+            context.checkpoints.save_all(&context.pending);
         }
-        realm.pending.idle().await;
+        context.pending.idle().await;
         #[cfg(feature = "snapshot")]
         {
-            realm.checkpoints.save_all(&realm.pending);
-            realm.pending.idle().await;
+            context.checkpoints.save_all(&context.pending);
+            context.pending.idle().await;
         }
     };
     let [loads, once_runs, writes] = match select(pin!(finished), executor::sleep(deadline)).await {
         Either::Left(_) => Counts::default(),
-        Either::Right(_) => realm.pending.counts(),
+        Either::Right(_) => context.pending.counts(),
     };
     #[cfg(feature = "snapshot")]
-    let writes = writes + realm.checkpoints.failures();
+    let writes = writes + context.checkpoints.failures();
     if loads + once_runs + writes == 0 {
         Ok(())
     } else {

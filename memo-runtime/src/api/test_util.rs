@@ -6,7 +6,7 @@ use std::fmt;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use crate::context::Realm;
+use crate::context::Context;
 use crate::context::scope::{self, Entered, ScopeState};
 use crate::rt::clock::{Clock, TestClock};
 use crate::rt::type_map::TypeMap;
@@ -71,13 +71,13 @@ impl Scope {
 
     fn with(seed: u64, bypass: bool) -> Self {
         let clock = Arc::new(TestClock::new());
-        let realm = Realm {
+        let context = Context {
             clock: Clock::Test(Arc::clone(&clock)),
             seeded: Some(Mutex::new(fastrand::Rng::with_seed(seed))),
-            ..Realm::default()
+            ..Context::default()
         };
         let state = ScopeState {
-            realm: Arc::new(realm),
+            context: Arc::new(context),
             caches: TypeMap::new(),
             pairs: TypeMap::new(),
             bypass,

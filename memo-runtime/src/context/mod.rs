@@ -1,6 +1,6 @@
 //! What a set of caches has in common: a clock, randomness, tags, observers and pending work.
 //!
-//! A process has one realm. Each test scope has another.
+//! A process has one context. Each test scope has another.
 
 pub(crate) mod events;
 pub(crate) mod registry;
@@ -20,7 +20,7 @@ use crate::rt::pending::Pending;
 use crate::rt::sync::lock_std;
 
 #[derive(Default)]
-pub(crate) struct Realm {
+pub(crate) struct Context {
     pub(crate) clock: Clock,
     /// Absent outside tests, where each thread draws from a generator of its own.
     pub(crate) seeded: Option<std::sync::Mutex<fastrand::Rng>>,
@@ -34,13 +34,13 @@ pub(crate) struct Realm {
     pub(crate) checkpoints: crate::ops::snapshot::checkpoints::Schedule,
 }
 
-impl Realm {
-    /// The realm of a cache that is made now.
+impl Context {
+    /// The context of a cache that is made now.
     pub(crate) fn current() -> Arc<Self> {
-        static PROCESS: LazyLock<Arc<Realm>> = LazyLock::new(Arc::default);
+        static PROCESS: LazyLock<Arc<Context>> = LazyLock::new(Arc::default);
         #[cfg(any(test, feature = "test-util"))]
         if let Some(scope) = crate::context::scope::current() {
-            return Arc::clone(&scope.realm);
+            return Arc::clone(&scope.context);
         }
         Arc::clone(&PROCESS)
     }

@@ -1,4 +1,4 @@
-//! The list of the caches in a realm, with their types erased.
+//! The list of the caches in a context, with their types erased.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use futures_util::future::BoxFuture;
 
-use crate::context::Realm;
+use crate::context::Context;
 use crate::context::events::reporter::Reporter;
 use crate::rt::sync::lock_std;
 use crate::types::error::Error;
@@ -68,38 +68,38 @@ pub(crate) trait Registered: Send + Sync {
     fn capacity(&self) -> u64;
     fn stats(&self) -> Stats;
     fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>>;
-    /// Catches up with the realm's observers.
+    /// Catches up with the context's observers.
     fn rewire(&self);
     #[cfg(feature = "admin")]
     fn inspection(&self) -> &dyn crate::engine::inspect::Inspection;
 }
 
-/// The caches of a realm, by their ids.
+/// The caches of a context, by their ids.
 #[derive(Default)]
 pub(crate) struct Registry(Mutex<BTreeMap<u64, Weak<dyn Registered>>>);
 
-/// A cache's place in its realm's registry, which it gives up when this is dropped.
+/// A cache's place in its context's registry, which it gives up when this is dropped.
 pub(crate) struct Registration {
-    realm: Arc<Realm>,
+    context: Arc<Context>,
     id: u64,
 }
 
 impl Registration {
-    pub(crate) fn new(realm: Arc<Realm>) -> Self {
+    pub(crate) fn new(context: Arc<Context>) -> Self {
         static IDS: AtomicU64 = AtomicU64::new(0);
-        Self { realm, id: IDS.fetch_add(1, Ordering::Relaxed) }
+        Self { context, id: IDS.fetch_add(1, Ordering::Relaxed) }
     }
 
     /// Enters the cache, which must be whole by now: an observer that is added later finds it.
     pub(crate) fn complete(&self, cache: &Arc<impl Registered + 'static>) {
-        lock_std(&self.realm.caches.0).insert(self.id, Arc::downgrade(cache) as Weak<_>);
+        lock_std(&self.context.caches.0).insert(self.id, Arc::downgrade(cache) as Weak<_>);
         cache.rewire();
     }
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        lock_std(&self.realm.caches.0).remove(&self.id);
+        lock_std(&self.context.caches.0).remove(&self.id);
     }
 }
 

@@ -5,12 +5,12 @@ use std::marker::PhantomData;
 use std::pin::pin;
 use std::sync::Arc;
 
-use crate::context::Realm;
+use crate::context::Context;
 use crate::rt::sync::thread_local;
 use crate::rt::type_map::TypeMap;
 
 pub(crate) struct ScopeState {
-    pub(crate) realm: Arc<Realm>,
+    pub(crate) context: Arc<Context>,
     /// This scope's copy of each annotated function's cache.
     pub(crate) caches: TypeMap<usize>,
     /// What several sites have in common: a function and its handle their cache, and all

@@ -1,4 +1,4 @@
-//! Invalidation by tag, across all the caches of a realm.
+//! Invalidation by tag, across all the caches of a context.
 
 use std::sync::{Arc, Weak};
 

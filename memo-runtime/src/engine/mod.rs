@@ -35,7 +35,7 @@ use std::time::Duration;
 use foldhash::quality::SeedableRandomState;
 use futures_util::future::BoxFuture;
 
-use crate::context::Realm;
+use crate::context::Context;
 use crate::context::events::reporter::Reporter;
 use crate::context::registry::{Registered, Registration};
 #[cfg(any(feature = "admin", feature = "snapshot"))]
@@ -99,7 +99,7 @@ pub struct Engine<K, V> {
     /// How entries in memory age. With a store they have no windows: see [`remote`].
     local: Freshness,
     config: Config<K, V>,
-    realm: Arc<Realm>,
+    realm: Arc<Context>,
     this: Weak<Self>,
     /// Whether the realm's tag registry knows of this cache.
     tagged: AtomicBool,
@@ -135,7 +135,7 @@ type Shard<'a, K, V> = crate::memory::shard::Shard<'a, K, V, Loads<K, V>>;
 
 impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     pub(crate) fn new(config: Config<K, V>, memory: memory::Config<K, V>) -> Arc<Self> {
-        let realm = Arc::clone(&config.reporter.realm);
+        let realm = Arc::clone(&config.reporter.context);
         let freshness = config.freshness.in_memory(config.shared.is_some());
         let counts_hits = freshness.sliding || memory.logs_hits() || config.hot_keys.is_some();
         let horizon = if counts_hits || !realm.clock.is_system() {

@@ -3,12 +3,12 @@
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::{Pin, pin};
-use std::task::{Context, Poll};
+use std::task::{self, Poll};
 use std::time::Duration;
 
 use tokio::sync::oneshot;
 
-use crate::context::Realm;
+use crate::context::Context;
 use crate::context::events::span::LoadSpan;
 use crate::flight::cycles::{Dependency, LoadId};
 use crate::rt::executor::{self, BoxFuture};
@@ -74,7 +74,7 @@ impl Supervisor {
     fn poll<R>(
         &mut self,
         body: Pin<&mut dyn Future<Output = R>>,
-        cx: &mut Context<'_>,
+        cx: &mut task::Context<'_>,
     ) -> Poll<Result<R, Interrupted>> {
         match (self.run_blocking(|| body.poll(cx))?, self.limit.zip(self.timer.as_mut())) {
             (Poll::Ready(output), _) => Poll::Ready(Ok(output)),
@@ -87,7 +87,7 @@ impl Supervisor {
 }
 
 /// Runs a load as a task that a shutdown waits for.
-pub(super) fn spawn(realm: &Realm, task: BoxFuture<()>) {
+pub(super) fn spawn(realm: &Context, task: BoxFuture<()>) {
     executor::spawn(Box::pin(realm.pending.track(Work::Load, task)));
 }
 
@@ -99,7 +99,7 @@ pub(super) struct Detached<T> {
 }
 
 impl<T: Send + 'static> Detached<T> {
-    pub(super) fn spawn(realm: &Realm, load: LoadId, task: BoxFuture<Result<T, Panic>>) -> Self {
+    pub(super) fn spawn(realm: &Context, load: LoadId, task: BoxFuture<Result<T, Panic>>) -> Self {
         let (sender, result) = oneshot::channel();
         let detached = Self { result, _dependency: Dependency::on(load) };
         spawn(realm, Box::pin(async move { drop(sender.send(task.await)) }));

@@ -1,7 +1,7 @@
 //! Checks of types that give one error each, however much code depends on the result.
 //!
-//! Generated code calls `(&&Gate(value)).check().resolved()`. Where the types fit, method
-//! resolution finds the impl for `&Gate`. Otherwise it finds the one for `Gate`, whose bound
+//! Generated code calls `(&&Check(value)).method().resolved()`. Where the types fit, method
+//! resolution finds the impl for `&Check`. Otherwise it finds the one for `Check`, whose bound
 //! fails in our words and whose result has no known type. Once it has reported an error,
 //! the compiler says nothing about code that uses such a value.
 
@@ -14,7 +14,7 @@ use crate::types::batched::Batched;
 use crate::types::outcome::{Cacheable, Outcome};
 
 /// What is checked.
-pub struct Gate<T>(pub T);
+pub struct Check<T>(pub T);
 
 /// Makes the compiler settle a type at once.
 pub trait Resolved: Sized {
@@ -27,21 +27,21 @@ pub trait Resolved: Sized {
 
 impl<T> Resolved for T {}
 
-macro_rules! gate {
+macro_rules! check {
     (
-        $method:ident, $open:ident, $closed:ident;
-        [$($open_generics:tt)*] $open_type:ty => $output:ty, |$value:pat_param| $body:expr;
+        $method:ident, $passes:ident, $fails:ident;
+        [$($passes_generics:tt)*] $passes_type:ty => $output:ty, |$value:pat_param| $body:expr;
         [$($generics:tt)*] [$($parameters:ident),*] $type:ty where $checked:ty: $bound:path
     ) => {
         /// The types fit.
-        pub trait $open {
+        pub trait $passes {
             /// What the check tells.
             type Output;
             /// Passes.
             fn $method(&self) -> Self::Output;
         }
 
-        impl<$($open_generics)*> $open for &Gate<$open_type> {
+        impl<$($passes_generics)*> $passes for &Check<$passes_type> {
             type Output = $output;
 
             #[inline]
@@ -52,7 +52,7 @@ macro_rules! gate {
         }
 
         /// They do not.
-        pub trait $closed<$($parameters),*> {
+        pub trait $fails<$($parameters),*> {
             /// Never compiles.
             fn $method<Unknown>(&self) -> Unknown
             where
@@ -62,11 +62,11 @@ macro_rules! gate {
             }
         }
 
-        impl<$($generics)*> $closed<$($parameters),*> for Gate<$type> {}
+        impl<$($generics)*> $fails<$($parameters),*> for Check<$type> {}
     };
 }
 
-gate! {
+check! {
     cacheable, IsCacheable, NotCacheable;
     [R, V: Cacheable, E] Returns<R, V, E> => Returns<R, V, E>, |returns| returns;
     [R, V, E] [V] Returns<R, V, E> where V: Cacheable
@@ -80,19 +80,19 @@ gate! {
 )]
 pub trait Fallible {}
 
-gate! {
+check! {
     fallible, IsFallible, NotFallible;
     [T, V, E] Returns<Result<T, E>, V, E> => Returns<Result<T, E>, V, E>, |returns| returns;
     [R, V, E] [R] Returns<R, V, E> where R: Fallible
 }
 
-gate! {
+check! {
     batched, IsBatched, NotBatched;
     [R: Batched] Probe<R> => Map<R>, |_| Map::NEW;
     [R] [R] Probe<R> where R: Batched
 }
 
-gate! {
+check! {
     outcome_of, IsOutcome, NotOutcome;
     ['a, R: Outcome<V, E>, K, V, E] (Probe<R>, &'a Cache<K, V, E>) => Returns<R, V, E>, |_| Returns::NEW;
     ['a, R, K, V, E] [R, V, E] (Probe<R>, &'a Cache<K, V, E>) where R: Outcome<V, E>
@@ -106,32 +106,32 @@ gate! {
 )]
 pub trait Fits<K> {}
 
-gate! {
+check! {
     engine_for, KeyFits, KeyDiffers;
     ['a, K, V, E] (PhantomData<K>, &'a Cache<K, V, E>) => EngineRef<'a, K, V>, |(_, cache)| EngineRef::Borrowed(&cache.engine);
     ['a, Own, K, V, E] [Own, K] (PhantomData<Own>, &'a Cache<K, V, E>) where Own: Fits<K>
 }
 
-gate! {
+check! {
     recorded, IsRecorded, NotRecorded;
     [V, E] Probe<Result<V, E>> => Recorded<V, E>, |_| Recorded(PhantomData);
     [R] [R] Probe<R> where R: OnceResult
 }
 
-gate! {
+check! {
     recordable, IsRecordable, NotRecordable;
     [V: Cacheable, E] Recorded<V, E> => Recorded<V, E>, |recorded| recorded;
     [V, E] [V] Recorded<V, E> where V: Cacheable
 }
 
-gate! {
+check! {
     refusing, CanRefuse, CannotRefuse;
     [V, E: Refuses] Recorded<V, E> => Recorded<V, E>, |recorded| recorded;
     [V, E] [E] Recorded<V, E> where E: Refuses
 }
 
 #[cfg(feature = "store")]
-gate! {
+check! {
     fingerprinted, IsFingerprinted, NotFingerprinted;
     ['a, A: serde::Serialize + ?Sized] &'a A => &'a A, |argument| argument;
     ['a, A] [A] &'a A where A: super::Fingerprinted

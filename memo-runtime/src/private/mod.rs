@@ -23,7 +23,7 @@ pub use std::vec::Vec;
 
 pub use arguments::*;
 pub use batch::*;
-pub use checks::Gate;
+pub use checks::Check;
 #[cfg(any(feature = "admin", feature = "snapshot"))]
 pub use forms::*;
 pub use instance::*;
@@ -77,7 +77,7 @@ pub fn is_forced<K, V>(engine: &Engine<K, V>) -> bool {
     crate::api::forced::take(engine)
 }
 
-/// Generated code reaches the engine through these, so that after a closed gate there is no
+/// Generated code reaches the engine through these, so that after a failed check there is no
 /// type for the compiler to say more about.
 impl<R: Outcome<V, E>, V: Cacheable, E> Returns<R, V, E> {
     /// The cache of the instantiation that the closure `marker` belongs to.

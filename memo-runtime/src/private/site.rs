@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::erased::Erased;
 use crate::api::cache::builder::CacheBuilder;
-use crate::context::Realm;
+use crate::context::Context;
 use crate::engine::{Engine, EngineRef};
 use crate::rt::sync::lock_std;
 use crate::rt::type_map::TypeMap;
@@ -149,8 +149,9 @@ fn build<K: Cacheable, V: Cacheable, E>(
     let place = builder.unchosen_place();
     let engine = builder.into_engine().unwrap_or_else(|error| panic!("{path}: {error}"));
     assert!(
-        place
-            .is_none_or(|place| lock_std(&Realm::current().paths).insert((path.to_owned(), place))),
+        place.is_none_or(
+            |place| lock_std(&Context::current().paths).insert((path.to_owned(), place))
+        ),
         "{path}: another function or instantiation has the same path, so they would share entries in a store; give functions a `name`, and pass a named function in place of a closure"
     );
     engine

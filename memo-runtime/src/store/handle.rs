@@ -345,7 +345,7 @@ impl SharedStore {
 
     /// Runs a write that no caller waits for. A shutdown does.
     pub(crate) fn in_background(&self, write: impl Future<Output = ()> + Send + 'static) {
-        io::spawn(self.base.realm.pending.track(Work::Write, write));
+        io::spawn(self.base.context.pending.track(Work::Write, write));
     }
 
     /// The same for its clones and wrappers, and for no other store that is alive.

@@ -1,4 +1,4 @@
-//! The stores that a realm's tags reach, and the notices about tags that come from them.
+//! The stores that a context's tags reach, and the notices about tags that come from them.
 
 use std::any::TypeId;
 use std::sync::{Arc, Mutex, Weak};
@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, Weak};
 use futures_util::future::join_all;
 
 use crate::codec::query_key::QueryKey;
-use crate::context::Realm;
+use crate::context::Context;
 use crate::rt::random::random;
 use crate::rt::sync::lock_std;
 use crate::rt::type_map::TypeMap;
@@ -16,26 +16,26 @@ use crate::store::notice::{Event, Notice, Subscriber};
 use crate::store_tier::tokens::tag_key;
 use crate::types::error::Error;
 
-/// A store that caches of one realm use. It lasts as long as they do.
+/// A store that caches of one context use. It lasts as long as they do.
 pub(super) struct Attachment {
     store: SharedStore,
-    realm: Arc<Realm>,
+    context: Arc<Context>,
     id: u64,
 }
 
 static ATTACHMENTS: Mutex<Vec<Weak<Attachment>>> = Mutex::new(Vec::new());
 
-fn attachments(realm: &Arc<Realm>) -> Vec<Arc<Attachment>> {
+fn attachments(context: &Arc<Context>) -> Vec<Arc<Attachment>> {
     let all = lock_std(&ATTACHMENTS).clone();
-    all.iter().filter_map(Weak::upgrade).filter(|own| Arc::ptr_eq(&own.realm, realm)).collect()
+    all.iter().filter_map(Weak::upgrade).filter(|own| Arc::ptr_eq(&own.context, context)).collect()
 }
 
 impl Attachment {
-    pub(super) fn of(store: &SharedStore, realm: &Arc<Realm>) -> Arc<Self> {
-        attachments(realm).into_iter().find(|own| own.store.is_same(store)).unwrap_or_else(|| {
+    pub(super) fn of(store: &SharedStore, context: &Arc<Context>) -> Arc<Self> {
+        attachments(context).into_iter().find(|own| own.store.is_same(store)).unwrap_or_else(|| {
             let new = Arc::new(Self {
                 store: store.clone(),
-                realm: Arc::clone(realm),
+                context: Arc::clone(context),
                 id: u64::from_be_bytes(random()),
             });
             store.subscribe(Arc::downgrade(&new) as Weak<Self>);
@@ -50,7 +50,7 @@ impl Attachment {
 impl Subscriber for Attachment {
     fn on(&self, event: &Event<'_>) {
         if let Some(Notice::Tag(tag)) = self.store.notice_in(event, self.id) {
-            self.realm.tags.invalidate(tag);
+            self.context.tags.invalidate(tag);
         }
     }
 }
@@ -82,11 +82,11 @@ impl AsStore for StoreSite {
 }
 
 /// Tries every store, and returns the first error.
-pub(crate) async fn invalidate_tag(realm: &Arc<Realm>, tag: &str) -> Result<(), Error> {
+pub(crate) async fn invalidate_tag(context: &Arc<Context>, tag: &str) -> Result<(), Error> {
     let declared: Vec<_> = inventory::iter::<StoreSite>()
-        .map(|site| Ok(Attachment::of(&site.to_store()?, realm)))
+        .map(|site| Ok(Attachment::of(&site.to_store()?, context)))
         .collect();
-    let attachments = attachments(realm);
+    let attachments = attachments(context);
     let results =
         join_all(attachments.iter().map(|own| own.store.invalidate_tag_as(tag, own.id))).await;
     results.into_iter().chain(declared.into_iter().map(|opened| opened.map(drop))).collect()

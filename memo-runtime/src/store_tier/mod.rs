@@ -17,9 +17,9 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 
 use crate::codec::error::CodecError;
-use crate::codec::interface::{Codec, Context, encode_verified};
+use crate::codec::interface::{Codec, encode_verified};
 use crate::codec::query_key::QueryKey;
-use crate::context::Realm;
+use crate::context::Context;
 use crate::context::events::log::Trouble;
 use crate::context::events::reporter::Reporter;
 use crate::context::tags::Tag;
@@ -56,7 +56,11 @@ pub(crate) struct Coding<K, V> {
 
 impl<K, V: 'static> Coding<K, V> {
     /// Fails unless the value would come back the same.
-    pub(crate) fn encode(&self, value: &V, context: &Context<'_>) -> Result<Vec<u8>, CodecError> {
+    pub(crate) fn encode(
+        &self,
+        value: &V,
+        context: &crate::codec::interface::Context<'_>,
+    ) -> Result<Vec<u8>, CodecError> {
         let bytes = encode_verified(&*self.codec, self.same, value, context)?;
         // A wrapper may add a few bytes to a value that is at the limit.
         context.check_size(bytes.len().saturating_sub(HEAD))?;
@@ -78,7 +82,7 @@ pub(crate) struct SharedTier<K, V> {
     coding: Coding<K, V>,
     rules: Rules,
     local_ttl: Nanos,
-    realm: Arc<Realm>,
+    context: Arc<Context>,
     /// Marks the notices that it sends, which it need not hear.
     id: u64,
     copies: OnceLock<Weak<dyn LocalCopies>>,
@@ -111,10 +115,10 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         rules: Rules,
         local_ttl: Nanos,
     ) -> Arc<Self> {
-        let realm = &reporter.realm;
-        let lease_ttl = if realm.clock.is_system() { LEASE_TTL } else { TEST_LEASE_TTL };
+        let context = &reporter.context;
+        let lease_ttl = if context.clock.is_system() { LEASE_TTL } else { TEST_LEASE_TTL };
         let tier = Arc::new(Self {
-            _attachment: Attachment::of(&store, realm),
+            _attachment: Attachment::of(&store, context),
             requests: Arc::new(Requests {
                 reporter: Arc::clone(reporter),
                 generation_key: generation_key(&coding.prefix).into(),
@@ -127,7 +131,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             coding,
             rules,
             local_ttl,
-            realm: Arc::clone(realm),
+            context: Arc::clone(context),
             id: u64::from_be_bytes(random()),
             copies: OnceLock::new(),
             undecodable: Trouble::default(),
@@ -147,7 +151,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
 
     async fn moment(&self) -> Moment {
         let is_trusted = self.local_ttl > 0 && self.requests.store.is_trusted(self.local_ttl).await;
-        let (now, date) = (self.realm.clock.now(), self.realm.clock.date());
+        let (now, date) = (self.context.clock.now(), self.context.clock.date());
         Moment {
             now,
             date,

@@ -64,7 +64,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         drop(alone);
 
         // Ages are judged once the reply is here, however long it took.
-        let elapsed = self.realm.clock.now().saturating_sub(moment.now);
+        let elapsed = self.context.clock.now().saturating_sub(moment.now);
         let moment = Moment { now: moment.now + elapsed, date: moment.date + elapsed, ..moment };
         let (mut second, mut slides, mut replacing) = (Vec::new(), Vec::new(), Vec::new());
         let mut answers = Vec::with_capacity(questions.len());
@@ -124,7 +124,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         let (mut keep, mut pause) = (Some(Duration::ZERO), 0);
         if let Some(Usable { header, verdict, found }) = usable {
             let is_served = match verdict {
-                Verdict::Ageing(probability) => self.realm.draw() >= probability,
+                Verdict::Ageing(probability) => self.context.draw() >= probability,
                 verdict => verdict == Verdict::Fresh,
             };
             if is_served && !question.forced {
@@ -337,7 +337,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     }
 
     fn untrusted_moment(&self) -> Moment {
-        Moment { now: self.realm.clock.now(), date: self.realm.clock.date(), trusted_until: 0 }
+        Moment { now: self.context.clock.now(), date: self.context.clock.date(), trusted_until: 0 }
     }
 
     /// What `get` finds in an entry's key, and the entry's tokens. `None` if any is missing.

@@ -388,7 +388,7 @@ impl<K: Cacheable, V: Cacheable, E> CacheBuilder<K, V, E> {
             doorkeeper: settings.doorkeeper,
             on_remove: self.on_remove,
             grace: freshness.in_memory(settings.store).grace(),
-            clock: reporter.realm.clock.clone(),
+            clock: reporter.context.clock.clone(),
             watcher: reporter.clone(),
         };
         let config = engine::Config {

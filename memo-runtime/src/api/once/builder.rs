@@ -12,7 +12,7 @@ use crate::api::once::ledger::Arguments;
 use crate::api::once::memory::InMemory;
 use crate::api::once::rules::{OnAbandoned, Rules};
 use crate::api::once::{Once, Records};
-use crate::context::Realm;
+use crate::context::Context;
 use crate::types::error::ConfigError;
 use crate::types::outcome::Cacheable;
 use crate::types::time::{NEVER, nanos};
@@ -169,10 +169,10 @@ impl<K: Cacheable + Hash + Eq, A, V: Cacheable> OnceBuilder<K, A, V> {
             return Ok(Records {
                 ledger: crate::api::once::stored::Stored::new(self.name, store, coding, rules),
                 wait,
-                realm: Realm::current(),
+                context: Context::current(),
             });
         }
-        Ok(Records { ledger: InMemory::new(rules), wait, realm: Realm::current() })
+        Ok(Records { ledger: InMemory::new(rules), wait, context: Context::current() })
     }
 }
 

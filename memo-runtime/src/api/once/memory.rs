@@ -13,7 +13,7 @@ use tokio::sync::watch;
 use crate::api::once::error::OnceError;
 use crate::api::once::ledger::{Arguments, Asking, Begun, Ledger, OnceState, Permit};
 use crate::api::once::rules::{OnAbandoned, Rules};
-use crate::context::Realm;
+use crate::context::Context;
 use crate::rt::clock::Clock;
 use crate::rt::housekeeper::{Alarm, Chore};
 use crate::rt::sync::lock_std;
@@ -68,7 +68,7 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable> InMemory<K, V> {
                 ended: 0,
             }),
             rules,
-            clock: Realm::current().clock.clone(),
+            clock: Context::current().clock.clone(),
             alarm: Alarm::new(this.clone()),
             this: this.clone(),
         })

@@ -25,7 +25,7 @@ use tokio::sync::oneshot;
 use crate::api::once::builder::OnceBuilder;
 use crate::api::once::error::OnceError;
 use crate::api::once::ledger::{Arguments, Begun, Ledger, OnceState, Permit};
-use crate::context::Realm;
+use crate::context::Context;
 use crate::rt::executor::{self, block_on};
 use crate::rt::pending::Work;
 use crate::types::outcome::Cacheable;
@@ -57,7 +57,7 @@ pub struct Once<K, A, V> {
 pub struct Records<K, V> {
     ledger: Arc<dyn Ledger<K, V>>,
     wait: Duration,
-    realm: Arc<Realm>,
+    context: Arc<Context>,
 }
 
 impl<K, A, V> Once<K, A, V> {
@@ -132,7 +132,7 @@ impl<K: Cacheable, V: Cacheable> Records<K, V> {
             Either::Right(permit) => permit,
         };
         let (sender, receiver) = oneshot::channel();
-        executor::spawn_anywhere(Box::pin(self.realm.pending.track(Work::Once, async move {
+        executor::spawn_anywhere(Box::pin(self.context.pending.track(Work::Once, async move {
             permit.start();
             let ended = AssertUnwindSafe(body).catch_unwind().await;
             let ending = ended.as_ref().ok().map(|result| result.as_ref().ok().cloned());
@@ -158,7 +158,7 @@ impl<K: Cacheable, V: Cacheable> Records<K, V> {
     ) -> Result<V, E> {
         let (_working, mut permit) = match block_on(self.admit(key, arguments))? {
             Either::Left(value) => return Ok(value),
-            Either::Right(permit) => (self.realm.pending.begin(Work::Once), permit),
+            Either::Right(permit) => (self.context.pending.begin(Work::Once), permit),
         };
         permit.start();
         let result = body();
@@ -194,7 +194,11 @@ impl<K: Cacheable, V: Cacheable> Records<K, V> {
 
 impl<K, V> Clone for Records<K, V> {
     fn clone(&self) -> Self {
-        Self { ledger: Arc::clone(&self.ledger), wait: self.wait, realm: Arc::clone(&self.realm) }
+        Self {
+            ledger: Arc::clone(&self.ledger),
+            wait: self.wait,
+            context: Arc::clone(&self.context),
+        }
     }
 }
 

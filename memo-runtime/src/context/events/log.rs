@@ -31,7 +31,7 @@ impl Trouble {
         what: &str,
         reason: &dyn Display,
     ) {
-        let (count, now) = (self.count.fetch_add(1, Relaxed) + 1, cache.realm.clock.now());
+        let (count, now) = (self.count.fetch_add(1, Relaxed) + 1, cache.context.clock.now());
         let quieten = |until| (until <= now).then(|| now.saturating_add(PERIOD));
         if self.quiet_until.fetch_update(Relaxed, Relaxed, quieten).is_ok() {
             let key = key.map(tracing::field::display);

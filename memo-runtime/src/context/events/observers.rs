@@ -1,4 +1,4 @@
-//! The observers that are installed in a realm.
+//! The observers that are installed in a context.
 
 use std::sync::{Arc, PoisonError, RwLock};
 
@@ -55,7 +55,7 @@ pub(crate) struct Added {
     pub(crate) spans: bool,
 }
 
-/// The observers of a realm.
+/// The observers of a context.
 #[derive(Default)]
 pub(crate) struct Observers(pub(crate) RwLock<Arc<[Added]>>);
 

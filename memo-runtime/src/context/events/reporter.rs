@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::context::Realm;
+use crate::context::Context;
 use crate::context::events::event::{Event, EventKind, KeyDigest};
 use crate::context::events::span::LoadSpan;
 use crate::memory::Watcher;
@@ -26,7 +26,7 @@ pub(crate) fn is_observing() -> bool {
 pub(crate) struct Reporter {
     pub(crate) name: String,
     pub(crate) namespace: String,
-    pub(crate) realm: Arc<Realm>,
+    pub(crate) context: Arc<Context>,
     is_observed: AtomicBool,
     has_spans: AtomicBool,
     #[cfg(feature = "tracing")]
@@ -38,7 +38,7 @@ impl Reporter {
         Arc::new(Self {
             name,
             namespace,
-            realm: Realm::current(),
+            context: Context::current(),
             is_observed: AtomicBool::new(false),
             has_spans: AtomicBool::new(false),
             #[cfg(feature = "tracing")]
@@ -46,10 +46,10 @@ impl Reporter {
         })
     }
 
-    /// Catches up with the realm's observers, and tells `hits` whether any wants those. They
+    /// Catches up with the context's observers, and tells `hits` whether any wants those. They
     /// cannot change meanwhile, so an older answer never overwrites a newer one.
     pub(crate) fn rewire(&self, hits: &dyn Fn(bool)) {
-        let all = self.realm.observers.read();
+        let all = self.context.observers.read();
         self.is_observed.store(!all.is_empty(), Relaxed);
         self.has_spans.store(all.iter().any(|added| added.spans), Relaxed);
         hits(all.iter().any(|added| added.hits));
@@ -69,7 +69,7 @@ impl Reporter {
             return;
         }
         let event = Event { cache: &self.name, namespace: &self.namespace, key, kind };
-        let all = Arc::clone(&self.realm.observers.read());
+        let all = Arc::clone(&self.context.observers.read());
         for added in all.iter().filter(|added| added.hits || !matches!(kind, EventKind::Hit { .. }))
         {
             let _ = catch_unwind(AssertUnwindSafe(|| added.observer.on_event(&event)));

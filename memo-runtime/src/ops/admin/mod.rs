@@ -38,7 +38,7 @@ use std::sync::Arc;
 use axum::Router;
 use axum::http::request::Parts;
 
-use crate::context::Realm;
+use crate::context::Context;
 
 type Authorizer = dyn Fn(&Parts, Access) -> bool + Send + Sync;
 
@@ -46,7 +46,7 @@ type Authorizer = dyn Fn(&Parts, Access) -> bool + Send + Sync;
 #[derive(Clone)]
 #[must_use]
 pub struct Admin {
-    realm: Arc<Realm>,
+    context: Arc<Context>,
     authorizer: Option<Arc<Authorizer>>,
 }
 
@@ -65,7 +65,7 @@ pub enum Access {
 impl Admin {
     /// Routes that refuse whatever changes or reveals data.
     pub fn new() -> Self {
-        Self { realm: Realm::current(), authorizer: None }
+        Self { context: Context::current(), authorizer: None }
     }
 
     /// Decides on each request that changes or reveals data. It is not asked about the page and

@@ -74,7 +74,7 @@ impl Fields {
 
 impl Admin {
     fn survey(&self) -> stats::Survey {
-        self.realm.caches.by_name().into_iter().map(|cache| (cache.stats(), cache)).collect()
+        self.context.caches.by_name().into_iter().map(|cache| (cache.stats(), cache)).collect()
     }
 
     fn allow(&self, request: &Parts, access: Access) -> Result<(), Refusal> {
@@ -88,7 +88,7 @@ impl Admin {
 
     fn find(&self, fields: &Fields) -> Result<Vec<AnyCache>, Refusal> {
         let (name, namespace) = (fields.need("cache")?, fields.get("namespace"));
-        let mut caches = self.realm.caches.by_name();
+        let mut caches = self.context.caches.by_name();
         caches.retain(|cache| {
             cache.name() == name && namespace.is_none_or(|wanted| cache.namespace() == wanted)
         });
@@ -192,7 +192,7 @@ async fn invalidate(State(admin): State<Admin>, request: Request) -> Answer {
         if fields.0.len() > 1 {
             return Err(Refusal::bad_request("`tag` stands alone: it reaches every cache"));
         }
-        crate::api::invalidate::in_realm(&admin.realm, tag).await?;
+        crate::api::invalidate::invalidate_tag_in(&admin.context, tag).await?;
         return Ok(Json(json!({ "invalidated": "tag" })));
     }
     let caches = admin.find(&fields)?;

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, PoisonError};
 
-use crate::context::Realm;
+use crate::context::Context;
 use crate::context::events::observers::{Added, Observer};
 
 /// Installs an observer for every cache, present and future.
@@ -14,7 +14,8 @@ pub fn add(observer: impl Observer) -> Installed {
 
 pub(super) fn install(observer: Arc<dyn Observer>, spans: bool) -> Installed {
     static IDS: AtomicU64 = AtomicU64::new(0);
-    let installed = Installed { realm: Realm::current(), id: IDS.fetch_add(1, Ordering::Relaxed) };
+    let installed =
+        Installed { context: Context::current(), id: IDS.fetch_add(1, Ordering::Relaxed) };
     let added = Added { id: installed.id, hits: observer.wants_hits(), spans, observer };
     installed.change(|all| all.push(added));
     installed
@@ -23,7 +24,7 @@ pub(super) fn install(observer: Arc<dyn Observer>, spans: bool) -> Installed {
 /// An observer that was installed. Dropping this leaves it there.
 #[derive(Clone)]
 pub struct Installed {
-    realm: Arc<Realm>,
+    context: Arc<Context>,
     id: u64,
 }
 
@@ -34,12 +35,12 @@ impl Installed {
     }
 
     fn change(&self, change: impl FnOnce(&mut Vec<Added>)) {
-        let mut current = self.realm.observers.0.write().unwrap_or_else(PoisonError::into_inner);
+        let mut current = self.context.observers.0.write().unwrap_or_else(PoisonError::into_inner);
         let mut all = current.to_vec();
         change(&mut all);
         let _dropped_after_the_lock = std::mem::replace(&mut *current, all.into());
         drop(current);
-        self.realm.caches.all().iter().for_each(|cache| cache.rewire());
+        self.context.caches.all().iter().for_each(|cache| cache.rewire());
     }
 }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use metrics::{Label, Unit, counter, gauge, histogram};
 
-use crate::context::Realm;
+use crate::context::Context;
 use crate::context::events::event::{Event, EventKind};
 use crate::context::events::observers::Observer;
 use crate::ops::observe::installed::{Installed, install};
@@ -62,7 +62,7 @@ impl Metrics {
         );
         metrics::describe_histogram!(DURATIONS, Unit::Seconds, "How long bodies ran");
         let exporter = Arc::new_cyclic(|this: &Weak<Exporter>| Exporter {
-            realm: Arc::downgrade(&Realm::current()),
+            context: Arc::downgrade(&Context::current()),
             period: nanos(period).max(100 * MILLISECOND),
             alarm: Alarm::new(this.clone()),
             sent: Mutex::default(),
@@ -89,7 +89,7 @@ impl fmt::Debug for Metrics {
 }
 
 struct Exporter {
-    realm: Weak<Realm>,
+    context: Weak<Context>,
     period: Nanos,
     alarm: Alarm,
     /// By the cache's id.
@@ -107,9 +107,9 @@ impl Exporter {
     }
 
     fn publish(&self) {
-        let Some(realm) = self.realm.upgrade() else { return };
+        let Some(context) = self.context.upgrade() else { return };
         // Before the lock, as it can run users' `on_remove`.
-        let caches = realm.caches.all();
+        let caches = context.caches.all();
         let stats: Vec<_> = caches.iter().map(|cache| cache.stats()).collect();
 
         let mut sent = lock_std(&self.sent);
@@ -130,7 +130,7 @@ impl Exporter {
             *sizes.entry(sent.labels.clone()).or_default() += &stats;
         }
         // Not by `caches`: a publication beside this one may have seen a newer cache.
-        sent.retain(|&id, _| realm.caches.is_alive(id));
+        sent.retain(|&id, _| context.caches.is_alive(id));
         for (labels, stats) in sizes {
             for figure in GAUGES {
                 gauge!(gauge_name(figure.name), labels.iter()).set((figure.read)(&stats) as f64);

@@ -37,13 +37,13 @@ impl Checkpoints {
         period: Duration,
     ) -> io::Result<Self> {
         let (sender, requests) = mpsc::channel();
-        let (has_failed, realm) =
-            (Arc::<AtomicBool>::default(), Arc::clone(&source.reporter().realm));
+        let (has_failed, context) =
+            (Arc::<AtomicBool>::default(), Arc::clone(&source.reporter().context));
         let line = Arc::new(Line { requests: sender, has_failed: Arc::clone(&has_failed) });
         let thread = std::thread::Builder::new().name("memo-checkpoints".into());
         let thread = thread
             .spawn(move || keep_saving(&snapshot, &*source, period, &requests, &has_failed))?;
-        let mut all = lock_std(&realm.checkpoints.0);
+        let mut all = lock_std(&context.checkpoints.0);
         all.retain(|other| other.strong_count() > 0);
         all.push(Arc::downgrade(&line));
         Ok(Self { line: Some(line), thread: Some(thread) })
@@ -88,7 +88,7 @@ impl fmt::Debug for Checkpoints {
     }
 }
 
-/// The checkpoints of a realm.
+/// The checkpoints of a context.
 #[derive(Default)]
 pub(crate) struct Schedule(Mutex<Vec<Weak<Line>>>);
 

@@ -97,7 +97,7 @@ impl<K: Cacheable, V: Cacheable> Source for Typed<K, V> {
 
     fn export(&self) -> (Nanos, Vec<Portable<Vec<u8>>>, u64) {
         // The date first, so that a pause between the two makes deadlines earlier.
-        let clock = &self.reporter().realm.clock;
+        let clock = &self.reporter().context.clock;
         let moment = Moment { date: clock.date(), now: clock.now() };
         let (entries, skipped) = self.engine.export(&self.portage(), moment);
         (moment.date, entries, skipped)
@@ -105,7 +105,7 @@ impl<K: Cacheable, V: Cacheable> Source for Typed<K, V> {
 
     fn import(&self, mut contents: Contents<'_>) -> Result<Moved, SnapshotError> {
         // A date that has been set back gives no entry more time than it had.
-        let clock = &self.reporter().realm.clock;
+        let clock = &self.reporter().context.clock;
         let moment = Moment { now: clock.now(), date: clock.date().max(contents.head.date) };
         let (portage, mut arrivals, mut all) = (self.portage(), Vec::new(), 0);
         let other_types =

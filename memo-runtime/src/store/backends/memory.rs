@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::context::Realm;
+use crate::context::Context;
 use crate::rt::clock::Clock;
 use crate::rt::housekeeper::{Alarm, Chore};
 use crate::rt::sync::lock_std;
@@ -43,7 +43,7 @@ impl Memory {
         Self(Arc::new_cyclic(|inner: &Weak<Inner>| Inner {
             keys: Mutex::default(),
             listeners: Mutex::default(),
-            clock: Realm::current().clock.clone(),
+            clock: Context::current().clock.clone(),
             alarm: Alarm::new(inner.clone()),
         }))
     }

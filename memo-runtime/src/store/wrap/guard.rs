@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::future::{Either, select};
 use tokio::sync::watch;
 
-use crate::context::Realm;
+use crate::context::Context;
 use crate::store::breaker::{Breaker, is_outage};
 use crate::store::bus::Listener;
 use crate::store::dynamic::{Backend, Pending, Request, Response, Service};
@@ -18,7 +18,7 @@ use crate::types::stats::BreakerState;
 pub(in crate::store) struct Guard {
     backend: Box<dyn Backend>,
     pub(in crate::store) options: Options,
-    pub(in crate::store) realm: Arc<Realm>,
+    pub(in crate::store) context: Arc<Context>,
     breaker: Breaker,
     /// Counts the failures of writes, on a store that may answer reads meanwhile. It stops only writes.
     write_breaker: Breaker,
@@ -27,10 +27,17 @@ pub(in crate::store) struct Guard {
 
 impl Guard {
     pub(in crate::store) fn new(backend: Box<dyn Backend>, options: Options) -> Self {
-        let realm = Realm::current();
+        let context = Context::current();
         let [breaker, write_breaker] =
-            [(); 2].map(|()| Breaker::new(&options, realm.clock.clone()));
-        Self { backend, options, realm, breaker, write_breaker, closed: watch::Sender::new(false) }
+            [(); 2].map(|()| Breaker::new(&options, context.clock.clone()));
+        Self {
+            backend,
+            options,
+            context,
+            breaker,
+            write_breaker,
+            closed: watch::Sender::new(false),
+        }
     }
 
     pub(in crate::store) fn close(&self) {

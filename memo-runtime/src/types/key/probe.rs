@@ -84,7 +84,7 @@ impl<'a, T: ?Sized + CacheKey> PlainPart for &&Part<'a, T> {
     }
 }
 
-/// Last: a type that is no key. It gets one error, as at a closed gate.
+/// Last: a type that is no key. It gets one error, as at a failed check.
 pub trait RejectedPart<T: ?Sized> {
     /// Never compiles.
     fn lookup<Unknown>(&self) -> Unknown
