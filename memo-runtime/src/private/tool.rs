@@ -74,7 +74,8 @@ pub async fn open(
         Kind::Lease => return Ok(Some(plain("loading"))),
         Kind::Pause => return Ok(Some(plain("paused after a failed load"))),
     };
-    let token_key = crate::store_tier::generation_key(&QueryKey::prefix(&key.name, &key.version));
+    let token_key =
+        crate::store_tier::tokens::generation_key(&QueryKey::prefix(&key.name, &key.version));
     let is_invalidated = match store.get(&token_key).await? {
         Some(token) => (Generation::new(vec![(token_key.into(), token)]).digest
             == header.generation)

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures_util::stream::{self, Stream, TryStreamExt};
 
 use crate::codec::error::CodecError;
-use crate::codec::escape::{escape, unescape};
+use crate::codec::escape::unescape;
 use crate::codec::interface::{Codec, Context};
 use crate::rt::pending::Work;
 use crate::store::backoff::Retries;
@@ -19,12 +19,7 @@ use crate::store::io;
 use crate::store::notice::{Event, Notice, Subscriber};
 use crate::store::op::{HEAD, Op, Reply, Ttl, is_durable, wrong_reply};
 use crate::store::options::Options;
-use crate::store::wrap::audit::{Audit, Change};
-use crate::store::wrap::bulkhead::Bulkhead;
 use crate::store::wrap::guard::Guard;
-use crate::store::wrap::namespace::Namespace;
-use crate::store::wrap::retry::{Retry, Retrying};
-use crate::store::wrap::stack::Stack;
 use crate::types::error::{Error, ErrorKind};
 use crate::types::stats::BreakerState;
 use crate::types::time::Nanos;
@@ -50,9 +45,9 @@ pub struct SharedStore {
     pub(super) service: Arc<dyn Service>,
     /// The last store of any stack.
     pub(super) base: Arc<Guard>,
-    bus: Arc<Bus>,
+    pub(super) bus: Arc<Bus>,
     /// What wrappers put before each key.
-    namespace: Arc<str>,
+    pub(super) namespace: Arc<str>,
 }
 
 impl SharedStore {
@@ -69,67 +64,13 @@ impl SharedStore {
         Self { service: base.clone(), bus: Bus::new(base.clone()), base, namespace: "".into() }
     }
 
-    /// A part of this store, whose keys begin with `name` and a colon. Its
-    /// [`flush`](Self::flush), keys and tags are its own.
-    #[must_use]
-    pub fn namespace(&self, name: &str) -> Self {
-        let prefix = escape(name) + ":";
-        let namespace = [&self.namespace, &*prefix].concat().into();
-        Self { namespace, ..self.wrapped(Namespace { inner: self.clone(), prefix }) }
-    }
-
-    /// Tries an operation again after a timeout or a lost connection, if it is idempotent.
-    /// Set-if-absent, conditional writes and counters are never tried twice.
-    #[must_use]
-    pub fn with_retry(&self, retry: Retry) -> Self {
-        self.wrapped(Retrying { inner: self.clone(), retry })
-    }
-
-    /// Lets this many operations run at once. Others fail at once as [`ErrorKind::Overloaded`].
-    #[must_use]
-    pub fn with_bulkhead(&self, operations: usize) -> Self {
-        self.wrapped(Bulkhead::new(self.clone(), operations))
-    }
-
-    /// Reports each change that is made through the returned store, a cache's leases and tokens
-    /// included, once the store has answered. A conditional write that did not apply is no change.
-    /// Put it inside [`with_retry`](Self::with_retry), which would hide the first tries from it.
-    ///
-    /// `report` may run on the thread that renews leases, so it must not wait. A panic in it is caught.
-    ///
-    /// ```
-    /// use memo_runtime::store::{self, ChangeKind};
-    ///
-    /// # #[tokio::main] async fn main() -> Result<(), memo_runtime::Error> {
-    /// let (log, changes) = std::sync::mpsc::channel();
-    /// let store = store::open("memory:")?.with_audit(move |change| _ = log.send(change.clone()));
-    /// store.set("ada", "hello", None).await?;
-    /// let change = changes.try_recv().unwrap();
-    /// assert!(change.kind == ChangeKind::Set && change.is_of("ada"));
-    /// # Ok(()) }
-    /// ```
-    #[must_use]
-    pub fn with_audit(&self, report: impl Fn(&Change) + Send + Sync + 'static) -> Self {
-        self.wrapped(Audit { inner: self.clone(), report: Box::new(report) })
-    }
-
-    /// Keeps copies of what is read in a nearer store, each for at most `ttl`.
-    ///
-    /// Writes, leases and counters all go to this store. The copies are dropped through its
-    /// bus, and are not used while that has a gap. Every process that writes must have a
-    /// stack too, or its changes reach the others' copies only after `ttl`.
-    #[must_use]
-    pub fn behind(&self, near: &Self, ttl: Duration) -> Self {
-        Self { service: Stack::new(near, self.clone(), ttl), ..self.clone() }
-    }
-
     /// Sends and hears invalidations through another store, as one without a bus must.
     #[must_use]
     pub fn with_bus(&self, other: &Self) -> Self {
         Self { bus: Arc::clone(&other.bus), ..self.clone() }
     }
 
-    fn wrapped(&self, wrapper: impl Service) -> Self {
+    pub(super) fn wrapped(&self, wrapper: impl Service) -> Self {
         Self { service: Arc::new(wrapper), ..self.clone() }
     }
 

@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use crate::store::backoff::Retries;
 use crate::store::bus::Listener;
 use crate::store::errors::unsupported;
-use crate::store::op::{Op, Reply, Ttl};
+use crate::store::op::{Action, Effect, Op, Reply, Ttl, bounded, wrong_reply};
 use crate::store::options::Options;
-use crate::types::error::Error;
+use crate::types::error::{Error, ErrorKind};
 
 /// A place for bytes under string keys. Three methods make one; the rest are provided or optional.
 ///
@@ -169,14 +170,14 @@ macro_rules! core_through_execute {
         async fn get(
             &self,
             key: &str,
-        ) -> Result<Option<$crate::store::Bytes>, $crate::types::error::Error> {
+        ) -> Result<Option<bytes::Bytes>, $crate::types::error::Error> {
             $crate::store::op::Op::get(key).through(self).await?.into_value()
         }
 
         async fn set(
             &self,
             key: &str,
-            value: $crate::store::Bytes,
+            value: bytes::Bytes,
             ttl: Option<std::time::Duration>,
         ) -> Result<(), $crate::types::error::Error> {
             $crate::store::op::Op::set(key, value, ttl).through(self).await.map(drop)
@@ -185,8 +186,8 @@ macro_rules! core_through_execute {
         async fn swap(
             &self,
             key: &str,
-            old: Option<$crate::store::Bytes>,
-            new: Option<$crate::store::Bytes>,
+            old: Option<bytes::Bytes>,
+            new: Option<bytes::Bytes>,
             ttl: Option<std::time::Duration>,
         ) -> Result<bool, $crate::types::error::Error> {
             $crate::store::op::Op::swap(key, old, new, ttl).through(self).await?.into_done()
@@ -201,3 +202,59 @@ macro_rules! core_through_execute {
     };
 }
 pub(super) use core_through_execute;
+
+/// How long [`Op::run_on`] goes on trying. Inside a `SharedStore`, its deadline usually comes first.
+const MAX_CONTENTION: Duration = Duration::from_secs(30);
+
+impl Op {
+    /// Does the operation with a store's `get`, `set`, `swap` and `ttl`.
+    ///
+    /// # Errors
+    ///
+    /// The store's, or a timeout if other writers keep getting in first.
+    pub async fn run_on(&self, store: &impl Store) -> Result<Reply, Error> {
+        let key = &self.key;
+        match &self.action {
+            Action::Set { value, ttl } => {
+                return store.set(key, value.clone(), *ttl).await.map(|()| Reply::Done(true));
+            }
+            Action::Ttl => return store.ttl(key).await.map(Reply::Ttl),
+            _ => {}
+        }
+        let mut retries = Retries::within(MAX_CONTENTION);
+        loop {
+            let value = store.get(key).await?;
+            let ttl = match (&self.action, &value) {
+                (Action::Extend { .. } | Action::Increment { .. }, Some(_)) => {
+                    match store.ttl(key).await {
+                        Ok(Ttl::Left(left)) => bounded(Some(left)),
+                        Ok(Ttl::Forever) => None,
+                        Ok(Ttl::Absent) => {
+                            retries.pause().await?;
+                            continue;
+                        }
+                        Err(error) if error.kind() != ErrorKind::Unsupported => return Err(error),
+                        Err(_) => {
+                            matches!(self.action, Action::Extend { .. }).then_some(Duration::ZERO)
+                        }
+                    }
+                }
+                _ => None,
+            };
+            let (reply, effect) = self.action.apply(value.as_ref().map(|value| (value, ttl)))?;
+            let applied = match effect {
+                Effect::None => true,
+                Effect::Put(new, ttl) => store.swap(key, value, Some(new), ttl).await?,
+                Effect::Remove => store.swap(key, value, None, None).await?,
+            };
+            if applied {
+                return Ok(reply);
+            }
+            retries.pause().await?;
+        }
+    }
+
+    pub(super) async fn through(self, store: &impl Store) -> Result<Reply, Error> {
+        store.execute(&[self]).await?.pop().ok_or_else(wrong_reply)
+    }
+}

@@ -6,8 +6,6 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::rt::random::random;
-use crate::store::backoff::Retries;
-use crate::store::interface::Store;
 use crate::types::error::{Error, ErrorKind};
 
 /// How many bytes [`Expected::Head`] compares.
@@ -16,10 +14,7 @@ pub(crate) const HEAD: usize = 64;
 /// The longest `ttl` that reaches a store, about 100 years. A longer one means no expiry.
 const MAX_TTL: Duration = Duration::from_secs(100 * 365 * 86_400);
 
-/// How long [`Op::run_on`] goes on trying. Inside a `SharedStore`, its deadline usually comes first.
-const MAX_CONTENTION: Duration = Duration::from_secs(30);
-
-/// One operation of [`Store::execute`] or [`SharedStore::execute`](super::SharedStore::execute).
+/// One operation of [`Store::execute`](super::Store::execute) or [`SharedStore::execute`](super::SharedStore::execute).
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Op {
@@ -131,7 +126,7 @@ pub(super) fn is_durable(key: &str) -> bool {
 }
 
 /// Rounds up to the millisecond, which is all that any store keeps.
-fn bounded(ttl: Option<Duration>) -> Option<Duration> {
+pub(super) fn bounded(ttl: Option<Duration>) -> Option<Duration> {
     let millis = ttl.filter(|&ttl| ttl <= MAX_TTL)?.as_nanos().div_ceil(1_000_000);
     Some(Duration::from_millis(millis.max(1) as u64))
 }
@@ -156,7 +151,7 @@ impl Op {
         Self::new(key, Action::Add { value: value.into(), ttl: bounded(ttl) })
     }
 
-    /// [`Action::Swap`], with the arguments of [`Store::swap`].
+    /// [`Action::Swap`], with the arguments of [`Store::swap`](super::Store::swap).
     pub fn swap(
         key: impl Into<String>,
         old: Option<Bytes>,
@@ -218,53 +213,6 @@ impl Op {
         self
     }
 
-    /// Does the operation with a store's `get`, `set`, `swap` and `ttl`.
-    ///
-    /// # Errors
-    ///
-    /// The store's, or a timeout if other writers keep getting in first.
-    pub async fn run_on(&self, store: &impl Store) -> Result<Reply, Error> {
-        let key = &self.key;
-        match &self.action {
-            Action::Set { value, ttl } => {
-                return store.set(key, value.clone(), *ttl).await.map(|()| Reply::Done(true));
-            }
-            Action::Ttl => return store.ttl(key).await.map(Reply::Ttl),
-            _ => {}
-        }
-        let mut retries = Retries::within(MAX_CONTENTION);
-        loop {
-            let value = store.get(key).await?;
-            let ttl = match (&self.action, &value) {
-                (Action::Extend { .. } | Action::Increment { .. }, Some(_)) => {
-                    match store.ttl(key).await {
-                        Ok(Ttl::Left(left)) => bounded(Some(left)),
-                        Ok(Ttl::Forever) => None,
-                        Ok(Ttl::Absent) => {
-                            retries.pause().await?;
-                            continue;
-                        }
-                        Err(error) if error.kind() != ErrorKind::Unsupported => return Err(error),
-                        Err(_) => {
-                            matches!(self.action, Action::Extend { .. }).then_some(Duration::ZERO)
-                        }
-                    }
-                }
-                _ => None,
-            };
-            let (reply, effect) = self.action.apply(value.as_ref().map(|value| (value, ttl)))?;
-            let applied = match effect {
-                Effect::None => true,
-                Effect::Put(new, ttl) => store.swap(key, value, Some(new), ttl).await?,
-                Effect::Remove => store.swap(key, value, None, None).await?,
-            };
-            if applied {
-                return Ok(reply);
-            }
-            retries.pause().await?;
-        }
-    }
-
     pub(super) fn only_reads(&self) -> bool {
         matches!(self.action, Action::Get | Action::Has | Action::Ttl)
     }
@@ -295,10 +243,6 @@ impl Op {
             matches!(self.action, Action::Add { .. } | Action::Swap { .. } | Action::Extend { .. })
                 && self.key.split(':').any(|part| part == "memo");
         is_durable(&self.key) || !is_cheap && !self.only_reads()
-    }
-
-    pub(super) async fn through(self, store: &impl Store) -> Result<Reply, Error> {
-        store.execute(&[self]).await?.pop().ok_or_else(wrong_reply)
     }
 }
 

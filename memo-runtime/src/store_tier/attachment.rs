@@ -111,7 +111,7 @@ impl SharedStore {
     /// The store's.
     pub async fn invalidate_cache(&self, name: &str, version: &str) -> Result<(), Error> {
         let prefix = QueryKey::prefix(name, version);
-        self.delete(&crate::store_tier::generation_key(&prefix)).await?;
+        self.delete(&crate::store_tier::tokens::generation_key(&prefix)).await?;
         self.announce(Notice::Cache(&prefix), 0).await
     }
 

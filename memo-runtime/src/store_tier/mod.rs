@@ -37,6 +37,7 @@ use crate::store_tier::fetch::Fetched;
 use crate::store_tier::leases::{LEASE_TTL, Leases};
 use crate::store_tier::requests::Requests;
 use crate::store_tier::swap::Swap;
+use crate::store_tier::tokens::generation_key;
 use crate::types::error::Error;
 use crate::types::freshness::Freshness;
 use crate::types::outcome::Cacheable;
@@ -179,11 +180,6 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     fn warn(&self, trouble: &Trouble, what: &str, reason: impl Display) {
         trouble.warn(&self.requests.reporter, None, what, &reason);
     }
-}
-
-/// The key of the token of the cache with this prefix.
-pub(crate) fn generation_key(prefix: &str) -> String {
-    [prefix, "all"].concat()
 }
 
 /// A store's `ttl`.

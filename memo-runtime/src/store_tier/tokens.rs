@@ -126,3 +126,8 @@ impl Tokens {
         Some(generation)
     }
 }
+
+/// The key of the token of the cache with this prefix.
+pub(crate) fn generation_key(prefix: &str) -> String {
+    [prefix, "all"].concat()
+}

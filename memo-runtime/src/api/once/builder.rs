@@ -181,3 +181,10 @@ impl<K, A, V> fmt::Debug for OnceBuilder<K, A, V> {
         f.debug_struct("OnceBuilder").field("name", &self.name).finish_non_exhaustive()
     }
 }
+
+impl<K, A, V> Once<K, A, V> {
+    /// Starts with records in memory that never expire.
+    pub fn builder() -> OnceBuilder<K, A, V> {
+        OnceBuilder::new()
+    }
+}

@@ -12,6 +12,8 @@ pub(crate) mod rules;
 mod run;
 #[cfg(feature = "store")]
 pub(crate) mod stored;
+#[cfg(feature = "store")]
+mod stored_ledger;
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, resume_unwind};
@@ -22,7 +24,6 @@ use futures_util::FutureExt;
 use futures_util::future::{Either, select};
 use tokio::sync::oneshot;
 
-use crate::api::once::builder::OnceBuilder;
 use crate::api::once::error::OnceError;
 use crate::api::once::ledger::{Arguments, Begun, Ledger, OnceState, Permit};
 use crate::context::Context;
@@ -58,13 +59,6 @@ pub struct Records<K, V> {
     ledger: Arc<dyn Ledger<K, V>>,
     wait: Duration,
     context: Arc<Context>,
-}
-
-impl<K, A, V> Once<K, A, V> {
-    /// Starts with records in memory that never expire.
-    pub fn builder() -> OnceBuilder<K, A, V> {
-        OnceBuilder::new()
-    }
 }
 
 impl<K: Cacheable, A, V: Cacheable> Once<K, A, V> {

@@ -35,7 +35,6 @@ mod stats;
 use std::fmt;
 use std::sync::Arc;
 
-use axum::Router;
 use axum::http::request::Parts;
 
 use crate::context::Context;
@@ -76,11 +75,6 @@ impl Admin {
     ) -> Self {
         self.authorizer = Some(Arc::new(allows));
         self
-    }
-
-    /// The routes, for an application with any state.
-    pub fn router<S: Clone + Send + Sync + 'static>(self) -> Router<S> {
-        routes::router().with_state(self)
     }
 }
 

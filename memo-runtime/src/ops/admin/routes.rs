@@ -20,7 +20,7 @@ use crate::ops::admin::{Access, Admin, page, stats};
 type Answer = Result<Json<Value>, Refusal>;
 type Parameters = Result<Query<BTreeMap<String, String>>, QueryRejection>;
 
-pub(super) fn router() -> Router<Admin> {
+fn router() -> Router<Admin> {
     Router::new()
         .route("/", get(async |State(admin): State<Admin>| Html(page::render(&admin.survey()))))
         .route(
@@ -73,6 +73,11 @@ impl Fields {
 }
 
 impl Admin {
+    /// The routes, for an application with any state.
+    pub fn router<S: Clone + Send + Sync + 'static>(self) -> Router<S> {
+        router().with_state(self)
+    }
+
     fn survey(&self) -> stats::Survey {
         self.context.caches.by_name().into_iter().map(|cache| (cache.stats(), cache)).collect()
     }

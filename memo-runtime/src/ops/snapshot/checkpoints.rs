@@ -8,9 +8,12 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 use std::{fmt, io};
 
+use crate::api::cache::setting::IntoDuration;
 use crate::context::events::log::Trouble;
-use crate::ops::snapshot::Snapshot;
-use crate::ops::snapshot::source::Source;
+use crate::ops::snapshot::error::{SnapshotError, SnapshotErrorKind};
+use crate::ops::snapshot::file;
+use crate::ops::snapshot::save_load::Snapshot;
+use crate::ops::snapshot::source::{Snapshotable, Source};
 use crate::rt::pending::{Pending, Work, Working};
 use crate::rt::sync::lock_std;
 
@@ -31,11 +34,7 @@ struct Line {
 }
 
 impl Checkpoints {
-    pub(super) fn start(
-        snapshot: Snapshot,
-        source: Box<dyn Source>,
-        period: Duration,
-    ) -> io::Result<Self> {
+    fn start(snapshot: Snapshot, source: Box<dyn Source>, period: Duration) -> io::Result<Self> {
         let (sender, requests) = mpsc::channel();
         let (has_failed, context) =
             (Arc::<AtomicBool>::default(), Arc::clone(&source.reporter().context));
@@ -107,5 +106,39 @@ impl Schedule {
             .filter_map(Weak::upgrade)
             .filter(|line| line.has_failed.load(Ordering::SeqCst))
             .count()
+    }
+}
+
+impl Snapshot {
+    /// Saves now, then after each `period` on a thread of its own, and in
+    /// [`shutdown`](crate::shutdown). Load the file first. A later failure is logged.
+    ///
+    /// # Errors
+    ///
+    /// That of the first save, or a period that is zero or cannot be read.
+    pub fn checkpoint(
+        &self,
+        cache: &impl Snapshotable,
+        period: impl IntoDuration,
+    ) -> Result<Checkpoints, SnapshotError> {
+        let period = period.read(memo_options::parse_duration).and_then(|period| {
+            if period.is_zero() {
+                Err("it must be longer than zero".to_owned())
+            } else {
+                Ok(period)
+            }
+        });
+        let period = period.map_err(|problem| {
+            SnapshotError::new(
+                SnapshotErrorKind::InvalidConfig,
+                format!("has a bad period: {problem}"),
+            )
+            .at(&self.path)
+        })?;
+        let source = self.source(cache)?;
+        file::remove_leftovers(&self.path);
+        self.save_from(&*source)?;
+        Checkpoints::start(self.clone(), source, period)
+            .map_err(|error| SnapshotError::of_io(&error).at(&self.path))
     }
 }

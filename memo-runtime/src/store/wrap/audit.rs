@@ -70,9 +70,9 @@ impl Change {
     }
 }
 
-pub(in crate::store) struct Audit {
-    pub(in crate::store) inner: SharedStore,
-    pub(in crate::store) report: Box<dyn Fn(&Change) + Send + Sync>,
+struct Audit {
+    inner: SharedStore,
+    report: Box<dyn Fn(&Change) + Send + Sync>,
 }
 
 /// Operations that are under way. Dropped without replies, it reports them as unconfirmed.
@@ -108,5 +108,29 @@ impl Service for Audit {
             }
             response
         })
+    }
+}
+
+impl SharedStore {
+    /// Reports each change that is made through the returned store, a cache's leases and tokens
+    /// included, once the store has answered. A conditional write that did not apply is no change.
+    /// Put it inside [`with_retry`](Self::with_retry), which would hide the first tries from it.
+    ///
+    /// `report` may run on the thread that renews leases, so it must not wait. A panic in it is caught.
+    ///
+    /// ```
+    /// use memo_runtime::store::{self, ChangeKind};
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), memo_runtime::Error> {
+    /// let (log, changes) = std::sync::mpsc::channel();
+    /// let store = store::open("memory:")?.with_audit(move |change| _ = log.send(change.clone()));
+    /// store.set("ada", "hello", None).await?;
+    /// let change = changes.try_recv().unwrap();
+    /// assert!(change.kind == ChangeKind::Set && change.is_of("ada"));
+    /// # Ok(()) }
+    /// ```
+    #[must_use]
+    pub fn with_audit(&self, report: impl Fn(&Change) + Send + Sync + 'static) -> Self {
+        self.wrapped(Audit { inner: self.clone(), report: Box::new(report) })
     }
 }

@@ -6,13 +6,13 @@ use crate::store::dynamic::{Pending, Request, Response, Service};
 use crate::store::handle::SharedStore;
 use crate::types::error::{Error, ErrorKind};
 
-pub(in crate::store) struct Bulkhead {
+struct Bulkhead {
     inner: SharedStore,
     places: Semaphore,
 }
 
 impl Bulkhead {
-    pub(in crate::store) fn new(inner: SharedStore, places: usize) -> Self {
+    fn new(inner: SharedStore, places: usize) -> Self {
         Self { inner, places: Semaphore::new(places.min(Semaphore::MAX_PERMITS)) }
     }
 }
@@ -24,5 +24,13 @@ impl Service for Bulkhead {
             let _place = self.places.try_acquire().map_err(full)?;
             self.inner.service.call(request).await
         })
+    }
+}
+
+impl SharedStore {
+    /// Lets this many operations run at once. Others fail at once as [`ErrorKind::Overloaded`].
+    #[must_use]
+    pub fn with_bulkhead(&self, operations: usize) -> Self {
+        self.wrapped(Bulkhead::new(self.clone(), operations))
     }
 }

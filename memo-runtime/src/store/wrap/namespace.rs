@@ -1,12 +1,13 @@
 //! A prefix on every key.
 
+use crate::codec::escape::escape;
 use crate::store::dynamic::{Pending, Request, Response, Service};
 use crate::store::handle::SharedStore;
 use crate::store::op::Op;
 
-pub(in crate::store) struct Namespace {
-    pub(in crate::store) inner: SharedStore,
-    pub(in crate::store) prefix: String,
+struct Namespace {
+    inner: SharedStore,
+    prefix: String,
 }
 
 impl Service for Namespace {
@@ -32,5 +33,16 @@ impl Service for Namespace {
                 _ => self.inner.service.call(request).await,
             }
         })
+    }
+}
+
+impl SharedStore {
+    /// A part of this store, whose keys begin with `name` and a colon. Its
+    /// [`flush`](Self::flush), keys and tags are its own.
+    #[must_use]
+    pub fn namespace(&self, name: &str) -> Self {
+        let prefix = escape(name) + ":";
+        let namespace = [&self.namespace, &*prefix].concat().into();
+        Self { namespace, ..self.wrapped(Namespace { inner: self.clone(), prefix }) }
     }
 }

@@ -28,9 +28,9 @@ impl Retry {
     }
 }
 
-pub(in crate::store) struct Retrying {
-    pub(in crate::store) inner: SharedStore,
-    pub(in crate::store) retry: Retry,
+struct Retrying {
+    inner: SharedStore,
+    retry: Retry,
 }
 
 impl Service for Retrying {
@@ -50,5 +50,14 @@ impl Service for Retrying {
         let tries = attempt.retry(self.retry.0).sleep(tokio::time::sleep);
         let may_repeat = move |error: &_| is_outage(error) && ops.iter().all(Op::is_idempotent);
         Box::pin(io::driven(tries.when(may_repeat)))
+    }
+}
+
+impl SharedStore {
+    /// Tries an operation again after a timeout or a lost connection, if it is idempotent.
+    /// Set-if-absent, conditional writes and counters are never tried twice.
+    #[must_use]
+    pub fn with_retry(&self, retry: Retry) -> Self {
+        self.wrapped(Retrying { inner: self.clone(), retry })
     }
 }

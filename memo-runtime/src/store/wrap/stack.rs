@@ -25,7 +25,7 @@ const MARK: u8 = 0;
 const COPY: u8 = 1;
 const MARK_TTL: Duration = Duration::from_secs(3);
 
-pub(in crate::store) struct Stack {
+struct Stack {
     near: SharedStore,
     far: SharedStore,
     ttl: Duration,
@@ -38,7 +38,7 @@ pub(in crate::store) struct Stack {
 }
 
 impl Stack {
-    pub(in crate::store) fn new(near: &SharedStore, far: SharedStore, ttl: Duration) -> Arc<Self> {
+    fn new(near: &SharedStore, far: SharedStore, ttl: Duration) -> Arc<Self> {
         // Its own keys, as the near store may serve other stacks, or hold an earlier run's copies.
         let id = u64::from_be_bytes(random());
         let near = near.namespace(&format!("memo-near-{id:016x}"));
@@ -163,5 +163,17 @@ impl Service for Stack {
             }
             _ => self.far.service.call(request),
         }
+    }
+}
+
+impl SharedStore {
+    /// Keeps copies of what is read in a nearer store, each for at most `ttl`.
+    ///
+    /// Writes, leases and counters all go to this store. The copies are dropped through its
+    /// bus, and are not used while that has a gap. Every process that writes must have a
+    /// stack too, or its changes reach the others' copies only after `ttl`.
+    #[must_use]
+    pub fn behind(&self, near: &Self, ttl: Duration) -> Self {
+        Self { service: Stack::new(near, self.clone(), ttl), ..self.clone() }
     }
 }

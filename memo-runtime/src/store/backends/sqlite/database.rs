@@ -112,10 +112,7 @@ impl Database {
             let _ = path.parent().map(std::fs::create_dir_all);
             self.connection = Some(Connection::open(path)?);
         }
-        let connection = self
-            .connection
-            .as_mut()
-            .ok_or_else(|| Failure::Op(crate::store::backends::sqlite::stopped()))?;
+        let connection = self.connection.as_mut().ok_or_else(|| Failure::Op(stopped()))?;
         if !self.is_prepared {
             prepare(connection)?;
             self.is_prepared = true;
@@ -259,4 +256,8 @@ fn tidy(transaction: &Transaction<'_>, max_size: i64) -> rusqlite::Result<()> {
         AND rowid = (SELECT rowid FROM memo_store WHERE size > 0 ORDER BY used LIMIT 1)";
     while transaction.prepare_cached(oldest)?.execute([max_size])? > 0 {}
     Ok(())
+}
+
+pub(super) fn stopped() -> Error {
+    Error::new(ErrorKind::Unavailable, "SQLite's thread is not running")
 }

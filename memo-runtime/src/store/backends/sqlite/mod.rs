@@ -17,14 +17,14 @@ use rusqlite::Connection;
 use tokio::sync::oneshot;
 
 use crate::rt::sync::lock_std;
-use crate::store::backends::sqlite::database::{Database, Failure};
+use crate::store::backends::sqlite::database::{Database, Failure, stopped};
 use crate::store::backoff::Retries;
 use crate::store::dynamic::Page;
 use crate::store::errors::bad_url;
 use crate::store::interface::{Store, core_through_execute};
 use crate::store::op::{Op, Reply};
 use crate::store::options::Options;
-use crate::types::error::{Error, ErrorKind};
+use crate::types::error::Error;
 
 const DEFAULT_MAX_SIZE: u64 = 1 << 30;
 
@@ -158,10 +158,6 @@ impl Sqlite {
 /// `version` is SQLite's number for it. The fix is in 3.51.3, and was taken back to two older lines.
 fn has_wal_reset_bug(version: i32) -> bool {
     !matches!(version, 3_051_003..|3_050_007..3_051_000| 3_044_006..3_045_000)
-}
-
-fn stopped() -> Error {
-    Error::new(ErrorKind::Unavailable, "SQLite's thread is not running")
 }
 
 impl Store for Sqlite {

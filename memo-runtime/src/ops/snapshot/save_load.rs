@@ -1,0 +1,79 @@
+//! Saving a cache to its file and loading it again.
+
+use std::fmt::Display;
+use std::path::PathBuf;
+
+use crate::ops::snapshot::error::SnapshotError;
+use crate::ops::snapshot::moved::Moved;
+use crate::ops::snapshot::source::{Snapshotable, Source};
+use crate::ops::snapshot::{file, format};
+
+/// A file for one cache's entries. Its methods block their caller, and no call of the cache.
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Snapshot {
+    pub(super) path: PathBuf,
+    version: String,
+}
+
+impl Snapshot {
+    /// The snapshot at this path, whose folder must exist.
+    pub fn new(path: impl Into<PathBuf>) -> Self {
+        Self { path: path.into(), version: String::new() }
+    }
+
+    /// A file of another version is refused. Change it when the values' meaning changes.
+    pub fn version(mut self, version: impl Display) -> Self {
+        self.version = version.to_string();
+        self
+    }
+
+    /// Replaces the file atomically, and returns once it is on disk. Cached errors are not saved.
+    ///
+    /// # Errors
+    ///
+    /// The file cannot be written, and then stays as it was; or the cache is not fit for a snapshot.
+    pub fn save(&self, cache: &impl Snapshotable) -> Result<Moved, SnapshotError> {
+        self.save_from(&*self.source(cache)?)
+    }
+
+    /// Adds the file's entries to the cache, hottest first, for as long as there is room.
+    ///
+    /// They keep their deadlines, and a `ttl` that has been shortened applies to them.
+    ///
+    /// # Errors
+    ///
+    /// The file is [missing](super::SnapshotErrorKind::Missing), truncated, altered, or not this cache's
+    /// and version's. The cache is then as it was.
+    pub fn load(&self, cache: &impl Snapshotable) -> Result<Moved, SnapshotError> {
+        let source = self.source(cache)?;
+        let load = || {
+            let bytes = file::read(&self.path)?;
+            let contents = format::open(&bytes)?;
+            contents.check_owner(source.name(), &self.version, source.tagging())?;
+            source.import(contents)
+        };
+        load().map_err(|error| error.at(&self.path))
+    }
+
+    pub(super) fn source(
+        &self,
+        cache: &impl Snapshotable,
+    ) -> Result<Box<dyn Source>, SnapshotError> {
+        cache.source().0.map_err(|error| error.at(&self.path))
+    }
+
+    pub(super) fn save_from(&self, source: &dyn Source) -> Result<Moved, SnapshotError> {
+        let _alone = source.lock_saves();
+        let (date, entries, skipped) = source.export();
+        let head = format::Head {
+            name: source.name(),
+            version: &self.version,
+            tagging: source.tagging(),
+            date,
+        };
+        file::replace(&self.path, |file| format::write(file, &head, &entries))
+            .map_err(|error| SnapshotError::of_io(&error).at(&self.path))?;
+        Ok(Moved { entries: entries.len() as u64, skipped })
+    }
+}
