@@ -30,24 +30,19 @@ use crate::rt::pending::Counts;
 pub async fn shutdown(deadline: Duration) -> Result<(), Unfinished> {
     let context = Context::current();
     let finished = async {
-        // Once at the start too, in case the deadline comes first.
-        #[cfg(feature = "snapshot")]
+        // The hooks also run before the wait, in case the deadline passes during it.
         if context.pending.counts() != Counts::default() {
-            context.checkpoints.save_all(&context.pending);
+            context.shutdown_hooks.start_all(&context.pending);
         }
         context.pending.idle().await;
-        #[cfg(feature = "snapshot")]
-        {
-            context.checkpoints.save_all(&context.pending);
-            context.pending.idle().await;
-        }
+        context.shutdown_hooks.start_all(&context.pending);
+        context.pending.idle().await;
     };
     let [loads, once_runs, writes] = match select(pin!(finished), executor::sleep(deadline)).await {
         Either::Left(_) => Counts::default(),
         Either::Right(_) => context.pending.counts(),
     };
-    #[cfg(feature = "snapshot")]
-    let writes = writes + context.checkpoints.failures();
+    let writes = writes + context.shutdown_hooks.failures();
     if loads + once_runs + writes == 0 {
         Ok(())
     } else {

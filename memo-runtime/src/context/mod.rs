@@ -2,18 +2,22 @@
 //!
 //! A process has one context. Each test scope has another.
 
+mod current;
 pub(crate) mod events;
 pub(crate) mod registry;
 #[cfg(any(test, feature = "test-util"))]
 pub(crate) mod scope;
+pub(crate) mod shutdown_hooks;
 pub(crate) mod tags;
+mod tasks;
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use foldhash::quality::SeedableRandomState;
 
 use crate::context::events::observers::Observers;
 use crate::context::registry::Registry;
+use crate::context::shutdown_hooks::ShutdownHooks;
 use crate::context::tags::TagRegistry;
 use crate::rt::clock::Clock;
 use crate::rt::pending::Pending;
@@ -25,26 +29,15 @@ pub(crate) struct Context {
     /// Absent outside tests, where each thread draws from a generator of its own.
     pub(crate) seeded: Option<std::sync::Mutex<fastrand::Rng>>,
     pub(crate) tags: TagRegistry,
-    pub(crate) caches: Registry,
+    pub(crate) caches: Arc<Registry>,
     /// The paths by which functions are known in stores, each with its place there.
     pub(crate) paths: std::sync::Mutex<std::collections::BTreeSet<(String, String)>>,
     pub(crate) observers: Observers,
     pub(crate) pending: Pending,
-    #[cfg(feature = "snapshot")]
-    pub(crate) checkpoints: crate::ops::snapshot::checkpoints::Schedule,
+    pub(crate) shutdown_hooks: ShutdownHooks,
 }
 
 impl Context {
-    /// The context of a cache that is made now.
-    pub(crate) fn current() -> Arc<Self> {
-        static PROCESS: LazyLock<Arc<Context>> = LazyLock::new(Arc::default);
-        #[cfg(any(test, feature = "test-util"))]
-        if let Some(scope) = crate::context::scope::current() {
-            return Arc::clone(&scope.context);
-        }
-        Arc::clone(&PROCESS)
-    }
-
     /// A uniform draw from `[0, 1)`.
     pub(crate) fn draw(&self) -> f64 {
         match &self.seeded {

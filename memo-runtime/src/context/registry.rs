@@ -7,8 +7,6 @@ use std::sync::{Arc, Mutex, Weak};
 
 use futures_util::future::BoxFuture;
 
-use crate::context::Context;
-use crate::context::events::reporter::Reporter;
 use crate::rt::sync::lock_std;
 use crate::types::error::Error;
 use crate::types::stats::Stats;
@@ -24,12 +22,12 @@ pub struct AnyCache {
 impl AnyCache {
     /// The `name` option, or the function's full path.
     pub fn name(&self) -> &str {
-        &self.cache.reporter().name
+        self.cache.name()
     }
 
     /// The namespace of its store, with `:` between nested ones. It is empty without one.
     pub fn namespace(&self) -> &str {
-        &self.cache.reporter().namespace
+        self.cache.namespace()
     }
 
     /// The most entries in memory, or with a `weigher` their total weight. `None` for no limit.
@@ -64,14 +62,17 @@ impl fmt::Debug for AnyCache {
 
 /// An engine without its types.
 pub(crate) trait Registered: Send + Sync {
-    fn reporter(&self) -> &Reporter;
+    fn name(&self) -> &str;
+    fn namespace(&self) -> &str;
     fn capacity(&self) -> u64;
     fn stats(&self) -> Stats;
     fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>>;
     /// Catches up with the context's observers.
     fn rewire(&self);
+    /// The cache as an `Arc<dyn Inspection>`, for the admin routes. That trait belongs to the
+    /// engine, which this layer cannot name.
     #[cfg(feature = "admin")]
-    fn inspection(&self) -> &dyn crate::engine::inspect::Inspection;
+    fn inspection(self: Arc<Self>) -> Box<dyn std::any::Any>;
 }
 
 /// The caches of a context, by their ids.
@@ -80,26 +81,26 @@ pub(crate) struct Registry(Mutex<BTreeMap<u64, Weak<dyn Registered>>>);
 
 /// A cache's place in its context's registry, which it gives up when this is dropped.
 pub(crate) struct Registration {
-    context: Arc<Context>,
+    registry: Arc<Registry>,
     id: u64,
 }
 
 impl Registration {
-    pub(crate) fn new(context: Arc<Context>) -> Self {
+    pub(crate) fn new(registry: Arc<Registry>) -> Self {
         static IDS: AtomicU64 = AtomicU64::new(0);
-        Self { context, id: IDS.fetch_add(1, Ordering::Relaxed) }
+        Self { registry, id: IDS.fetch_add(1, Ordering::Relaxed) }
     }
 
     /// Enters the cache, which must be whole by now: an observer that is added later finds it.
     pub(crate) fn complete(&self, cache: &Arc<impl Registered + 'static>) {
-        lock_std(&self.context.caches.0).insert(self.id, Arc::downgrade(cache) as Weak<_>);
+        lock_std(&self.registry.0).insert(self.id, Arc::downgrade(cache) as Weak<_>);
         cache.rewire();
     }
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        lock_std(&self.context.caches.0).remove(&self.id);
+        lock_std(&self.registry.0).remove(&self.id);
     }
 }
 

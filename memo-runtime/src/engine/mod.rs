@@ -150,13 +150,18 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
             local: freshness,
             memory: Memory::new(memory, Alarm::new(this.clone())),
             config,
-            registration: Registration::new(Arc::clone(&realm)),
+            registration: Registration::new(Arc::clone(&realm.caches)),
             realm,
             this: this.clone(),
             tagged: AtomicBool::new(false),
         });
         engine.registration.complete(&engine);
         engine
+    }
+
+    #[cfg(feature = "snapshot")]
+    pub(crate) fn reporter(&self) -> &Reporter {
+        &self.config.reporter
     }
 
     pub(crate) fn name(&self) -> &str {
@@ -218,8 +223,12 @@ impl<K: Cacheable, V: Cacheable> Chore for Engine<K, V> {
 }
 
 impl<K: Cacheable, V: Cacheable> Registered for Engine<K, V> {
-    fn reporter(&self) -> &Reporter {
-        &self.config.reporter
+    fn name(&self) -> &str {
+        self.name()
+    }
+
+    fn namespace(&self) -> &str {
+        &self.config.reporter.namespace
     }
 
     fn capacity(&self) -> u64 {
@@ -241,8 +250,8 @@ impl<K: Cacheable, V: Cacheable> Registered for Engine<K, V> {
     }
 
     #[cfg(feature = "admin")]
-    fn inspection(&self) -> &dyn Inspection {
-        self
+    fn inspection(self: Arc<Self>) -> Box<dyn std::any::Any> {
+        Box::new(self as Arc<dyn Inspection>)
     }
 }
 

@@ -7,7 +7,7 @@ use crate::engine::{Engine, bypassed};
 use crate::memory::entry::{Entry, Record};
 use crate::memory::readers::SpecialHit;
 use crate::rt::clock::{self, COARSE_LAG};
-use crate::rt::rough_clock;
+use crate::rt::{housekeeper, rough_clock};
 use crate::types::error_rules::ErrorRules;
 use crate::types::freshness::Verdict;
 use crate::types::key::Lookup;
@@ -76,7 +76,7 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
             return Err(hash);
         }
         let (mut reading, mut far) = (self.memory.read(), NEVER);
-        let read_clock = || far = rough_clock::bound().saturating_add(horizon);
+        let read_clock = || far = rough_clock::bound(housekeeper::wake).saturating_add(horizon);
         if let Some(Entry { header, record: Record::Value(_, value), .. }) =
             reading.glance(hash, read_clock, |stored| key.matches(stored))
             && let expires = header.expires()

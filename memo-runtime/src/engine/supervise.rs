@@ -88,7 +88,7 @@ impl Supervisor {
 
 /// Runs a load as a task that a shutdown waits for.
 pub(super) fn spawn(realm: &Context, task: BoxFuture<()>) {
-    executor::spawn(Box::pin(realm.pending.track(Work::Load, task)));
+    realm.spawn(Work::Load, task);
 }
 
 /// The caller's end of a load that runs as a task.

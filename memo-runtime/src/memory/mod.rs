@@ -21,6 +21,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::context::events::reporter::Reporter;
 use crate::memory::entry::Entry;
 use crate::memory::policy::Policy;
 use crate::memory::policy::access_log::AccessLog;
@@ -43,6 +44,16 @@ pub(crate) type OnRemove<K, V> = Box<dyn Fn(&K, &V, RemovalCause) + Send + Sync>
 pub(crate) trait Watcher: Send + Sync {
     fn is_watching(&self) -> bool;
     fn removed(&self, hash: u32, cause: RemovalCause);
+}
+
+impl Watcher for Reporter {
+    fn is_watching(&self) -> bool {
+        self.is_observed()
+    }
+
+    fn removed(&self, hash: u32, cause: RemovalCause) {
+        self.removed(hash, cause);
+    }
 }
 
 /// The fewest entries that make a shard, so that each has a fair sample of the keys.

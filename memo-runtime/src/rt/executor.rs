@@ -31,11 +31,8 @@ pub(crate) fn can_spawn() -> bool {
     cfg!(test) || tokio::runtime::Handle::try_current().is_ok()
 }
 
-/// Runs `task` in the background, in the caller's test scope. A runtime that is shutting
-/// down drops it instead.
-pub(crate) fn spawn(task: BoxFuture<()>) {
-    #[cfg(any(test, feature = "test-util"))]
-    let task = crate::context::scope::within(crate::context::scope::current(), task);
+/// Runs `task` in the background. A runtime that is shutting down drops it instead.
+pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
     #[cfg(test)]
     shuttle::future::spawn(task);
     #[cfg(not(test))]
@@ -43,12 +40,10 @@ pub(crate) fn spawn(task: BoxFuture<()>) {
 }
 
 /// [`spawn`], or without tokio, runs `task` on a thread of its own.
-pub(crate) fn spawn_anywhere(task: BoxFuture<()>) {
+pub(crate) fn spawn_anywhere(task: impl Future<Output = ()> + Send + 'static) {
     if can_spawn() {
         return spawn(task);
     }
-    #[cfg(any(test, feature = "test-util"))]
-    let task = crate::context::scope::within(crate::context::scope::current(), task);
     std::thread::spawn(|| block_on(task));
 }
 

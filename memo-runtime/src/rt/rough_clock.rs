@@ -25,20 +25,22 @@ pub(crate) const LIFETIME: Nanos = 1_000 * MILLISECOND;
 static READING: Padded<AtomicU64> = Padded(AtomicU64::new(NEVER));
 
 /// A time that is 1 to 12 seconds after now, or [`NEVER`] where that would be no faster.
+///
+/// `wake` is called when a reading comes into use. It must wake the thread that will [`discard`] it.
 #[inline]
-pub(crate) fn bound() -> Nanos {
+pub(crate) fn bound(wake: impl FnOnce()) -> Nanos {
     second().map_or(NEVER, |second| match READING.0.load(Relaxed) {
         reading if reading as u32 == second => reading,
-        _ => read(second),
+        _ => read(second, wake),
     })
 }
 
 #[cold]
-fn read(second: u32) -> Nanos {
+fn read(second: u32, wake: impl FnOnce()) -> Nanos {
     let bound = (coarse() + COARSE_LAG + 2 * LIFETIME).next_multiple_of(1 << 32);
     let reading = bound | Nanos::from(second);
     if READING.0.swap(reading, Relaxed) == NEVER {
-        crate::rt::housekeeper::wake();
+        wake();
     }
     reading
 }
@@ -81,9 +83,9 @@ mod tests {
 
     #[test]
     fn a_reading_from_another_second_is_not_used() {
-        let Some(now) = second() else { return assert_eq!(bound(), NEVER) };
+        let Some(now) = second() else { return assert_eq!(bound(|| ()), NEVER) };
         READING.0.store(Nanos::from(now.wrapping_sub(1)), Relaxed);
         let before = crate::rt::clock::exact();
-        assert!(bound() > before + LIFETIME);
+        assert!(bound(|| ()) > before + LIFETIME);
     }
 }

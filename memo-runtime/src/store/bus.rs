@@ -1,9 +1,9 @@
 //! The invalidation bus: tells the processes on a store which local copies to drop.
 
 use std::collections::VecDeque;
-use std::fmt;
 use std::pin::pin;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, Once, Weak};
 use std::time::Duration;
 
@@ -17,6 +17,7 @@ use crate::rt::sync::lock_std;
 use crate::store::backoff::Backoff;
 use crate::store::dynamic::{Request, Service};
 use crate::store::io;
+use crate::store::listener::{Inbox, Listener, Progress, Sender};
 use crate::store::notice::{Event, Notice, Subscriber, decode, encode};
 use crate::store::wrap::guard::Guard;
 use crate::types::error::{Error, ErrorKind};
@@ -49,14 +50,6 @@ impl State {
     fn is_connected(self) -> bool {
         matches!(self, Self::Listening | Self::Deaf)
     }
-}
-
-/// How far one attempt to listen has come.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-enum Progress {
-    Connecting,
-    Connected,
-    Heard,
 }
 
 pub(super) struct Bus {
@@ -96,80 +89,6 @@ impl Demand {
         if !self.exists() {
             renewed.await;
         }
-    }
-}
-
-/// Where a [`Store`](super::Store) passes on what it hears.
-#[derive(Clone)]
-pub struct Listener {
-    bus: Weak<Bus>,
-    progress: watch::Sender<Progress>,
-}
-
-impl Listener {
-    /// From now on, no message will be missed. To make sure, one is then published, and the bus
-    /// is trusted once that has come to [`message`](Self::message).
-    pub fn connected(&self) {
-        self.advance(Progress::Connecting, Progress::Connected);
-    }
-
-    /// [`connected`](Self::connected), for a store in this process, which needs no such proof.
-    pub(super) fn connected_in_process(&self) {
-        self.advance(Progress::Connecting, Progress::Heard);
-    }
-
-    /// A message was published.
-    pub fn message(&self, message: &[u8]) {
-        let Some(bus) = self.bus.upgrade() else { return };
-        if matches!(decode(message), Some(Event::Notice { sender, .. }) if bus.take_own(sender)) {
-            return self.advance(Progress::Connected, Progress::Heard);
-        }
-        let message = message.to_vec();
-        // One that we cannot read may have been about anything.
-        io::off_our_thread(move || bus.deliver(&decode(&message).unwrap_or(Event::Gap)));
-    }
-
-    /// Says why nothing will be heard. A bus logs that once.
-    pub(super) fn warn_of_deafness(&self, reason: &str) {
-        let Some(bus) = self.bus.upgrade() else { return };
-        bus.warned_of_deafness.call_once(|| {
-            tracing::warn!(
-                reason,
-                "the invalidation bus hears nothing, so local copies last until `local_ttl` after another process invalidates them; give `with_bus` a store with a direct connection"
-            );
-        });
-    }
-
-    /// Is ready once there may be local copies.
-    #[cfg(feature = "postgres")]
-    pub(super) async fn needed(&self) {
-        if let Some(demand) = self.bus.upgrade().map(|bus| Arc::clone(&bus.demand)) {
-            demand.wait().await;
-        }
-    }
-
-    fn advance(&self, from: Progress, to: Progress) {
-        self.progress.send_if_modified(|progress| {
-            let applies = *progress == from;
-            *progress = if applies { to } else { *progress };
-            applies
-        });
-    }
-
-    async fn reached(&self, goal: Progress) {
-        let _ = self.progress.subscribe().wait_for(|&progress| progress >= goal).await;
-    }
-
-    fn change(&self, state: State) {
-        if let Some(bus) = self.bus.upgrade() {
-            bus.change(state);
-        }
-    }
-}
-
-impl fmt::Debug for Listener {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Listener").finish_non_exhaustive()
     }
 }
 
@@ -274,6 +193,33 @@ impl Bus {
     }
 }
 
+impl Inbox for Bus {
+    fn receive(self: Arc<Self>, message: &[u8]) -> Sender {
+        if matches!(decode(message), Some(Event::Notice { sender, .. }) if self.take_own(sender)) {
+            return Sender::ThisBus;
+        }
+        let message = message.to_vec();
+        // A message that we cannot read may have been about any key.
+        io::off_our_thread(move || self.deliver(&decode(&message).unwrap_or(Event::Gap)));
+        Sender::Other
+    }
+
+    fn warn_of_deafness(&self, reason: &str) {
+        self.warned_of_deafness.call_once(|| {
+            tracing::warn!(
+                reason,
+                "the invalidation bus hears nothing, so local copies last until `local_ttl` after another process invalidates them; give `with_bus` a store with a direct connection"
+            );
+        });
+    }
+
+    #[cfg(feature = "postgres")]
+    fn needed(&self) -> crate::rt::executor::BoxFuture<()> {
+        let demand = Arc::clone(&self.demand);
+        Box::pin(async move { demand.wait().await })
+    }
+}
+
 impl Drop for Bus {
     /// Ends [`keep_listening`].
     fn drop(&mut self) {
@@ -289,15 +235,15 @@ fn keep_listening(bus: &Arc<Bus>) -> impl Future<Output = ()> + use<> {
     let attempts = async move {
         let mut failures = 0;
         loop {
-            let listener =
-                Listener { bus: bus.clone(), progress: watch::Sender::new(Progress::Connecting) };
+            let listener = Listener::new(bus.clone());
             let (Either::Left((error, _)) | Either::Right((error, _))) =
-                select(pin!(store.listen(listener.clone())), pin!(verify(&listener, &store))).await;
+                select(pin!(store.listen(listener.clone())), pin!(verify(&bus, &listener, &store)))
+                    .await;
             if error.kind() == ErrorKind::Unsupported {
-                return listener.change(State::Absent);
+                return change(&bus, State::Absent);
             }
             failures = if state.borrow().is_connected() { 0 } else { failures };
-            listener.change(State::Interrupted);
+            change(&bus, State::Interrupted);
             if error.kind() == ErrorKind::Closed {
                 return;
             }
@@ -318,30 +264,39 @@ fn keep_listening(bus: &Arc<Bus>) -> impl Future<Output = ()> + use<> {
     }
 }
 
+/// Changes the state of the bus, if it still exists.
+fn change(bus: &Weak<Bus>, state: State) {
+    if let Some(bus) = bus.upgrade() {
+        bus.change(state);
+    }
+}
+
 /// Finds out whether a new listener hears. It returns only if the attempt has failed.
-async fn verify(listener: &Listener, store: &Guard) -> Error {
+async fn verify(bus: &Weak<Bus>, listener: &Listener, store: &Guard) -> Error {
     let deadline = store.options.deadline();
     if timeout(deadline, listener.reached(Progress::Connected)).await.is_err() {
         return store.options.timed_out();
     }
-    if *listener.progress.borrow() < Progress::Heard
-        && let Some(bus) = listener.bus.upgrade()
+    if !listener.has_reached(Progress::Heard)
+        && let Some(sender) = bus.upgrade()
     {
         // No entry has this key, so every release ignores the message.
-        let reason = match bus.publish(Notice::Entry(""), "").await {
+        let reason = match sender.publish(Notice::Entry(""), "").await {
             Ok(()) => "its own message did not come back, as behind a pooler or a proxy".to_owned(),
             Err(error) if matches!(error.kind(), ErrorKind::Refused | ErrorKind::Unsupported) => {
                 format!("it may not publish a message to test itself: {error}")
             }
             Err(error) => return error,
         };
-        drop(bus);
-        if timeout(ECHO_WAIT.min(deadline), listener.reached(Progress::Heard)).await.is_err() {
-            listener.warn_of_deafness(&reason);
-            listener.change(State::Deaf);
+        drop(sender);
+        if timeout(ECHO_WAIT.min(deadline), listener.reached(Progress::Heard)).await.is_err()
+            && let Some(bus) = bus.upgrade()
+        {
+            bus.warn_of_deafness(&reason);
+            bus.change(State::Deaf);
         }
     }
     listener.reached(Progress::Heard).await;
-    listener.change(State::Listening);
+    change(bus, State::Listening);
     std::future::pending().await
 }

@@ -3,8 +3,8 @@
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
-use crate::store::bus::Listener;
 use crate::store::interface::{Retention, Store};
+use crate::store::listener::Listener;
 use crate::store::op::{Op, Reply};
 use crate::types::error::Error;
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::store::backoff::Retries;
-use crate::store::bus::Listener;
 use crate::store::errors::unsupported;
+use crate::store::listener::Listener;
 use crate::store::op::{Action, Effect, Op, Reply, Ttl, bounded, wrong_reply};
 use crate::store::options::Options;
 use crate::types::error::{Error, ErrorKind};

@@ -28,6 +28,7 @@ pub(crate) mod gather;
 pub(crate) mod handle;
 pub(crate) mod interface;
 pub(crate) mod io;
+mod listener;
 mod lock;
 pub(crate) mod notice;
 pub(crate) mod op;
@@ -48,9 +49,9 @@ pub use self::backends::postgres::Postgres;
 pub use self::backends::redis::Redis;
 #[cfg(feature = "sqlite")]
 pub use self::backends::sqlite::Sqlite;
-pub use self::bus::Listener;
 pub use self::handle::SharedStore;
 pub use self::interface::{Retention, Store};
+pub use self::listener::Listener;
 pub use self::lock::{Lock, LockGuard};
 pub use self::op::{Action, Expected, Op, Reply, Ttl};
 pub use self::open::{open, open_with};

@@ -178,7 +178,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     }
 
     fn warn(&self, trouble: &Trouble, what: &str, reason: impl Display) {
-        trouble.warn(&self.requests.reporter, None, what, &reason);
+        self.requests.reporter.warn(trouble, None, what, &reason);
     }
 }
 

@@ -26,7 +26,7 @@ impl Requests {
     }
 
     pub(super) fn failed(&self, error: &Error) {
-        self.errors.warn(&self.reporter, None, "a request to the store failed", error);
+        self.reporter.warn(&self.errors, None, "a request to the store failed", error);
         self.reporter.report(None, EventKind::StoreError(error));
     }
 }

@@ -9,6 +9,7 @@ use memo_options::{DurationError, Given, Settings, parse_duration, parse_window}
 
 use crate::api::cache::Cache;
 use crate::api::cache::setting::{IntoCapacity, IntoDuration, IntoEviction, IntoJitter};
+use crate::context::Context;
 use crate::context::events::reporter::Reporter;
 use crate::engine::hot_keys::HotKeys;
 use crate::engine::{self, Engine, Jitter, TagsOf, ValueHook};
@@ -360,9 +361,9 @@ impl<K: Cacheable, V: Cacheable, E> CacheBuilder<K, V, E> {
         let freshness = self.plain.check()?;
         let Plain { name, settings, jitter, eviction, detach, hot_keys, .. } = self.plain;
         #[cfg(feature = "store")]
-        let reporter = Reporter::new(name, self.sharing.namespace());
+        let reporter = Reporter::new(Context::current(), name, self.sharing.namespace());
         #[cfg(not(feature = "store"))]
-        let reporter = Reporter::new(name, String::new());
+        let reporter = Reporter::new(Context::current(), name, String::new());
         let retry_after =
             nanos(settings.retry_after.value().unwrap_or(DEFAULT_RETRY_AFTER)).min(Pause::MAX);
         let wait_for_refresh =

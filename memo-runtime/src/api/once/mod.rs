@@ -126,7 +126,7 @@ impl<K: Cacheable, V: Cacheable> Records<K, V> {
             Either::Right(permit) => permit,
         };
         let (sender, receiver) = oneshot::channel();
-        executor::spawn_anywhere(Box::pin(self.context.pending.track(Work::Once, async move {
+        let task = async move {
             permit.start();
             let ended = AssertUnwindSafe(body).catch_unwind().await;
             let ending = ended.as_ref().ok().map(|result| result.as_ref().ok().cloned());
@@ -135,7 +135,8 @@ impl<K: Cacheable, V: Cacheable> Records<K, V> {
                 None => drop(permit),
             }
             let _unread = sender.send(ended);
-        })));
+        };
+        self.context.spawn_anywhere(Work::Once, Box::pin(task));
         // Only a runtime that is shutting down drops a task.
         receiver
             .await

@@ -1,10 +1,8 @@
 //! Warnings that cannot flood a log.
 
-use std::fmt::Display;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use crate::context::events::event::KeyDigest;
-use crate::context::events::reporter::Reporter;
 use crate::types::time::{MILLISECOND, Nanos};
 
 /// A cache logs each kind of trouble at most this often.
@@ -23,19 +21,10 @@ impl Trouble {
         self.count.load(Relaxed)
     }
 
-    /// Counts it, and logs it with the count unless that was done lately.
-    pub(crate) fn warn(
-        &self,
-        cache: &Reporter,
-        key: Option<KeyDigest>,
-        what: &str,
-        reason: &dyn Display,
-    ) {
-        let (count, now) = (self.count.fetch_add(1, Relaxed) + 1, cache.context.clock.now());
+    /// Counts one occurrence. Returns the total so far if it is time to log a warning again.
+    pub(super) fn record(&self, now: Nanos) -> Option<u64> {
+        let count = self.count.fetch_add(1, Relaxed) + 1;
         let quieten = |until| (until <= now).then(|| now.saturating_add(PERIOD));
-        if self.quiet_until.fetch_update(Relaxed, Relaxed, quieten).is_ok() {
-            let key = key.map(tracing::field::display);
-            tracing::warn!(target: "memo_runtime", cache = cache.name, key, %reason, count, "{what}");
-        }
+        self.quiet_until.fetch_update(Relaxed, Relaxed, quieten).is_ok().then_some(count)
     }
 }

@@ -9,8 +9,9 @@ use std::time::Duration;
 
 use crate::context::Context;
 use crate::context::events::event::{Event, EventKind, KeyDigest};
+#[cfg(feature = "tracing")]
+use crate::context::events::log::Trouble;
 use crate::context::events::span::LoadSpan;
-use crate::memory::Watcher;
 use crate::types::removal::RemovalCause;
 
 std::thread_local! {
@@ -30,15 +31,15 @@ pub(crate) struct Reporter {
     is_observed: AtomicBool,
     has_spans: AtomicBool,
     #[cfg(feature = "tracing")]
-    failed_refreshes: crate::context::events::log::Trouble,
+    failed_refreshes: Trouble,
 }
 
 impl Reporter {
-    pub(crate) fn new(name: String, namespace: String) -> Arc<Self> {
+    pub(crate) fn new(context: Arc<Context>, name: String, namespace: String) -> Arc<Self> {
         Arc::new(Self {
             name,
             namespace,
-            context: Context::current(),
+            context,
             is_observed: AtomicBool::new(false),
             has_spans: AtomicBool::new(false),
             #[cfg(feature = "tracing")]
@@ -89,29 +90,45 @@ impl Reporter {
     ) {
         #[cfg(feature = "tracing")]
         if let (true, Some(reason)) = (refresh, failure) {
-            self.failed_refreshes.warn(self, Some(digest(hash)), "a refresh failed", &reason);
+            self.warn(&self.failed_refreshes, Some(digest(hash)), "a refresh failed", &reason);
         }
         self.report(Some(hash), EventKind::Load { duration, refresh, failed: failure.is_some() });
+    }
+
+    /// Whether any observer is installed.
+    #[inline]
+    pub(crate) fn is_observed(&self) -> bool {
+        self.is_observed.load(Relaxed)
+    }
+
+    /// Reports that an entry has left memory. `hash` is the low half of its key's hash.
+    pub(crate) fn removed(&self, hash: u32, cause: RemovalCause) {
+        self.tell(Some(KeyDigest::of(hash)), EventKind::Removal(cause));
+    }
+
+    /// Counts one occurrence of `trouble`, and logs a warning unless one was logged recently.
+    #[cfg(feature = "tracing")]
+    pub(crate) fn warn(
+        &self,
+        trouble: &Trouble,
+        key: Option<KeyDigest>,
+        what: &str,
+        reason: &dyn std::fmt::Display,
+    ) {
+        if let Some(count) = trouble.record(self.context.clock.now()) {
+            let key = key.map(tracing::field::display);
+            tracing::warn!(target: "memo_runtime", cache = self.name, key, %reason, count, "{what}");
+        }
     }
 
     /// The span of a load that the running code causes.
     #[inline]
     pub(crate) fn span(&self, hash: u64, refresh: bool, in_background: bool) -> Option<LoadSpan> {
         let wanted = self.has_spans.load(Relaxed);
-        wanted.then(|| LoadSpan::new(self, digest(hash), refresh, in_background))
+        wanted.then(|| LoadSpan::new(&self.name, digest(hash), refresh, in_background))
     }
 }
 
 fn digest(hash: u64) -> KeyDigest {
     KeyDigest::of(hash as u32)
-}
-
-impl Watcher for Reporter {
-    fn is_watching(&self) -> bool {
-        self.is_observed.load(Relaxed)
-    }
-
-    fn removed(&self, hash: u32, cause: RemovalCause) {
-        self.tell(Some(KeyDigest::of(hash)), EventKind::Removal(cause));
-    }
 }

@@ -9,7 +9,6 @@ use tracing::field::Empty;
 use tracing::{Span, info_span};
 
 use crate::context::events::event::KeyDigest;
-use crate::context::events::reporter::Reporter;
 
 /// The span of one run of a body. It is one word, as every load has room for it.
 #[cfg(feature = "tracing")]
@@ -18,15 +17,10 @@ pub(crate) struct LoadSpan(Arc<Span>);
 
 #[cfg(feature = "tracing")]
 impl LoadSpan {
-    pub(super) fn new(
-        cache: &Reporter,
-        key: KeyDigest,
-        refresh: bool,
-        in_background: bool,
-    ) -> Self {
+    pub(super) fn new(cache: &str, key: KeyDigest, refresh: bool, in_background: bool) -> Self {
         macro_rules! span {
             ($($head:tt)*) => {
-                info_span!(target: "memo_runtime", $($head)*, cache = cache.name, %key, otel.status_code = Empty)
+                info_span!(target: "memo_runtime", $($head)*, cache, %key, otel.status_code = Empty)
             };
         }
         Self(Arc::new(match (refresh, in_background) {
@@ -56,7 +50,7 @@ pub(crate) struct LoadSpan;
 
 #[cfg(not(feature = "tracing"))]
 impl LoadSpan {
-    pub(super) fn new(_: &Reporter, _: KeyDigest, _: bool, _: bool) -> Self {
+    pub(super) fn new(_: &str, _: KeyDigest, _: bool, _: bool) -> Self {
         Self
     }
 

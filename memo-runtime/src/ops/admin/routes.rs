@@ -1,6 +1,7 @@
 //! What each route does.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{FromRequest, Query, Request, State};
@@ -13,7 +14,7 @@ use futures_util::future::join_all;
 use serde_json::{Map, Value, json};
 
 use crate::context::registry::AnyCache;
-use crate::engine::inspect::{BadKey, Sighting};
+use crate::engine::inspect::{BadKey, Inspection, Sighting};
 use crate::ops::admin::refusal::Refusal;
 use crate::ops::admin::{Access, Admin, page, stats};
 
@@ -72,6 +73,19 @@ impl Fields {
     }
 }
 
+/// A cache of the registry, with access to its keys.
+struct Inspected {
+    any: AnyCache,
+    inspection: Arc<dyn Inspection>,
+}
+
+impl Inspected {
+    fn new(any: AnyCache) -> Self {
+        let inspection = Arc::clone(&any.cache).inspection().downcast();
+        Self { any, inspection: *inspection.expect("every cache gives an `Arc<dyn Inspection>`") }
+    }
+}
+
 impl Admin {
     /// The routes, for an application with any state.
     pub fn router<S: Clone + Send + Sync + 'static>(self) -> Router<S> {
@@ -91,7 +105,7 @@ impl Admin {
         Err(Refusal(StatusCode::FORBIDDEN, message.to_owned()))
     }
 
-    fn find(&self, fields: &Fields) -> Result<Vec<AnyCache>, Refusal> {
+    fn find(&self, fields: &Fields) -> Result<Vec<Inspected>, Refusal> {
         let (name, namespace) = (fields.need("cache")?, fields.get("namespace"));
         let mut caches = self.context.caches.by_name();
         caches.retain(|cache| {
@@ -101,18 +115,20 @@ impl Admin {
             let message = "there is no such cache: `/stats` has the names, and a function is there once it or its handle has been called";
             return Err(Refusal(StatusCode::NOT_FOUND, message.to_owned()));
         }
-        Ok(caches)
+        Ok(caches.into_iter().map(Inspected::new).collect())
     }
 }
 
 async fn hot_keys(State(admin): State<Admin>, query: Parameters, request: Parts) -> Answer {
     admin.allow(&request, Access::Keys)?;
-    let list = |cache: AnyCache| {
-        let hot = cache.cache.inspection().hot_keys()?.into_iter();
+    let list = |cache: Inspected| {
+        let hot = cache.inspection.hot_keys()?.into_iter();
         let hot: Vec<_> = hot
             .map(|hot| json!({ "key": hot.key, "calls": hot.calls, "overcount": hot.overcount }))
             .collect();
-        Some(json!({ "name": cache.name(), "namespace": cache.namespace(), "hot_keys": hot }))
+        Some(
+            json!({ "name": cache.any.name(), "namespace": cache.any.namespace(), "hot_keys": hot }),
+        )
     };
     let caches = admin.find(&Fields::of_query(query, &["cache", "namespace"])?)?;
     let caches: Vec<_> = caches.into_iter().filter_map(list).collect();
@@ -134,11 +150,9 @@ async fn entry(State(admin): State<Admin>, query: Parameters, request: Parts) ->
     };
     admin.allow(&request, if with_value { Access::Values } else { Access::Keys })?;
     let (caches, key, mut answers) = (admin.find(&fields)?, fields.need("key")?, Vec::new());
-    for (cache, sighting) in
-        with_key(&caches, |cache| cache.cache.inspection().look_up(key, with_value))?
-    {
+    for (cache, sighting) in with_key(&caches, |cache| cache.inspection.look_up(key, with_value))? {
         let Sighting { digest, found } = sighting.await?;
-        let mut answer = json!({ "name": cache.name(), "namespace": cache.namespace(), "digest": digest.to_string(), "found": found.is_some() });
+        let mut answer = json!({ "name": cache.any.name(), "namespace": cache.any.namespace(), "digest": digest.to_string(), "found": found.is_some() });
         if let Some(found) = found {
             answer["tier"] = if found.in_store { "store" } else { "memory" }.into();
             answer["outcome"] = found.outcome.into();
@@ -155,9 +169,9 @@ async fn entry(State(admin): State<Admin>, query: Parameters, request: Parts) ->
 /// Caches of one name may have different keys. It is an error only if none takes this one, or
 /// one cannot tell.
 fn with_key<'a, T>(
-    caches: &'a [AnyCache],
-    act: impl Fn(&'a AnyCache) -> Result<T, BadKey>,
-) -> Result<Vec<(&'a AnyCache, T)>, Refusal> {
+    caches: &'a [Inspected],
+    act: impl Fn(&'a Inspected) -> Result<T, BadKey>,
+) -> Result<Vec<(&'a Inspected, T)>, Refusal> {
     let (mut taken, mut mismatch) = (Vec::new(), None);
     for cache in caches {
         match act(cache) {
@@ -203,10 +217,10 @@ async fn invalidate(State(admin): State<Admin>, request: Request) -> Answer {
     let caches = admin.find(&fields)?;
     let (what, changes): (_, Vec<_>) = match fields.get("key") {
         Some(key) => {
-            let changes = with_key(&caches, |cache| cache.cache.inspection().invalidate(key))?;
+            let changes = with_key(&caches, |cache| cache.inspection.invalidate(key))?;
             ("key", changes.into_iter().map(|(_, change)| change).collect())
         }
-        None => ("cache", caches.iter().map(|cache| cache.cache.invalidate_all()).collect()),
+        None => ("cache", caches.iter().map(|cache| cache.any.cache.invalidate_all()).collect()),
     };
     let done = join_all(changes).await.into_iter().collect::<Result<Vec<()>, _>>()?;
     Ok(Json(json!({ "invalidated": what, "caches": done.len() })))

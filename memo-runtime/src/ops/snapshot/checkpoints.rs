@@ -3,34 +3,44 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
 use std::time::Duration;
 use std::{fmt, io};
 
 use crate::api::cache::setting::IntoDuration;
 use crate::context::events::log::Trouble;
+use crate::context::shutdown_hooks::ShutdownHook;
 use crate::ops::snapshot::error::{SnapshotError, SnapshotErrorKind};
 use crate::ops::snapshot::file;
 use crate::ops::snapshot::save_load::Snapshot;
 use crate::ops::snapshot::source::{Snapshotable, Source};
 use crate::rt::pending::{Pending, Work, Working};
-use crate::rt::sync::lock_std;
 
 /// The checkpoints of [`Snapshot::checkpoint`]. Dropping this ends them, after any save that is
 /// under way, and without a last one.
 #[must_use = "dropping it ends the checkpoints"]
 pub struct Checkpoints {
-    line: Option<Arc<Line>>,
+    saver: Option<Arc<Saver>>,
     thread: Option<JoinHandle<()>>,
 }
 
-/// The way to the thread, which ends when this is dropped.
-struct Line {
+/// The channel to the saving thread. That thread ends when this is dropped.
+struct Saver {
     /// Each message asks for a save, and is dropped when that has ended.
     requests: Sender<Working>,
     /// Whether the last save failed.
     has_failed: Arc<AtomicBool>,
+}
+
+impl ShutdownHook for Saver {
+    fn start(&self, pending: &Pending) {
+        let _ = self.requests.send(pending.begin(Work::Write));
+    }
+
+    fn has_failed(&self) -> bool {
+        self.has_failed.load(Ordering::SeqCst)
+    }
 }
 
 impl Checkpoints {
@@ -38,14 +48,12 @@ impl Checkpoints {
         let (sender, requests) = mpsc::channel();
         let (has_failed, context) =
             (Arc::<AtomicBool>::default(), Arc::clone(&source.reporter().context));
-        let line = Arc::new(Line { requests: sender, has_failed: Arc::clone(&has_failed) });
+        let saver = Arc::new(Saver { requests: sender, has_failed: Arc::clone(&has_failed) });
         let thread = std::thread::Builder::new().name("memo-checkpoints".into());
         let thread = thread
             .spawn(move || keep_saving(&snapshot, &*source, period, &requests, &has_failed))?;
-        let mut all = lock_std(&context.checkpoints.0);
-        all.retain(|other| other.strong_count() > 0);
-        all.push(Arc::downgrade(&line));
-        Ok(Self { line: Some(line), thread: Some(thread) })
+        context.shutdown_hooks.add(Arc::downgrade(&saver) as Weak<Saver>);
+        Ok(Self { saver: Some(saver), thread: Some(thread) })
     }
 }
 
@@ -69,13 +77,13 @@ fn keep_saving(
             Ok(Err(error)) => error.to_string(),
             Err(_) => "encoding an entry panicked".to_owned(),
         };
-        failures.warn(source.reporter(), None, "a checkpoint failed", &reason);
+        source.reporter().warn(&failures, None, "a checkpoint failed", &reason);
     }
 }
 
 impl Drop for Checkpoints {
     fn drop(&mut self) {
-        self.line = None;
+        self.saver = None;
         // So that no old checkpoint replaces a file that is saved afterwards.
         let _ = self.thread.take().map(JoinHandle::join);
     }
@@ -84,28 +92,6 @@ impl Drop for Checkpoints {
 impl fmt::Debug for Checkpoints {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Checkpoints").finish_non_exhaustive()
-    }
-}
-
-/// The checkpoints of a context.
-#[derive(Default)]
-pub(crate) struct Schedule(Mutex<Vec<Weak<Line>>>);
-
-impl Schedule {
-    /// Asks each for a save, which is pending until it has ended.
-    pub(crate) fn save_all(&self, pending: &Pending) {
-        for line in lock_std(&self.0).iter().filter_map(Weak::upgrade) {
-            let _ = line.requests.send(pending.begin(Work::Write));
-        }
-    }
-
-    /// How many have failed in their last save.
-    pub(crate) fn failures(&self) -> usize {
-        let all = lock_std(&self.0);
-        all.iter()
-            .filter_map(Weak::upgrade)
-            .filter(|line| line.has_failed.load(Ordering::SeqCst))
-            .count()
     }
 }
 

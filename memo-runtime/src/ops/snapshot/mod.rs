@@ -23,7 +23,7 @@
 //! A snapshot knows of no invalidation after it was saved. So load it before the first call, and
 //! give the cache a `ttl` that you can bear to miss one for.
 
-pub(crate) mod checkpoints;
+mod checkpoints;
 mod error;
 mod file;
 mod format;

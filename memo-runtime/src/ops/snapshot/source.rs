@@ -11,7 +11,6 @@ use crate::api::cache::Cache;
 use crate::api::handle::{BlockingHandle, Handle, Takes};
 use crate::codec::serde_formats::MessagePack;
 use crate::context::events::reporter::Reporter;
-use crate::context::registry::Registered;
 use crate::engine::Engine;
 use crate::engine::forms::Identity;
 use crate::engine::restore::{Moment, Portable, Portage, Undecodable};

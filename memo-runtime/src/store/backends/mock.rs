@@ -12,9 +12,9 @@ use tokio::sync::watch;
 
 use crate::rt::sync::lock_std;
 use crate::store::backends::memory::Memory;
-use crate::store::bus::Listener;
 use crate::store::dynamic::Page;
 use crate::store::interface::{Store, core_through_execute};
+use crate::store::listener::Listener;
 use crate::store::op::{Op, Reply};
 use crate::types::error::{Error, ErrorKind};
 

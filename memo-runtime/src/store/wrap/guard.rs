@@ -8,9 +8,9 @@ use tokio::sync::watch;
 
 use crate::context::Context;
 use crate::store::breaker::{Breaker, is_outage};
-use crate::store::bus::Listener;
 use crate::store::dynamic::{Backend, Pending, Request, Response, Service};
 use crate::store::io;
+use crate::store::listener::Listener;
 use crate::store::options::Options;
 use crate::types::error::{Error, ErrorKind};
 use crate::types::stats::BreakerState;

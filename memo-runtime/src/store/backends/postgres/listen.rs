@@ -15,8 +15,8 @@ use crate::store::backends::pool::Pooled;
 use crate::store::backends::postgres::connect::{Connection, scalar};
 use crate::store::backends::postgres::database::Database;
 use crate::store::backends::postgres::errors::translate;
-use crate::store::bus::Listener;
 use crate::store::errors::unsupported;
+use crate::store::listener::Listener;
 use crate::types::error::{Error, ErrorKind};
 
 /// How often the bus checks that its server still answers, and how long it waits.

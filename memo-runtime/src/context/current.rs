@@ -1,0 +1,17 @@
+//! Finds the context that the running code is in.
+
+use std::sync::{Arc, LazyLock};
+
+use crate::context::Context;
+
+impl Context {
+    /// The context of a cache that is made now.
+    pub(crate) fn current() -> Arc<Self> {
+        static PROCESS: LazyLock<Arc<Context>> = LazyLock::new(Arc::default);
+        #[cfg(any(test, feature = "test-util"))]
+        if let Some(scope) = crate::context::scope::current() {
+            return Arc::clone(&scope.context);
+        }
+        Arc::clone(&PROCESS)
+    }
+}
