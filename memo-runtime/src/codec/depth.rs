@@ -22,7 +22,7 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for Limited<T> {
     }
 }
 
-/// Any of serde's roles, with the levels that are left below it.
+/// Wraps a deserializer, visitor or other serde helper, with the number of levels still allowed.
 struct Within<T>(T, usize);
 
 impl<T> Within<T> {

@@ -20,7 +20,7 @@ fn encode_checked<V: Serialize>(
     context: &Context<'_>,
     ways: &[Write<V>],
 ) -> Result<Vec<u8>, CodecError> {
-    // First, because it stops at the depth limit and the formats do not.
+    // This comes first because it stops at the depth limit, which the formats do not.
     let before = canonical::encode(value, Order::Ignored)?;
     for write in ways {
         let bytes = write(value).ok_or_else(CodecError::unserializable)?;

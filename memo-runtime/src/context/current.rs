@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock};
 use crate::context::Context;
 
 impl Context {
-    /// The context of a cache that is made now.
+    /// The context of the test scope that the caller is in, or else that of the process.
     pub(crate) fn current() -> Arc<Self> {
         static PROCESS: LazyLock<Arc<Context>> = LazyLock::new(Arc::default);
         #[cfg(any(test, feature = "test-util"))]

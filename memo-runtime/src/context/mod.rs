@@ -26,11 +26,12 @@ use crate::rt::sync::lock_std;
 #[derive(Default)]
 pub(crate) struct Context {
     pub(crate) clock: Clock,
-    /// Absent outside tests, where each thread draws from a generator of its own.
+    /// A test scope's seeded generator. Outside tests it is `None`, and each thread uses its own.
     pub(crate) seeded: Option<std::sync::Mutex<fastrand::Rng>>,
     pub(crate) tags: TagRegistry,
     pub(crate) caches: Arc<Registry>,
-    /// The paths by which functions are known in stores, each with its place there.
+    /// The function paths that name entries in stores, each paired with its place in a store. It is
+    /// used to detect two functions that would share their entries.
     pub(crate) paths: std::sync::Mutex<std::collections::BTreeSet<(String, String)>>,
     pub(crate) observers: Observers,
     pub(crate) pending: Pending,

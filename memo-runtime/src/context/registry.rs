@@ -14,7 +14,7 @@ use crate::types::stats::Stats;
 /// One cache of the registry. It keeps the cache alive.
 #[derive(Clone)]
 pub struct AnyCache {
-    /// No other cache of the process has had it.
+    /// Unique in the process, and never reused.
     pub(crate) id: u64,
     pub(crate) cache: Arc<dyn Registered>,
 }
@@ -60,14 +60,14 @@ impl fmt::Debug for AnyCache {
     }
 }
 
-/// An engine without its types.
+/// What the registry needs from a cache, whatever its key and value types.
 pub(crate) trait Registered: Send + Sync {
     fn name(&self) -> &str;
     fn namespace(&self) -> &str;
     fn capacity(&self) -> u64;
     fn stats(&self) -> Stats;
     fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>>;
-    /// Catches up with the context's observers.
+    /// Called when the context's observers have changed.
     fn rewire(&self);
     /// The cache as an `Arc<dyn Inspection>`, for the admin routes. That trait belongs to the
     /// engine, which this layer cannot name.
@@ -91,7 +91,8 @@ impl Registration {
         Self { registry, id: IDS.fetch_add(1, Ordering::Relaxed) }
     }
 
-    /// Enters the cache, which must be whole by now: an observer that is added later finds it.
+    /// Adds the cache to the registry. It must be fully built, since other threads can now reach
+    /// it.
     pub(crate) fn complete(&self, cache: &Arc<impl Registered + 'static>) {
         lock_std(&self.registry.0).insert(self.id, Arc::downgrade(cache) as Weak<_>);
         cache.rewire();
@@ -105,7 +106,7 @@ impl Drop for Registration {
 }
 
 impl Registry {
-    /// Oldest first.
+    /// The caches that are alive, oldest first.
     pub(crate) fn all(&self) -> Vec<AnyCache> {
         let alive = |(&id, cache): (_, &Weak<_>)| Some(AnyCache { id, cache: cache.upgrade()? });
         lock_std(&self.0).iter().filter_map(alive).collect()

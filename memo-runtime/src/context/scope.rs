@@ -13,8 +13,8 @@ pub(crate) struct ScopeState {
     pub(crate) context: Arc<Context>,
     /// This scope's copy of each annotated function's cache.
     pub(crate) caches: TypeMap<usize>,
-    /// What several sites have in common: a function and its handle their cache, and all
-    /// instantiations their store.
+    /// Values that several sites share: the cache of a function and its handle, and the store of
+    /// all the instantiations of a generic function.
     pub(crate) pairs: TypeMap<String>,
     pub(crate) bypass: bool,
 }

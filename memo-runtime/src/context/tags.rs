@@ -38,7 +38,7 @@ pub(crate) struct TagRegistry {
 }
 
 impl TagRegistry {
-    /// Adds a cache unless `registered` says that it is here, and then makes it say so.
+    /// Adds a cache, once. `registered` is the cache's own flag that records whether this was done.
     pub(crate) fn register(&self, cache: Weak<dyn Tagged>, registered: &AtomicBool) {
         let mut caches = lock(&self.caches);
         if registered.swap(true, Ordering::SeqCst) {

@@ -1,4 +1,4 @@
-//! Monotonic time, exact and cheap.
+//! Monotonic time: an exact clock, a cheaper coarse one, and a clock that tests can move.
 
 #[cfg(any(test, feature = "test-util"))]
 use crate::types::time::NEVER;
@@ -6,8 +6,8 @@ use crate::types::time::NEVER;
 use crate::types::time::nanos;
 use crate::types::time::{MILLISECOND, Nanos};
 
-/// What a clock shows as it starts: about 9 years, so that a snapshot's entry can have expired
-/// before the machine was started.
+/// An offset of about 9 years that is added to every reading. It leaves room for times before the
+/// machine started, such as the expiry of an entry in an old snapshot.
 const ORIGIN: Nanos = 300_000_000_000 * MILLISECOND;
 
 /// How far [`coarse`] is allowed to trail [`exact`]. The kernel advances it every 1 to

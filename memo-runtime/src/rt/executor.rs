@@ -50,7 +50,7 @@ pub(crate) fn spawn_anywhere(task: impl Future<Output = ()> + Send + 'static) {
 /// A future that is ready after `duration`.
 pub(crate) fn sleep(duration: Duration) -> BoxFuture<()> {
     if has_tokio() {
-        // It is polled after a body that may have used up the task's budget.
+        // The timer is exempt from tokio's task budget, which the body polled before it may use up.
         return Box::pin(tokio::task::unconstrained(tokio::time::sleep(duration)));
     }
     let timer = Arc::new_cyclic(|timer: &Weak<Timer>| Timer {
@@ -101,7 +101,8 @@ pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
         }
     }
 
-    // A task that is out of budget is woken by its worker, which may be this very thread.
+    // Turn off tokio's task budget. A task that runs out of it waits to be woken by its worker,
+    // which may be the thread that is blocked here.
     let mut future = pin!(tokio::task::unconstrained(future));
     let _restore = Restore(BLOCKING.replace(true));
     if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {

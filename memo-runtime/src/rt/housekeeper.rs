@@ -103,7 +103,8 @@ impl Drop for Alarm {
     }
 }
 
-/// Has the housekeeper look at [`rough`] again. It is running if any entry has a deadline.
+/// Wakes the housekeeper so that it schedules the discarding of a new [`rough_clock`] reading. Its
+/// thread is running whenever an entry has a deadline.
 pub(crate) fn wake() {
     let _agenda = lock_std(&CHORES.agenda);
     CHORES.earlier.notify_one();

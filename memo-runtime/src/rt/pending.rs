@@ -13,10 +13,11 @@ pub(crate) enum Work {
     Write,
 }
 
-/// By [`Work`].
+/// The number of running tasks of each kind, indexed by [`Work`].
 pub(crate) type Counts = [usize; 3];
 
-/// One lock for all kinds, so that work which hands over to another kind is never missed.
+/// Counts the work that is running. All kinds share one lock, so a waiter cannot see zero while one
+/// kind of work hands over to another.
 #[derive(Default)]
 pub(crate) struct Pending(watch::Sender<Counts>);
 
@@ -38,7 +39,8 @@ impl Pending {
         work: Work,
         task: F,
     ) -> impl Future<Output = F::Output> + use<F> {
-        // In this order, so that what the task starts as it is dropped is counted first.
+        // A tuple drops its fields in order. So any work that the task starts while it is dropped
+        // is counted before the task's own count ends.
         let both = (task, self.begin(work));
         async move {
             let (task, _working) = { both };
@@ -50,7 +52,7 @@ impl Pending {
         *self.0.borrow()
     }
 
-    /// Is ready once there is none.
+    /// Waits until no work is running.
     pub(crate) async fn idle(&self) {
         let _ = self.0.subscribe().wait_for(|&counts| counts == Counts::default()).await;
     }

@@ -8,7 +8,7 @@ pub(crate) fn random<const N: usize>() -> [u8; N] {
     bytes
 }
 
-/// [`random`], for many at the cost of one system call.
+/// Fills a buffer with [`random`] bytes in one system call.
 pub(crate) fn fill_randomly(bytes: &mut [u8]) {
     getrandom::fill(bytes).expect("the system gives random bytes");
 }

@@ -1,14 +1,19 @@
-//! A time that has certainly not come yet, for a third of the cost of the coarse clock.
+//! A cheap upper bound on the current time. An entry that is fresh at this bound is fresh now.
 //!
-//! The cheapest clock is `time(2)`: whole seconds of the date, which can be set. So it is never
-//! compared with a deadline. It only tells that a reading of the monotonic clock is from this very
-//! second. The housekeeper also discards each reading after a second, in case the date stands
-//! still or goes back. Either is enough by itself: a reading outlives its bound only if that
-//! thread stalls and the date is set back by just the length of the stall.
+//! The bound is a saved reading of the monotonic clock plus a margin, and costs a third as much as
+//! the coarse clock. Two checks keep the reading from getting older than the margin:
+//!
+//! First, it is used only while `time(2)`, the cheapest clock, shows the same second as when it was
+//! taken. That clock gives the date, which can be set, so it is never compared with a deadline.
+//! Second, the housekeeper discards each reading after a second, in case the date stands still or
+//! goes back.
+//!
+//! Either check is enough alone. The bound is wrong only if the housekeeper stalls and the date is
+//! also set back by just the length of the stall.
 //!
 //! # Safety argument
 //!
-//! `time` takes a null pointer, and then writes nothing.
+//! `time` accepts a null pointer, and then writes nothing.
 
 #![allow(unsafe_code)]
 
@@ -21,12 +26,15 @@ use crate::types::time::{MILLISECOND, NEVER, Nanos};
 /// How long a reading is used.
 pub(crate) const LIFETIME: Nanos = 1_000 * MILLISECOND;
 
-/// The bound, with the date's second in place of its low half. [`NEVER`] if there is none.
+/// The current bound, or [`NEVER`] if there is none. Its low 32 bits hold the second of the date at
+/// which it was taken.
 static READING: Padded<AtomicU64> = Padded(AtomicU64::new(NEVER));
 
-/// A time that is 1 to 12 seconds after now, or [`NEVER`] where that would be no faster.
+/// A time that is 1 to 12 seconds after now. It is [`NEVER`] on systems where this would be no
+/// faster than the coarse clock.
 ///
-/// `wake` is called when a reading comes into use. It must wake the thread that will [`discard`] it.
+/// `wake` is called when a reading comes into use. It must wake the thread that will [`discard`]
+/// the reading.
 #[inline]
 pub(crate) fn bound(wake: impl FnOnce()) -> Nanos {
     second().map_or(NEVER, |second| match READING.0.load(Relaxed) {
@@ -54,7 +62,8 @@ pub(crate) fn discard() {
     READING.0.store(NEVER, Relaxed);
 }
 
-/// Only here is `time` a few instructions in the vDSO.
+/// The current second of the date. Only on this target is `time` just a few instructions, in the
+/// vDSO.
 #[cfg(all(
     target_os = "linux",
     target_env = "gnu",

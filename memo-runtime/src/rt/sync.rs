@@ -16,13 +16,13 @@ pub(crate) use std::{
     thread, thread_local,
 };
 
-/// Locks, poisoned or not: the only user code that runs under our locks is a key's `Eq`
-/// and `Clone`, whose panic leaves the table whole.
+/// Locks a mutex even if it is poisoned. User code that runs under our locks, such as a key's `Eq`
+/// and `Clone`, leaves the data consistent if it panics.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// [`lock`], for a mutex that schedule tests leave alone.
+/// Like [`lock`], for a `std` mutex, which shuttle does not control in the schedule tests.
 pub(crate) fn lock_std<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -25,7 +25,7 @@ impl Backoff {
         self.first.saturating_mul(2u32.saturating_pow(pauses)).min(self.longest)
     }
 
-    /// It never ends.
+    /// An endless sequence of pauses.
     pub(crate) fn pauses(self) -> impl Iterator<Item = Duration> {
         (0..=u32::MAX).cycle().map(move |pauses| self.after(pauses))
     }
@@ -36,7 +36,7 @@ pub(crate) struct Retries {
     limit: Duration,
     began: Instant,
     pauses: u32,
-    /// The sum of the pauses, which passes the limit under a test's paused clock too.
+    /// The sum of the pauses so far. It lets the loop time out under a test's paused clock too.
     paused: Duration,
 }
 

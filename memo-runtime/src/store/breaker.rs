@@ -17,7 +17,7 @@ pub(super) struct Breaker {
     /// The longest that a trial can take.
     deadline: Nanos,
     clock: Clock,
-    /// In a row.
+    /// The number of failures in a row.
     failures: AtomicU32,
     /// While it is open: when the next request is let through.
     next_trial: AtomicU64,
@@ -60,7 +60,8 @@ impl Breaker {
         if !self.has_tripped() {
             return Ok(());
         }
-        // The trial moves the time on, so there is only one even if it is cancelled.
+        // A trial request postpones the next trial as it starts. So only one gets through at a
+        // time, and one that is cancelled does not block later ones.
         let now = self.clock.now();
         let end = now.saturating_add(self.pause).saturating_add(self.deadline);
         let trial = self.next_trial.fetch_update(Relaxed, Relaxed, |at| (at <= now).then_some(end));

@@ -28,8 +28,8 @@ const RECONNECTS: Backoff = Backoff::millis(20, 1_000);
 /// How long a new listener has to hear its own message, before the bus counts as deaf.
 const ECHO_WAIT: Duration = Duration::from_secs(1);
 
-/// How many of its own messages a bus can be waiting to hear. One that it has forgotten only
-/// drops a copy for a second time.
+/// How many of its own messages a bus remembers until it hears them. If it forgets one, it treats
+/// that message as another process's and drops a local copy needlessly.
 const MAX_UNHEARD: usize = 1_024;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -57,8 +57,9 @@ pub(super) struct Bus {
     started: Once,
     state: watch::Sender<State>,
     subscribers: Mutex<Vec<Weak<dyn Subscriber>>>,
-    /// The senders of its own messages, which its subscribers have been told already. Each message
-    /// has a new one, so that two copies of a process do not take each other's for their own.
+    /// The sender ids of the messages that this bus has published and not yet heard. Its
+    /// subscribers know of those already. Each message gets a new random id, so that a forked
+    /// process does not take its parent's messages for its own.
     unheard: Mutex<VecDeque<u64>>,
     demand: Arc<Demand>,
     warned_of_deafness: Once,
@@ -171,7 +172,8 @@ impl Bus {
         unheard.iter().rposition(|&own| own == sender).and_then(|at| unheard.remove(at)).is_some()
     }
 
-    /// A gap is told as it begins, and again as it ends.
+    /// Changes the state. Subscribers are told that they may have missed messages both when the
+    /// connection is lost and when it is back.
     fn change(self: &Arc<Self>, new: State) {
         let old = *self.state.borrow();
         let tell = || {

@@ -17,7 +17,7 @@ pub(super) const PAGE: usize = 1_000;
 /// For a store that sorts keys as bytes: where a page begins, and the end of the prefix.
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub(super) fn byte_range(prefix: &str, cursor: Option<&str>) -> [Vec<u8>; 2] {
-    // No text has the byte 255.
+    // UTF-8 never contains the byte 255, so it sorts after every key with the prefix.
     [
         cursor.map_or(prefix.into(), |last| [last.as_bytes(), &[0]].concat()),
         [prefix.as_bytes(), &[255]].concat(),

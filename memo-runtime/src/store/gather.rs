@@ -19,7 +19,8 @@ use crate::types::time::{MILLISECOND, Nanos};
 /// The most calls in a batch, so that no one command holds a server for long.
 const MAX_CALLS: usize = 256;
 
-/// Of more answers than this, half are given a little later. See [`answer_all`].
+/// When a batch has more answers than this, half of them are delivered a little later. See
+/// [`answer_all`].
 const FEW_ANSWERS: usize = 40;
 
 /// On a runtime with several threads, how long a batch takes calls. If its thread is blocked before
@@ -58,8 +59,9 @@ impl<Q: Send + 'static, A: Send + 'static> Gatherer<Q, A> {
         Self { open: Mutex::default(), waits_for_idle, busy: Arc::default() }
     }
 
-    /// If nothing is under way, and the last call had no company either, a call does better to make
-    /// its own request. It holds this meanwhile.
+    /// Returns a guard if the caller should send its own request and skip the batching: nothing is
+    /// in flight, and the last batch had only one call. The caller holds the guard until it is
+    /// done.
     pub(crate) fn alone(&self) -> Option<Arc<Busy>> {
         let is_quiet = Arc::strong_count(&self.busy) == 1 && !self.busy.was_crowded.load(Relaxed);
         is_quiet.then(|| Arc::clone(&self.busy))
@@ -132,8 +134,9 @@ impl<Q, A> Joined<Q, A> {
     }
 }
 
-/// Were all callers of a large batch woken at once, they would make the next batch together, and the
-/// process and the server would take turns to wait. So one half gets its next request out first.
+/// Delivers the answers of a batch, a large one in two halves. If all callers woke at once they
+/// would form the next batch together, and the process and the server would take turns at being
+/// idle.
 pub(crate) async fn answer_all<A>(answers: Vec<(oneshot::Sender<A>, A)>) {
     let half = Some(answers.len() / 2).filter(|_| answers.len() > FEW_ANSWERS);
     for (at, (sender, answer)) in answers.into_iter().enumerate() {

@@ -43,7 +43,7 @@ use crate::types::time::Nanos;
 #[derive(Clone)]
 pub struct SharedStore {
     pub(super) service: Arc<dyn Service>,
-    /// The last store of any stack.
+    /// The store beneath all wrappers. In a stack it is the far store.
     pub(super) base: Arc<Guard>,
     pub(super) bus: Arc<Bus>,
     /// What wrappers put before each key.
@@ -284,17 +284,17 @@ impl SharedStore {
         }
     }
 
-    /// Runs a write that no caller waits for. A shutdown does.
+    /// Runs a write that no caller waits for, but that `shutdown` does wait for.
     pub(crate) fn in_background(&self, write: impl Future<Output = ()> + Send + 'static) {
         io::spawn(self.base.context.pending.track(Work::Write, write));
     }
 
-    /// The same for its clones and wrappers, and for no other store that is alive.
+    /// A string that this store shares with its clones and wrappers, and with no other live store.
     pub(crate) fn identity(&self) -> String {
         format!("{:p} {}", self.base, self.namespace)
     }
 
-    /// As people read it.
+    /// The namespace without its escapes, for display.
     pub(crate) fn namespace_name(&self) -> String {
         unescape(self.namespace.trim_end_matches(':'))
     }
@@ -346,7 +346,7 @@ impl SharedStore {
         self.bus.announce(notice, &self.namespace, sender).await
     }
 
-    /// The same keys, with a listener of its own.
+    /// A handle to the same keys with a bus of its own, as another process would have.
     #[cfg(feature = "test-util")]
     pub(super) fn as_another_process(&self) -> Self {
         Self { bus: self.bus.twin(), ..self.clone() }

@@ -13,9 +13,9 @@ use crate::types::error::{Error, ErrorKind};
 
 /// A place for bytes under string keys. Three methods make one; the rest are provided or optional.
 ///
-/// Give one to [`SharedStore::new`], which adds a deadline and a circuit breaker. With the
-/// `test-util` feature, `conformance::check` tests it. A `ttl` of `None` means no expiry, and
-/// one is never zero.
+/// Give one to [`SharedStore::new`](super::SharedStore::new), which adds a deadline and a circuit
+/// breaker. With the `test-util` feature, `conformance::check` tests it. A `ttl` of `None` means no
+/// expiry, and one is never zero.
 ///
 /// ```
 /// use std::collections::HashMap;
@@ -156,11 +156,11 @@ pub trait Store: Send + Sync + Sized + 'static {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Retention {
-    /// It does not.
+    /// The store keeps every key until it expires.
     Keeps,
-    /// It is set to when it is full. `#[once]` warns.
+    /// The store is configured to evict keys when it is full. `#[once]` warns.
     MayEvict,
-    /// It does by design. `#[once]` refuses it.
+    /// The store evicts keys by design. `#[once]` refuses it.
     Evicts,
 }
 

@@ -42,7 +42,8 @@ pub(crate) async fn driven<F: Future>(future: F) -> F::Output {
     .await
 }
 
-/// Runs `task` on our runtime. It starts here, so on a store that never waits it also ends here.
+/// Runs `task` on our runtime. Its first poll happens on the caller's thread, so with a store that
+/// never waits it has finished when this returns.
 pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
     let (mut task, _context) = (Box::pin(task), BACKGROUND.enter());
     if task.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
@@ -56,8 +57,8 @@ pub(super) fn background() -> &'static Handle {
     &BACKGROUND
 }
 
-/// Runs `work` now, unless this is our runtime's thread. Users' code may wait for a store, and
-/// so for that thread; from there, work goes in order to another.
+/// Runs `work` at once, unless this is our runtime's thread. User code in `work` may wait for a
+/// store, which would deadlock that thread, so there it is queued for a second thread.
 pub(super) fn off_our_thread(work: impl FnOnce() + Send + 'static) {
     type Work = Box<dyn FnOnce() + Send>;
     static COURIER: LazyLock<mpsc::Sender<Work>> = LazyLock::new(|| {

@@ -5,12 +5,12 @@ const VERSION: u8 = 1;
 /// Which local copies to drop.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Notice<'a> {
-    /// That of the entry with this store key.
+    /// The copy of the entry with this store key.
     Entry(&'a str),
-    /// Those of the cache with this key prefix.
+    /// The copies held by the cache with this key prefix.
     Cache(&'a str),
     Tag(&'a str),
-    /// Those in this namespace, and in the ones inside it.
+    /// All copies in this namespace, and in the namespaces inside it.
     Everything,
     /// A stack's copy of this key.
     Copy(&'a str),

@@ -229,7 +229,8 @@ impl Op {
     pub(super) fn is_idempotent(&self) -> bool {
         match self.action {
             Action::Swap { .. } | Action::Increment { .. } => false,
-            // A second `Add` finds its own value. A cache's is random, so it can tell.
+            // A repeated `Add` finds the value that its first try wrote. A cache adds random
+            // values, so it recognises its own.
             Action::Add { .. } => self.copyable.is_some(),
             _ => true,
         }
@@ -386,7 +387,7 @@ pub(super) fn not_a_counter() -> Error {
     Error::new(ErrorKind::InvalidData, "the value is not a 64-bit counter, or would overflow")
 }
 
-/// These show no keys or values.
+/// Implements `Debug` without showing keys or values.
 macro_rules! opaque_debug {
     ($($type:ident),*) => {$(
         impl fmt::Debug for $type {

@@ -8,7 +8,7 @@ use crate::types::error::{Error, ErrorKind};
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Options {
-    /// Without these two, the kind of store decides.
+    /// If `timeout` or `max_value_size` is `None`, the store's own default applies.
     pub(super) timeout: Option<Duration>,
     pub(super) max_value_size: Option<usize>,
     pub(super) breaker_failures: u32,
@@ -84,7 +84,8 @@ impl Options {
         }
     }
 
-    /// For a store that has not been told its limits, as one inside a user's own is not.
+    /// Options without a deadline. A built-in store has these until it is told its limits, which
+    /// never happens if it is wrapped in a user's own store.
     #[cfg(any(feature = "memcached", feature = "postgres", feature = "redis"))]
     pub(super) fn unlimited() -> Self {
         Self::default().timeout(Duration::MAX)

@@ -67,7 +67,7 @@ pub struct StoreSite {
 inventory::collect!(StoreSite);
 
 impl AsStore for StoreSite {
-    /// Evaluates it once in a process or a test scope.
+    /// Evaluates the `store` expression, once in each process or test scope.
     fn to_store(&self) -> Result<SharedStore, Error> {
         static EVALUATED: TypeMap<String> = TypeMap::new();
         let once = |map: &TypeMap<String>| {

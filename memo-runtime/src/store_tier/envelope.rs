@@ -24,7 +24,8 @@ pub(crate) enum Kind {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Header {
     pub(crate) kind: Kind,
-    /// Makes each write unlike every other, so that a condition on the header is one on the write.
+    /// A random number that makes each header unique. Comparing headers then tells whether the key
+    /// still holds one particular write.
     pub(crate) nonce: u128,
     pub(crate) codec: u32,
     /// The date at which its lifetime began.

@@ -48,7 +48,8 @@ pub(super) struct Beside {
 }
 
 impl Beside {
-    /// Named for the old entry, so that it stands in the way of no later one.
+    /// The lease's key is named after the old entry, so it does not block the refresh of a later
+    /// one.
     pub(super) fn new(
         key: &str,
         old: &[u8],

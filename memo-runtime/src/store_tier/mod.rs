@@ -1,4 +1,4 @@
-//! The shared tier: a cache's entries in a store, with one load for each key across processes.
+//! The store tier: a cache's entries in a store, with one load for each key across processes.
 
 pub(crate) mod attachment;
 pub(crate) mod envelope;
@@ -44,7 +44,8 @@ use crate::types::outcome::Cacheable;
 use crate::types::stats::Stats;
 use crate::types::time::{NEVER, Nanos};
 
-/// A test's clock jumps, and renewals keep the system's time.
+/// Under a test's clock leases must not expire, because that clock jumps ahead while renewals
+/// follow the system's time.
 const TEST_LEASE_TTL: Duration = Duration::from_secs(365 * 86_400);
 
 /// How keys and values become the store's.
@@ -92,7 +93,8 @@ pub(crate) struct SharedTier<K, V> {
     _attachment: Arc<Attachment>,
 }
 
-/// A moment on both clocks, taken before a round trip so that what is derived from it errs early.
+/// A reading of the monotonic clock and of the date. It is taken before a round trip, so deadlines
+/// computed from it can be early but never late.
 #[derive(Clone, Copy)]
 struct Moment {
     now: Nanos,
@@ -102,7 +104,7 @@ struct Moment {
 }
 
 impl Moment {
-    /// The cache's own time at a date.
+    /// Converts a date to the cache's monotonic time.
     fn at(self, date: Nanos) -> Nanos {
         if date == NEVER { NEVER } else { self.now.saturating_add(date.saturating_sub(self.date)) }
     }
@@ -160,7 +162,8 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         }
     }
 
-    /// The date until which a local copy can answer calls with no decision to make.
+    /// The date until which a local copy is fresh and not yet due for a refresh, so that it can
+    /// answer calls without asking the store.
     fn plainly_fresh_until(
         &self,
         is_value: bool,
@@ -182,7 +185,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     }
 }
 
-/// A store's `ttl`.
+/// Converts a lifetime to the `ttl` that a store takes, where `None` means no expiry.
 pub(crate) fn ttl_of(nanos: Nanos) -> Option<Duration> {
     (nanos != NEVER).then(|| Duration::from_nanos(nanos))
 }

@@ -1,4 +1,4 @@
-//! A cache's way to its store: the part that is the same for every type of key and value.
+//! Sends a cache's requests to its store. Nothing here depends on the key and value types.
 
 use std::sync::Arc;
 
@@ -20,7 +20,7 @@ pub(super) struct Requests {
 }
 
 impl Requests {
-    /// Counts and reports a failure.
+    /// Runs the operations, and counts and reports a failure.
     pub(super) async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
         self.store.execute(ops).await.inspect_err(|error| self.failed(error))
     }

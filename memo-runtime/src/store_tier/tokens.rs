@@ -23,9 +23,9 @@ pub(crate) fn tag_key(tag: &str) -> String {
 /// The tokens of one entry.
 #[derive(Clone, Default)]
 pub(crate) struct Generation {
-    /// Each with its store key, in the order of those.
+    /// Each token with its store key, sorted by key.
     pub(super) tokens: Arc<[(Arc<str>, Bytes)]>,
-    /// What an entry that is valid under them holds.
+    /// The digest of the tokens. An entry is valid only if it holds the same digest.
     pub(crate) digest: u128,
 }
 

@@ -101,7 +101,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             .await;
     }
 
-    /// Whatever the key held goes, a lease too, so no load that is running can write.
+    /// Replaces whatever the key holds, even a lease, so that no running load can write afterwards.
     pub(super) async fn overwrite(
         &self,
         address: &Address,

@@ -1,4 +1,4 @@
-//! Errors, outcomes, keys, statistics and the rules of freshness. They depend on nothing else here.
+//! Errors, outcomes, keys, statistics and the rules of freshness. This is the lowest layer.
 
 pub(crate) mod batched;
 pub(crate) mod error;

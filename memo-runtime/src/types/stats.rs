@@ -60,7 +60,7 @@ pub struct Stats {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum BreakerState {
-    /// It does, or there is no store.
+    /// Requests reach the store, or the cache has no store.
     #[default]
     Closed,
     /// The store has been failing, and the next request goes through to see.

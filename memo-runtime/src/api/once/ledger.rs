@@ -48,7 +48,7 @@ impl PartialEq for Arguments {
 pub(super) enum Begun<V> {
     Done(V),
     Run(Box<dyn Permit<V>>),
-    /// Ask again when this is ready.
+    /// Another call is running the body. Ask again when this future is ready.
     Busy(BoxFuture<'static, ()>),
 }
 

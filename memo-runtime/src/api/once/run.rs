@@ -18,10 +18,11 @@ use crate::types::error::{Error, ErrorKind};
 use crate::types::outcome::Cacheable;
 
 const RETRIES: Backoff = Backoff::millis(250, 2_000);
-/// How often a key is given back that the store may or may not have taken.
+/// How many times to try to give a key back, after a request to take it failed with an unknown
+/// result.
 const WITHDRAWALS: usize = 20;
 
-/// Its lease is renewed for as long as this lives.
+/// One run of a body. Its lease is renewed for as long as this value lives.
 pub(super) struct Run<K, V> {
     ledger: Arc<Stored<K, V>>,
     key: String,
@@ -80,8 +81,9 @@ impl<K: Cacheable, V: Cacheable> Run<K, V> {
         Op::set(self.record.lease_key(&self.key), Bytes::new(), Some(self.ledger.rules.lease))
     }
 
-    /// A store that is full refuses a set and still takes an expiry. So the lease is set only if
-    /// it has lapsed, which gives it back to a holder that was slow.
+    /// Renews the lease. A full store refuses to set a key but still changes an expiry, so the
+    /// lease is written anew only if it has lapsed. That gives it back to a holder that was merely
+    /// slow.
     async fn renew(&self) -> Result<(), Error> {
         let ledger = &self.ledger;
         let lease = Op::expire(self.record.lease_key(&self.key), Some(ledger.rules.lease));
@@ -134,7 +136,8 @@ impl<K: Cacheable, V: Cacheable> Run<K, V> {
         self.ledger.store.clone().in_background(self.keep_trying(new));
     }
 
-    /// Goes on until the store has it, or the record would have expired anyway.
+    /// Retries the write of the run's end until it succeeds, or the record would have expired
+    /// anyway.
     async fn keep_trying(self: Arc<Self>, new: Option<Bytes>) {
         let end = clock::exact().saturating_add(self.ledger.rules.ttl);
         for pause in RETRIES.pauses() {

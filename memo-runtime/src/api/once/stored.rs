@@ -23,7 +23,7 @@ use crate::store_tier::{Coding, ttl_of};
 use crate::types::error::Error;
 use crate::types::outcome::Cacheable;
 
-/// Arguments as their hash.
+/// Hashes a call's arguments, so that a record can tell whether a duplicate has the same ones.
 pub(crate) fn fingerprint(arguments: &impl Serialize) -> Arguments {
     Arguments::new(
         canonical::encode(arguments, Order::Kept).map(|bytes| *blake3::hash(&bytes).as_bytes()),
@@ -83,7 +83,8 @@ pub(crate) async fn pulse(
     if store.has(&record.lease_key(key)).await? {
         return Ok(Pulse::Running);
     }
-    // A run that has just ended has no lease either.
+    // A run that has just ended has no lease either, so read the record again to tell the two
+    // apart.
     let now = store.one(Op::get(key)).await?.into_value()?;
     Ok(if now.as_ref() == Some(bytes) { Pulse::Abandoned } else { Pulse::Changed(now) })
 }

@@ -60,7 +60,7 @@ impl<'a> Encoder<'a> {
         Ok(())
     }
 
-    /// All widths agree, so that `usize` is the same on every platform.
+    /// Encodes a number alike whatever its width, so that `usize` is the same on every platform.
     fn integer(self, negative: bool, magnitude: u128) -> Done {
         let skipped = magnitude.leading_zeros() as usize / 8;
         self.part(if negative { b'-' } else { b'+' }, &magnitude.to_be_bytes()[skipped..])

@@ -77,7 +77,8 @@ pub(crate) fn digest(bytes: &[u8]) -> String {
     text
 }
 
-/// BLAKE3's own `to_hex` takes twice as long as the hash.
+/// Appends the digest in hexadecimal. This is written out because BLAKE3's own `to_hex` takes twice
+/// as long as the hash.
 fn push_digest(text: &mut String, bytes: &[u8]) {
     const DIGITS: &[u8; 16] = b"0123456789abcdef";
     let mut digits = [[0; 2]; DIGEST_LEN];

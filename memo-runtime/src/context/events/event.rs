@@ -66,8 +66,8 @@ pub enum EventKind<'a> {
 pub struct KeyDigest(u32);
 
 impl KeyDigest {
-    /// From the half of a key's hash that its entry keeps. That hash must stay secret, and
-    /// could be undone.
+    /// Makes a digest from the half of a key's hash that its entry keeps. The hash itself is never
+    /// shown, since it could be reversed.
     pub(crate) fn of(hash: u32) -> Self {
         static SECRET: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         Self(SECRET.hash_one(hash) as u32)

@@ -8,7 +8,7 @@ use crate::types::time::{MILLISECOND, Nanos};
 /// A cache logs each kind of trouble at most this often.
 const PERIOD: Nanos = 10_000 * MILLISECOND;
 
-/// One kind of trouble in one cache.
+/// Counts one kind of failure in one cache, and limits how often it is logged.
 #[derive(Default)]
 pub(crate) struct Trouble {
     count: AtomicU64,

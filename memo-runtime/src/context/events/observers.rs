@@ -51,7 +51,7 @@ pub(crate) struct Added {
     pub(crate) id: u64,
     pub(crate) observer: Arc<dyn Observer>,
     pub(crate) hits: bool,
-    /// Whether loads get a span for its sake.
+    /// Whether this observer needs a `tracing` span around each load.
     pub(crate) spans: bool,
 }
 

@@ -1,4 +1,4 @@
-//! A cache's way to its observers.
+//! Sends one cache's events to the observers, and its warnings to the log.
 
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -15,8 +15,8 @@ use crate::context::events::span::LoadSpan;
 use crate::types::removal::RemovalCause;
 
 std::thread_local! {
-    /// Whether this thread is in an observer. If that calls a cached function, each of the
-    /// events would lead to more.
+    /// Whether this thread is running an observer. Events are not sent meanwhile, because an
+    /// observer that calls a cached function would otherwise recurse without end.
     static OBSERVING: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -47,8 +47,9 @@ impl Reporter {
         })
     }
 
-    /// Catches up with the context's observers, and tells `hits` whether any wants those. They
-    /// cannot change meanwhile, so an older answer never overwrites a newer one.
+    /// Reads the context's observers again after a change, and tells `hits` whether any of them
+    /// wants hits. The list stays locked during that call, so an older answer never overwrites a
+    /// newer one.
     pub(crate) fn rewire(&self, hits: &dyn Fn(bool)) {
         let all = self.context.observers.read();
         self.is_observed.store(!all.is_empty(), Relaxed);
@@ -56,7 +57,8 @@ impl Reporter {
         hits(all.iter().any(|added| added.hits));
     }
 
-    /// Must not be called under a lock. `hash` is the key's.
+    /// Sends an event to the observers. `hash` is the hash of its key. Observers are user code, so
+    /// this must not be called under a lock.
     #[inline]
     pub(crate) fn report(&self, hash: Option<u64>, kind: EventKind<'_>) {
         if self.is_observed.load(Relaxed) {

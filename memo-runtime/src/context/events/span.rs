@@ -10,7 +10,8 @@ use tracing::{Span, info_span};
 
 use crate::context::events::event::KeyDigest;
 
-/// The span of one run of a body. It is one word, as every load has room for it.
+/// The span of one run of a body. It is behind a pointer because every load reserves room for one,
+/// traced or not.
 #[cfg(feature = "tracing")]
 #[derive(Clone)]
 pub(crate) struct LoadSpan(Arc<Span>);
@@ -43,7 +44,7 @@ impl LoadSpan {
     }
 }
 
-/// Without the feature nothing asks for one.
+/// A stand-in for builds without the `tracing` feature, where no observer asks for spans.
 #[cfg(not(feature = "tracing"))]
 #[derive(Clone)]
 pub(crate) struct LoadSpan;

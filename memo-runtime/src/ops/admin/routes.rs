@@ -166,8 +166,8 @@ async fn entry(State(admin): State<Admin>, query: Parameters, request: Parts) ->
     Ok(Json(json!({ "caches": answers })))
 }
 
-/// Caches of one name may have different keys. It is an error only if none takes this one, or
-/// one cannot tell.
+/// Tries a key on each of the caches, which share a name but may differ in their key types. It
+/// fails if the key fits none of them, or if one of them cannot parse keys at all.
 fn with_key<'a, T>(
     caches: &'a [Inspected],
     act: impl Fn(&'a Inspected) -> Result<T, BadKey>,

@@ -108,7 +108,7 @@ impl Exporter {
 
     fn publish(&self) {
         let Some(context) = self.context.upgrade() else { return };
-        // Before the lock, as it can run users' `on_remove`.
+        // Read the stats before taking the lock, because reading them can run a user's `on_remove`.
         let caches = context.caches.all();
         let stats: Vec<_> = caches.iter().map(|cache| cache.stats()).collect();
 
@@ -129,7 +129,7 @@ impl Exporter {
             }
             *sizes.entry(sent.labels.clone()).or_default() += &stats;
         }
-        // Not by `caches`: a publication beside this one may have seen a newer cache.
+        // Ask the registry and not `caches`: a concurrent export may have recorded a newer cache.
         sent.retain(|&id, _| context.caches.is_alive(id));
         for (labels, stats) in sizes {
             for figure in GAUGES {

@@ -84,7 +84,7 @@ fn keep_saving(
 impl Drop for Checkpoints {
     fn drop(&mut self) {
         self.saver = None;
-        // So that no old checkpoint replaces a file that is saved afterwards.
+        // Wait for the thread, so that an old checkpoint cannot replace a file that is saved later.
         let _ = self.thread.take().map(JoinHandle::join);
     }
 }

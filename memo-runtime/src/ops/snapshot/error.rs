@@ -29,7 +29,7 @@ pub enum SnapshotErrorKind {
 }
 
 impl SnapshotError {
-    /// `predicate` follows "the snapshot".
+    /// `predicate` completes a sentence that begins with "the snapshot".
     pub(super) fn new(kind: SnapshotErrorKind, predicate: impl Into<String>) -> Self {
         Self { kind, message: predicate.into() }
     }

@@ -37,7 +37,7 @@ pub(super) fn replace(
     write(new.as_file_mut())?;
     new.as_file().sync_all()?;
     new.persist(path)?;
-    // The rename lasts only once the folder is on disk. Elsewhere a folder cannot be opened.
+    // The rename survives a crash only once the folder is synced. Only Unix can open a folder.
     if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
 }
 

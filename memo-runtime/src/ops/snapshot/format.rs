@@ -12,7 +12,7 @@ use crate::types::time::Nanos;
 
 const MAGIC: &[u8] = b"memo-snapshot\0";
 const VERSION: u8 = 1;
-/// The length of those two.
+/// The length of the magic bytes and the format number together.
 pub(super) const START: usize = MAGIC.len() + 1;
 
 const VALUE: u8 = 1;
@@ -135,7 +135,7 @@ impl<'a> Contents<'a> {
         Ok(())
     }
 
-    /// Hottest first.
+    /// The next entry. They come in order from the most used to the least.
     pub(super) fn next_entry(&mut self) -> Result<Option<Portable<&'a [u8]>>, SnapshotError> {
         if self.entries.is_empty() {
             Ok(None)

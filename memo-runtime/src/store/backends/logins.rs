@@ -32,7 +32,7 @@ pub(super) struct Logins(Mutex<Option<Refusal>>);
 
 struct Refusal {
     error: Error,
-    /// How many came just before it.
+    /// How many refusals in a row came before this one.
     earlier: u32,
     next_try: Nanos,
 }

@@ -129,7 +129,7 @@ impl<C: Send> Pool<C> {
         state.idle.clear();
     }
 
-    /// How often that was done.
+    /// How many times all the connections have been retired.
     #[cfg(feature = "postgres")]
     pub(super) fn generation(&self) -> u64 {
         lock_std(&self.state).generation

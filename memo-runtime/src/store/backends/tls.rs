@@ -1,6 +1,6 @@
 //! The cryptography that Redis and Postgres use for TLS.
 
-/// For a program that has not picked one.
+/// The provider to use if the program has not installed one.
 pub(super) fn tls_provider() -> rustls::crypto::CryptoProvider {
     #[allow(deprecated, reason = "the other provider is a large C build")]
     rustls::crypto::ring::default_provider()

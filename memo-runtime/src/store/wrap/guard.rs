@@ -67,7 +67,8 @@ impl Guard {
         if *self.closed.borrow() {
             return Err(closed());
         }
-        // Each would let a trial through at its own time, and the other would refuse it.
+        // Ask the writes' breaker only while the main one is closed. Otherwise each would allow a
+        // trial at a different time, and the other would refuse it.
         if is_separate_write && self.breaker.state() == BreakerState::Closed {
             self.write_breaker.admit(ErrorKind::Overloaded, "writing to the store")?;
         }

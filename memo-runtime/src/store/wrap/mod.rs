@@ -1,4 +1,4 @@
-//! What goes around a store.
+//! Wrappers that add a deadline, retries, a namespace and the like to any store.
 
 pub(crate) mod audit;
 pub(crate) mod bulkhead;

@@ -39,7 +39,8 @@ struct Stack {
 
 impl Stack {
     fn new(near: &SharedStore, far: SharedStore, ttl: Duration) -> Arc<Self> {
-        // Its own keys, as the near store may serve other stacks, or hold an earlier run's copies.
+        // Each stack has a random prefix, because the near store may serve other stacks or still
+        // hold the copies of an earlier run.
         let id = u64::from_be_bytes(random());
         let near = near.namespace(&format!("memo-near-{id:016x}"));
         let stack = Arc::new_cyclic(|this| Self {

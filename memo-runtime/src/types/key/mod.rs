@@ -17,7 +17,7 @@ pub trait Lookup {
     fn matches(&self, key: &Self::Key) -> bool;
     /// Makes the owned form.
     fn to_key(&self) -> Self::Key;
-    /// Whether two owned forms are one key. Not `Eq`, which floats lack.
+    /// Whether two owned forms are the same key. `Eq` cannot serve, because floats lack it.
     fn same(a: &Self::Key, b: &Self::Key) -> bool;
 }
 

@@ -199,7 +199,7 @@ fn expiry(ttl: Option<Duration>) -> u64 {
     let Some(ttl) = ttl else { return 0 };
     let seconds = ttl.as_millis().div_ceil(1_000) as u64 + 1;
     let date = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() + seconds;
-    // It takes no date after 2038.
+    // Memcached accepts no date after 2038.
     if seconds <= MAX_RELATIVE {
         seconds
     } else {

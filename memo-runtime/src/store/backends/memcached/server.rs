@@ -29,7 +29,7 @@ pub(super) struct Server {
 }
 
 impl Server {
-    /// Its breaker is off.
+    /// A server whose own circuit breaker starts turned off.
     pub(super) fn new(name: String, connect: Connect) -> Self {
         let health = Health::new(&Options::default().circuit_breaker(0, Duration::ZERO));
         Self { name, connect, pools: PerRuntime::new(), logins: Logins::default(), health }

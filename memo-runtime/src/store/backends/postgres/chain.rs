@@ -23,7 +23,7 @@ pub(super) fn is_unfit_for_the_web(certificate: &Certificate) -> bool {
     certificate.tbs_certificate.version == Version::V1 || authority_of(certificate).is_some()
 }
 
-/// One that cannot be read may.
+/// Whether an authority limits the names that it may sign. One that cannot be parsed is assumed to.
 pub(super) fn constrains_names(authority: &CertificateDer<'_>) -> bool {
     let Ok(authority) = Certificate::from_der(authority) else { return true };
     let mut extensions = authority.tbs_certificate.extensions.iter().flatten();

@@ -137,7 +137,7 @@ impl Origin {
                     format!("Postgres took no connection within {limit:?}"),
                 ),
             };
-            // A refusal says more than silence.
+            // Keep a refusal over a later error, since it tells the user more.
             if !matches!(failure, Some(LoginError::Refused(_))) {
                 failure = Some(error);
             }

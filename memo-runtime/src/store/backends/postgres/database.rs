@@ -42,7 +42,7 @@ pub(super) struct Database {
     pub(super) options: Options,
     /// Notified when a server turns out to be read-only, as the bus may be listening there too.
     pub(super) failed_over: Notify,
-    /// Once it is known to exist.
+    /// `None` until the table is known to exist.
     table: Mutex<Option<Arc<Table>>>,
     next_sweep: AtomicU64,
 }
@@ -132,7 +132,7 @@ impl Database {
             work(session, &table).await.map(Some)
         };
         let Ok(result) = timeout(deadline, request).await else {
-            // The server may be gone without a word.
+            // The server may have gone without closing its connections, so drop them all.
             connection.condemn();
             self.pool.retire_all();
             return Err(self.options.timed_out());

@@ -23,7 +23,7 @@ const DEFAULT_PORT: u16 = 5432;
 const SOCKET_FOLDERS: [&str; 2] = ["/var/run/postgresql", "/tmp"];
 
 const IGNORED: &[&str] = &[
-    // libpq's.
+    // Parameters of libpq.
     "client_encoding",
     "gssdelegation",
     "gsslib",
@@ -136,7 +136,7 @@ pub(super) struct Settings {
     pub(super) servers: Vec<Server>,
     pub(super) shuffles: bool,
     pub(super) wanted: Wanted,
-    /// For each server.
+    /// The time allowed for connecting to each server.
     pub(super) connect_timeout: Option<Duration>,
     pub(super) tls: Tls,
     password_file: Option<PathBuf>,

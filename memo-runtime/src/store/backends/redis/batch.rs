@@ -9,7 +9,7 @@ use crate::store::op::{Op, Purpose};
 
 #[derive(Default)]
 pub(super) struct Batch<'a> {
-    /// Each lookup is here once.
+    /// The operations to send. A lookup that several requests share appears once.
     pub(super) ops: Vec<&'a Op>,
     /// For each operation of each request, its place in `ops`.
     pub(super) places: Vec<usize>,

@@ -205,7 +205,7 @@ impl Link {
         Ok(ops.iter().zip(values).map(|(op, value)| commands::reply(op, value)).collect())
     }
 
-    /// A command that is no operation.
+    /// Sends a Redis command that does not stand for an [`Op`].
     pub(super) async fn command(&self, command: &Cmd) -> RedisResult<Answers<RedisResult<Value>>> {
         let mut pipeline = Pipeline::new();
         pipeline.add_command(command.clone());

@@ -60,7 +60,7 @@ impl Node {
         self.health.iter().any(Health::is_failing)
     }
 
-    /// The greatest is the likeliest to answer.
+    /// A rank for choosing a node: the higher it is, the likelier the node is to answer.
     pub(super) fn promise(&self) -> impl Ord + use<> {
         (!self.is_failing(), self.last_answer.load(Relaxed))
     }

@@ -49,7 +49,7 @@ pub(super) struct Server {
     /// By [`Lane`].
     links: [PerRuntime<Arc<Link>>; 2],
     logins: Logins,
-    /// What it was when it last said.
+    /// Whether the server was a replica when it last reported its role.
     is_replica: AtomicBool,
     /// Until when no write is tried, after a new connection has led to a replica.
     read_only_until: AtomicU64,
