@@ -26,13 +26,6 @@ const ROWS: &[&[&str]] = &[
 /// The only files outside those folders. They stand above every row.
 const LOOSE_FILES: &[&str] = &["lib.rs", "schedules.rs"];
 
-/// TEMPORARY: imports between two files of one of these folders are not checked for circles.
-const FOLDERS_WITH_CIRCLES: &[&str] = &["engine/", "memory/", "flight/", "api/cache/", "private/"];
-
-/// TEMPORARY: imports that still point upwards, as pairs of the importer and the imported.
-const UPWARD_IMPORTS: &[(&str, &str)] =
-    &[("api/cache/builder.rs", "private/mod.rs"), ("api/handle.rs", "ops/snapshot/source.rs")];
-
 #[test]
 fn the_runtime_keeps_to_its_layers() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("memo-runtime/src");
@@ -150,16 +143,13 @@ fn problems(sources: &Sources) -> Vec<String> {
                 problems.insert(format!("{file} imports `{path}` through the crate root"));
                 continue;
             };
-            if target == file || UPWARD_IMPORTS.contains(&(file, target)) {
+            if target == file {
                 continue;
             }
             if folder_of(target) != folder_of(file) && row_of(target) <= Some(row) {
                 problems.insert(format!("{file} imports {target}, which is not below it"));
             }
-            let holds_both = |folder: &&str| file.starts_with(folder) && target.starts_with(folder);
-            if !FOLDERS_WITH_CIRCLES.iter().any(holds_both) {
-                graph.entry(file).or_default().insert(target);
-            }
+            graph.entry(file).or_default().insert(target);
         }
     }
     let mut reported = BTreeSet::new();

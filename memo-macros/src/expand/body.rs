@@ -43,15 +43,26 @@ pub(super) fn statements(plan: &Plan<'_>) -> TokenStream {
 
 /// Hands the engine a body that captures the arguments.
 fn load_in_place(plan: &Plan<'_>) -> TokenStream {
-    let body = in_place(plan);
-    if plan.function.is_async {
-        code!(call.load(#body).await)
-    } else {
-        code!(call.load_blocking(#body))
+    let (private, body) = (plan.private(), in_place(plan));
+    if !plan.function.is_async {
+        return code!(call.load_blocking(#body));
+    }
+    let run = run_async(&body);
+    code! {
+        let #private::Next::Run = call.next(false).await else { return call.finish() };
+        #run
     }
 }
 
-/// The body as a closure that captures the arguments.
+/// Runs an async body in the caller's future.
+fn run_async(body: &TokenStream) -> TokenStream {
+    code!({
+        let running = ::core::pin::pin!(::core::option::Option::Some(#body));
+        call.run(running).await
+    })
+}
+
+/// The body as a closure or an async block that captures the arguments.
 pub(super) fn in_place(plan: &Plan<'_>) -> TokenStream {
     let (function, returns) = (plan.function, &plan.function.returns);
     // Whole, or a body that sets a field would set a copy of that field.
@@ -66,7 +77,7 @@ pub(super) fn in_place(plan: &Plan<'_>) -> TokenStream {
     // An async block has no return type of its own for `return` and `?` to coerce to.
     let typed = code!(if let ::core::option::Option::Some(never) = ::core::option::Option::None::<#returns> { return never; });
     let block = tokens::regroup(&block, code!(#typed #(let _ = &#changed;)* #statements));
-    code!(move || async move #block)
+    code!(async move #block)
 }
 
 /// What the engine and the rules for errors are once the call is past the hit path.
@@ -77,7 +88,7 @@ fn kept(plan: &Plan<'_>) -> (TokenStream, TokenStream) {
             code!(#private::keep(engine)),
             code!(#private::checked_rules(returns, cache, errors())),
         ),
-        None => (code!(engine), code!(errors())),
+        None => (code!(engine), code!(errors)),
     }
 }
 
@@ -97,7 +108,7 @@ fn start_call(plan: &Plan<'_>, receiver: Option<&Ident>) -> TokenStream {
         let engine = #engine;
         match returns.read(&engine, &key, #forced, &errors) {
             ::core::result::Result::Ok(outcome) => return outcome,
-            ::core::result::Result::Err(miss) => returns.call(#kept_engine, miss, #errors, #tags),
+            ::core::result::Result::Err(miss) => returns.call(#kept_engine, miss, &key, #errors, #tags),
         }
     }
 }
@@ -169,11 +180,13 @@ fn drive(plan: &Plan<'_>) -> TokenStream {
     let invoke = |how: &dyn Fn(&Binding, &Ident) -> Passed| invoke(plan, how);
     let (prepare, invocation) = invoke(&|binding, copy| pass_here(plan, binding, copy));
     let run = match plan.function.is_async {
-        true => code!(call.run(move || async move { #invocation.await }).await),
+        true => run_async(&invocation),
         false => code!(call.run_blocking(move || #invocation)),
     };
     let run = match plan.batch {
-        Some(_) => code!(if let ::core::option::Option::Some(error) = #run { break error }),
+        Some(_) => {
+            code!(let failed = #run; if let ::core::option::Option::Some(error) = failed { break error })
+        }
         None => code!(break #run),
     };
     let (next, spawn) = match plan.copying {

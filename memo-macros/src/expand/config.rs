@@ -183,7 +183,7 @@ impl Plan<'_> {
                     ":",
                     ::core::column!()
                 ));
-                code!(::core::option::Option::Some(#private::Pairing::new::<(#receiver #(*const #parameters,)*)>(#location, #name, #is_handle)))
+                code!(::core::option::Option::Some(const { &#private::Pairing::new::<(#receiver #(*const #parameters,)*)>(#location, #name, #is_handle) }))
             }
             None => code!(::core::option::Option::None),
         }

@@ -54,15 +54,14 @@ pub(super) fn function(plan: &Plan<'_>, name: &Ident) -> TokenStream {
     let tagged = if left
         .any(|binding| plan.tags.iter().any(|tag| tokens::mention(tag, &binding.name).is_some()))
     {
-        code!(with_unknown_tags())
+        code!(#private::unknown_tags())
     } else {
-        let tags = plan.tags(receiver.as_ref());
-        code!(tagged(#tags))
+        plan.tags(receiver.as_ref())
     };
     let (prelude, engine) = (plan.prelude(), plan.engine(&code!(key_type), true));
     let mut handle = code! {
         returns.handle::<#takes, _>(
-            |engine, #patterns| { #one_key #key engine.target(&key).#tagged },
+            |engine, #patterns| { #one_key #key #private::locate(engine, &key, #tagged) },
             |key_type| #engine,
             errors(),
         )

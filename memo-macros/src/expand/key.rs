@@ -99,11 +99,14 @@ impl Plan<'_> {
         parse_quote!(<#returns as #runtime::Batched>::#name)
     }
 
-    /// A `Vec<String>` of the tags.
+    /// An `Option<Vec<String>>` of the tags.
     pub(super) fn tags(&self, receiver: Option<&Ident>) -> TokenStream {
+        if self.tags.is_empty() {
+            return code!(::core::option::Option::None);
+        }
         let private = self.private();
         let tags = self.tags.iter().map(|tag| reference(with_receiver(tag, receiver)));
-        code!(#private::Vec::<::std::string::String>::from([#(#private::ToString::to_string(#tags)),*]))
+        code!(::core::option::Option::Some(#private::Vec::<::std::string::String>::from([#(#private::ToString::to_string(#tags)),*])))
     }
 }
 

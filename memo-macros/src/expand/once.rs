@@ -72,7 +72,7 @@ fn records(plan: &Plan<'_>, key_type: &TokenStream, is_handle: bool) -> TokenStr
         .filter(|once| once.retries)
         .map(|_| code!(.on_abandoned(#runtime::OnAbandoned::Retry)));
     code!({
-        static __MEMO_SITE: #private::Site = #private::Site::new();
+        static __MEMO_SITE: #private::OnceSite = #private::OnceSite::new();
         recorded.records(&__MEMO_SITE, || (), #key_type, #pairing, |builder| { #settings #store builder #retry })
     })
 }

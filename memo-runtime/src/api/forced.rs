@@ -5,6 +5,8 @@
 
 use std::cell::Cell;
 
+use crate::engine::state::Engine;
+
 std::thread_local! {
     /// The address of the engine whose next call on this thread is forced, or zero.
     static PENDING: Cell<usize> = const { Cell::new(0) };
@@ -25,13 +27,14 @@ pub(crate) fn during<R>(engine: &mut usize, step: impl FnOnce() -> R) -> R {
     step()
 }
 
-pub(crate) fn address<T>(engine: &T) -> usize {
+#[inline]
+pub(crate) fn address(engine: &Engine) -> usize {
     std::ptr::from_ref(engine).addr()
 }
 
 /// Whether this call of the engine is the forced one.
 #[inline]
-pub(crate) fn take<T>(engine: &T) -> bool {
+pub(crate) fn take(engine: &Engine) -> bool {
     let forced = PENDING.get() == address(engine);
     if forced {
         PENDING.set(0);

@@ -1,19 +1,21 @@
 //! What `handle = name` returns: an annotated function's cache, by that function's arguments.
 
 use std::fmt;
+use std::marker::PhantomData;
 use std::pin::pin;
 use std::sync::Arc;
 
-use futures_util::future::BoxFuture;
-
-use crate::api::forced;
-use crate::engine::Engine;
-use crate::engine::commands::Target;
+use crate::api::{call, forced};
+use crate::engine::change::Change;
 use crate::engine::hot_keys::HotKey;
+use crate::engine::invalidate::Target;
+use crate::engine::state::Engine;
 use crate::rt::executor::block_on;
+use crate::types::cached::Cached;
+use crate::types::erased::{Erased, ErasedRef};
 use crate::types::error::Error;
-use crate::types::error_rules::ErrorRules;
-use crate::types::outcome::{Cacheable, Cached, Outcome};
+use crate::types::error_rules::{Answer, ErrorRules};
+use crate::types::outcome::{Cacheable, Outcome};
 use crate::types::stats::Stats;
 
 /// Names the arguments that a handle takes, which may borrow for any `'a`.
@@ -27,7 +29,10 @@ pub trait Takes<'a> {
 type Arguments<'a, A> = <A as Takes<'a>>::Arguments;
 
 /// Makes a key from a handle's arguments.
-pub(crate) type Locate<A, K, V> = for<'a> fn(&Engine<K, V>, Arguments<'a, A>) -> Target<K>;
+pub(crate) type Locate<A, K> = for<'a> fn(&Engine, Arguments<'a, A>) -> Located<K>;
+
+/// An owned key of type `K`, for a handle to act on.
+pub struct Located<K>(pub(crate) Target, pub(crate) PhantomData<fn() -> K>);
 
 /// The cache of an `async fn` with [`#[cached(handle = ..)]`](macro@crate::cached).
 ///
@@ -53,118 +58,60 @@ pub(crate) type Locate<A, K, V> = for<'a> fn(&Engine<K, V>, Arguments<'a, A>) ->
 /// assert_eq!(greetings().stats().hits, 1);
 /// # Ok(()) }
 /// ```
-pub struct Handle<A: ?Sized + for<'a> Takes<'a>, K, R>(Arc<dyn Operations<A, K, R>>);
+pub struct Handle<A: ?Sized + for<'a> Takes<'a>, K, R> {
+    pub(crate) engine: Arc<Engine>,
+    locate: Locate<A, K>,
+    types: Arc<dyn Types<K, R>>,
+}
 
 /// The cache of a sync function with [`#[cached(handle = ..)]`](macro@crate::cached). It is a
 /// [`Handle`] whose methods are not async.
 pub struct BlockingHandle<A: ?Sized + for<'a> Takes<'a>, K, R>(pub(crate) Handle<A, K, R>);
 
-type Changing<'a> = BoxFuture<'a, Result<(), Error>>;
-
-/// Hides the value and error types, which a signature cannot name through an alias.
-trait Operations<A: ?Sized + for<'a> Takes<'a>, K, R>: Send + Sync {
-    fn locate(&self, arguments: Arguments<'_, A>) -> Target<K>;
-    fn get(&self, target: Target<K>) -> BoxFuture<'_, Option<R>>;
-    fn set(&self, target: Target<K>, outcome: R) -> Changing<'_>;
-    fn invalidate(&self, target: Target<K>) -> Changing<'_>;
-    fn invalidate_all(&self) -> Changing<'_>;
-    fn entries(&self) -> Vec<(K, R)>;
-    fn stats(&self) -> Stats;
-    fn hot_keys(&self) -> Vec<HotKey<K>>;
-    fn name(&self) -> &str;
-    fn address(&self) -> usize;
-    #[cfg(feature = "snapshot")]
-    fn snapshot_source(&self) -> crate::ops::snapshot::source::Sealed;
+/// What needs the value's and the error's types, which a signature cannot name through an alias.
+trait Types<K, R>: Send + Sync {
+    fn key(&self, key: Erased) -> K;
+    fn outcome(&self, cached: Cached) -> R;
+    fn change_for(&self, engine: &Engine, outcome: R) -> Change;
 }
 
-struct Typed<A: ?Sized + for<'a> Takes<'a>, K, V, E> {
-    engine: Arc<Engine<K, V>>,
-    errors: ErrorRules<E>,
-    locate: Locate<A, K, V>,
-}
+struct Typed<V, E>(ErrorRules<E>, PhantomData<fn(V)>);
 
-impl<A: ?Sized + for<'a> Takes<'a>, K, V, E> Typed<A, K, V, E> {
-    fn restore<R: Outcome<V, E>>(&self, cached: Cached<V>) -> R {
-        R::from_loaded(self.errors.restore(cached))
-    }
-}
-
-impl<A, K, V, E, R> Operations<A, K, R> for Typed<A, K, V, E>
-where
-    A: ?Sized + for<'a> Takes<'a>,
-    K: Cacheable,
-    V: Cacheable,
-    R: Outcome<V, E>,
-{
-    fn locate(&self, arguments: Arguments<'_, A>) -> Target<K> {
-        (self.locate)(&self.engine, arguments)
+impl<K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Types<K, R> for Typed<V, E> {
+    fn key(&self, key: Erased) -> K {
+        key.downcast()
     }
 
-    fn get(&self, target: Target<K>) -> BoxFuture<'_, Option<R>> {
-        Box::pin(async { self.engine.get(target).await.map(|cached| self.restore(cached)) })
+    fn outcome(&self, cached: Cached) -> R {
+        call::outcome(Answer::Cached(cached), self.0.clone())
     }
 
-    fn set(&self, target: Target<K>, outcome: R) -> Changing<'_> {
-        self.engine.set(target, outcome, &self.errors)
-    }
-
-    fn invalidate(&self, target: Target<K>) -> Changing<'_> {
-        Box::pin(self.engine.invalidate(target))
-    }
-
-    fn invalidate_all(&self) -> Changing<'_> {
-        Box::pin(self.engine.invalidate_all())
-    }
-
-    fn entries(&self) -> Vec<(K, R)> {
-        self.engine.entries().into_iter().map(|(key, cached)| (key, self.restore(cached))).collect()
-    }
-
-    fn stats(&self) -> Stats {
-        self.engine.stats()
-    }
-
-    fn hot_keys(&self) -> Vec<HotKey<K>> {
-        self.engine.hot_keys()
-    }
-
-    fn name(&self) -> &str {
-        self.engine.name()
-    }
-
-    fn address(&self) -> usize {
-        forced::address(&*self.engine)
-    }
-
-    #[cfg(feature = "snapshot")]
-    fn snapshot_source(&self) -> crate::ops::snapshot::source::Sealed {
-        crate::ops::snapshot::source::of_function(&self.engine)
+    fn change_for(&self, engine: &Engine, outcome: R) -> Change {
+        call::change_for(engine, outcome, &self.0)
     }
 }
 
 impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
     pub(crate) fn new<V: Cacheable, E: 'static>(
-        engine: Arc<Engine<K, V>>,
+        engine: Arc<Engine>,
         errors: ErrorRules<E>,
-        locate: Locate<A, K, V>,
+        locate: Locate<A, K>,
     ) -> Self
     where
-        A: 'static,
         K: Cacheable,
         R: Outcome<V, E>,
     {
-        Self(Arc::new(Typed { engine, errors, locate }))
+        Self { engine, locate, types: Arc::new(Typed(errors, PhantomData::<fn(V)>)) }
     }
 
-    #[cfg(feature = "snapshot")]
-    pub(crate) fn snapshot_source(&self) -> crate::ops::snapshot::source::Sealed {
-        self.0.snapshot_source()
+    fn target(&self, key: Arguments<'_, A>) -> Target {
+        (self.locate)(&self.engine, key).0
     }
 
     /// What a call would return without loading. It counts as neither hit nor miss.
     pub fn get(&self, key: Arguments<'_, A>) -> impl Future<Output = Option<R>> + use<A, K, R> {
-        let (cache, target) = (self.clone(), self.0.locate(key));
-        async move { cache.0.get(target).await }
+        let (cache, target) = (self.clone(), self.target(key));
+        async move { Some(cache.types.outcome(cache.engine.get(target).await?)) }
     }
 
     /// Stores an outcome as if the function had returned it. No load that is running
@@ -178,8 +125,11 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
         key: Arguments<'_, A>,
         outcome: R,
     ) -> impl Future<Output = Result<(), Error>> + use<A, K, R> {
-        let (cache, target) = (self.clone(), self.0.locate(key));
-        async move { cache.0.set(target, outcome).await }
+        let (cache, target) = (self.clone(), self.target(key));
+        async move {
+            let change = cache.types.change_for(&cache.engine, outcome);
+            cache.engine.set(target, change).await
+        }
     }
 
     /// Removes a key. No call that starts afterwards gets a value whose load began before.
@@ -191,8 +141,8 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
         &self,
         key: Arguments<'_, A>,
     ) -> impl Future<Output = Result<(), Error>> + use<A, K, R> {
-        let (cache, target) = (self.clone(), self.0.locate(key));
-        async move { cache.0.invalidate(target).await }
+        let (engine, target) = (Arc::clone(&self.engine), self.target(key));
+        engine.into_invalidation(Some(target))
     }
 
     /// [`Handle::invalidate`] for every key.
@@ -201,8 +151,7 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
     ///
     /// See [`Error`].
     pub fn invalidate_all(&self) -> impl Future<Output = Result<(), Error>> + use<A, K, R> {
-        let cache = self.clone();
-        async move { cache.0.invalidate_all().await }
+        Arc::clone(&self.engine).into_invalidation(None)
     }
 
     /// Has `call` load anew, whatever is cached, and returns the outcome of that load.
@@ -224,7 +173,7 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
     /// # Ok(()) }
     /// ```
     pub fn refresh<F: Future>(&self, call: F) -> impl Future<Output = F::Output> + use<A, K, R, F> {
-        let mut engine = self.0.address();
+        let mut engine = forced::address(&self.engine);
         async move {
             let mut call = pin!(call);
             std::future::poll_fn(|cx| forced::during(&mut engine, || call.as_mut().poll(cx))).await
@@ -233,7 +182,11 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
 
     /// A copy of the keys and outcomes in memory that can be served, in no order.
     pub fn iter(&self) -> impl Iterator<Item = (K, R)> + use<A, K, R> {
-        self.0.entries().into_iter()
+        let mut entries = Vec::new();
+        self.engine.for_each(&mut |key: ErasedRef<'_>, cached| {
+            entries.push((self.types.key(key.to_owned()), self.types.outcome(cached)));
+        });
+        entries.into_iter()
     }
 
     /// The number of entries in memory, negative and stale ones included.
@@ -248,17 +201,17 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
 
     /// The counters and the size.
     pub fn stats(&self) -> Stats {
-        self.0.stats()
+        self.engine.stats()
     }
 
     /// The keys that are called most, hottest first. Empty without the option `hot_keys`.
     pub fn hot_keys(&self) -> Vec<HotKey<K>> {
-        self.0.hot_keys()
+        self.engine.hot_keys().into_iter().map(|hot| hot.map(|key| self.types.key(key))).collect()
     }
 
     /// The `name` option, or the function's full path.
     pub fn name(&self) -> &str {
-        self.0.name()
+        self.engine.name()
     }
 }
 
@@ -297,7 +250,7 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> BlockingHandle<A, K, R> {
 
     /// See [`Handle::refresh`]. The call goes in a closure: `prices().refresh(|| price(7))`.
     pub fn refresh<T>(&self, call: impl FnOnce() -> T) -> T {
-        forced::during(&mut self.0.0.address(), call)
+        forced::during(&mut forced::address(&self.0.engine), call)
     }
 
     /// See [`Handle::iter`].
@@ -333,7 +286,11 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> BlockingHandle<A, K, R> {
 
 impl<A: ?Sized + for<'a> Takes<'a>, K, R> Clone for Handle<A, K, R> {
     fn clone(&self) -> Self {
-        Self(Arc::clone(&self.0))
+        Self {
+            engine: Arc::clone(&self.engine),
+            locate: self.locate,
+            types: Arc::clone(&self.types),
+        }
     }
 }
 

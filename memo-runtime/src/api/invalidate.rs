@@ -37,7 +37,7 @@ pub async fn invalidate_tag(tag: impl AsRef<str>) -> Result<(), Error> {
 }
 
 pub(crate) async fn invalidate_tag_in(context: &Arc<Context>, tag: &str) -> Result<(), Error> {
-    let _purge = context.tags.invalidate(tag);
+    let _purge = context.tags.invalidate(tag, true);
     #[cfg(feature = "store")]
     crate::store_tier::attachment::invalidate_tag(context, tag).await?;
     Ok(())

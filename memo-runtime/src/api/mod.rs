@@ -1,6 +1,8 @@
 //! What users call: caches, handles, `once`, warm-up, invalidation by tag and shutdown.
 
+pub(crate) mod batch;
 pub(crate) mod cache;
+pub(crate) mod call;
 pub(crate) mod forced;
 pub(crate) mod handle;
 pub(crate) mod invalidate;

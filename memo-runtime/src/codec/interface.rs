@@ -28,22 +28,6 @@ pub trait Codec<V>: Send + Sync + 'static {
     fn decode(&self, bytes: &[u8], context: &Context<'_>) -> Result<V, CodecError>;
 }
 
-/// Encodes a value, and fails unless it comes back the same by `same` too.
-pub(crate) fn encode_verified<V: 'static>(
-    codec: &dyn Codec<V>,
-    same: Option<fn(&V, &V) -> bool>,
-    value: &V,
-    context: &Context<'_>,
-) -> Result<Vec<u8>, CodecError> {
-    let bytes = codec.encode(value, context)?;
-    // A value with a NaN in it is not even equal to itself.
-    let changes = |same: fn(&V, &V) -> bool| {
-        same(value, value)
-            && !codec.decode(&bytes, context).is_ok_and(|decoded| same(value, &decoded))
-    };
-    if same.is_some_and(changes) { Err(CodecError::changed()) } else { Ok(bytes) }
-}
-
 /// Where a value is stored.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]

@@ -9,6 +9,7 @@
 #[cfg(feature = "aes-gcm")]
 mod aes;
 mod depth;
+pub(crate) mod erased;
 pub(crate) mod error;
 pub(crate) mod escape;
 pub(crate) mod interface;

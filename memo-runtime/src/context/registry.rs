@@ -69,10 +69,9 @@ pub(crate) trait Registered: Send + Sync {
     fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>>;
     /// Called when the context's observers have changed.
     fn rewire(&self);
-    /// The cache as an `Arc<dyn Inspection>`, for the admin routes. That trait belongs to the
-    /// engine, which this layer cannot name.
+    /// The engine itself, for the admin routes.
     #[cfg(feature = "admin")]
-    fn inspection(self: Arc<Self>) -> Box<dyn std::any::Any>;
+    fn as_any(&self) -> &dyn std::any::Any;
 }
 
 /// The caches of a context, by their ids.

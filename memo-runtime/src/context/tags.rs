@@ -10,7 +10,8 @@ pub(crate) type Tag = Arc<str>;
 /// A cache that has seen tags.
 pub(crate) trait Tagged: Send + Sync {
     /// Removes the entries with this tag, and revokes the claims of the loads with it.
-    fn purge(&self, tag: &str);
+    /// `waits_for_drops` is whether to return only once the removed values have been dropped.
+    fn purge(&self, tag: &str, waits_for_drops: bool);
 }
 
 /// An `invalidate_tag` call, which visits one cache after another.
@@ -60,7 +61,7 @@ impl TagRegistry {
     }
 
     /// Purges every cache. The purge runs until the guard is dropped.
-    pub(crate) fn invalidate(&self, tag: &str) -> Running<'_> {
+    pub(crate) fn invalidate(&self, tag: &str, waits_for_drops: bool) -> Running<'_> {
         let purge = Arc::new(Purge { tag: tag.into(), finished: AtomicBool::new(false) });
         {
             let mut purges = lock(&self.purges);
@@ -70,7 +71,7 @@ impl TagRegistry {
         let running = Running { registry: self, purge };
         let caches = lock(&self.caches).clone();
         for cache in caches.iter().filter_map(Weak::upgrade) {
-            cache.purge(tag);
+            cache.purge(tag, waits_for_drops);
         }
         running
     }

@@ -1,164 +1,128 @@
 //! Drives a call for many keys, each cached and claimed by itself.
 //!
 //! A batch goes in rounds. It claims every key that nobody has or is loading, runs the body
-//! once for those, settles them, and only then waits for the rest. It holds no claim while
+//! once for those, commits them, and only then waits for the rest. It holds no claim while
 //! it waits, so overlapping batches cannot deadlock.
+//!
+//! The front numbers the keys that it adds, and is told of them by those numbers.
 
-use std::future::ready;
-use std::marker::PhantomData;
+use std::mem;
 use std::panic::resume_unwind;
+use std::task::{Context, Poll};
 
 use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Either, select};
 
-use crate::engine::EngineRef;
-use crate::engine::call::{Next, wait};
-use crate::engine::claim::{Claim, GAVE_ERROR, PANICKED};
-use crate::engine::remote::{consult, publish};
-use crate::engine::seeker::{Means, Seeker, Step, Then};
-use crate::engine::supervise::{self, Detached, Interrupted, Panic, Supervisor};
+use crate::engine::claim::Claim;
+use crate::engine::read::Miss;
+use crate::engine::request::Request;
+use crate::engine::state::EngineRef;
+use crate::engine::step::{Next, Runs, Step, Then};
+use crate::engine::store_tier::consult::consult;
+use crate::engine::supervise::{Interrupted, PollBody, Running, begin_all};
+use crate::engine::task::{Blame, Body, Detached, Values, commit_all, spawn_refresh};
 use crate::flight::signal::Waiter;
-use crate::rt::executor::{self, BoxFuture};
-use crate::types::batched::{Batched, Pairs};
-use crate::types::error_rules::{CarriedError, ErrorRules};
-use crate::types::key::Lookup;
-use crate::types::outcome::{Cacheable, Cached, Outcome, SharedError};
+use crate::rt::executor;
+use crate::types::cached::Cached;
+use crate::types::erased::Erased;
+use crate::types::erased_key::Key;
+use crate::types::error::LoadTimeout;
+use crate::types::error_rules::{Answer, LoadError};
+use crate::types::outcome::SharedError;
 
-/// A key that has no answer yet. `T` is an element of the list that the body takes.
-struct Wanted<'a, K, V, Id, T> {
-    id: Id,
-    element: T,
-    seeker: Seeker<'a, K, V>,
+/// A key that has no answer yet.
+struct Wanted<'a> {
+    number: usize,
+    request: Request<'a>,
 }
 
 /// The keys of one run of the body.
-struct Load<'a, K: Cacheable, V: Cacheable, Id, T> {
-    elements: Vec<T>,
-    claims: Claims<'a, K, V, Id>,
+#[derive(Default)]
+struct Run<'a> {
+    numbers: Vec<usize>,
+    claims: Vec<Claim<'a>>,
 }
 
-enum Failure {
-    Shared(SharedError),
-    Carried(CarriedError),
+/// A run whose outcomes are on their way.
+enum Ending<'a> {
+    Detached(Detached),
+    Committing(BoxFuture<'a, Values>),
 }
 
-type Want<'a, K, R, T> = Wanted<'a, K, <R as Batched>::Value, <R as Batched>::Key, T>;
-
-/// With whether the wait is limited by `wait_for_refresh`.
-type Waiting<'a, K, R, T> = (Want<'a, K, R, T>, Waiter<<R as Batched>::Value>, bool);
-
-type Consulting<'a, K, R, T> = (Want<'a, K, R, T>, Claim<'a, K, <R as Batched>::Value>);
-
-/// Outcomes on their way to the store.
-type Publishing<'a, R> = futures_util::future::BoxFuture<'a, Pairs<R>>;
-
-type Claims<'a, K, V, Id> = Vec<(Id, Claim<'a, K, V>)>;
-
-/// A call with a list of keys.
-pub struct Batch<'a, K: Cacheable, R: Batched<Value: Cacheable>, T> {
-    engine: EngineRef<'a, K, R::Value>,
-    errors: ErrorRules<R::Error>,
-    seen: foldhash::HashSet<R::Key>,
-    found: Pairs<R>,
-    failure: Option<Failure>,
-    seeking: Vec<Want<'a, K, R, T>>,
-    waiting: Vec<Waiting<'a, K, R, T>>,
+pub(crate) struct UntypedBatch<'a> {
+    pub(crate) engine: EngineRef<'a>,
+    found: Vec<(usize, Erased)>,
+    failure: Option<Answer>,
+    deciding: Vec<Wanted<'a>>,
+    /// With whether the wait is limited by `wait_for_refresh`.
+    waiting: Vec<(Wanted<'a>, Waiter, bool)>,
     /// Claims that the store is still to answer. They are all of one round.
-    consulting: Vec<Consulting<'a, K, R, T>>,
-    means: Option<Means>,
-    refresh: Load<'a, K, R::Value, R::Key, T>,
-    load: Load<'a, K, R::Value, R::Key, T>,
+    consulting: Vec<(Wanted<'a>, Claim<'a>)>,
+    runs: Option<Runs>,
+    refresh: Run<'a>,
+    load: Run<'a>,
     /// The keys of `load`, kept while it may be detached, in case its runtime drops it.
-    loading: Vec<Want<'a, K, R, T>>,
-    task: Option<Detached<Result<Pairs<R>, CarriedError>>>,
+    loading: Vec<Wanted<'a>>,
+    ending: Option<(Vec<usize>, Ending<'a>)>,
     detaches: bool,
     abandoned: bool,
-    returns: PhantomData<fn() -> R>,
 }
 
-impl<'a, K, R, T> Batch<'a, K, R, T>
-where
-    K: Cacheable,
-    R: Batched<Key: Cacheable, Value: Cacheable>,
-    T: Clone,
-{
-    /// An empty batch.
-    pub fn new(engine: EngineRef<'a, K, R::Value>, errors: ErrorRules<R::Error>) -> Self {
-        Self {
+impl<'a> UntypedBatch<'a> {
+    pub(crate) fn new(engine: EngineRef<'a>) -> Box<Self> {
+        Box::new(Self {
             engine,
-            errors,
-            seen: foldhash::HashSet::default(),
             found: Vec::new(),
             failure: None,
-            seeking: Vec::new(),
+            deciding: Vec::new(),
             waiting: Vec::new(),
             consulting: Vec::new(),
-            means: None,
-            refresh: Load::default(),
-            load: Load::default(),
+            runs: None,
+            refresh: Run::default(),
+            load: Run::default(),
             loading: Vec::new(),
-            task: None,
+            ending: None,
             detaches: false,
             abandoned: false,
-            returns: PhantomData,
-        }
+        })
     }
 
-    /// Adds an element of the list, with its key in the returned map and in the cache.
-    pub fn want(
-        &mut self,
-        element: &T,
-        id: &R::Key,
-        key: &impl Lookup<Key = K>,
-        forced: bool,
-        tags: impl FnOnce() -> Vec<String>,
-    ) {
-        if !self.seen.insert(id.clone()) {
-            return;
-        }
-        let read = if forced {
-            Err(self.engine.force(key))
-        } else {
-            self.engine.read::<R::One, _, _>(key, &|| self.errors.clone())
-        };
-        match read.map(Outcome::into_loaded) {
-            Ok(Ok(value)) => self.found.extend(value.map(|value| (id.clone(), value))),
-            // Only a loader of one key, on a cache that it shares with this one, caches errors.
-            Ok(Err(error)) => self.failure = self.errors.share(&error).map(Failure::Shared),
-            Err(miss) => {
-                let seeker = Seeker::new(self.engine.clone(), miss, tags(), true);
-                self.seeking.push(Wanted { id: id.clone(), element: element.clone(), seeker });
-            }
-        }
+    pub(crate) fn add(&mut self, number: usize, miss: Miss, key: Key, tags: Vec<String>) {
+        let request = Request::new(self.engine.clone(), miss, key, tags, true);
+        self.deciding.push(Wanted { number, request });
     }
 
-    /// As [`Call::next`](super::Call::next). Before `run` or `spawn`, get the body's list
-    /// from [`Batch::elements`].
-    pub async fn next(&mut self, owns_arguments: bool) -> Next {
+    /// Has the call return this error.
+    pub(crate) fn fail(&mut self, error: SharedError) {
+        self.failure = Some(Answer::Cached(Cached::Error(error)));
+    }
+
+    /// Waits until there is something for the front to do. `owns_arguments` is whether the front
+    /// can answer [`Next::Spawn`].
+    pub(crate) fn next(&mut self, owns_arguments: bool) -> BoxFuture<'_, Next> {
+        Box::pin(self.advance(owns_arguments))
+    }
+
+    async fn advance(&mut self, owns_arguments: bool) -> Next {
         loop {
-            if !self.refresh.claims.is_empty() {
+            if let Some((numbers, ending)) = self.ending.take() {
+                self.collect(numbers, ending).await;
+            } else if !self.refresh.claims.is_empty() {
                 return Next::Spawn;
             } else if !self.load.claims.is_empty() {
                 // Callers of those keys would wait for this load too.
                 self.consulting.iter_mut().for_each(|(_, claim)| claim.leave_flight());
                 return if self.detaches { Next::Spawn } else { Next::Run };
             } else if self.failure.is_some() {
+                self.consulting.clear();
                 return Next::Finish;
-            } else if let Some(task) = self.task.take() {
-                match task.join().await {
-                    Some(Ok(pairs)) => self.found.extend(pairs),
-                    Some(Err(error)) => self.failure = Some(Failure::Carried(error)),
-                    None => {
-                        self.abandoned = true;
-                        self.seeking.append(&mut self.loading);
-                    }
-                }
-            } else if let Some(means) = self.means.filter(|_| !self.consulting.is_empty()) {
+            } else if let Some(runs) = self.runs.filter(|_| !self.consulting.is_empty()) {
                 let (wanted, claims): (Vec<_>, Vec<_>) =
-                    std::mem::take(&mut self.consulting).into_iter().unzip();
-                let steps = consult(claims, means).await;
-                self.take_steps(wanted.into_iter().zip(steps), means);
-            } else if !self.seeking.is_empty() {
-                self.seek(owns_arguments && !self.abandoned);
+                    mem::take(&mut self.consulting).into_iter().unzip();
+                let steps = consult(claims, runs).await;
+                self.take_steps(wanted.into_iter().zip(steps), runs);
+            } else if !self.deciding.is_empty() {
+                self.decide(owns_arguments && !self.abandoned);
             } else if !self.waiting.is_empty() {
                 self.wait().await;
             } else {
@@ -167,45 +131,52 @@ where
         }
     }
 
-    /// [`Batch::next`] for a sync body.
-    pub fn next_blocking(&mut self) -> Next {
-        executor::block_on(self.next(false))
+    async fn collect(&mut self, numbers: Vec<usize>, ending: Ending<'a>) {
+        let values = match ending {
+            Ending::Committing(values) => values.await,
+            Ending::Detached(_) if self.failure.is_some() => return,
+            Ending::Detached(task) => match task.await {
+                Some(Ok(values)) => values,
+                Some(Err(error)) => return self.failure = Some(Answer::Carried(error)),
+                None => {
+                    self.abandoned = true;
+                    return self.deciding.append(&mut self.loading);
+                }
+            },
+        };
+        let found = numbers.into_iter().zip(values);
+        self.found.extend(found.filter_map(|(number, value)| Some((number, value?))));
     }
 
-    fn seek(&mut self, owns_arguments: bool) {
-        let means = Means::new(&self.engine, owns_arguments);
-        self.means = Some(means);
-        let step = |mut wanted: Want<'a, K, R, T>| {
-            let step = wanted.seeker.step(means);
+    fn decide(&mut self, owns_arguments: bool) {
+        let runs = *self.runs.insert(Runs::new(&self.engine, owns_arguments));
+        let step = |mut wanted: Wanted<'a>| {
+            let step = wanted.request.step(runs);
             (wanted, step)
         };
-        let seeking = std::mem::take(&mut self.seeking);
-        self.take_steps(seeking.into_iter().map(step), means);
+        let deciding = mem::take(&mut self.deciding);
+        self.take_steps(deciding.into_iter().map(step), runs);
     }
 
-    fn take_steps(
-        &mut self,
-        steps: impl Iterator<Item = (Want<'a, K, R, T>, Step<'a, K, R::Value>)>,
-        means: Means,
-    ) {
+    fn take_steps(&mut self, steps: impl Iterator<Item = (Wanted<'a>, Step<'a>)>, runs: Runs) {
         self.detaches = false;
         self.loading.clear();
         for (wanted, step) in steps {
             match step {
                 Step::Consult(claim) => self.consulting.push((wanted, claim)),
-                Step::Done(cached) => self.answer(wanted.id, cached),
+                Step::Done(cached) => self.answer(wanted.number, cached),
                 Step::Wait(waiter, patience) => {
-                    self.waiting.push((wanted, waiter, patience.is_some()))
+                    self.waiting.push((wanted, waiter, patience.is_some()));
                 }
                 Step::Load(claim) => {
-                    self.detaches |= means.detaches && claim.is_worth_detaching();
-                    self.load.add(&wanted, claim);
+                    self.detaches |= runs.detaches && claim.is_worth_detaching();
+                    self.load.add(wanted.number, claim);
                     self.loading.push(wanted);
                 }
                 Step::Background(claim, then) => {
-                    self.refresh.add(&wanted, claim);
+                    self.refresh.add(wanted.number, claim);
                     match then {
-                        Then::Serve(old) => self.found.push((wanted.id, old)),
+                        Then::Serve(old) => self.found.push((wanted.number, old)),
                         Then::Consult(claim) => self.consulting.push((wanted, claim)),
                         Then::Wait(waiter, _) => self.waiting.push((wanted, waiter, true)),
                     }
@@ -216,12 +187,23 @@ where
 
     async fn wait(&mut self) {
         // One limit for all the keys, so that the waits do not add up.
-        let timer =
-            self.engine.config.wait_for_refresh.map(|patience| executor::sleep(patience).shared());
-        for (mut wanted, waiter, limited) in std::mem::take(&mut self.waiting) {
-            match wait(&mut wanted.seeker, waiter, timer.clone().filter(|_| limited)).await {
-                Some(cached) => self.answer(wanted.id, cached),
-                None => self.seeking.push(wanted),
+        let patience = self.engine.config.wait_for_refresh;
+        let timer = patience.map(|patience| executor::sleep(patience).shared());
+        for (mut wanted, waiter, limited) in mem::take(&mut self.waiting) {
+            let completion = match timer.clone().filter(|_| limited) {
+                None => Some(waiter.await),
+                Some(timer) => match select(waiter, timer).await {
+                    Either::Left((completion, _)) => Some(completion),
+                    Either::Right(_) => None,
+                },
+            };
+            let answer = match completion {
+                Some(completion) => wanted.request.after_wait(&completion),
+                None => wanted.request.give_up(),
+            };
+            match answer {
+                Some(cached) => self.answer(wanted.number, cached),
+                None => self.deciding.push(wanted),
             }
             if self.failure.is_some() {
                 return;
@@ -229,179 +211,81 @@ where
         }
     }
 
-    fn answer(&mut self, id: R::Key, cached: Cached<R::Value>) {
+    fn answer(&mut self, number: usize, cached: Cached) {
         match cached {
-            Cached::Value(value) => self.found.push((id, value)),
+            Cached::Value(value) => self.found.push((number, value)),
             Cached::Absent => {}
-            Cached::Error(error) => self.failure = Some(Failure::Shared(error)),
+            Cached::Error(error) => self.fail(error),
         }
     }
 
-    /// The list to give the body, in the order of the caller's.
-    pub fn elements(&mut self) -> std::vec::IntoIter<T> {
-        let load = if self.refresh.claims.is_empty() { &mut self.load } else { &mut self.refresh };
-        std::mem::take(&mut load.elements).into_iter()
+    /// The keys that the body is to be run or spawned for, in the order in which they were added.
+    pub(crate) fn numbers(&self) -> &[usize] {
+        if self.refresh.claims.is_empty() { &self.load.numbers } else { &self.refresh.numbers }
     }
 
-    /// Answers [`Next::Finish`].
-    pub fn finish(&mut self) -> R {
-        R::from_pairs(match self.failure.take() {
-            None => Ok(std::mem::take(&mut self.found)),
-            Some(Failure::Carried(error)) => Err(self.errors.unpack(error)),
-            Some(Failure::Shared(error)) => Err(self.errors.restore_error(&error)),
-        })
+    /// Enters the load that the front is to run, which begins with the first of these calls.
+    pub(crate) fn enter(&mut self, is_blocking: bool) -> Running {
+        let claims = &mut self.load.claims;
+        if !claims[0].has_begun() {
+            claims[0].open_span(false);
+            begin_all(claims, is_blocking);
+        }
+        claims[0].enter()
     }
 
-    /// Answers [`Next::Run`]. Returns what the call returns if that is an error.
-    pub async fn run<F: Future<Output = R>>(&mut self, body: impl FnOnce() -> F) -> Option<R> {
-        let publishing = {
-            let ended = self.begin().run(body).await;
-            match self.ran(ended) {
-                Ok(publishing) => publishing,
-                Err(error) => return Some(error),
+    /// Enters the load that is claimed, if any, while a body is made to be spawned.
+    pub(crate) fn enter_unspawned(&self) -> Option<Running> {
+        self.load.claims.first().map(Claim::enter)
+    }
+
+    pub(crate) fn poll_body(
+        &mut self,
+        cx: &mut Context<'_>,
+        body: PollBody<'_>,
+    ) -> Poll<Option<Interrupted>> {
+        self.load.claims[0].poll_body(cx, body)
+    }
+
+    /// Returns the timeout of a body that has been dropped, or else goes on with its panic.
+    pub(crate) fn interrupted(&mut self, how: Option<Interrupted>) -> LoadTimeout {
+        match how.expect("a body without an outcome was interrupted") {
+            Interrupted::TimedOut(timeout) => timeout,
+            Interrupted::Panicked(panic) => {
+                self.load.claims.iter_mut().for_each(Claim::fail_in_panic);
+                resume_unwind(panic)
             }
-        };
-        let pairs = publishing.await;
-        self.found.extend(pairs);
-        None
+        }
     }
 
-    /// [`Batch::run`] for a sync body.
-    pub fn run_blocking(&mut self, body: impl FnOnce() -> R) -> Option<R> {
-        let ended = self.begin().run_blocking(body);
-        self.ran(ended).map(|publishing| self.found.extend(executor::block_on(publishing))).err()
-    }
-
-    fn begin(&mut self) -> Supervisor {
-        self.load.claims[0].1.open_span(false);
-        begin(&mut self.load.claims)
-    }
-
-    fn ran(&mut self, ended: Result<R, Interrupted>) -> Result<Publishing<'a, R>, R> {
-        let concluded = conclude(std::mem::take(&mut self.load.claims), ended, &self.errors);
-        concluded
-            .unwrap_or_else(|panic| resume_unwind(panic))
-            .map_err(|error| R::from_pairs(Err(error)))
+    /// Commits the run of the front, and tells whether the call goes on. If not, it returns the error.
+    pub(crate) fn commit(&mut self, outcome: Result<Values, &dyn LoadError>) -> bool {
+        let Run { numbers, claims } = mem::take(&mut self.load);
+        let committing = commit_all(claims, outcome, Blame::Batch);
+        self.ending = committing.map(|values| (numbers, Ending::Committing(values)));
+        self.ending.is_some()
     }
 
     /// Answers [`Next::Spawn`].
-    pub fn spawn(&mut self, body: impl Future<Output = R> + Send + 'static)
-    where
-        R: 'static,
-    {
-        let body: BoxFuture<R> = Box::pin(body);
-        let is_refresh = !self.refresh.claims.is_empty();
-        let claims = if is_refresh { &mut self.refresh.claims } else { &mut self.load.claims };
-        claims[0].1.open_span(true);
-        let claims: Vec<_> =
-            claims.drain(..).map(|(id, claim)| (id, claim.into_static())).collect();
-        let (load, errors) = (claims[0].1.load, self.errors.clone());
-        if is_refresh {
-            supervise::spawn(
-                &self.engine.realm,
-                Box::pin(async move {
-                    // The list is fixed, so if one key was taken over, later hits refresh the rest.
-                    if claims.iter().all(|(_, claim)| claim.start()) {
-                        let _ = task(claims, body, errors).await;
-                    }
-                }),
-            );
+    pub(crate) fn spawn(&mut self, body: Box<dyn Body>) {
+        if self.refresh.claims.is_empty() {
+            let Run { numbers, claims } = mem::take(&mut self.load);
+            self.ending =
+                Some((numbers, Ending::Detached(Detached::spawn(claims, body, Blame::Batch))));
         } else {
-            self.task = Some(Detached::spawn(
-                &self.engine.realm,
-                load,
-                Box::pin(async move {
-                    Ok(task(claims, body, errors.clone())
-                        .await?
-                        .map_err(|error| errors.pack(error)))
-                }),
-            ));
+            spawn_refresh(mem::take(&mut self.refresh).claims, body, Blame::Batch);
         }
+    }
+
+    /// Answers [`Next::Finish`], with the values of the keys that have one or with an error.
+    pub(crate) fn finish(&mut self) -> Result<Vec<(usize, Erased)>, Answer> {
+        self.failure.take().map_or_else(|| Ok(mem::take(&mut self.found)), Err)
     }
 }
 
-impl<K: Cacheable, V: Cacheable, Id, T> Default for Load<'_, K, V, Id, T> {
-    fn default() -> Self {
-        Self { elements: Vec::new(), claims: Vec::new() }
+impl<'a> Run<'a> {
+    fn add(&mut self, number: usize, claim: Claim<'a>) {
+        self.numbers.push(number);
+        self.claims.push(claim);
     }
-}
-
-impl<'a, K: Cacheable, V: Cacheable, Id: Clone, T: Clone> Load<'a, K, V, Id, T> {
-    fn add(&mut self, wanted: &Wanted<'a, K, V, Id, T>, claim: Claim<'a, K, V>) {
-        self.elements.push(wanted.element.clone());
-        self.claims.push((wanted.id.clone(), claim));
-    }
-}
-
-fn begin<K: Cacheable, V: Cacheable, Id>(claims: &mut Claims<'_, K, V, Id>) -> Supervisor {
-    let ((_, first), others) = claims.split_first_mut().expect("a run has a key");
-    first.begin(others.iter_mut().map(|(_, claim)| claim))
-}
-
-/// A run from its body to its end.
-async fn task<K: Cacheable, R: Batched<Key: Cacheable, Value: Cacheable>>(
-    mut claims: Claims<'static, K, R::Value, R::Key>,
-    body: BoxFuture<R>,
-    errors: ErrorRules<R::Error>,
-) -> Result<Result<Pairs<R>, R::Error>, Panic> {
-    let publishing = {
-        let ended = begin(&mut claims).run(|| body).await;
-        match conclude(claims, ended, &errors)? {
-            Ok(publishing) => publishing,
-            Err(error) => return Ok(Err(error)),
-        }
-    };
-    Ok(Ok(publishing.await))
-}
-
-/// Settles the claims of one run, or has them settled once the store has been told. A failed
-/// run is an error unless every key has an old value to fall back on.
-fn conclude<'a, K: Cacheable, R: Batched<Key: Cacheable, Value: Cacheable>>(
-    claims: Claims<'a, K, R::Value, R::Key>,
-    ended: Result<R, Interrupted>,
-    errors: &ErrorRules<R::Error>,
-) -> Result<Result<Publishing<'a, R>, R::Error>, Panic> {
-    // Still inside the load: `on_remove` for one key may ask for the next, not yet settled.
-    let _inside = claims[0].1.load.enter();
-    let error = match ended.map(R::into_pairs) {
-        Ok(Ok(pairs)) => {
-            let mut values: foldhash::HashMap<_, _> = pairs.collect();
-            if claims.iter().any(|(_, claim)| claim.has_lease()) {
-                let load = claims[0].1.load;
-                let (ids, loads): (Vec<_>, Vec<_>) = claims
-                    .into_iter()
-                    .map(|(id, claim)| (id.clone(), (claim, values.remove(&id))))
-                    .unzip();
-                let mut publishing = publish(loads);
-                let publishing =
-                    std::future::poll_fn(move |cx| (load.enter(), publishing.as_mut().poll(cx)).1);
-                let pair = |(id, value): (R::Key, Option<R::Value>)| Some((id, value?));
-                return Ok(Ok(publishing
-                    .map(move |values| ids.into_iter().zip(values).filter_map(pair).collect())
-                    .boxed()));
-            }
-            let settle = |(id, claim): (R::Key, Claim<'_, K, R::Value>)| {
-                let loaded = Ok(values.remove(&id));
-                claim.settle(&loaded, errors);
-                Some((id, loaded.ok()??))
-            };
-            return Ok(Ok(ready(claims.into_iter().filter_map(settle).collect()).boxed()));
-        }
-        Ok(Err(error)) => error,
-        Err(interrupted) => match interrupted.into_error(errors) {
-            Ok(error) => error,
-            Err(panic) => {
-                for (_, claim) in claims {
-                    claim.fail(PANICKED, &|| None);
-                }
-                return Err(panic);
-            }
-        },
-    };
-    let count = claims.len();
-    let fall_back = |(id, claim): (R::Key, Claim<'_, K, R::Value>)| {
-        Some((id, claim.fail(GAVE_ERROR, &|| errors.share(&error))?))
-    };
-    let old: Vec<_> = claims.into_iter().filter_map(fall_back).collect();
-    Ok(if old.len() == count { Ok(ready(old).boxed()) } else { Err(error) })
 }

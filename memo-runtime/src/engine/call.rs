@@ -1,289 +1,291 @@
 //! Drives a call for one key from a miss to its answer.
+//!
+//! A plain miss is `begin` and `commit`, and allocates nothing. Everything else (waiting, a refresh,
+//! the store, `detach`, tags) is a boxed state machine.
 
-use std::marker::PhantomData;
+use std::future::poll_fn;
+use std::mem;
 use std::panic::resume_unwind;
-use std::time::Duration;
+use std::task::{Context, Poll, ready};
 
-use futures_util::future::{Either, select};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 
-use crate::engine::EngineRef;
-use crate::engine::claim::{Claim, PANICKED};
-use crate::engine::read::Miss;
-use crate::engine::remote::{consult, publish};
-use crate::engine::seeker::{Means, Seeker, Step, Then};
-use crate::engine::supervise::{self, Detached, Interrupted, Panic, Supervisor};
+use crate::engine::claim::{Claim, Purpose};
+use crate::engine::read::{Intent, Miss};
+use crate::engine::request::Request;
+use crate::engine::state::{EngineRef, bypassed};
+use crate::engine::step::{Next, Runs, Step, Then};
+use crate::engine::store_tier::consult::consult_one;
+use crate::engine::store_tier::publish::publish;
+use crate::engine::supervise::{Interrupted, PollBody, Running};
+use crate::engine::task::{Blame, Body, Detached, Values, spawn_refresh};
+use crate::flight::cycles::LoadId;
 use crate::flight::signal::Waiter;
 use crate::rt::executor;
-use crate::types::error_rules::{CarriedError, ErrorRules};
-use crate::types::outcome::{Cacheable, Cached, Loaded, Outcome};
+use crate::types::cached::Cached;
+use crate::types::erased::{Erased, ErasedRef};
+use crate::types::erased_key::Key;
+use crate::types::error::LoadTimeout;
+use crate::types::error_rules::{Answer, LoadError};
 
-/// What the front must do next. The front runs the body, because only it can name its type.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Next {
-    /// Call `finish`.
-    Finish,
-    /// Call `run` with the body.
-    Run,
-    /// Call `spawn` with a body that owns its arguments, and ask again.
-    Spawn,
+/// A call that is past the hit path. The front that knows its types runs the body.
+pub(crate) struct UntypedCall<'a> {
+    /// The claim that the front is to run the body for.
+    claim: Option<Claim<'a>>,
+    machine: Option<Box<Machine<'a>>>,
 }
 
-/// A call that is past the hit path. It never holds an `R` or an `E`, which need not be `Send`.
-pub struct Call<'a, K: Cacheable, V: Cacheable, E, R> {
-    seeker: Seeker<'a, K, V>,
-    errors: ErrorRules<E>,
-    state: State<'a, K, V>,
+struct Machine<'a> {
+    request: Request<'a>,
+    state: State<'a>,
     /// Set once a runtime has dropped this call's detached load.
     abandoned: bool,
-    returns: PhantomData<fn() -> R>,
 }
 
-enum State<'a, K: Cacheable, V: Cacheable> {
-    Seeking,
-    Waiting(Waiter<V>, Option<Duration>),
-    Consulting(Claim<'a, K, V>, Means),
-    Claimed(Claim<'a, K, V>, Next),
-    Refreshing(Claim<'a, K, V>, Then<'a, K, V>, Means),
-    Detached(Detached<Loaded<V, CarriedError>>),
-    Answered(Cached<V>),
-    Carried(Loaded<V, CarriedError>),
+enum State<'a> {
+    Deciding,
+    Waiting(Waiter, Option<executor::BoxFuture<()>>),
+    Consulting(BoxFuture<'a, Step<'a>>, Runs),
+    ToRun(Claim<'a>),
+    ToDetach(Claim<'a>),
+    ToRefresh(Box<(Claim<'a>, Then<'a>, Runs)>),
+    Detached(Detached),
+    Publishing(BoxFuture<'a, Values>),
+    Answered(Answer),
 }
 
-impl<'a, K: Cacheable, V: Cacheable> State<'a, K, V> {
-    #[inline]
-    fn after(step: Step<'a, K, V>, means: Means) -> Self {
+impl<'a> State<'a> {
+    fn after(step: Step<'a>, runs: Runs) -> Self {
         match step {
-            Step::Done(cached) => Self::Answered(cached),
-            Step::Wait(waiter, patience) => Self::Waiting(waiter, patience),
-            Step::Consult(claim) => Self::Consulting(claim, means),
-            Step::Background(claim, then) => Self::Refreshing(claim, then, means),
-            Step::Load(claim) if means.detaches && claim.is_worth_detaching() => {
-                Self::Claimed(claim, Next::Spawn)
+            Step::Done(cached) => Self::Answered(Answer::Cached(cached)),
+            Step::Wait(waiter, patience) => Self::Waiting(waiter, patience.map(executor::sleep)),
+            Step::Consult(claim) => Self::Consulting(consult_one(claim, runs), runs),
+            Step::Background(claim, then) => Self::ToRefresh(Box::new((claim, then, runs))),
+            Step::Load(claim) if runs.detaches && claim.is_worth_detaching() => {
+                Self::ToDetach(claim)
             }
-            Step::Load(claim) => Self::Claimed(claim, Next::Run),
+            Step::Load(claim) => Self::ToRun(claim),
         }
+    }
+
+    fn loaded(mut values: Values) -> Self {
+        Self::Answered(Answer::Cached(values.pop().flatten().map_or(Cached::Absent, Cached::Value)))
     }
 }
 
-/// An outcome on its way to the store.
-type Publishing<'a, V> = futures_util::future::BoxFuture<'a, Vec<Option<V>>>;
-
-impl<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Call<'a, K, V, E, R> {
-    /// Goes on with a miss from `Engine::read`.
-    #[inline(never)]
-    pub fn new(
-        engine: EngineRef<'a, K, V>,
-        miss: Miss<K, V>,
-        errors: ErrorRules<E>,
-        tags: Vec<String>,
-    ) -> Self {
-        let seeker = Seeker::new(engine, miss, tags, R::OPTIONAL);
-        Self { seeker, errors, state: State::Seeking, abandoned: false, returns: PhantomData }
-    }
-
-    /// The whole call, with a body that may borrow and so always runs here.
-    pub async fn load<F: Future<Output = R>>(&mut self, body: impl FnOnce() -> F) -> R {
-        match self.next(false).await {
-            Next::Run => self.run(body).await,
-            Next::Finish | Next::Spawn => self.finish(),
-        }
-    }
-
-    /// [`Call::load`] for a sync body.
-    pub fn load_blocking(&mut self, body: impl FnOnce() -> R) -> R {
-        let Some(supervisor) = self.claim_blocking() else { return self.finish() };
-        let ended = supervisor.run_blocking(body);
-        self.ran(ended).unwrap_or_else(|publishing| Self::published(executor::block_on(publishing)))
-    }
-
-    #[inline(never)]
-    fn claim_blocking(&mut self) -> Option<Supervisor> {
-        let next = self.advance(false).unwrap_or_else(|| executor::block_on(self.next(false)));
-        (next == Next::Run).then(|| self.begin())
-    }
-
-    /// Waits for other calls' loads until there is something for the front to do.
-    /// `owns_arguments` is whether the front can answer [`Next::Spawn`].
-    pub async fn next(&mut self, owns_arguments: bool) -> Next {
+impl Machine<'_> {
+    fn poll(&mut self, owns_arguments: bool, cx: &mut Context<'_>) -> Poll<Next> {
+        let answered = |cached: Option<Cached>| {
+            cached.map_or(State::Deciding, |cached| State::Answered(Answer::Cached(cached)))
+        };
         loop {
-            if let Some(next) = self.advance(owns_arguments) {
-                return next;
-            }
-            self.state = match std::mem::replace(&mut self.state, State::Seeking) {
-                State::Waiting(waiter, patience) => {
-                    let timer = patience.map(executor::sleep);
-                    wait(&mut self.seeker, waiter, timer)
-                        .await
-                        .map_or(State::Seeking, State::Answered)
+            self.state = match &mut self.state {
+                State::ToRun(_) => return Poll::Ready(Next::Run),
+                State::ToDetach(_) | State::ToRefresh(_) => return Poll::Ready(Next::Spawn),
+                State::Answered(_) => return Poll::Ready(Next::Finish),
+                State::Deciding => {
+                    let runs = Runs::new(&self.request.engine, owns_arguments && !self.abandoned);
+                    State::after(self.request.step(runs), runs)
                 }
-                State::Consulting(claim, means) => {
-                    let step = consult(vec![claim], means).await.pop();
-                    step.map_or(State::Seeking, |step| State::after(step, means))
-                }
-                State::Detached(task) => {
-                    let loaded = task.join().await;
-                    self.abandoned = loaded.is_none();
-                    loaded.map_or(State::Seeking, State::Carried)
-                }
-                state => state,
+                State::Waiting(waiter, timer) => match waiter.poll_unpin(cx) {
+                    Poll::Ready(completion) => answered(self.request.after_wait(&completion)),
+                    Poll::Pending => {
+                        ready!(timer.as_mut().map_or(Poll::Pending, |timer| timer.poll_unpin(cx)));
+                        answered(self.request.give_up())
+                    }
+                },
+                State::Consulting(step, runs) => State::after(ready!(step.poll_unpin(cx)), *runs),
+                State::Publishing(values) => State::loaded(ready!(values.poll_unpin(cx))),
+                State::Detached(task) => match ready!(task.poll_unpin(cx)) {
+                    Some(Ok(values)) => State::loaded(values),
+                    Some(Err(error)) => State::Answered(Answer::Carried(error)),
+                    None => {
+                        self.abandoned = true;
+                        State::Deciding
+                    }
+                },
             };
         }
-    }
-
-    /// The part of [`Call::next`] that does not wait.
-    #[inline(never)]
-    fn advance(&mut self, owns_arguments: bool) -> Option<Next> {
-        if matches!(self.state, State::Seeking) {
-            let means = Means::new(&self.seeker.engine, owns_arguments && !self.abandoned);
-            self.state = State::after(self.seeker.step(means), means);
-        }
-        match self.state {
-            State::Claimed(_, next) => Some(next),
-            State::Refreshing(..) => Some(Next::Spawn),
-            State::Answered(_) | State::Carried(_) => Some(Next::Finish),
-            State::Seeking | State::Waiting(..) | State::Consulting(..) | State::Detached(_) => {
-                None
-            }
-        }
-    }
-
-    /// Answers [`Next::Finish`].
-    #[inline(never)]
-    pub fn finish(&mut self) -> R {
-        R::from_loaded(match std::mem::replace(&mut self.state, State::Seeking) {
-            State::Answered(cached) => self.errors.restore(cached),
-            State::Carried(loaded) => loaded.map_err(|error| self.errors.unpack(error)),
-            _ => unreachable!("`finish` follows `Next::Finish`"),
-        })
-    }
-
-    /// Answers [`Next::Run`].
-    pub async fn run<F: Future<Output = R>>(&mut self, body: impl FnOnce() -> F) -> R {
-        let publishing = {
-            let ended = self.begin().run(body).await;
-            match self.ran(ended) {
-                Ok(outcome) => return outcome,
-                Err(publishing) => publishing,
-            }
-        };
-        Self::published(publishing.await)
-    }
-
-    #[inline(never)]
-    fn ran(&mut self, ended: Result<R, Interrupted>) -> Result<R, Publishing<'a, V>> {
-        let State::Claimed(claim, _) = std::mem::replace(&mut self.state, State::Seeking) else {
-            unreachable!("{FOLLOWS_RUN}")
-        };
-        conclude(claim, ended, &self.errors)
-            .map(|ended| R::from_loaded(ended.unwrap_or_else(|panic| resume_unwind(panic))))
-    }
-
-    fn published(mut values: Vec<Option<V>>) -> R {
-        R::from_loaded(Ok(values.pop().flatten()))
-    }
-
-    /// Answers [`Next::Spawn`].
-    pub fn spawn(&mut self, body: impl Future<Output = R> + Send + 'static)
-    where
-        E: 'static,
-        R: 'static,
-    {
-        self.spawn_boxed(Box::pin(body));
-    }
-
-    #[inline(never)]
-    fn spawn_boxed(&mut self, body: executor::BoxFuture<R>)
-    where
-        E: 'static,
-        R: 'static,
-    {
-        let (errors, realm) = (self.errors.clone(), &self.seeker.engine.realm);
-        self.state = match std::mem::replace(&mut self.state, State::Seeking) {
-            State::Claimed(mut claim, _) => {
-                claim.open_span(true);
-                let (load, task) = (claim.load, task(claim.into_static(), body, errors.clone()));
-                State::Detached(Detached::spawn(
-                    realm,
-                    load,
-                    Box::pin(async move { Ok(task.await?.map_err(|error| errors.pack(error))) }),
-                ))
-            }
-            State::Refreshing(mut claim, then, means) => {
-                claim.open_span(true);
-                let claim = claim.into_static();
-                supervise::spawn(
-                    realm,
-                    Box::pin(async move {
-                        if claim.start() {
-                            // The panic hook has reported any panic, and nobody waits for this task.
-                            let _ = task(claim, body, errors).await;
-                        }
-                    }),
-                );
-                match then {
-                    Then::Serve(old) => State::Answered(Cached::Value(old)),
-                    Then::Wait(waiter, patience) => State::Waiting(waiter, Some(patience)),
-                    Then::Consult(claim) => State::Consulting(claim, means),
-                }
-            }
-            _ => unreachable!("`spawn` follows `Next::Spawn`"),
-        };
-    }
-
-    #[inline(never)]
-    fn begin(&mut self) -> Supervisor {
-        let State::Claimed(claim, _) = &mut self.state else { unreachable!("{FOLLOWS_RUN}") };
-        claim.open_span(false);
-        claim.begin([])
     }
 }
 
 const FOLLOWS_RUN: &str = "a body runs only after `Next::Run`";
 
-/// A load from its body to its end.
-async fn task<K: Cacheable, V: Cacheable, E, R: Outcome<V, E>>(
-    mut claim: Claim<'static, K, V>,
-    body: executor::BoxFuture<R>,
-    errors: ErrorRules<E>,
-) -> Result<Loaded<V, E>, Panic> {
-    let publishing = {
-        let ended = claim.begin([]).run(|| body).await;
-        match conclude(claim, ended, &errors) {
-            Ok(ended) => return ended,
-            Err(publishing) => publishing,
-        }
-    };
-    Ok(Ok(publishing.await.pop().flatten()))
-}
-
-/// Settles a claim and returns what its caller gets, unless the store is to be told first.
-fn conclude<'a, K: Cacheable, V: Cacheable, E, R: Outcome<V, E>>(
-    claim: Claim<'a, K, V>,
-    ended: Result<R, Interrupted>,
-    errors: &ErrorRules<E>,
-) -> Result<Result<Loaded<V, E>, Panic>, Publishing<'a, V>> {
-    let loaded =
-        match ended.map(R::into_loaded).map_err(|interrupted| interrupted.into_error(errors)) {
-            Ok(Ok(value)) if claim.has_lease() => return Err(publish(vec![(claim, value)])),
-            Ok(loaded) => loaded,
-            Err(Ok(timeout)) => Err(timeout),
-            Err(Err(panic)) => {
-                claim.fail(PANICKED, &|| None);
-                return Ok(Err(panic));
+impl<'a> UntypedCall<'a> {
+    /// `optional` is whether the caller can return `None`.
+    #[inline(never)]
+    pub(crate) fn new(
+        engine: EngineRef<'a>,
+        miss: Miss,
+        mut key: Key,
+        tags: Option<Vec<String>>,
+        optional: bool,
+    ) -> Self {
+        let is_plain = engine.loads_plainly && matches!(miss.intent, Intent::Load);
+        if is_plain && tags.is_none() && !bypassed() {
+            let (hash, load) = (miss.hash, LoadId::new());
+            match engine.begin(hash, key, load, optional) {
+                Ok(ticket) => {
+                    let claim =
+                        Claim::new(engine, hash, Some(ticket), load, Purpose::Miss, optional);
+                    return Self { claim: Some(claim), machine: None };
+                }
+                Err(unused) => key = unused,
             }
+        }
+        let request = Request::new(engine, miss, key, tags.unwrap_or_default(), optional);
+        let machine = Machine { request, state: State::Deciding, abandoned: false };
+        Self { claim: None, machine: Some(Box::new(machine)) }
+    }
+
+    /// Waits for other calls' loads until there is something for the front to do.
+    /// `owns_arguments` is whether the front can answer [`Next::Spawn`].
+    #[inline]
+    pub(crate) fn poll_next(&mut self, owns_arguments: bool, cx: &mut Context<'_>) -> Poll<Next> {
+        if self.claim.is_some() {
+            Poll::Ready(Next::Run)
+        } else {
+            self.poll_machine(owns_arguments, cx)
+        }
+    }
+
+    #[inline(never)]
+    fn poll_machine(&mut self, owns_arguments: bool, cx: &mut Context<'_>) -> Poll<Next> {
+        let next = ready!(self.machine().poll(owns_arguments, cx));
+        if next == Next::Run
+            && let State::ToRun(claim) = self.take_state()
+        {
+            self.claim = Some(claim);
+        }
+        Poll::Ready(next)
+    }
+
+    /// [`UntypedCall::poll_next`] for a sync body.
+    #[inline(never)]
+    pub(crate) fn next_blocking(&mut self) -> Next {
+        executor::block_on(poll_fn(|cx| self.poll_next(false, cx)))
+    }
+
+    /// Waits until a sync body is to run, and enters its load. `None` if there is an answer instead.
+    #[inline(never)]
+    pub(crate) fn enter_blocking(&mut self) -> Option<Running> {
+        if self.claim.is_none() {
+            self.next_blocking();
+        }
+        let claim = self.claim.as_mut()?;
+        claim.open_span(false);
+        claim.begin(true);
+        Some(claim.enter())
+    }
+
+    /// Enters the load of an async body, which begins with the first of these calls.
+    #[inline(never)]
+    pub(crate) fn enter(&mut self) -> Running {
+        let claim = self.claim();
+        if !claim.has_begun() {
+            claim.open_span(false);
+            claim.begin(false);
+        }
+        claim.enter()
+    }
+
+    /// Enters the load that is to be spawned, while its body is made.
+    pub(crate) fn enter_unspawned(&mut self) -> Option<Running> {
+        if let State::ToDetach(claim) = &self.machine().state { Some(claim.enter()) } else { None }
+    }
+
+    #[inline(never)]
+    pub(crate) fn poll_body(
+        &mut self,
+        cx: &mut Context<'_>,
+        body: PollBody<'_>,
+    ) -> Poll<Option<Interrupted>> {
+        self.claim().poll_body(cx, body)
+    }
+
+    /// Returns the timeout of a body that has been dropped, or else goes on with its panic.
+    #[cold]
+    pub(crate) fn interrupted(&mut self, how: Option<Interrupted>) -> LoadTimeout {
+        match how.expect("a body without an outcome was interrupted") {
+            Interrupted::TimedOut(timeout) => timeout,
+            Interrupted::Panicked(panic) => {
+                self.claim().fail_in_panic();
+                resume_unwind(panic)
+            }
+        }
+    }
+
+    /// Commits a value or "not found", unless it is to go to [`UntypedCall::publish`].
+    #[inline(never)]
+    pub(crate) fn try_commit(&mut self, value: Option<ErasedRef<'_>>) -> bool {
+        let claim = self.claim();
+        claim.fails_if_dropped = false;
+        let is_local = !claim.has_lease();
+        if is_local {
+            claim.commit(value);
+        }
+        is_local
+    }
+
+    /// Commits an error. If the caller should get an old value instead, returns that.
+    pub(crate) fn commit_error(&mut self, error: &dyn LoadError) -> Option<Erased> {
+        self.claim().fails_if_dropped = false;
+        self.claim().commit_error(error)
+    }
+
+    /// Tells the store of an outcome and commits it. It comes back as the answer.
+    pub(crate) fn publish(&mut self, value: Option<Erased>) {
+        let claim = self.claim.take().expect(FOLLOWS_RUN);
+        self.machine().state = State::Publishing(publish(vec![(claim, value)]));
+    }
+
+    /// Answers [`Next::Spawn`].
+    pub(crate) fn spawn(&mut self, body: Box<dyn Body>) {
+        self.machine().state = match self.take_state() {
+            State::ToDetach(claim) => {
+                State::Detached(Detached::spawn(vec![claim], body, Blame::Key))
+            }
+            State::ToRefresh(refresh) => {
+                let (claim, then, runs) = *refresh;
+                spawn_refresh(vec![claim], body, Blame::Key);
+                let step = match then {
+                    Then::Serve(old) => Step::Done(Cached::Value(old)),
+                    Then::Wait(waiter, patience) => Step::Wait(waiter, Some(patience)),
+                    Then::Consult(claim) => Step::Consult(claim),
+                };
+                State::after(step, runs)
+            }
+            _ => unreachable!("`spawn` follows `Next::Spawn`"),
         };
-    Ok(Ok(claim.settle(&loaded, errors).map_or(loaded, |old| Ok(Some(old)))))
+    }
+
+    /// Answers [`Next::Finish`].
+    pub(crate) fn finish(&mut self) -> Answer {
+        let State::Answered(answer) = self.take_state() else {
+            unreachable!("`finish` follows `Next::Finish`")
+        };
+        answer
+    }
+
+    #[inline]
+    fn claim(&mut self) -> &mut Claim<'a> {
+        self.claim.as_mut().expect(FOLLOWS_RUN)
+    }
+
+    fn machine(&mut self) -> &mut Machine<'a> {
+        self.machine.as_mut().expect("a plain miss only runs its body")
+    }
+
+    fn take_state(&mut self) -> State<'a> {
+        mem::replace(&mut self.machine().state, State::Deciding)
+    }
 }
 
-/// Waits for another call's load, at most until `timer` is ready.
-pub(super) async fn wait<K: Cacheable, V: Cacheable>(
-    seeker: &mut Seeker<'_, K, V>,
-    waiter: Waiter<V>,
-    timer: Option<impl Future + Unpin>,
-) -> Option<Cached<V>> {
-    let Some(timer) = timer else { return seeker.landed(&*waiter.await) };
-    match select(waiter, timer).await {
-        Either::Left((landing, _)) => seeker.landed(&landing),
-        Either::Right(_) => seeker.gave_up(),
+impl Drop for UntypedCall<'_> {
+    /// Keeps the code that drops a call out of each function that makes one.
+    #[inline(never)]
+    fn drop(&mut self) {
+        (self.claim, self.machine) = (None, None);
     }
 }

@@ -8,7 +8,8 @@ use std::sync::{Mutex, TryLockError};
 use hashbrown::HashTable;
 
 use crate::rt::sync::lock_std;
-use crate::types::key::Lookup;
+use crate::types::erased::Erased;
+use crate::types::erased_key::AnyLookup;
 use crate::types::time::{MILLISECOND, Nanos};
 
 const COUNTERS: usize = 256;
@@ -28,24 +29,30 @@ pub struct HotKey<K> {
     pub overcount: u64,
 }
 
-pub(crate) struct HotKeys<K>(Mutex<Summary<K>>);
+impl<K> HotKey<K> {
+    pub(crate) fn map<T>(self, convert: impl FnOnce(K) -> T) -> HotKey<T> {
+        HotKey { key: convert(self.key), calls: self.calls, overcount: self.overcount }
+    }
+}
 
-struct Summary<K> {
+pub(crate) struct HotKeys(Mutex<Summary>);
+
+struct Summary {
     /// Highest count first, each with its key's hash.
-    counters: Vec<(u64, HotKey<K>)>,
+    counters: Vec<(u64, HotKey<Erased>)>,
     /// Places in `counters`.
     places: HashTable<usize>,
     /// The number of the half-life that the counts are for.
     period: u64,
 }
 
-impl<K: Clone> HotKeys<K> {
+impl HotKeys {
     pub(crate) fn new() -> Self {
         Self(Mutex::new(Summary { counters: Vec::new(), places: HashTable::new(), period: 0 }))
     }
 
     /// Leaves the call out rather than wait for another thread's.
-    pub(crate) fn count(&self, hash: u64, key: &impl Lookup<Key = K>, now: Nanos) {
+    pub(crate) fn count(&self, hash: u64, key: &dyn AnyLookup, now: Nanos) {
         let mut summary = match self.0.try_lock() {
             Ok(summary) => summary,
             Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
@@ -53,11 +60,12 @@ impl<K: Clone> HotKeys<K> {
         };
         summary.age(now);
         let Summary { counters, places, .. } = &*summary;
-        let known =
-            places.find(hash, |&at| counters[at].0 == hash && key.matches(&counters[at].1.key));
+        let known = places.find(hash, |&at| {
+            counters[at].0 == hash && key.matches_erased(counters[at].1.key.as_ref())
+        });
         let (at, displaced) = match known {
             Some(&at) => (at, None),
-            None => summary.admit(hash, key.to_key()),
+            None => summary.admit(hash, key.to_erased().value),
         };
         summary.increment(at);
         drop(summary);
@@ -65,14 +73,14 @@ impl<K: Clone> HotKeys<K> {
     }
 
     /// Hottest first.
-    pub(crate) fn list(&self, now: Nanos) -> Vec<HotKey<K>> {
+    pub(crate) fn list(&self, now: Nanos) -> Vec<HotKey<Erased>> {
         let mut summary = lock_std(&self.0);
         summary.age(now);
         summary.counters.iter().map(|(_, hot)| hot).filter(|hot| hot.calls > 0).cloned().collect()
     }
 }
 
-impl<K> Summary<K> {
+impl Summary {
     fn age(&mut self, now: Nanos) {
         let halvings = (now / HALF_LIFE).saturating_sub(self.period);
         if halvings > 0 {
@@ -85,7 +93,7 @@ impl<K> Summary<K> {
     }
 
     /// Gives a key the last place. Returns that, and the key that had it.
-    fn admit(&mut self, hash: u64, key: K) -> (usize, Option<K>) {
+    fn admit(&mut self, hash: u64, key: Erased) -> (usize, Option<Erased>) {
         let at = self.counters.len().min(COUNTERS - 1);
         let lowest = self.counters.drain(at..).next();
         let lowest = lowest.map(|(hash, lowest)| {

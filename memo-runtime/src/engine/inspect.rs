@@ -1,39 +1,42 @@
 //! A cache as an operator sees it: keys and values as JSON.
 
-use std::any::type_name;
 use std::fmt::Debug;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::context::events::event::KeyDigest;
-use crate::engine::Engine;
-use crate::engine::commands::Target;
 use crate::engine::hot_keys::HotKey;
-use crate::engine::read::copy;
+use crate::engine::invalidate::Target;
+use crate::engine::state::Engine;
+use crate::engine::type_support::Show;
 use crate::rt::sync::atomic::Ordering;
+use crate::types::cached::Cached;
+use crate::types::erased::{Erased, ErasedRef};
 use crate::types::error::Error;
 use crate::types::freshness::Verdict;
-use crate::types::outcome::{Cacheable, Cached};
+use crate::types::outcome::Cacheable;
 use crate::types::time::{NEVER, Nanos};
 
-pub(crate) type Reader<T> = fn(&str) -> Option<T>;
-pub(crate) type Shower<T> = fn(&T) -> Value;
-
 /// Reads JSON, or else takes the text for a string.
-pub(crate) fn read<T: Deserialize<'static>>(text: &str) -> Option<T> {
+pub(crate) fn read<T: Cacheable + Deserialize<'static>>(text: &str) -> Option<Erased> {
     let mut json = serde_json::Deserializer::from_reader(text.as_bytes());
     let whole = T::deserialize(&mut json).ok().filter(|_| json.end().is_ok());
-    whole.or_else(|| T::deserialize(Value::from(text)).ok())
+    whole.or_else(|| T::deserialize(Value::from(text)).ok()).map(Erased::new)
 }
 
-pub(crate) fn serialized<T: Serialize>(value: &T) -> Value {
-    serde_json::to_value(value).unwrap_or_else(|_| "(it has no form in JSON)".into())
+pub(crate) fn serialized<T: Cacheable + Serialize>(value: ErasedRef<'_>) -> Value {
+    serde_json::to_value(value.downcast::<T>())
+        .unwrap_or_else(|_| "(it has no form in JSON)".into())
 }
 
-pub(crate) fn debugged<T: Debug>(value: &T) -> Value {
+pub(crate) fn debugged<T: Cacheable + Debug>(value: ErasedRef<'_>) -> Value {
+    debug_text(value.downcast::<T>())
+}
+
+#[inline(never)]
+fn debug_text(value: &dyn Debug) -> Value {
     format!("{value:?}").into()
 }
 
@@ -61,29 +64,40 @@ pub(crate) struct Found {
     pub(crate) value: Option<Value>,
 }
 
-type Answer<'a, T> = BoxFuture<'a, Result<T, Error>>;
-
-pub(crate) trait Inspection: Send + Sync {
-    /// Changes nothing, and counts as no call.
-    fn look_up(&self, key: &str, with_value: bool) -> Result<Answer<'_, Sighting>, BadKey>;
-    fn invalidate(&self, key: &str) -> Result<Answer<'_, ()>, BadKey>;
-    /// `None` without the option.
-    fn hot_keys(&self) -> Option<Vec<HotKey<Value>>>;
-}
-
-impl<K: Cacheable, V: Cacheable> Engine<K, V> {
-    fn read_target(&self, text: &str) -> Result<Target<K>, BadKey> {
-        let forms = &self.config.forms;
+impl Engine {
+    /// The key that an operator has typed.
+    pub(crate) fn read_target(&self, text: &str) -> Result<Target, BadKey> {
+        let support = &self.config.support;
         let (identity, read) =
-            forms.identity.zip(forms.read_key).ok_or(BadKey::Unreadable(type_name::<K>()))?;
-        let key = read(text).ok_or(BadKey::Mismatch(type_name::<K>()))?;
-        Ok(Target::new((identity.hash)(&self.hasher, &key), key, identity.same))
+            support.identity.zip(support.read_key).ok_or(BadKey::Unreadable(support.key_type))?;
+        let (hash, key) =
+            identity.key(&self.hasher, read(text).ok_or(BadKey::Mismatch(support.key_type))?);
+        Ok(Target { hash, key, tags: Vec::new() })
     }
 
-    fn describe(&self, cached: &Cached<V>, expires: Nanos, with_value: bool) -> Found {
+    /// Changes nothing, and counts as no call.
+    pub(crate) async fn look_up(
+        &self,
+        target: Target,
+        with_value: bool,
+    ) -> Result<Sighting, Error> {
+        let found = match self.in_memory(&target, with_value) {
+            None => self.in_store(target.key.value.as_ref(), with_value).await?,
+            found => found,
+        };
+        Ok(Sighting { digest: KeyDigest::of(target.hash as u32), found })
+    }
+
+    /// `None` without the option.
+    pub(crate) fn shown_hot_keys(&self) -> Option<Vec<HotKey<Value>>> {
+        let shown = |hot: HotKey<Erased>| hot.map(|key| show(self.config.support.show_key, &key));
+        self.config.hot_keys.is_some().then(|| self.hot_keys().into_iter().map(shown).collect())
+    }
+
+    fn describe(&self, cached: &Cached, expires: Nanos, with_value: bool) -> Found {
         let (outcome, value) = match cached {
             Cached::Value(value) => {
-                ("value", with_value.then(|| show(self.config.forms.show_value, value)))
+                ("value", with_value.then(|| show(self.config.support.show_value, value)))
             }
             Cached::Absent => ("not found", None),
             Cached::Error(_) => ("error", None),
@@ -100,22 +114,23 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         }
     }
 
-    fn in_memory(&self, target: &Target<K>, with_value: bool) -> Option<Found> {
-        let reading = self.memory.read();
-        let (entry, now) = (reading.peek(target.hash, target.matches())?, self.now());
+    fn in_memory(&self, target: &Target, with_value: bool) -> Option<Found> {
+        let held = self.memory.find(target.hash, |stored| target.key.matches(stored))?;
+        let entry = held.entry();
         let (verdict, expires, cached) =
-            (self.judge(entry, now), entry.header.expires(), copy(&entry.record));
-        drop(reading);
+            (self.judge(entry, self.now()), entry.header().expires(), entry.copy());
+        drop(held);
         (verdict != Verdict::Dead).then(|| self.describe(&cached, expires, with_value))
     }
 
-    async fn in_store(&self, key: &K, with_value: bool) -> Result<Option<Found>, Error> {
-        let Some((shared, address)) = self.shared().zip(self.address(key, Vec::new()).0) else {
+    async fn in_store(&self, key: ErasedRef<'_>, with_value: bool) -> Result<Option<Found>, Error> {
+        let Some((attached, address)) = self.store_tier().zip(self.address(key, Vec::new()).0)
+        else {
             return Ok(None);
         };
         // The attribute computes tags from a call's arguments, and there is no call.
         let lacks_tags = self.tagged.load(Ordering::SeqCst) && self.config.tags.is_none();
-        let glimpse = shared.tier.glimpse(&address).await?;
+        let glimpse = attached.tier.glimpse(&address).await?;
         Ok(glimpse.filter(|glimpse| glimpse.is_verified || lacks_tags).map(|glimpse| Found {
             in_store: true,
             is_verified: glimpse.is_verified,
@@ -128,33 +143,6 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     }
 }
 
-fn show<T>(shower: Option<Shower<T>>, value: &T) -> Value {
-    shower.map_or_else(|| "(neither `Serialize` nor `Debug`)".into(), |show| show(value))
-}
-
-impl<K: Cacheable, V: Cacheable> Inspection for Engine<K, V> {
-    fn look_up(&self, key: &str, with_value: bool) -> Result<Answer<'_, Sighting>, BadKey> {
-        let target = self.read_target(key)?;
-        Ok(Box::pin(async move {
-            let digest = KeyDigest::of(target.hash as u32);
-            let found = match self.in_memory(&target, with_value) {
-                None => self.in_store(&target.key, with_value).await?,
-                found => found,
-            };
-            Ok(Sighting { digest, found })
-        }))
-    }
-
-    fn invalidate(&self, key: &str) -> Result<Answer<'_, ()>, BadKey> {
-        Ok(Box::pin(self.invalidate(self.read_target(key)?)))
-    }
-
-    fn hot_keys(&self) -> Option<Vec<HotKey<Value>>> {
-        let shown = |HotKey { key, calls, overcount }| HotKey {
-            key: show(self.config.forms.show_key, &key),
-            calls,
-            overcount,
-        };
-        self.config.hot_keys.is_some().then(|| self.hot_keys().into_iter().map(shown).collect())
-    }
+fn show(show: Option<Show>, value: &Erased) -> Value {
+    show.map_or_else(|| "(neither `Serialize` nor `Debug`)".into(), |show| show(value.as_ref()))
 }

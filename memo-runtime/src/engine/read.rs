@@ -3,33 +3,66 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::context::events::event::EventKind;
-use crate::engine::{Engine, bypassed};
-use crate::memory::entry::{Entry, Record};
-use crate::memory::readers::SpecialHit;
+use crate::engine::state::{Engine, bypassed};
+use crate::memory::header::Kind;
+use crate::memory::hits::SpecialHit;
+use crate::memory::index::Glance;
+use crate::memory::table::{Entry, Held};
 use crate::rt::clock::{self, COARSE_LAG};
 use crate::rt::{housekeeper, rough_clock};
-use crate::types::error_rules::ErrorRules;
+use crate::types::cached::Cached;
+use crate::types::erased::{Erased, ErasedRef};
+use crate::types::erased_key::{AnyLookup, Key};
 use crate::types::freshness::Verdict;
 use crate::types::key::Lookup;
-use crate::types::outcome::{Cacheable, Cached, Outcome};
+use crate::types::outcome::{Cacheable, SharedError};
 use crate::types::time::{NEVER, Nanos};
 
-/// A call that is no plain hit. It owns its key, so the arguments are free again.
-pub struct Miss<K, V> {
+/// A call that goes on after its read.
+pub struct Miss {
     pub(super) hash: u64,
-    pub(super) key: K,
-    pub(super) same: fn(&K, &K) -> bool,
-    pub(super) intent: Intent<V>,
+    pub(super) intent: Intent,
 }
 
-/// Why a call goes on past [`Engine::read`].
-pub(super) enum Intent<V> {
+/// Why a call goes on.
+pub(super) enum Intent {
     /// There was nothing to serve.
     Load,
-    /// It has a value to serve, which expires at this time, and drew its refresh.
-    Refresh { old: V, expires: Nanos, stale: bool },
+    /// It has a value to serve, and drew that value's refresh.
+    Refresh(Box<Due>),
     /// It is to load whatever is there, after any load that is running now.
     Force,
+}
+
+/// A value that is due for a refresh.
+pub(super) struct Due {
+    pub(super) old: Erased,
+    pub(super) expires: Nanos,
+    pub(super) stale: bool,
+}
+
+impl Miss {
+    #[inline]
+    pub(crate) fn absent(hash: u64) -> Self {
+        Self { hash, intent: Intent::Load }
+    }
+}
+
+/// What [`Engine::plain_hit`] finds.
+pub(crate) enum Plain<V> {
+    Hit(V),
+    /// The key with this hash has no entry.
+    Absent(u64),
+    /// Ask [`Engine::read`] about the key with this hash.
+    Undecided(u64),
+}
+
+/// What [`Engine::read`] finds.
+pub(crate) enum Read {
+    /// A value or "not found".
+    Hit,
+    Error(SharedError),
+    Miss(Miss),
 }
 
 /// What an entry means for a call.
@@ -46,126 +79,123 @@ pub(super) enum Use {
     Load,
 }
 
-impl<K: Cacheable, V: Cacheable> Engine<K, V> {
-    /// Returns a cached outcome, or what the call needs to go on.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn read<R, E, L>(
-        &self,
-        key: &L,
-        errors: &dyn Fn() -> ErrorRules<E>,
-    ) -> Result<R, Miss<K, V>>
-    where
-        R: Outcome<V, E>,
-        L: Lookup<Key = K>,
-    {
-        match self.plain_hit(key) {
-            Ok(value) => Ok(R::from_loaded(Ok(Some(value)))),
-            Err(hash) => self.read_in_full(hash, key, errors),
-        }
-    }
-
+impl Engine {
     /// The usual hit, as a straight line: the key is where it is first looked for, and its
-    /// value is far from any deadline. Otherwise returns the hash.
+    /// value is far from any deadline.
     ///
     /// All of it is inlined where there is optimisation. The fewer instructions lie between two
     /// hits, the more their waits for memory overlap.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn plain_hit(&self, key: &impl Lookup<Key = K>) -> Result<V, u64> {
-        let (hash, horizon) = (self.hash(key), self.horizon.load(Relaxed));
-        if horizon == NEVER || bypassed() {
-            return Err(hash);
-        }
-        let (mut reading, mut far) = (self.memory.read(), NEVER);
-        let read_clock = || far = rough_clock::bound(housekeeper::wake).saturating_add(horizon);
-        if let Some(Entry { header, record: Record::Value(_, value), .. }) =
-            reading.glance(hash, read_clock, |stored| key.matches(stored))
-            && let expires = header.expires()
-            && (expires >= far || expires.saturating_sub(horizon) > clock::coarse())
+    pub(crate) fn plain_hit<L: Lookup, V: Cacheable>(&self, key: &L) -> Plain<V> {
+        let hash = self.hash(key);
+        let (held, far, margin) = match self.glance(hash) {
+            Glance::Maybe(found) => found,
+            Glance::Absent => return Plain::Absent(hash),
+            Glance::Unknown => return Plain::Undecided(hash),
+        };
+        if let Some((stored, value)) = held.entry().typed::<L::Key, V>()
+            && key.matches(stored)
+            && is_plainly_fresh(held.entry().header().expires(), far, margin)
         {
-            let value = value.clone();
-            reading.count_hit(None);
-            return Ok(value);
+            self.memory.count_plain_hit(&held);
+            return Plain::Hit(value.clone());
         }
-        Err(hash)
+        Plain::Undecided(hash)
     }
 
+    /// The entry that is most likely the key's, a deadline that is certainly far enough away for
+    /// a plain hit, and the margin that such a hit needs.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn glance(&self, hash: u64) -> Glance<(Held<'_>, Nanos, Nanos)> {
+        let (margin, mut far) = (self.hit_margin.load(Relaxed), NEVER);
+        if margin == NEVER || bypassed() {
+            return Glance::Unknown;
+        }
+        match self
+            .memory
+            .glance(hash, || far = rough_clock::bound(housekeeper::wake).saturating_add(margin))
+        {
+            Glance::Maybe(held) => Glance::Maybe((held, far, margin)),
+            Glance::Absent => Glance::Absent,
+            Glance::Unknown => Glance::Unknown,
+        }
+    }
+
+    /// Any other read. If it hits a value, `take` is given that to clone. `optional` is whether the
+    /// caller can return `None`.
     #[inline(never)]
-    fn read_in_full<R: Outcome<V, E>, E>(
+    pub(crate) fn read(
         &self,
         hash: u64,
-        key: &impl Lookup<Key = K>,
-        errors: &dyn Fn() -> ErrorRules<E>,
-    ) -> Result<R, Miss<K, V>> {
-        let mut reading = self.memory.read();
-        let entry = reading.access(hash, |stored| key.matches(stored)).filter(|_| !bypassed());
-        let (special, decision) =
-            entry.map_or((None, Err(Intent::Load)), |entry| self.decide(entry, R::OPTIONAL));
-        let is_hit = !matches!(decision, Err(Intent::Load));
-        if is_hit {
-            reading.count_hit(special);
+        key: &dyn AnyLookup,
+        optional: bool,
+        take: &mut dyn FnMut(ErasedRef<'_>),
+    ) -> Read {
+        let held = self.memory.find(hash, |stored| key.matches_erased(stored));
+        let mut read = Read::Miss(Miss::absent(hash));
+        let mut hit = None;
+        if let Some(held) = held.filter(|_| !bypassed()) {
+            self.memory.note_access(&held);
+            let entry = held.entry();
+            if let Some((stale, refresh)) = self.decide(entry, optional) {
+                let special = match entry.header().has_value() {
+                    true => stale.then_some(SpecialHit::Stale),
+                    false => Some(SpecialHit::Negative),
+                };
+                read = match entry.value() {
+                    Some(old) if refresh => {
+                        let due =
+                            Due { old: old.to_owned(), expires: entry.header().expires(), stale };
+                        Read::Miss(Miss { hash, intent: Intent::Refresh(Box::new(due)) })
+                    }
+                    Some(value) => {
+                        take(value);
+                        Read::Hit
+                    }
+                    None => entry.copy().into_error().map_or(Read::Hit, Read::Error),
+                };
+                self.memory.count_hit(&held, special);
+                let negative = special == Some(SpecialHit::Negative);
+                hit = Some(EventKind::Hit { store: false, stale: stale && !negative, negative });
+            }
         }
-        drop(reading);
         if let Some(hot_keys) = &self.config.hot_keys {
             hot_keys.count(hash, key, self.now());
         }
-        if is_hit {
-            let (stale, negative) =
-                (special == Some(SpecialHit::Stale), special == Some(SpecialHit::Negative));
-            self.config
-                .reporter
-                .report(Some(hash), EventKind::Hit { store: false, stale, negative });
-        }
-        match decision {
-            Ok(Cached::Value(value)) => Ok(R::from_loaded(Ok(Some(value)))),
-            Ok(Cached::Absent) => Ok(R::from_loaded(Ok(None))),
-            Ok(error) => Ok(R::from_loaded(errors().restore(error))),
-            Err(intent) => Err(Miss::new(hash, key, intent)),
-        }
+        hit.inspect(|&hit| self.config.reporter.report(Some(hash), hit));
+        read
     }
 
     /// Skips the read, for a forced refresh.
-    pub fn force<L: Lookup<Key = K>>(&self, key: &L) -> Miss<K, V> {
-        Miss::new(self.hash(key), key, Intent::Force)
+    pub(crate) fn force(&self, key: &impl Lookup) -> Miss {
+        Miss { hash: self.hash(key), intent: Intent::Force }
     }
 
-    /// What an entry means for this call, and how to count it if it is a hit.
-    fn decide(
-        &self,
-        entry: &Entry<K, V>,
-        optional: bool,
-    ) -> (Option<SpecialHit>, Result<Cached<V>, Intent<V>>) {
-        let is_value = entry.record.value().is_some();
+    /// If the entry is a hit: whether it is stale, and whether this call is to refresh it.
+    fn decide(&self, entry: Entry<'_>, optional: bool) -> Option<(bool, bool)> {
         // The coarse clock will do if even its worst lag leaves the entry plainly fresh.
-        let coarse = self.realm.clock.is_system().then(clock::coarse);
+        let coarse = self.context.clock.is_system().then(clock::coarse);
         let is_fresh =
             |&now: &Nanos| self.judge(entry, now.saturating_add(COARSE_LAG)) == Verdict::Fresh;
         let now = coarse.filter(is_fresh).unwrap_or_else(|| self.now());
         let (stale, refresh) = match self.use_of(entry, optional, now) {
-            Use::Load => return (None, Err(Intent::Load)),
+            Use::Load => return None,
             Use::Serve { stale } => (stale, false),
-            Use::Refresh { stale, probability } => (stale, self.realm.draw() < probability),
+            Use::Refresh { stale, probability } => (stale, self.context.draw() < probability),
         };
-        if self.local.sliding && is_value && !stale {
-            entry.header.extend_to(now.saturating_add(self.lifetime_of(entry)));
+        if self.local.sliding && entry.header().has_value() && !stale {
+            entry.header().extend_to(now.saturating_add(self.lifetime_of(entry)));
         }
-        let special =
-            if is_value { stale.then_some(SpecialHit::Stale) } else { Some(SpecialHit::Negative) };
-        match copy(&entry.record) {
-            Cached::Value(old) if refresh => {
-                (special, Err(Intent::Refresh { old, expires: entry.header.expires(), stale }))
-            }
-            cached => (special, Ok(cached)),
-        }
+        Some((stale, refresh))
     }
 
     /// `optional` is whether the caller can return `None`.
-    pub(super) fn use_of(&self, entry: &Entry<K, V>, optional: bool, now: Nanos) -> Use {
-        let paused = || {
-            entry.record.pause().is_some_and(|pause| pause.is_running(now, self.config.retry_after))
-        };
-        let running = entry.header.is_refreshing();
+    pub(super) fn use_of(&self, entry: Entry<'_>, optional: bool, now: Nanos) -> Use {
+        let header = entry.header();
+        let paused = || header.pause.is_running(now, self.config.retry_after);
+        let running = header.is_refreshing();
         match self.judge(entry, now) {
-            _ if !optional && matches!(entry.record, Record::Absent) => Use::Load,
+            _ if !optional && header.kind() == Kind::Absent => Use::Load,
             Verdict::Fresh => Use::Serve { stale: false },
             Verdict::Dead => Use::Load,
             Verdict::Ageing(_) if running || paused() => Use::Serve { stale: false },
@@ -180,70 +210,52 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     }
 
     /// Negative outcomes are neither refreshed nor served stale.
-    pub(super) fn judge(&self, entry: &Entry<K, V>, now: Nanos) -> Verdict {
-        let expires = entry.header.expires();
-        match entry.record.value() {
-            Some(_) => self.local.judge(expires, self.lifetime_of(entry), now),
-            None if now < expires => Verdict::Fresh,
-            None => Verdict::Dead,
+    pub(super) fn judge(&self, entry: Entry<'_>, now: Nanos) -> Verdict {
+        let expires = entry.header().expires();
+        match entry.header().has_value() {
+            true => self.local.judge(expires, self.lifetime_of(entry), now),
+            false if now < expires => Verdict::Fresh,
+            false => Verdict::Dead,
         }
     }
 
-    pub(super) fn lifetime_of(&self, entry: &Entry<K, V>) -> Nanos {
-        entry.record.lifetime().unwrap_or(self.local.ttl)
+    pub(super) fn lifetime_of(&self, entry: Entry<'_>) -> Nanos {
+        entry.measures().map_or(self.local.ttl, |measures| measures.lifetime)
     }
 
     /// The entry's outcome if `accept` takes the entry as it is now. Counts as no hit.
     fn peek(
         &self,
         hash: u64,
-        matches: impl Fn(&K) -> bool,
-        accept: impl FnOnce(&Entry<K, V>, Nanos) -> bool,
-    ) -> Option<Cached<V>> {
-        let reading = self.memory.read();
-        let entry = reading.peek(hash, matches)?;
-        accept(entry, self.now()).then(|| copy(&entry.record))
+        key: &Key,
+        accept: impl FnOnce(Entry<'_>, Nanos) -> bool,
+    ) -> Option<Cached> {
+        let held = self.memory.find(hash, |stored| key.matches(stored))?;
+        accept(held.entry(), self.now()).then(|| held.entry().copy())
     }
 
     /// The value to serve in place of a failed load's error, if there is one.
-    pub(super) fn fallback(&self, hash: u64, matches: impl Fn(&K) -> bool) -> Option<V> {
-        self.peek(hash, matches, |entry, now| self.judge(entry, now) != Verdict::Dead)?.into_value()
+    pub(super) fn fallback(&self, hash: u64, key: &Key) -> Option<Erased> {
+        self.peek(hash, key, |entry, now| self.judge(entry, now) != Verdict::Dead)?.into_value()
     }
 
     /// What a call would get without waiting for a load.
-    pub(super) fn servable(
-        &self,
-        hash: u64,
-        matches: impl Fn(&K) -> bool,
-        optional: bool,
-    ) -> Option<Cached<V>> {
-        self.peek(hash, matches, |entry, now| self.use_of(entry, optional, now) != Use::Load)
+    pub(super) fn servable(&self, hash: u64, key: &Key, optional: bool) -> Option<Cached> {
+        self.peek(hash, key, |entry, now| self.use_of(entry, optional, now) != Use::Load)
     }
 
-    /// A copy of all that [`Engine::servable`] would return.
-    pub(crate) fn entries(&self) -> Vec<(K, Cached<V>)> {
-        let (now, mut entries) = (self.now(), Vec::new());
+    /// Gives `take` each key that [`Engine::servable`] would answer, and a copy of its outcome.
+    pub(crate) fn for_each(&self, take: &mut dyn FnMut(ErasedRef<'_>, Cached)) {
+        let now = self.now();
         self.memory.for_each(|entry| {
             if self.use_of(entry, true, now) != Use::Load {
-                entries.push((entry.key.clone(), copy(&entry.record)));
+                take(entry.key(), entry.copy());
             }
         });
-        entries
     }
 }
 
-impl<K, V> Miss<K, V> {
-    #[inline]
-    fn new<L: Lookup<Key = K>>(hash: u64, key: &L, intent: Intent<V>) -> Self {
-        Self { hash, key: key.to_key(), same: L::same, intent }
-    }
-}
-
-pub(super) fn copy<V: Clone>(record: &Record<V>) -> Cached<V> {
-    match record {
-        Record::Value(_, value) => Cached::Value(value.clone()),
-        Record::Measured(_, measured) => Cached::Value(measured.value.clone()),
-        Record::Absent => Cached::Absent,
-        Record::Error(error) => Cached::Error((**error).clone()),
-    }
+#[inline]
+fn is_plainly_fresh(expires: Nanos, far: Nanos, margin: Nanos) -> bool {
+    expires >= far || expires.saturating_sub(margin) > clock::coarse()
 }

@@ -2,21 +2,26 @@
 
 use std::cmp::Reverse;
 
-use crate::codec::interface::{Codec, Context, encode_verified};
+use crate::codec::erased::AnyCodec;
+use crate::codec::interface::Context;
+use crate::context::events::reporter::Reporter;
 use crate::context::tags::Tag;
-use crate::engine::Engine;
-use crate::engine::forms::{Forms, Identity};
-use crate::memory::entry::{Entry, Record};
-use crate::memory::ranking::Heat;
+use crate::engine::state::Engine;
+use crate::engine::type_support::{Identity, TypeSupport};
+use crate::memory::header::Kind;
+use crate::memory::policy::rank::Heat;
 use crate::memory::shard::{Admission, NewEntry};
-use crate::types::outcome::Cacheable;
+use crate::memory::table::{Entry, Measures, Record};
+use crate::types::cached::Cached;
+use crate::types::erased::Erased;
+use crate::types::erased_key::Key;
 use crate::types::time::{NEVER, Nanos, nanos};
 
 /// The most bytes of a key or a value.
 const CONTEXT: Context<'static> = Context { key: "", max_size: 1 << 30 };
 
 /// An entry as a snapshot has it.
-pub(crate) struct Portable<Bytes> {
+pub(crate) struct SavedEntry<Bytes> {
     pub(crate) key: Bytes,
     /// `None` for "not found".
     pub(crate) value: Option<Bytes>,
@@ -29,16 +34,16 @@ pub(crate) struct Portable<Bytes> {
 }
 
 /// How keys and values become a snapshot's bytes.
-pub(crate) struct Portage<'a, K, V> {
-    pub(crate) identity: Identity<K>,
-    pub(crate) keys: &'a dyn Codec<K>,
-    pub(crate) values: &'a dyn Codec<V>,
+pub(crate) struct Codecs<'a> {
+    pub(crate) identity: Identity,
+    pub(crate) keys: &'a dyn AnyCodec,
+    pub(crate) values: &'a dyn AnyCodec,
 }
 
 /// An entry that has decoded and may still be served.
-pub(crate) struct Arrival<K, V> {
-    key: K,
-    record: Record<V>,
+pub(crate) struct Arrival {
+    key: Erased,
+    record: Record,
     expires: Nanos,
     heat: Heat,
     tags: Vec<Tag>,
@@ -73,50 +78,53 @@ fn shift(at: Nanos, from: Nanos, to: Nanos) -> Option<Nanos> {
     }
 }
 
-impl<K: Cacheable, V: Cacheable> Engine<K, V> {
+impl Engine {
     /// `None` unless the attribute has found the types fit.
-    pub(crate) fn portage(&self) -> Option<Portage<'_, K, V>> {
-        let forms = &self.config.forms;
-        Some(Portage {
-            identity: forms.identity?,
-            keys: forms.key_codec.as_deref()?,
-            values: forms.value_codec.as_deref()?,
+    pub(crate) fn codecs(&self) -> Option<Codecs<'_>> {
+        let support = &self.config.support;
+        Some(Codecs {
+            identity: support.identity?,
+            keys: support.key_codec.as_deref()?,
+            values: support.value_codec.as_deref()?,
         })
     }
 
-    pub(crate) fn forms(&self) -> &Forms<K, V> {
-        &self.config.forms
+    pub(crate) fn support(&self) -> &TypeSupport {
+        &self.config.support
+    }
+
+    pub(crate) fn reporter(&self) -> &Reporter {
+        &self.config.reporter
     }
 
     pub(crate) fn has_store(&self) -> bool {
-        self.shared().is_some()
+        self.store_tier().is_some()
     }
 
     /// The entries that may still be served, hottest first, and how many more could not be
     /// encoded. Cached errors are left out.
     pub(crate) fn export(
         &self,
-        portage: &Portage<'_, K, V>,
+        codecs: &Codecs<'_>,
         moment: Moment,
-    ) -> (Vec<Portable<Vec<u8>>>, u64) {
+    ) -> (Vec<SavedEntry<Vec<u8>>>, u64) {
         let (mut entries, mut unfit) = (Vec::new(), 0);
         self.memory.for_each_ranked(|entry, rank, tags| {
-            if matches!(entry.record, Record::Error(_))
-                || self.memory.discard_at(entry) <= moment.now
-            {
+            if entry.header().kind() == Kind::Error || self.memory.discard_at(entry) <= moment.now {
                 return;
             }
-            match self.encode(portage, entry) {
+            match self.encode(codecs, entry) {
                 Some((key, value)) => {
                     let lifetime = if value.is_some() {
                         self.lifetime_of(entry)
                     } else {
                         self.local.negative_ttl
                     };
-                    let (expires, tags) = (moment.date_of(entry.header.expires()), tags.to_vec());
+                    let (expires, tags) =
+                        (moment.date_of(entry.header().expires()), tags.into_vec());
                     entries.push((
                         rank,
-                        Portable { key, value, expires, lifetime, heat: rank.heat, tags },
+                        SavedEntry { key, value, expires, lifetime, heat: rank.heat, tags },
                     ));
                 }
                 None => unfit += 1,
@@ -127,30 +135,25 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
     }
 
     /// A key that would come back as another is refused: that one would get its value.
-    fn encode(
-        &self,
-        portage: &Portage<'_, K, V>,
-        entry: &Entry<K, V>,
-    ) -> Option<(Vec<u8>, Option<Vec<u8>>)> {
-        let key = encode_verified(portage.keys, Some(portage.identity.same), &entry.key, &CONTEXT)
+    fn encode(&self, codecs: &Codecs<'_>, entry: Entry<'_>) -> Option<(Vec<u8>, Option<Vec<u8>>)> {
+        let key = codecs
+            .keys
+            .encode_verified(Some(codecs.identity.comparison), entry.key(), &CONTEXT)
             .ok()?;
-        let same = self.config.forms.same_value;
-        let value = entry
-            .record
-            .value()
-            .map(|value| encode_verified(portage.values, same, value, &CONTEXT));
+        let same = self.config.support.same_value;
+        let value = entry.value().map(|value| codecs.values.encode_verified(same, value, &CONTEXT));
         Some((key, value.transpose().ok()?))
     }
 
     /// Decodes an entry and holds it to today's options. `None` if it may no longer be served.
     pub(crate) fn receive(
         &self,
-        portage: &Portage<'_, K, V>,
-        entry: Portable<&[u8]>,
+        codecs: &Codecs<'_>,
+        entry: SavedEntry<&[u8]>,
         moment: Moment,
-    ) -> Result<Option<Arrival<K, V>>, Undecodable> {
-        let key = portage.keys.decode(entry.key, &CONTEXT).map_err(|_| Undecodable)?;
-        let value = entry.value.map(|value| portage.values.decode(value, &CONTEXT));
+    ) -> Result<Option<Arrival>, Undecodable> {
+        let key = codecs.keys.decode(entry.key, &CONTEXT).map_err(|_| Undecodable)?;
+        let value = entry.value.map(|value| codecs.values.decode(value, &CONTEXT));
         let value = value.transpose().map_err(|_| Undecodable)?;
         let (limit, grace) = if value.is_some() {
             (self.local.ttl, self.local.grace())
@@ -159,7 +162,8 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         };
         let lifetime = entry.lifetime.min(limit);
         let own = self.config.ttl_from.as_ref().zip(value.as_ref());
-        let most = own.map_or(lifetime, |(ttl_from, value)| nanos(ttl_from(value)).min(lifetime));
+        let most =
+            own.map_or(lifetime, |(ttl_from, value)| nanos(ttl_from(value.as_ref())).min(lifetime));
         let expires = match entry.expires {
             // Its age is not known.
             NEVER if most != NEVER => None,
@@ -170,10 +174,11 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
         else {
             return Ok(None);
         };
-        let differs = lifetime != limit && self.local.reads_lifetime();
-        let record =
-            value.map_or(Record::Absent, |value| self.weighed(&value, differs.then_some(lifetime)));
-        let mut tags = self.tags_for(&key, entry.tags.iter().map(|tag| tag.to_string()).collect());
+        let absent =
+            || Record { outcome: Cached::Absent, measures: Measures { lifetime, weight: 1 } };
+        let record = value.map_or_else(absent, |value| self.weighed(value.as_ref(), lifetime));
+        let mut tags =
+            self.tags_for(key.as_ref(), entry.tags.iter().map(|tag| tag.to_string()).collect());
         tags.sort_unstable();
         tags.dedup();
         Ok(Some(Arrival { key, record, expires, heat: entry.heat, tags }))
@@ -181,38 +186,27 @@ impl<K: Cacheable, V: Cacheable> Engine<K, V> {
 
     /// Stores the first arrivals that fit beside what is there, and returns how many. A key that
     /// has an entry or a load keeps it.
-    pub(crate) fn restore(&self, identity: Identity<K>, arrivals: Vec<Arrival<K, V>>) -> u64 {
-        let mut room = self.memory.room();
-        let hashed = arrivals
-            .into_iter()
-            .map(|arrival| ((identity.hash)(&self.hasher, &arrival.key), arrival));
-        let fits = |(hash, arrival): &(u64, Arrival<K, V>)| {
-            let is_new = self
-                .memory
-                .read()
-                .peek(*hash, |stored| (identity.same)(stored, &arrival.key))
-                .is_none();
-            let left = room.checked_sub(arrival.record.weight()).filter(|_| is_new);
-            left.inspect(|&left| room = left).is_some()
-        };
-        let (chosen, mut stored) = (hashed.filter(fits).collect::<Vec<_>>(), 0);
+    pub(crate) fn restore(&self, identity: Identity, arrivals: Vec<Arrival>) -> u64 {
+        let (mut room, mut chosen, mut stored) =
+            (self.memory.room(), Vec::<(u64, Key, _)>::new(), 0);
+        for Arrival { key, record, expires, heat, tags } in arrivals {
+            let (hash, key) = identity.key(&self.hasher, key);
+            let is_new = self.memory.find(hash, |stored| key.matches(stored)).is_none();
+            if let Some(left) = room.checked_sub(record.measures.weight).filter(|_| is_new) {
+                room = left;
+                chosen.push((hash, key, (record, expires, heat, tags)));
+            }
+        }
         // Coldest first, so that they stand in the policy's queues as they did.
-        for (hash, Arrival { key, record, expires, heat, tags }) in chosen.into_iter().rev() {
+        for (hash, key, (record, expires, heat, tags)) in chosen.into_iter().rev() {
             let (mut shard, now) = (self.memory.lock(hash), self.now());
-            let matches = |stored: &K| (identity.same)(stored, &key);
-            if shard.find(hash, matches).is_none()
-                && shard.extra().flights.find(hash, matches).is_none()
+            if shard.find(hash, |stored| key.matches(stored)).is_none()
+                && shard.extra().flights.find(hash, |stored| key.matches(stored)).is_none()
             {
-                let new = NewEntry {
-                    hash,
-                    key,
-                    record,
-                    expires,
-                    tags: &tags,
-                    admission: Admission::Always,
-                };
-                if let Some(slot) = shard.store(new, None, now) {
-                    shard.warm_to(slot, heat);
+                let (key, admission) = (key.value, Admission::Always);
+                let new = NewEntry { hash, key, record, expires, tags: &tags, admission };
+                if let Some(at) = shard.store(new, None, now) {
+                    shard.warm_to(at, heat);
                     stored += 1;
                 }
             }

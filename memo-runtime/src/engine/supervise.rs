@@ -1,113 +1,103 @@
-//! Runs a body: as a load that recursion can see, within its time limit, catching its panic.
+//! Watches over a body: it is timed, traced, seen by the check for circles, and within its limit.
 
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::{Pin, pin};
-use std::task::{self, Poll};
-use std::time::Duration;
+use std::task::{Context, Poll};
 
-use tokio::sync::oneshot;
-
-use crate::context::Context;
-use crate::context::events::span::LoadSpan;
-use crate::flight::cycles::{Dependency, LoadId};
-use crate::rt::executor::{self, BoxFuture};
-use crate::rt::pending::Work;
+use crate::context::events::span::{EnteredSpan, LoadSpan};
+use crate::engine::claim::{Claim, Purpose};
+use crate::engine::stopwatch::Stopwatch;
+use crate::flight::cycles::Inside;
+use crate::rt::executor;
 use crate::types::error::LoadTimeout;
-use crate::types::error_rules::ErrorRules;
 
 pub(super) type Panic = Box<dyn Any + Send>;
 
+/// Polls a body, and tells whether it has ended. Its outcome stays with whoever knows the type.
+pub(crate) type PollBody<'b> = &'b mut dyn FnMut(&mut Context<'_>) -> bool;
+
 /// Why a body gave no outcome.
-pub(super) enum Interrupted {
+pub(crate) enum Interrupted {
     TimedOut(LoadTimeout),
     Panicked(Panic),
 }
 
-impl Interrupted {
-    /// The error that a timeout stands for.
-    pub(super) fn into_error<E>(self, errors: &ErrorRules<E>) -> Result<E, Panic> {
-        match self {
-            Self::TimedOut(timeout) => {
-                Ok(errors.timeout.expect("`load_timeout` comes with its conversion")(timeout))
-            }
-            Self::Panicked(panic) => Err(panic),
-        }
-    }
+/// Until this is dropped, what the thread does is a part of a load.
+pub(crate) struct Running {
+    _span: Option<Box<EnteredSpan>>,
+    _inside: Inside,
 }
 
-/// Watches over a body. It sees an async one only as a `dyn Future` while polling it, so
-/// its code is not repeated for each function, and it asks for no `Send`.
-pub(super) struct Supervisor {
-    load: LoadId,
-    limit: Option<Duration>,
-    timer: Option<BoxFuture<()>>,
-    span: Option<LoadSpan>,
-}
-
-impl Supervisor {
+impl Claim<'_> {
+    /// Opens the load's span, which must be done where the call is: a task has no caller.
     #[inline]
-    pub(super) fn new(load: LoadId, limit: Option<Duration>, span: Option<LoadSpan>) -> Self {
-        Self { load, limit, timer: None, span }
-    }
-
-    /// Runs a sync body, which has no time limit, or one poll of an async one.
-    pub(super) fn run_blocking<R>(&self, body: impl FnOnce() -> R) -> Result<R, Interrupted> {
-        let _inside = (self.load.enter(), self.span.as_ref().map(LoadSpan::enter));
-        catch_unwind(AssertUnwindSafe(body)).map_err(Interrupted::Panicked)
-    }
-
-    /// Makes the body and runs it. It is dropped before this returns.
-    pub(super) async fn run<F: Future>(
-        &mut self,
-        body: impl FnOnce() -> F,
-    ) -> Result<F::Output, Interrupted> {
-        self.timer = self.limit.map(executor::sleep);
-        let mut body = pin!({
-            let _inside = self.load.enter();
-            body()
-        });
-        std::future::poll_fn(|cx| self.poll(body.as_mut(), cx)).await
-    }
-
-    #[inline(never)]
-    fn poll<R>(
-        &mut self,
-        body: Pin<&mut dyn Future<Output = R>>,
-        cx: &mut task::Context<'_>,
-    ) -> Poll<Result<R, Interrupted>> {
-        match (self.run_blocking(|| body.poll(cx))?, self.limit.zip(self.timer.as_mut())) {
-            (Poll::Ready(output), _) => Poll::Ready(Ok(output)),
-            (Poll::Pending, Some((limit, timer))) => {
-                timer.as_mut().poll(cx).map(|()| Err(Interrupted::TimedOut(LoadTimeout { limit })))
-            }
-            (Poll::Pending, None) => Poll::Pending,
+    pub(super) fn open_span(&mut self, is_spawned: bool) {
+        let refresh = self.purpose != Purpose::Miss;
+        let in_background = is_spawned && self.purpose == Purpose::Refresh;
+        if self.is_shared()
+            && let Some(span) = self.engine.config.reporter.span(self.hash, refresh, in_background)
+        {
+            self.extra().span = Some(span);
         }
     }
-}
 
-/// Runs a load as a task that a shutdown waits for.
-pub(super) fn spawn(realm: &Context, task: BoxFuture<()>) {
-    realm.spawn(Work::Load, task);
-}
-
-/// The caller's end of a load that runs as a task.
-pub(super) struct Detached<T> {
-    result: oneshot::Receiver<Result<T, Panic>>,
-    /// Lets a body that comes round to its caller's key see that it would wait for itself.
-    _dependency: Option<Dependency>,
-}
-
-impl<T: Send + 'static> Detached<T> {
-    pub(super) fn spawn(realm: &Context, load: LoadId, task: BoxFuture<Result<T, Panic>>) -> Self {
-        let (sender, result) = oneshot::channel();
-        let detached = Self { result, _dependency: Dependency::on(load) };
-        spawn(realm, Box::pin(async move { drop(sender.send(task.await)) }));
-        detached
+    #[inline]
+    pub(super) fn has_begun(&self) -> bool {
+        self.stopwatch != Stopwatch::Stopped
     }
 
-    /// `None` if its runtime dropped it. Its panic goes on here.
-    pub(super) async fn join(self) -> Option<T> {
-        Some(self.result.await.ok()?.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    /// Starts the clock, and for an async body its time limit. A sync one cannot be interrupted,
+    /// and ends only by returning or with a panic.
+    #[inline]
+    pub(super) fn begin(&mut self, is_blocking: bool) {
+        let engine = &*self.engine;
+        let is_observed = engine.config.reporter.is_observed();
+        (self.stopwatch, self.began) = Stopwatch::start(&engine.context.clock, is_observed);
+        self.fails_if_dropped = is_blocking;
+        if let Some(limit) = engine.config.load_timeout.filter(|_| !is_blocking) {
+            self.extra().timer = Some(executor::sleep(limit));
+        }
+    }
+
+    #[inline]
+    pub(super) fn enter(&self) -> Running {
+        let span = self.extra.as_ref().and_then(|extra| extra.span.as_ref());
+        Running { _span: span.map(LoadSpan::entered), _inside: self.load.enter() }
+    }
+
+    /// Polls an async body. The caller must have entered the load.
+    #[inline]
+    pub(super) fn poll_body(
+        &mut self,
+        cx: &mut Context<'_>,
+        body: PollBody<'_>,
+    ) -> Poll<Option<Interrupted>> {
+        match catch_unwind(AssertUnwindSafe(|| body(cx))) {
+            Ok(true) => Poll::Ready(None),
+            Ok(false) => self.poll_timer(cx),
+            Err(panic) => Poll::Ready(Some(Interrupted::Panicked(panic))),
+        }
+    }
+
+    fn poll_timer(&mut self, cx: &mut Context<'_>) -> Poll<Option<Interrupted>> {
+        let timer = self.extra.as_mut().and_then(|extra| extra.timer.as_mut());
+        let Some((timer, limit)) = timer.zip(self.engine.config.load_timeout) else {
+            return Poll::Pending;
+        };
+        timer.as_mut().poll(cx).map(|()| Some(Interrupted::TimedOut(LoadTimeout { limit })))
+    }
+}
+
+/// [`Claim::begin`] for the keys of one run of a body. The first claim stands for them all.
+pub(super) fn begin_all(claims: &mut [Claim<'_>], is_blocking: bool) {
+    let (first, others) = claims.split_first_mut().expect("a run has a key");
+    first.begin(is_blocking);
+    let span = first.extra.as_ref().and_then(|extra| extra.span.as_ref());
+    for other in others {
+        (other.stopwatch, other.began) = (first.stopwatch, first.began);
+        other.fails_if_dropped = is_blocking;
+        if let Some(span) = span {
+            other.extra().span = Some(span.clone());
+        }
     }
 }

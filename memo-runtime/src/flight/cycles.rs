@@ -49,6 +49,17 @@ impl LoadId {
         let _ = INSIDE.try_with(|inside| inside.borrow_mut().push(self));
         Inside(PhantomData)
     }
+
+    /// Polls a future as a part of this load's body.
+    pub(crate) fn within<F: Future + Unpin>(
+        self,
+        mut future: F,
+    ) -> impl Future<Output = F::Output> {
+        std::future::poll_fn(move |cx| {
+            let _inside = self.enter();
+            std::pin::Pin::new(&mut future).poll(cx)
+        })
+    }
 }
 
 /// Not `Send`, so that it cannot be held across an `await`.

@@ -1,4 +1,4 @@
-//! The 24 bytes that every entry carries beside its key and value.
+//! The 32 bytes that every entry carries beside its key and value.
 //!
 //! Relaxed atomics throughout: each field stands alone, and a lost update of `usage` only
 //! blurs the eviction policy's picture.
@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 
 use crate::memory::index::SlotId;
 use crate::memory::usage::{Tick, Usage};
-use crate::types::time::Nanos;
+use crate::types::time::{MILLISECOND, Nanos};
 
 /// The end of a list.
 pub(super) const NO_SLOT: SlotId = SlotId::MAX;
@@ -24,6 +24,17 @@ pub(crate) struct Header {
     /// Its neighbours in one of the policy's queues.
     pub(super) older: AtomicU32,
     pub(super) newer: AtomicU32,
+    pub(crate) pause: Pause,
+    /// The [`Kind`] in the low two bits, under a number that counts the shard's insertions.
+    stamp: u32,
+}
+
+/// What an entry holds.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Kind {
+    Value,
+    Absent,
+    Error,
 }
 
 /// Finds the header of a live slot, which is all that a policy sees of an entry.
@@ -33,7 +44,7 @@ pub(super) trait Headers {
 
 impl Header {
     #[inline]
-    pub(super) fn new(hash: u32, expires: Nanos) -> Self {
+    pub(super) fn new(hash: u32, expires: Nanos, kind: Kind, serial: u32) -> Self {
         Self {
             expires: AtomicU64::new(expires),
             hash,
@@ -41,7 +52,29 @@ impl Header {
             flags: AtomicU16::new(0),
             older: AtomicU32::new(NO_SLOT),
             newer: AtomicU32::new(NO_SLOT),
+            pause: Pause::default(),
+            stamp: serial << 2 | kind as u32,
         }
+    }
+
+    #[inline]
+    pub(crate) fn kind(&self) -> Kind {
+        match self.stamp & 3 {
+            0 => Kind::Value,
+            1 => Kind::Absent,
+            _ => Kind::Error,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn has_value(&self) -> bool {
+        self.kind() == Kind::Value
+    }
+
+    /// Tells it from the other entries that its slot has held.
+    #[inline]
+    pub(super) fn stamp(&self) -> u32 {
+        self.stamp
     }
 
     #[inline]
@@ -97,5 +130,28 @@ impl Header {
     #[inline]
     pub(super) fn set_policy_bits(&self, bits: u16) {
         self.flags.store(self.flags.load(Relaxed) & REFRESHING | bits, Relaxed);
+    }
+}
+
+/// The end of the pause after a failed load: wrapping milliseconds, or zero for none.
+#[derive(Default)]
+pub(crate) struct Pause(AtomicU32);
+
+impl Pause {
+    /// About 24 days: half of what 32 bits of milliseconds can tell apart.
+    pub(crate) const MAX: Nanos = (u32::MAX / 2) as Nanos * MILLISECOND;
+
+    pub(crate) fn start(&self, now: Nanos, length: Nanos) {
+        if length > 0 {
+            let end = now.saturating_add(length).div_ceil(MILLISECOND) as u32;
+            self.0.store(end.max(1), Relaxed);
+        }
+    }
+
+    pub(crate) fn is_running(&self, now: Nanos, length: Nanos) -> bool {
+        let end = self.0.load(Relaxed);
+        let left = Nanos::from(end.wrapping_sub((now / MILLISECOND) as u32));
+        // `now` may be a little older than the time that the pause was started with.
+        end != 0 && (1..=length / MILLISECOND + 1_000).contains(&left)
     }
 }

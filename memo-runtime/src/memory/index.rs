@@ -22,6 +22,15 @@ struct Bucket {
     slots: [AtomicU32; LANES],
 }
 
+/// What a look at one bucket tells of a key.
+pub(crate) enum Glance<T> {
+    /// This may be the key's.
+    Maybe(T),
+    Absent,
+    /// It may be in a later bucket.
+    Unknown,
+}
+
 pub(super) struct Index {
     buckets: Box<[Bucket]>,
 }
@@ -47,23 +56,26 @@ impl Index {
         hash: u32,
         mut accept: impl FnMut(SlotId) -> Option<R>,
     ) -> Option<R> {
-        self.probe(hash, |bucket, lane| accept(bucket.slots[lane].load(Ordering::SeqCst)))
+        self.probe(hash, |bucket, lane| accept(bucket.slots[lane].load(Ordering::Acquire)))
     }
 
     /// The first slot that [`Index::find`] would offer from the hash's own bucket. `meanwhile` runs
     /// as that bucket is on its way from memory.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn first_candidate(&self, hash: u32, meanwhile: impl FnOnce()) -> Option<SlotId> {
-        let bucket = self.buckets.get(self.home(hash))?;
-        let control = bucket.control.load(Ordering::SeqCst);
+    pub(super) fn glance(&self, hash: u32, meanwhile: impl FnOnce()) -> Glance<SlotId> {
+        let Some(bucket) = self.buckets.get(self.home(hash)) else { return Glance::Unknown };
+        let control = bucket.control.load(Ordering::Acquire);
         meanwhile();
-        let lane = lowest_lane(candidates(control, hash));
-        Some(bucket.slots.get(lane)?.load(Ordering::SeqCst))
+        match bucket.slots.get(lowest_lane(candidates(control, hash))) {
+            Some(slot) => Glance::Maybe(slot.load(Ordering::Acquire)),
+            None if control < OVERFLOW => Glance::Absent,
+            None => Glance::Unknown,
+        }
     }
 
     /// Starts to fetch the hash's bucket from memory.
     #[inline]
-    pub(super) fn warm(&self, hash: u32) {
+    pub(super) fn prefetch(&self, hash: u32) {
         std::hint::black_box(self.buckets[self.home(hash)].control.load(Ordering::Relaxed));
     }
 
@@ -128,7 +140,7 @@ impl Index {
         let mut at = home;
         loop {
             let bucket = &self.buckets[at];
-            let control = bucket.control.load(Ordering::SeqCst);
+            let control = bucket.control.load(Ordering::Acquire);
             let mut lanes = candidates(control, hash);
             while lanes != 0 {
                 if let Some(found) = visit(bucket, lowest_lane(lanes)) {

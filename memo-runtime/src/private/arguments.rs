@@ -3,7 +3,7 @@
 use std::borrow::Borrow;
 use std::marker::PhantomData;
 
-use super::Part;
+use crate::types::key::probe::Part;
 
 macro_rules! copyable {
     ($name:ident, $message:literal, $label:literal, $($note:literal),*) => {

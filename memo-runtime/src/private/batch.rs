@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use super::Returns;
+use super::returns::Returns;
 use crate::types::batched::Batched;
 
 /// A return type `R` that is a map.

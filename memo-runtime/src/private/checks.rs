@@ -7,9 +7,11 @@
 
 use std::marker::PhantomData;
 
-use super::{Map, OnceResult, Probe, Recorded, Refuses, Returns};
+use super::batch::Map;
+use super::once::{OnceResult, Recorded, Refuses};
+use super::returns::{Probe, Returns};
 use crate::api::cache::Cache;
-use crate::engine::EngineRef;
+use crate::engine::state::EngineRef;
 use crate::types::batched::Batched;
 use crate::types::outcome::{Cacheable, Outcome};
 
@@ -108,7 +110,7 @@ pub trait Fits<K> {}
 
 check! {
     engine_for, KeyFits, KeyDiffers;
-    ['a, K, V, E] (PhantomData<K>, &'a Cache<K, V, E>) => EngineRef<'a, K, V>, |(_, cache)| EngineRef::Borrowed(&cache.engine);
+    ['a, K, V, E] (PhantomData<K>, &'a Cache<K, V, E>) => EngineRef<'a>, |(_, cache)| EngineRef::Borrowed(&cache.engine);
     ['a, Own, K, V, E] [Own, K] (PhantomData<Own>, &'a Cache<K, V, E>) where Own: Fits<K>
 }
 
@@ -134,5 +136,5 @@ check! {
 check! {
     fingerprinted, IsFingerprinted, NotFingerprinted;
     ['a, A: serde::Serialize + ?Sized] &'a A => &'a A, |argument| argument;
-    ['a, A] [A] &'a A where A: super::Fingerprinted
+    ['a, A] [A] &'a A where A: super::store::Fingerprinted
 }

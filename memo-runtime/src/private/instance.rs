@@ -1,8 +1,9 @@
 //! `cache = ..`: an annotated function on a hand-built [`Cache`].
 
-use super::{ErrorRules, Returns};
+use super::returns::Returns;
 use crate::api::cache::Cache;
-use crate::engine::EngineRef;
+use crate::engine::state::EngineRef;
+use crate::types::error_rules::ErrorRules;
 use crate::types::outcome::{Cacheable, Outcome};
 
 /// Takes `&expression`, through any references and smart pointers.
@@ -12,7 +13,7 @@ pub fn instance<K, V, E>(cache: &Cache<K, V, E>) -> &Cache<K, V, E> {
 }
 
 /// The engine for a load, which no longer borrows from the arguments.
-pub fn keep<K, V>(engine: EngineRef<'_, K, V>) -> EngineRef<'static, K, V> {
+pub fn keep(engine: EngineRef<'_>) -> EngineRef<'static> {
     EngineRef::Shared(engine.to_arc())
 }
 
@@ -27,7 +28,8 @@ pub fn checked_rules<R: Outcome<V, E>, K: Cacheable, V: Cacheable, E>(
     _: Returns<R, V, E>,
     cache: &Cache<K, V, E>,
     rules: ErrorRules<E>,
-) -> ErrorRules<E> {
+) -> impl Fn() -> ErrorRules<E> + use<R, K, V, E> {
     cache.check_errors_can_be_cached::<R>(&rules);
-    rules
+    let rules = Box::new(rules);
+    move || ErrorRules::clone(&rules)
 }

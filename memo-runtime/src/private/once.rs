@@ -3,7 +3,7 @@
 use std::hash::Hash;
 use std::marker::PhantomData;
 
-use super::site::{Pairing, Site};
+use super::site::{Marker, OnceSite, Pairing};
 use crate::api::handle::Takes;
 use crate::api::once::Records;
 use crate::api::once::builder::OnceBuilder;
@@ -83,17 +83,19 @@ impl<V: Cacheable, E> Recorded<V, E> {
     /// The records of the instantiation that the closure `marker` belongs to.
     pub fn records<M, K: Cacheable + OnceKey>(
         self,
-        site: &'static Site,
+        site: &'static OnceSite,
         _marker: M,
         _: PhantomData<K>,
-        pairing: Option<Pairing>,
+        pairing: Option<&Pairing>,
         configure: Configure<K, V>,
     ) -> Records<K, V> {
-        site.get_or_make::<M, _>(pairing, |path| {
-            configure(OnceBuilder::new())
-                .into_records()
-                .unwrap_or_else(|error| panic!("{path}: {error}"))
-        })
+        let made = site.get_or_make(Marker::of::<M>(), pairing, &|path| {
+            let records = configure(OnceBuilder::new()).into_records();
+            std::sync::Arc::new(records.unwrap_or_else(|error| panic!("{path}: {error}")))
+        });
+        made.downcast_ref::<Records<K, V>>()
+            .expect("an instantiation has one type of record")
+            .clone()
     }
 
     /// Makes the handle of an async function.

@@ -31,3 +31,13 @@ pub(crate) fn lock_std<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<
 #[derive(Default)]
 #[repr(align(64))]
 pub(crate) struct Padded<T>(pub(crate) T);
+
+/// Pauses in a loop that waits for another thread to end something short, longer with each attempt.
+pub(crate) fn back_off(attempt: u32) {
+    match attempt {
+        _ if cfg!(test) => thread::yield_now(),
+        0..100 => std::hint::spin_loop(),
+        100..120 => thread::yield_now(),
+        _ => std::thread::sleep(std::time::Duration::from_micros(u64::from(attempt).min(1_000))),
+    }
+}

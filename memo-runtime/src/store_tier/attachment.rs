@@ -50,7 +50,7 @@ impl Attachment {
 impl Subscriber for Attachment {
     fn on(&self, event: &Event<'_>) {
         if let Some(Notice::Tag(tag)) = self.store.notice_in(event, self.id) {
-            self.context.tags.invalidate(tag);
+            self.context.tags.invalidate(tag, false);
         }
     }
 }

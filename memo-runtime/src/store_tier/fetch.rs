@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::engine::tier::{Lease, Question};
+use crate::engine::store_tier::interface::{Lease, Question};
 use crate::rt::random::fill_randomly;
 use crate::store::gather::{Call, answer_all};
 use crate::store::op::{Expected, Op, Purpose, Reply};

@@ -12,7 +12,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::codec::query_key::digest;
-use crate::engine::tier::{Ending, Lease, Lessor, Question};
+use crate::engine::store_tier::interface::{Ending, Lease, Lessor, Question};
 use crate::rt::sync::lock_std;
 use crate::store::handle::SharedStore;
 use crate::store::io;

@@ -1,6 +1,7 @@
 //! The store tier: a cache's entries in a store, with one load for each key across processes.
 
 pub(crate) mod attachment;
+pub(crate) mod coding;
 pub(crate) mod envelope;
 mod fetch;
 mod leases;
@@ -16,59 +17,35 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-use crate::codec::error::CodecError;
-use crate::codec::interface::{Codec, encode_verified};
-use crate::codec::query_key::QueryKey;
 use crate::context::Context;
 use crate::context::events::log::Trouble;
 use crate::context::events::reporter::Reporter;
 use crate::context::tags::Tag;
-use crate::engine::shared::Shared;
-use crate::engine::tier::{
+use crate::engine::store_tier::attached::AttachedTier;
+use crate::engine::store_tier::interface::{
     Address, Answer, Content, Lease, LocalCopies, Published, Question, Tier,
 };
 use crate::rt::random::random;
 use crate::store::gather::Gatherer;
 use crate::store::handle::SharedStore;
 use crate::store::notice::{Event, Notice, Subscriber};
-use crate::store::op::{HEAD, Op};
+use crate::store::op::Op;
 use crate::store_tier::attachment::Attachment;
+use crate::store_tier::coding::Coding;
 use crate::store_tier::fetch::Fetched;
 use crate::store_tier::leases::{LEASE_TTL, Leases};
 use crate::store_tier::requests::Requests;
 use crate::store_tier::swap::Swap;
 use crate::store_tier::tokens::generation_key;
+use crate::types::erased::{Erased, ErasedRef};
 use crate::types::error::Error;
 use crate::types::freshness::Freshness;
-use crate::types::outcome::Cacheable;
 use crate::types::stats::Stats;
 use crate::types::time::{NEVER, Nanos};
 
 /// Under a test's clock leases must not expire, because that clock jumps ahead while renewals
 /// follow the system's time.
 const TEST_LEASE_TTL: Duration = Duration::from_secs(365 * 86_400);
-
-/// How keys and values become the store's.
-pub(crate) struct Coding<K, V> {
-    pub(crate) prefix: String,
-    pub(crate) key_of: fn(&str, &K) -> Result<QueryKey, CodecError>,
-    pub(crate) codec: Box<dyn Codec<V>>,
-    pub(crate) same: Option<fn(&V, &V) -> bool>,
-}
-
-impl<K, V: 'static> Coding<K, V> {
-    /// Fails unless the value would come back the same.
-    pub(crate) fn encode(
-        &self,
-        value: &V,
-        context: &crate::codec::interface::Context<'_>,
-    ) -> Result<Vec<u8>, CodecError> {
-        let bytes = encode_verified(&*self.codec, self.same, value, context)?;
-        // A wrapper may add a few bytes to a value that is at the limit.
-        context.check_size(bytes.len().saturating_sub(HEAD))?;
-        Ok(bytes)
-    }
-}
 
 /// The options that bear on an entry in the store.
 pub(crate) struct Rules {
@@ -77,11 +54,11 @@ pub(crate) struct Rules {
     pub(crate) waits_for_refresh: bool,
 }
 
-pub(crate) struct SharedTier<K, V> {
+pub(crate) struct StoreTier {
     requests: Arc<Requests>,
     fetches: Gatherer<Question, Fetched>,
     swaps: Gatherer<Swap, bool>,
-    coding: Coding<K, V>,
+    coding: Coding,
     rules: Rules,
     local_ttl: Nanos,
     context: Arc<Context>,
@@ -110,11 +87,11 @@ impl Moment {
     }
 }
 
-impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
+impl StoreTier {
     pub(crate) fn new(
         reporter: &Arc<Reporter>,
         store: SharedStore,
-        coding: Coding<K, V>,
+        coding: Coding,
         rules: Rules,
         local_ttl: Nanos,
     ) -> Arc<Self> {
@@ -144,8 +121,8 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         tier
     }
 
-    pub(crate) fn for_engine(self: &Arc<Self>) -> Shared<K, V> {
-        Shared::new(self.clone(), self.local_ttl)
+    pub(crate) fn for_engine(self: &Arc<Self>) -> AttachedTier {
+        AttachedTier::new(self.clone(), self.local_ttl)
     }
 
     pub(crate) fn stand_behind(&self, copies: Weak<dyn LocalCopies>) {
@@ -190,26 +167,23 @@ pub(crate) fn ttl_of(nanos: Nanos) -> Option<Duration> {
     (nanos != NEVER).then(|| Duration::from_nanos(nanos))
 }
 
-impl<K: Cacheable, V: Cacheable> Tier<K, V> for SharedTier<K, V> {
-    fn locate(&self, key: &K) -> Option<Tag> {
+impl Tier for StoreTier {
+    fn locate(&self, key: ErasedRef<'_>) -> Option<Tag> {
         let key = (self.coding.key_of)(&self.coding.prefix, key);
         key.map(|key| key.as_str().into())
             .inspect_err(|error| self.warn(&self.unstorable, "a key is kept in memory only", error))
             .ok()
     }
 
-    fn consult<'a>(&'a self, questions: &'a [Question]) -> BoxFuture<'a, Vec<Answer<V>>> {
+    fn consult<'a>(&'a self, questions: &'a [Question]) -> BoxFuture<'a, Vec<Answer>> {
         Box::pin(self.read(questions))
     }
 
-    fn publish<'a>(
-        &'a self,
-        outcomes: Vec<(Lease, Content<'a, V>)>,
-    ) -> BoxFuture<'a, Vec<Published>> {
+    fn publish<'a>(&'a self, outcomes: Vec<(Lease, Content<'a>)>) -> BoxFuture<'a, Vec<Published>> {
         Box::pin(self.write(outcomes))
     }
 
-    fn get<'a>(&'a self, address: &'a Address) -> BoxFuture<'a, Option<Option<V>>> {
+    fn get<'a>(&'a self, address: &'a Address) -> BoxFuture<'a, Option<Option<Erased>>> {
         Box::pin(self.peek(address))
     }
 
@@ -217,14 +191,14 @@ impl<K: Cacheable, V: Cacheable> Tier<K, V> for SharedTier<K, V> {
     fn glimpse<'a>(
         &'a self,
         address: &'a Address,
-    ) -> BoxFuture<'a, Result<Option<crate::engine::tier::Glimpse<V>>, Error>> {
+    ) -> BoxFuture<'a, Result<Option<crate::engine::store_tier::interface::Glimpse>, Error>> {
         Box::pin(self.inspect(address))
     }
 
     fn set<'a>(
         &'a self,
         address: &'a Address,
-        content: Content<'a, V>,
+        content: Content<'a>,
     ) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(self.overwrite(address, content))
     }
@@ -244,7 +218,7 @@ impl<K: Cacheable, V: Cacheable> Tier<K, V> for SharedTier<K, V> {
     }
 }
 
-impl<K: Cacheable, V: Cacheable> Subscriber for SharedTier<K, V> {
+impl Subscriber for StoreTier {
     fn on(&self, event: &Event<'_>) {
         let Some(copies) = self.copies.get().and_then(Weak::upgrade) else { return };
         match self.requests.store.notice_in(event, self.id) {

@@ -6,42 +6,42 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::engine::tier::{Address, Answer, Found, Lease, Question};
+use crate::engine::store_tier::interface::{Address, Answer, Found, Lease, Question};
 use crate::rt::random::random;
 use crate::store::op::{Expected, Op, Reply};
 use crate::store_tier::envelope::{Header, Kind, is_outcome};
 use crate::store_tier::fetch::{Fetched, fetch, fetch_for_calls};
 use crate::store_tier::leases::{Beside, Held};
 use crate::store_tier::tokens::{Generation, Tokens};
-use crate::store_tier::{Moment, SharedTier, ttl_of};
+use crate::store_tier::{Moment, StoreTier, ttl_of};
+use crate::types::erased::Erased;
 use crate::types::error::Error;
 use crate::types::freshness::Verdict;
-use crate::types::outcome::Cacheable;
 use crate::types::time::{MILLISECOND, NEVER, Nanos};
 
 /// How long a value is kept in memory while someone refreshes it.
 const DURING_REFRESH: Nanos = 100 * MILLISECOND;
 
 /// An entry that is valid, decodes and may still be served.
-struct Usable<V> {
+struct Usable {
     header: Header,
     verdict: Verdict,
-    found: Found<Option<V>>,
+    found: Found<Option<Erased>>,
 }
 
-enum Progress<V> {
-    Answered(Answer<V>),
+enum Progress {
+    Answered(Answer),
     /// The last round trip has two operations for it.
     Replacing {
         lease: Lease,
         beside: Box<Beside>,
-        old: Option<(Verdict, Found<V>)>,
+        old: Option<(Verdict, Found<Erased>)>,
         forced: bool,
     },
 }
 
-impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
-    pub(super) async fn read(&self, questions: &[Question]) -> Vec<Answer<V>> {
+impl StoreTier {
+    pub(super) async fn read(&self, questions: &[Question]) -> Vec<Answer> {
         let moment = self.moment().await;
         let (mut only, mut many) = (None, Vec::new());
         let alone = self.fetches.alone();
@@ -111,7 +111,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         generation: Generation,
         moment: Moment,
         (second, slides): (&mut Vec<Op>, &mut Vec<Op>),
-    ) -> Progress<V> {
+    ) -> Progress {
         let key = &*question.address.key;
         let opened = Header::open(key, bytes);
         if let Some((Header { kind: Kind::Lease, nonce, .. }, _)) = opened {
@@ -161,15 +161,15 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         &self,
         lease: Lease,
         beside: &Beside,
-        old: Option<(Verdict, Found<V>)>,
+        old: Option<(Verdict, Found<Erased>)>,
         forced: bool,
         replies: (Option<Reply>, Option<Reply>),
         moment: Moment,
-    ) -> Answer<V> {
+    ) -> Answer {
         let (verdict, old) = old
             .filter(|_| !forced)
             .map_or((Verdict::Dead, None), |(verdict, old)| (verdict, Some(old)));
-        let serve = |old: Found<V>, keep: Nanos| {
+        let serve = |old: Found<Erased>, keep: Nanos| {
             let until = if old.stale {
                 old.dies
             } else {
@@ -235,7 +235,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         opened: Option<(Header, &[u8])>,
         generation: u128,
         moment: Moment,
-    ) -> Option<Usable<V>> {
+    ) -> Option<Usable> {
         let undecodable = |reason: &dyn std::fmt::Display| {
             self.warn(&self.undecodable, "an entry in the store is taken for a miss", reason)
         };
@@ -306,7 +306,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
             .collect()
     }
 
-    pub(super) async fn peek(&self, address: &Address) -> Option<Option<V>> {
+    pub(super) async fn peek(&self, address: &Address) -> Option<Option<Erased>> {
         let (key, moment) = (&*address.key, self.untrusted_moment());
         let (bytes, generation) =
             self.get_with_tokens(address, Op::get(key).copyable(is_outcome)).await.ok()??;
@@ -321,7 +321,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     pub(super) async fn inspect(
         &self,
         address: &Address,
-    ) -> Result<Option<crate::engine::tier::Glimpse<V>>, Error> {
+    ) -> Result<Option<crate::engine::store_tier::interface::Glimpse>, Error> {
         let (key, moment) = (&*address.key, self.untrusted_moment());
         let Some((bytes, generation)) = self.get_with_tokens(address, Op::get(key)).await? else {
             return Ok(None);
@@ -329,10 +329,12 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
         let usable = Header::open(key, &bytes)
             .filter(|_| is_outcome(&bytes))
             .and_then(|opened| self.usable(key, Some(opened), opened.0.generation, moment));
-        Ok(usable.map(|Usable { header, found, .. }| crate::engine::tier::Glimpse {
-            value: found.value,
-            expires: moment.at(header.written.min(moment.date).saturating_add(header.lifetime)),
-            is_verified: header.generation == generation.digest,
+        Ok(usable.map(|Usable { header, found, .. }| {
+            crate::engine::store_tier::interface::Glimpse {
+                value: found.value,
+                expires: moment.at(header.written.min(moment.date).saturating_add(header.lifetime)),
+                is_verified: header.generation == generation.digest,
+            }
         }))
     }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::codec::query_key::digest;
-use crate::engine::tier::Address;
+use crate::engine::store_tier::interface::Address;
 use crate::store::op::{Action, Expected, Op, Purpose, Reply, new_token};
 
 /// How long a token lasts before any entry needs it. Loads and writes extend that.

@@ -6,16 +6,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::join_all;
 
-use crate::engine::tier::{Address, Content, Lease, Published};
+use crate::engine::store_tier::interface::{Address, Content, Lease, Published};
 use crate::rt::random::random;
 use crate::store::notice::Notice;
 use crate::store::op::{Expected, Op};
 use crate::store_tier::envelope::{Header, Kind};
 use crate::store_tier::swap::{Swap, swap_all, swap_for_calls};
 use crate::store_tier::tokens::{Generation, Tokens};
-use crate::store_tier::{Moment, SharedTier, ttl_of};
+use crate::store_tier::{Moment, StoreTier, ttl_of};
 use crate::types::error::Error;
-use crate::types::outcome::Cacheable;
 use crate::types::time::Nanos;
 
 /// The most bytes of an entry that shares a request with other calls', which all wait for it.
@@ -28,8 +27,8 @@ struct Sealed {
     keep_until: Nanos,
 }
 
-impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
-    pub(super) async fn write(&self, outcomes: Vec<(Lease, Content<'_, V>)>) -> Vec<Published> {
+impl StoreTier {
+    pub(super) async fn write(&self, outcomes: Vec<(Lease, Content<'_>)>) -> Vec<Published> {
         let moment = self.moment().await;
         let (mut swaps, mut leases) =
             (Vec::with_capacity(outcomes.len()), Vec::with_capacity(outcomes.len()));
@@ -105,7 +104,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     pub(super) async fn overwrite(
         &self,
         address: &Address,
-        content: Content<'_, V>,
+        content: Content<'_>,
     ) -> Result<(), Error> {
         let key = &*address.key;
         if content.is_none() {
@@ -118,7 +117,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     }
 
     /// Stores an outcome, or removes the entry if the outcome cannot be stored.
-    async fn put(&self, address: &Address, content: Content<'_, V>) -> Result<(), Error> {
+    async fn put(&self, address: &Address, content: Content<'_>) -> Result<(), Error> {
         let key = &*address.key;
         let mut tokens = Tokens::for_entries(&self.requests.generation_key, [address].into_iter());
         let adds: Vec<_> = tokens.adds().collect();
@@ -159,7 +158,7 @@ impl<K: Cacheable, V: Cacheable> SharedTier<K, V> {
     fn seal(
         &self,
         key: &str,
-        content: Content<'_, V>,
+        content: Content<'_>,
         nonce: u128,
         generation: &Generation,
         moment: Moment,

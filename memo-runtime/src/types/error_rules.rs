@@ -6,8 +6,10 @@
 use std::any::Any;
 use std::sync::Arc;
 
+use crate::types::cached::Cached;
+use crate::types::erased::Erased;
 use crate::types::error::LoadTimeout;
-use crate::types::outcome::{Cached, Loaded, SharedError};
+use crate::types::outcome::{Loaded, SharedError};
 
 /// An error on its way from a detached load to that load's caller.
 pub(crate) type CarriedError = Box<dyn Any + Send>;
@@ -109,28 +111,69 @@ impl<E> ErrorRules<E> {
         self.share.as_ref().map(|(copy, share)| share(copy, error))
     }
 
-    /// Whether `negative_if` picks this error.
-    pub(crate) fn means_gone(&self, error: &E) -> bool {
-        self.negative_if.as_ref().is_some_and(|picks| picks.call(error))
+    /// The error that a timeout stands for.
+    pub(crate) fn timed_out(&self, timeout: LoadTimeout) -> E {
+        self.timeout.expect("`load_timeout` comes with its conversion")(timeout)
     }
 
-    pub(crate) fn pack(&self, error: E) -> CarriedError {
-        self.carry.expect(CAN_CARRY).0(error)
-    }
-
-    pub(crate) fn unpack(&self, error: CarriedError) -> E {
-        self.carry.expect(CAN_CARRY).1(error)
-    }
-
-    pub(crate) fn restore<V>(&self, cached: Cached<V>) -> Loaded<V, E> {
-        match cached {
-            Cached::Value(value) => Ok(Some(value)),
-            Cached::Absent => Ok(None),
-            Cached::Error(error) => Err(self.restore_error(&error)),
+    /// Gives the error of an answer its type back.
+    pub(crate) fn open(&self, answer: Answer) -> Loaded<Erased, E> {
+        match answer {
+            Answer::Cached(Cached::Value(value)) => Ok(Some(value)),
+            Answer::Cached(Cached::Absent) => Ok(None),
+            Answer::Cached(Cached::Error(error)) => {
+                Err(self.restore.expect("whoever shares errors can restore them")(&error))
+            }
+            Answer::Carried(error) => Err(self.carry.expect(CAN_CARRY).1(error)),
         }
     }
+}
 
-    pub(crate) fn restore_error(&self, error: &SharedError) -> E {
-        self.restore.expect("whoever shares errors can restore them")(error)
+impl<E: 'static> ErrorRules<E> {
+    /// Hides the type of a task's error.
+    #[inline(never)]
+    pub(crate) fn attach<T>(&self, result: Result<T, E>) -> Result<T, Box<dyn LoadError>> {
+        result.map_err(|error| Box::new(Failed { error, rules: self.clone() }) as Box<_>)
+    }
+
+    #[inline(never)]
+    pub(crate) fn attach_to_timeout(&self, timeout: LoadTimeout) -> Box<dyn LoadError> {
+        Box::new(Failed { error: self.timed_out(timeout), rules: self.clone() })
+    }
+}
+
+/// What the engine has for a caller that did not get its outcome from its own body.
+pub(crate) enum Answer {
+    Cached(Cached),
+    /// The error of the call's detached load.
+    Carried(CarriedError),
+}
+
+/// A load's error, as the engine sees it. The methods run the user's closures.
+pub(crate) trait LoadError {
+    /// Whether `negative_if` picks it. `None` without that option.
+    fn is_negative(&self) -> Option<bool>;
+    /// A copy for other callers, if it can be copied.
+    fn share(&self) -> Option<SharedError>;
+    /// Readies it to be sent from a detached load to its caller.
+    fn carry(self: Box<Self>) -> CarriedError;
+}
+
+pub(crate) struct Failed<E> {
+    pub(crate) error: E,
+    pub(crate) rules: ErrorRules<E>,
+}
+
+impl<E> LoadError for Failed<E> {
+    fn is_negative(&self) -> Option<bool> {
+        self.rules.negative_if.as_ref().map(|picks| picks.call(&self.error))
+    }
+
+    fn share(&self) -> Option<SharedError> {
+        self.rules.share(&self.error)
+    }
+
+    fn carry(self: Box<Self>) -> CarriedError {
+        self.rules.carry.expect(CAN_CARRY).0(self.error)
     }
 }

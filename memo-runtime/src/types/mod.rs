@@ -1,6 +1,9 @@
 //! Errors, outcomes, keys, statistics and the rules of freshness. This is the lowest layer.
 
 pub(crate) mod batched;
+pub(crate) mod cached;
+pub(crate) mod erased;
+pub(crate) mod erased_key;
 pub(crate) mod error;
 pub(crate) mod error_rules;
 pub(crate) mod freshness;

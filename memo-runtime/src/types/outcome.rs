@@ -7,20 +7,6 @@ use std::sync::Arc;
 /// Every return type, in one shape.
 pub(crate) type Loaded<V, E> = Result<Option<V>, E>;
 
-/// An outcome as a cache or another call's load hands it over.
-#[derive(Clone)]
-pub(crate) enum Cached<V> {
-    Value(V),
-    Absent,
-    Error(SharedError),
-}
-
-impl<V> Cached<V> {
-    pub(crate) fn into_value(self) -> Option<V> {
-        if let Self::Value(value) = self { Some(value) } else { None }
-    }
-}
-
 /// A type that a cache can hold: every caller, on any thread, gets a clone.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be cached",

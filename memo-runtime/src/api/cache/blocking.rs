@@ -5,7 +5,7 @@ use std::fmt;
 use std::hash::Hash;
 
 use crate::api::cache::{Cache, KeyOf};
-use crate::engine::call::Next;
+use crate::engine::step::Next;
 use crate::rt::executor::block_on;
 use crate::types::batched::Batched;
 use crate::types::error::Error;
@@ -25,7 +25,14 @@ use crate::types::outcome::{Cacheable, Outcome};
 /// assert_eq!(squares.blocking().get(&12), Some(144));
 /// # Ok::<(), memo_runtime::ConfigError>(())
 /// ```
-pub struct BlockingCache<'a, K, V, E>(pub(super) &'a Cache<K, V, E>);
+pub struct BlockingCache<'a, K, V, E>(&'a Cache<K, V, E>);
+
+impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
+    /// The same cache, with methods for sync code.
+    pub fn blocking(&self) -> BlockingCache<'_, K, V, E> {
+        BlockingCache(self)
+    }
+}
 
 impl<K, V, E> Clone for BlockingCache<'_, K, V, E> {
     fn clone(&self) -> Self {
@@ -43,7 +50,9 @@ impl<K: Cacheable, V: Cacheable, E> BlockingCache<'_, K, V, E> {
         Q: ?Sized + KeyOf<K>,
         R: Outcome<V, E>,
     {
-        self.0.read(key).unwrap_or_else(|miss| self.0.call(miss).load_blocking(load))
+        self.0
+            .read(key)
+            .unwrap_or_else(|miss| self.0.call(miss, &Borrowed::new(key)).load_blocking(load))
     }
 
     /// See [`Cache::get_or_load_many`].
@@ -73,7 +82,9 @@ impl<K: Cacheable, V: Cacheable, E> BlockingCache<'_, K, V, E> {
         Q: ?Sized + KeyOf<K>,
         R: Outcome<V, E>,
     {
-        self.0.call(self.0.engine.force(&Borrowed::new(key))).load_blocking(load)
+        self.0
+            .call(self.0.engine.force(&Borrowed::new(key)), &Borrowed::new(key))
+            .load_blocking(load)
     }
 
     /// See [`Cache::get`].

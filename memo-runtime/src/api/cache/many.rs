@@ -2,10 +2,10 @@
 
 use std::hash::Hash;
 
+use crate::api::batch::Batch;
 use crate::api::cache::Cache;
-use crate::engine::EngineRef;
-use crate::engine::batch::Batch;
-use crate::engine::call::Next;
+use crate::engine::state::EngineRef;
+use crate::engine::step::Next;
 use crate::types::batched::Batched;
 use crate::types::key::Borrowed;
 use crate::types::outcome::Cacheable;
@@ -43,7 +43,7 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable, E> Cache<K, V, E> {
         let mut batch = self.batch(keys);
         while batch.next(false).await == Next::Run {
             let missing = batch.elements().collect();
-            if let Some(error) = batch.run(|| load(missing)).await {
+            if let Some(error) = batch.run_with(|| load(missing)).await {
                 return error;
             }
         }
@@ -69,20 +69,20 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable, E> Cache<K, V, E> {
             }
             let missing = batch.elements().collect();
             if next == Next::Spawn {
-                batch.spawn(load(missing));
-            } else if let Some(error) = batch.run(|| load(missing)).await {
+                batch.spawn_with(|| load(missing));
+            } else if let Some(error) = batch.run_with(|| load(missing)).await {
                 return error;
             }
         }
     }
 
-    pub(super) fn batch<R>(&self, keys: impl IntoIterator<Item = K>) -> Batch<'_, K, R, K>
+    pub(super) fn batch<R>(&self, keys: impl IntoIterator<Item = K>) -> Batch<'_, R, K>
     where
         R: Batched<Key = K, Value = V, Error = E>,
     {
         let mut batch = Batch::new(EngineRef::Borrowed(&self.engine), self.errors.clone());
         for key in keys {
-            batch.want(&key, &key, &Borrowed::new(&key), false, Vec::new);
+            batch.want(&key, &key, &Borrowed::new(&key), false, || None);
         }
         batch
     }

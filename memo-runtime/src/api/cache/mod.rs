@@ -3,26 +3,31 @@
 pub(crate) mod blocking;
 pub(crate) mod builder;
 mod many;
+pub(crate) mod options;
 pub(crate) mod setting;
 #[cfg(feature = "store")]
-pub(crate) mod sharing;
+mod store_options;
+mod typed_option;
+#[cfg(feature = "store")]
+mod with_store;
 
 use std::borrow::Borrow;
 use std::convert::Infallible;
 use std::fmt;
 use std::hash::Hash;
+use std::marker::PhantomData;
 use std::sync::Arc;
 
-use crate::api::cache::blocking::BlockingCache;
-use crate::api::cache::builder::CacheBuilder;
-use crate::engine::call::{Call, Next};
+use crate::api::call::{self, Call};
 use crate::engine::hot_keys::HotKey;
 use crate::engine::read::Miss;
-use crate::engine::{Engine, EngineRef};
-use crate::types::error::Error;
+use crate::engine::state::{Engine, EngineRef};
+use crate::engine::step::Next;
+use crate::types::erased::Erased;
+use crate::types::error::{ConfigError, Error};
 use crate::types::error_rules::ErrorRules;
-use crate::types::key::Borrowed;
-use crate::types::outcome::{Cacheable, Cached, Outcome};
+use crate::types::key::{Borrowed, Lookup};
+use crate::types::outcome::{Cacheable, Outcome};
 use crate::types::stats::Stats;
 
 /// A cache from keys `K` to values `V`, whose loads can fail with `E`.
@@ -47,21 +52,15 @@ use crate::types::stats::Stats;
 /// # Ok(()) }
 /// ```
 pub struct Cache<K, V, E = Infallible> {
-    pub(crate) engine: Arc<Engine<K, V>>,
+    pub(crate) engine: Arc<Engine>,
     pub(crate) errors: ErrorRules<E>,
+    types: PhantomData<fn(K, V) -> (K, V)>,
 }
 
 /// A borrowed form of `K`, as `str` is of `String`, or `K` itself.
 pub trait KeyOf<K>: Hash + Eq + ToOwned<Owned = K> {}
 
 impl<K, Q: ?Sized + Hash + Eq + ToOwned<Owned = K>> KeyOf<K> for Q {}
-
-impl<K, V, E> Cache<K, V, E> {
-    /// Starts with no expiry and a capacity of 10,000.
-    pub fn builder() -> CacheBuilder<K, V, E> {
-        CacheBuilder::new("cache".to_owned())
-    }
-}
 
 impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
     /// Returns the key's outcome, and runs `load` for it unless it is cached or being loaded.
@@ -77,9 +76,9 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
     {
         let mut call = match self.read(key) {
             Ok(outcome) => return outcome,
-            Err(miss) => self.call(miss),
+            Err(miss) => self.call(miss, &Borrowed::new(key)),
         };
-        call.load(load).await
+        if call.next(false).await == Next::Run { call.run_with(load).await } else { call.finish() }
     }
 
     /// [`Cache::get_or_load`] for a load that owns what it uses, so that refreshes run in the
@@ -105,13 +104,13 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
     {
         let mut call = match self.read(key) {
             Ok(outcome) => return outcome,
-            Err(miss) => self.call(miss),
+            Err(miss) => self.call(miss, &Borrowed::new(key)),
         };
         loop {
             match call.next(true).await {
                 Next::Finish => return call.finish(),
-                Next::Run => return call.run(load).await,
-                Next::Spawn => call.spawn(load()),
+                Next::Run => return call.run_with(load).await,
+                Next::Spawn => call.spawn_with(&mut load),
             }
         }
     }
@@ -126,8 +125,8 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
         R: Outcome<V, E>,
         F: Future<Output = R>,
     {
-        let mut call = self.call(self.engine.force(&Borrowed::new(key)));
-        call.load(load).await
+        let mut call = self.call(self.engine.force(&Borrowed::new(key)), &Borrowed::new(key));
+        if call.next(false).await == Next::Run { call.run_with(load).await } else { call.finish() }
     }
 
     /// The value that a call would get without loading. It counts as neither hit nor miss.
@@ -137,7 +136,7 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
         Q: ?Sized + KeyOf<K>,
     {
         let target = self.engine.target(&Borrowed::new(key));
-        self.engine.get(target).await?.into_value()
+        self.engine.get(target).await?.into_value().map(Erased::downcast)
     }
 
     /// Stores an outcome as if a load had returned it. No load that is running overwrites it.
@@ -154,7 +153,8 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
         R: Outcome<V, E>,
     {
         let target = self.engine.target(&Borrowed::new(key));
-        self.engine.set(target, outcome, &self.errors).await
+        let change = call::change_for(&self.engine, outcome, &self.errors);
+        self.engine.set(target, change).await
     }
 
     /// Removes a key. No call that starts afterwards gets a value whose load began before.
@@ -182,10 +182,13 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
 
     /// A copy of the keys and values in memory that can be served, in no order.
     pub fn iter(&self) -> impl Iterator<Item = (K, V)> + use<K, V, E> {
-        self.engine
-            .entries()
-            .into_iter()
-            .filter_map(|(key, cached)| Some((key, Cached::into_value(cached)?)))
+        let mut entries = Vec::new();
+        self.engine.for_each(&mut |key, cached| {
+            entries.extend(
+                cached.into_value().map(|value| (K::clone(key.downcast()), value.downcast())),
+            );
+        });
+        entries.into_iter()
     }
 
     /// The number of entries in memory, negative and stale ones included.
@@ -205,7 +208,7 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
 
     /// The keys that are called most, hottest first. Empty without the option `hot_keys`.
     pub fn hot_keys(&self) -> Vec<HotKey<K>> {
-        self.engine.hot_keys()
+        self.engine.hot_keys().into_iter().map(|hot| hot.map(Erased::downcast)).collect()
     }
 
     /// The name that the cache was built with.
@@ -213,24 +216,23 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
         self.engine.name()
     }
 
-    /// The same cache, with methods for sync code.
-    pub fn blocking(&self) -> BlockingCache<'_, K, V, E> {
-        BlockingCache(self)
-    }
-
     #[inline]
-    fn read<Q, R>(&self, key: &Q) -> Result<R, Miss<K, V>>
+    fn read<Q, R>(&self, key: &Q) -> Result<R, Miss>
     where
         K: Borrow<Q>,
         Q: ?Sized + KeyOf<K>,
         R: Outcome<V, E>,
     {
-        self.engine.read(&Borrowed::new(key), &|| self.errors.clone())
+        call::read(&self.engine, &Borrowed::new(key), &|| self.errors.clone())
     }
 
-    fn call<R: Outcome<V, E>>(&self, miss: Miss<K, V>) -> Call<'_, K, V, E, R> {
+    fn call<'a, R: Outcome<V, E>, L: Lookup<Key = K>>(
+        &'a self,
+        miss: Miss,
+        key: &L,
+    ) -> Call<'a, R, V, impl Fn() -> ErrorRules<E> + use<'a, R, L, K, V, E>> {
         self.check_errors_can_be_cached::<R>(&self.errors);
-        Call::new(EngineRef::Borrowed(&self.engine), miss, self.errors.clone(), Vec::new())
+        Call::new(EngineRef::Borrowed(&self.engine), miss, key, || self.errors.clone(), None)
     }
 
     /// The one rule that the builder cannot check, as it depends on what the loader returns.
@@ -240,14 +242,21 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
             !caches_errors || errors.can_share(),
             "{}: {}",
             self.name(),
-            builder::errors_need_copies("negative_ttl")
+            errors_need_copies("negative_ttl")
         );
     }
 }
 
+fn errors_need_copies(option: &'static str) -> ConfigError {
+    let message = format!(
+        "`{option}` caches errors, so it needs a way to copy one: add `.share_error(Clone::clone)`"
+    );
+    ConfigError { option, message }
+}
+
 impl<K, V, E> Clone for Cache<K, V, E> {
     fn clone(&self) -> Self {
-        Self { engine: Arc::clone(&self.engine), errors: self.errors.clone() }
+        Self { engine: Arc::clone(&self.engine), errors: self.errors.clone(), types: PhantomData }
     }
 }
 

@@ -30,7 +30,8 @@ pub struct OnceBuilder<K, A, V> {
     on_abandoned: OnAbandoned,
     error: Option<ConfigError>,
     #[cfg(feature = "store")]
-    sharing: crate::api::cache::sharing::Sharing<K, V>,
+    /// Holds the store and the codec, and nothing else.
+    storing: crate::api::cache::builder::CacheBuilder<K, V>,
     fingerprint: Option<fn(A) -> Arguments>,
     types: PhantomData<fn(K, V)>,
 }
@@ -43,7 +44,7 @@ impl<K, A, V> OnceBuilder<K, A, V> {
             on_abandoned: OnAbandoned::default(),
             error: None,
             #[cfg(feature = "store")]
-            sharing: Default::default(),
+            storing: crate::api::cache::Cache::builder(),
             fingerprint: None,
             types: PhantomData,
         }
@@ -97,7 +98,7 @@ impl<K, A, V> OnceBuilder<K, A, V> {
 }
 
 #[cfg(feature = "store")]
-mod sharing {
+mod with_store {
     use serde::Serialize;
 
     use super::{IntoDuration, OnceBuilder, parse_duration};
@@ -124,15 +125,14 @@ mod sharing {
             A: Serialize,
         {
             self.settings.store = true;
-            self.sharing.set_store(&store);
-            self.sharing.codec = Some(Box::new(codec));
+            self.storing = self.storing.store_with_codec(store, codec);
             self.fingerprint = Some(|arguments| fingerprint(&arguments));
             self
         }
 
         /// See [`CacheBuilder::verify`](crate::CacheBuilder::verify).
         pub fn verify(mut self, same: fn(&V, &V) -> bool) -> Self {
-            self.sharing.same = Some(same);
+            self.storing = self.storing.verify(same);
             self
         }
 
@@ -163,8 +163,11 @@ impl<K: Cacheable + Hash + Eq, A, V: Cacheable> OnceBuilder<K, A, V> {
     pub(crate) fn into_records(mut self) -> Result<Records<K, V>, ConfigError> {
         let (rules, wait) = (self.rules()?, self.settings.wait.value().unwrap_or(DEFAULT_WAIT));
         #[cfg(feature = "store")]
-        if let Some((store, coding)) =
-            self.sharing.into_parts(crate::api::once::record::prefix(&self.name))?
+        if let Some((store, coding)) = self
+            .storing
+            .into_options()
+            .store
+            .into_parts(crate::api::once::record::prefix(&self.name))?
         {
             return Ok(Records {
                 ledger: crate::api::once::stored::Stored::new(self.name, store, coding, rules),

@@ -14,6 +14,7 @@ use crate::rt::clock;
 use crate::store::backoff::Backoff;
 use crate::store::io;
 use crate::store::op::{Expected, Op, Reply};
+use crate::types::erased::ErasedRef;
 use crate::types::error::{Error, ErrorKind};
 use crate::types::outcome::Cacheable;
 
@@ -101,7 +102,7 @@ impl<K: Cacheable, V: Cacheable> Run<K, V> {
 
     fn done(&self, value: &V) -> Bytes {
         let ledger = &self.ledger;
-        match ledger.coding.encode(value, &ledger.store.context(&self.key)) {
+        match ledger.coding.encode(ErasedRef::new(value), &ledger.store.context(&self.key)) {
             Ok(payload) => Record { stage: Stage::Done, ..self.record }.seal(&self.key, &payload),
             Err(reason) => {
                 tracing::warn!(once = ledger.name, %reason, "a value cannot be recorded, so duplicates get an error");

@@ -19,7 +19,8 @@ use crate::api::once::rules::Rules;
 use crate::codec::query_key::canonical::{self, Order};
 use crate::store::handle::SharedStore;
 use crate::store::op::{Expected, Op};
-use crate::store_tier::{Coding, ttl_of};
+use crate::store_tier::coding::Coding;
+use crate::store_tier::ttl_of;
 use crate::types::error::Error;
 use crate::types::outcome::Cacheable;
 
@@ -33,23 +34,20 @@ pub(crate) fn fingerprint(arguments: &impl Serialize) -> Arguments {
 pub(super) struct Stored<K, V> {
     pub(super) name: String,
     pub(super) store: SharedStore,
-    pub(super) coding: Coding<K, V>,
+    pub(super) coding: Coding,
+    types: std::marker::PhantomData<fn(K, V)>,
     pub(super) rules: Rules,
     pub(super) fitness: OnceCell<()>,
     pub(super) this: Weak<Self>,
 }
 
 impl<K: Cacheable, V: Cacheable> Stored<K, V> {
-    pub(super) fn new(
-        name: String,
-        store: SharedStore,
-        coding: Coding<K, V>,
-        rules: Rules,
-    ) -> Arc<Self> {
+    pub(super) fn new(name: String, store: SharedStore, coding: Coding, rules: Rules) -> Arc<Self> {
         Arc::new_cyclic(|this| Self {
             name,
             store,
             coding,
+            types: std::marker::PhantomData,
             rules,
             fitness: OnceCell::new(),
             this: this.clone(),

@@ -15,6 +15,7 @@ use crate::rt::random::random;
 use crate::store::backoff::Backoff;
 use crate::store::interface::Retention;
 use crate::store::op::Op;
+use crate::types::erased::{Erased, ErasedRef};
 use crate::types::error::{Error, ErrorKind};
 use crate::types::outcome::Cacheable;
 
@@ -28,7 +29,7 @@ enum Found<V> {
 
 impl<K: Cacheable, V: Cacheable> Stored<K, V> {
     fn key(&self, key: &K) -> Result<String, Error> {
-        Ok((self.coding.key_of)(&self.coding.prefix, key)?.into())
+        Ok((self.coding.key_of)(&self.coding.prefix, ErasedRef::new(key))?.into())
     }
 
     async fn check_fitness(&self) -> Result<(), Error> {
@@ -56,8 +57,13 @@ impl<K: Cacheable, V: Cacheable> Stored<K, V> {
             let (record, payload) = Record::open(key, &current).ok_or(OnceError::Unreadable)?;
             if record.stage != Stage::Running {
                 let is_ours = record.stage == Stage::Done && record.codec == self.coding.codec.id();
-                let value = is_ours
-                    .then(|| self.coding.codec.decode(payload, &self.store.context(key)).ok());
+                let value = is_ours.then(|| {
+                    self.coding
+                        .codec
+                        .decode(payload, &self.store.context(key))
+                        .ok()
+                        .map(Erased::downcast)
+                });
                 return Ok(Found::Done(record, value.flatten()));
             }
             bytes = match pulse(&self.store, key, &record, &current).await? {

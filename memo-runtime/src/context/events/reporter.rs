@@ -105,7 +105,7 @@ impl Reporter {
 
     /// Reports that an entry has left memory. `hash` is the low half of its key's hash.
     pub(crate) fn removed(&self, hash: u32, cause: RemovalCause) {
-        self.tell(Some(KeyDigest::of(hash)), EventKind::Removal(cause));
+        self.report(Some(hash.into()), EventKind::Removal(cause));
     }
 
     /// Counts one occurrence of `trouble`, and logs a warning unless one was logged recently.

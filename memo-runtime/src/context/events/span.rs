@@ -39,6 +39,11 @@ impl LoadSpan {
         self.0.enter()
     }
 
+    /// [`LoadSpan::enter`], with a guard that borrows nothing.
+    pub(crate) fn entered(&self) -> Box<EnteredSpan> {
+        Box::new(Span::clone(&self.0).entered())
+    }
+
     pub(crate) fn fail(&self) {
         self.0.record("otel.status_code", "ERROR");
     }
@@ -59,5 +64,14 @@ impl LoadSpan {
         self
     }
 
+    pub(crate) fn entered(&self) -> Box<EnteredSpan> {
+        Box::new(())
+    }
+
     pub(crate) fn fail(&self) {}
 }
+
+#[cfg(feature = "tracing")]
+pub(crate) type EnteredSpan = tracing::span::EnteredSpan;
+#[cfg(not(feature = "tracing"))]
+pub(crate) type EnteredSpan = ();

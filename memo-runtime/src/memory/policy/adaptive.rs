@@ -20,7 +20,7 @@ use crate::memory::index::SlotId;
 use crate::memory::policy::history::{Ghost, History};
 use crate::memory::policy::queue::{Queue, neighbours};
 #[cfg(feature = "snapshot")]
-use crate::memory::ranking::{Heat, Rank, from_oldest};
+use crate::memory::policy::rank::{Heat, Rank, from_oldest};
 use crate::memory::usage::{Tick, Usage};
 
 const MARGIN: f64 = 0.1;
@@ -182,12 +182,12 @@ impl Adaptive {
     /// hash of its likeliest victim. In a large cache each of these is a trip to memory, and
     /// this way they overlap.
     #[inline]
-    pub(super) fn warm(&self, hash: u32, headers: &impl Headers) -> Option<u32> {
+    pub(super) fn prefetch(&self, hash: u32, headers: &impl Headers) -> Option<u32> {
         let victim = headers.header(self.queue(Region::Window).oldest()?).hash;
-        self.history.warm(hash);
-        self.history.warm(victim);
-        self.queue(Region::Window).warm(headers);
-        self.queue(Region::Probation).warm(headers);
+        self.history.prefetch(hash);
+        self.history.prefetch(victim);
+        self.queue(Region::Window).prefetch(headers);
+        self.queue(Region::Probation).prefetch(headers);
         Some(victim)
     }
 

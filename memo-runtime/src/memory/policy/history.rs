@@ -93,7 +93,7 @@ impl History {
 
     /// Starts to fetch the hash's bucket from memory.
     #[inline]
-    pub(super) fn warm(&self, hash: u32) {
+    pub(super) fn prefetch(&self, hash: u32) {
         std::hint::black_box(self.buckets.get(self.home(hash)).map_or(0, |bucket| bucket.0[0]));
     }
 

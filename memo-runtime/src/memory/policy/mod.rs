@@ -5,17 +5,19 @@ mod adaptive;
 pub(crate) mod custom;
 pub(crate) mod history;
 mod queue;
+#[cfg(feature = "snapshot")]
+pub(crate) mod rank;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-pub use self::custom::{EntryId, Eviction, EvictionPolicy};
+use crate::memory::policy::custom::{EntryId, Eviction, EvictionPolicy};
 
 use crate::memory::header::Headers;
 use crate::memory::index::SlotId;
 use crate::memory::policy::adaptive::{Adaptive, Standing};
 use crate::memory::policy::queue::Queue;
 #[cfg(feature = "snapshot")]
-use crate::memory::ranking::{Heat, Rank, from_oldest};
+use crate::memory::policy::rank::{Heat, Rank, from_oldest};
 use crate::memory::usage::Tick;
 
 pub(super) struct Policy(Kind);
@@ -28,7 +30,7 @@ enum Kind {
 }
 
 impl Policy {
-    pub(super) fn new(eviction: Eviction) -> Self {
+    pub(super) fn new(eviction: Eviction, _capacity: u64) -> Self {
         Self(match eviction {
             Eviction::Adaptive => Kind::Adaptive(Adaptive::new()),
             Eviction::Lru => Kind::Lru(Queue::default()),
@@ -102,10 +104,10 @@ impl Policy {
         }
     }
 
-    /// See [`Adaptive::warm`].
+    /// See [`Adaptive::prefetch`].
     #[inline]
-    pub(super) fn warm(&self, hash: u32, headers: &impl Headers) -> Option<u32> {
-        if let Kind::Adaptive(adaptive) = &self.0 { adaptive.warm(hash, headers) } else { None }
+    pub(super) fn prefetch(&self, hash: u32, headers: &impl Headers) -> Option<u32> {
+        if let Kind::Adaptive(adaptive) = &self.0 { adaptive.prefetch(hash, headers) } else { None }
     }
 
     /// The slot to evict, which is still to be removed. `None` only when the shard is empty.
@@ -128,7 +130,11 @@ impl Policy {
 #[cfg(feature = "snapshot")]
 impl Policy {
     /// Every slot. A user's policy does not show its order, so there it is that of arrival.
-    pub(super) fn ranks(&self, headers: &impl Headers) -> Vec<(SlotId, Rank)> {
+    pub(super) fn ranks(
+        &self,
+        headers: &impl Headers,
+        _live: impl Iterator<Item = SlotId>,
+    ) -> Vec<(SlotId, Rank)> {
         match &self.0 {
             Kind::Adaptive(adaptive) => adaptive.ranks(headers),
             Kind::Lru(queue) | Kind::Fifo(queue, _) => {

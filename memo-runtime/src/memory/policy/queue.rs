@@ -44,7 +44,7 @@ impl Queue {
 
     /// Starts to fetch the slot that is oldest but one.
     #[inline]
-    pub(super) fn warm(&self, headers: &impl Headers) {
+    pub(super) fn prefetch(&self, headers: &impl Headers) {
         if self.len > 1 {
             std::hint::black_box(
                 headers.header(neighbours(self.oldest, headers).1).older.load(Relaxed),

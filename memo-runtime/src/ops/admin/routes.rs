@@ -1,7 +1,6 @@
 //! What each route does.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{FromRequest, Query, Request, State};
@@ -10,11 +9,13 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{Html, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router, middleware};
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use serde_json::{Map, Value, json};
 
 use crate::context::registry::AnyCache;
-use crate::engine::inspect::{BadKey, Inspection, Sighting};
+use crate::engine::inspect::{BadKey, Sighting};
+use crate::engine::state::Engine;
 use crate::ops::admin::refusal::Refusal;
 use crate::ops::admin::{Access, Admin, page, stats};
 
@@ -73,17 +74,8 @@ impl Fields {
     }
 }
 
-/// A cache of the registry, with access to its keys.
-struct Inspected {
-    any: AnyCache,
-    inspection: Arc<dyn Inspection>,
-}
-
-impl Inspected {
-    fn new(any: AnyCache) -> Self {
-        let inspection = Arc::clone(&any.cache).inspection().downcast();
-        Self { any, inspection: *inspection.expect("every cache gives an `Arc<dyn Inspection>`") }
-    }
+fn engine(cache: &AnyCache) -> &Engine {
+    cache.cache.as_any().downcast_ref().expect("every cache is an engine")
 }
 
 impl Admin {
@@ -105,7 +97,7 @@ impl Admin {
         Err(Refusal(StatusCode::FORBIDDEN, message.to_owned()))
     }
 
-    fn find(&self, fields: &Fields) -> Result<Vec<Inspected>, Refusal> {
+    fn find(&self, fields: &Fields) -> Result<Vec<AnyCache>, Refusal> {
         let (name, namespace) = (fields.need("cache")?, fields.get("namespace"));
         let mut caches = self.context.caches.by_name();
         caches.retain(|cache| {
@@ -115,20 +107,18 @@ impl Admin {
             let message = "there is no such cache: `/stats` has the names, and a function is there once it or its handle has been called";
             return Err(Refusal(StatusCode::NOT_FOUND, message.to_owned()));
         }
-        Ok(caches.into_iter().map(Inspected::new).collect())
+        Ok(caches)
     }
 }
 
 async fn hot_keys(State(admin): State<Admin>, query: Parameters, request: Parts) -> Answer {
     admin.allow(&request, Access::Keys)?;
-    let list = |cache: Inspected| {
-        let hot = cache.inspection.hot_keys()?.into_iter();
+    let list = |cache: AnyCache| {
+        let hot = engine(&cache).shown_hot_keys()?.into_iter();
         let hot: Vec<_> = hot
             .map(|hot| json!({ "key": hot.key, "calls": hot.calls, "overcount": hot.overcount }))
             .collect();
-        Some(
-            json!({ "name": cache.any.name(), "namespace": cache.any.namespace(), "hot_keys": hot }),
-        )
+        Some(json!({ "name": cache.name(), "namespace": cache.namespace(), "hot_keys": hot }))
     };
     let caches = admin.find(&Fields::of_query(query, &["cache", "namespace"])?)?;
     let caches: Vec<_> = caches.into_iter().filter_map(list).collect();
@@ -150,9 +140,11 @@ async fn entry(State(admin): State<Admin>, query: Parameters, request: Parts) ->
     };
     admin.allow(&request, if with_value { Access::Values } else { Access::Keys })?;
     let (caches, key, mut answers) = (admin.find(&fields)?, fields.need("key")?, Vec::new());
-    for (cache, sighting) in with_key(&caches, |cache| cache.inspection.look_up(key, with_value))? {
+    for (cache, sighting) in with_key(&caches, |cache| {
+        Ok(engine(cache).look_up(engine(cache).read_target(key)?, with_value))
+    })? {
         let Sighting { digest, found } = sighting.await?;
-        let mut answer = json!({ "name": cache.any.name(), "namespace": cache.any.namespace(), "digest": digest.to_string(), "found": found.is_some() });
+        let mut answer = json!({ "name": cache.name(), "namespace": cache.namespace(), "digest": digest.to_string(), "found": found.is_some() });
         if let Some(found) = found {
             answer["tier"] = if found.in_store { "store" } else { "memory" }.into();
             answer["outcome"] = found.outcome.into();
@@ -169,9 +161,9 @@ async fn entry(State(admin): State<Admin>, query: Parameters, request: Parts) ->
 /// Tries a key on each of the caches, which share a name but may differ in their key types. It
 /// fails if the key fits none of them, or if one of them cannot parse keys at all.
 fn with_key<'a, T>(
-    caches: &'a [Inspected],
-    act: impl Fn(&'a Inspected) -> Result<T, BadKey>,
-) -> Result<Vec<(&'a Inspected, T)>, Refusal> {
+    caches: &'a [AnyCache],
+    act: impl Fn(&'a AnyCache) -> Result<T, BadKey>,
+) -> Result<Vec<(&'a AnyCache, T)>, Refusal> {
     let (mut taken, mut mismatch) = (Vec::new(), None);
     for cache in caches {
         match act(cache) {
@@ -217,10 +209,12 @@ async fn invalidate(State(admin): State<Admin>, request: Request) -> Answer {
     let caches = admin.find(&fields)?;
     let (what, changes): (_, Vec<_>) = match fields.get("key") {
         Some(key) => {
-            let changes = with_key(&caches, |cache| cache.inspection.invalidate(key))?;
-            ("key", changes.into_iter().map(|(_, change)| change).collect())
+            let changes = with_key(&caches, |cache| {
+                Ok(engine(cache).invalidate(engine(cache).read_target(key)?))
+            })?;
+            ("key", changes.into_iter().map(|(_, change)| change.boxed()).collect())
         }
-        None => ("cache", caches.iter().map(|cache| cache.any.cache.invalidate_all()).collect()),
+        None => ("cache", caches.iter().map(|cache| cache.cache.invalidate_all()).collect()),
     };
     let done = join_all(changes).await.into_iter().collect::<Result<Vec<()>, _>>()?;
     Ok(Json(json!({ "invalidated": what, "caches": done.len() })))

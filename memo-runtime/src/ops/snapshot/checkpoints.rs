@@ -44,14 +44,14 @@ impl ShutdownHook for Saver {
 }
 
 impl Checkpoints {
-    fn start(snapshot: Snapshot, source: Box<dyn Source>, period: Duration) -> io::Result<Self> {
+    fn start(snapshot: Snapshot, source: Source, period: Duration) -> io::Result<Self> {
         let (sender, requests) = mpsc::channel();
         let (has_failed, context) =
             (Arc::<AtomicBool>::default(), Arc::clone(&source.reporter().context));
         let saver = Arc::new(Saver { requests: sender, has_failed: Arc::clone(&has_failed) });
         let thread = std::thread::Builder::new().name("memo-checkpoints".into());
         let thread = thread
-            .spawn(move || keep_saving(&snapshot, &*source, period, &requests, &has_failed))?;
+            .spawn(move || keep_saving(&snapshot, &source, period, &requests, &has_failed))?;
         context.shutdown_hooks.add(Arc::downgrade(&saver) as Weak<Saver>);
         Ok(Self { saver: Some(saver), thread: Some(thread) })
     }
@@ -59,7 +59,7 @@ impl Checkpoints {
 
 fn keep_saving(
     snapshot: &Snapshot,
-    source: &dyn Source,
+    source: &Source,
     period: Duration,
     requests: &Receiver<Working>,
     has_failed: &AtomicBool,
@@ -123,7 +123,7 @@ impl Snapshot {
         })?;
         let source = self.source(cache)?;
         file::remove_leftovers(&self.path);
-        self.save_from(&*source)?;
+        self.save_from(&source)?;
         Checkpoints::start(self.clone(), source, period)
             .map_err(|error| SnapshotError::of_io(&error).at(&self.path))
     }

@@ -4,8 +4,8 @@ use std::io::{self, Write};
 
 use bytes::{Buf, BufMut};
 
-use crate::engine::restore::Portable;
-use crate::memory::ranking::Heat;
+use crate::engine::restore::SavedEntry;
+use crate::memory::policy::rank::Heat;
 use crate::ops::snapshot::error::SnapshotError;
 use crate::ops::snapshot::error::SnapshotErrorKind::{Damaged, Foreign, Mismatch};
 use crate::types::time::Nanos;
@@ -34,7 +34,7 @@ pub(crate) struct Contents<'a> {
 pub(super) fn write(
     file: &mut dyn Write,
     head: &Head<'_>,
-    entries: &[Portable<Vec<u8>>],
+    entries: &[SavedEntry<Vec<u8>>],
 ) -> io::Result<()> {
     let (mut hasher, mut bytes) = (blake3::Hasher::new(), [MAGIC, &[VERSION]].concat());
     for text in [head.name, head.version, head.tagging] {
@@ -136,7 +136,7 @@ impl<'a> Contents<'a> {
     }
 
     /// The next entry. They come in order from the most used to the least.
-    pub(super) fn next_entry(&mut self) -> Result<Option<Portable<&'a [u8]>>, SnapshotError> {
+    pub(super) fn next_entry(&mut self) -> Result<Option<SavedEntry<&'a [u8]>>, SnapshotError> {
         if self.entries.is_empty() {
             Ok(None)
         } else {
@@ -145,7 +145,7 @@ impl<'a> Contents<'a> {
     }
 }
 
-fn take_entry<'a>(bytes: &mut &'a [u8]) -> Option<Portable<&'a [u8]>> {
+fn take_entry<'a>(bytes: &mut &'a [u8]) -> Option<SavedEntry<&'a [u8]>> {
     let (kind, heat) = (bytes.try_get_u8().ok()?, Heat(bytes.try_get_u8().ok()?));
     let (expires, lifetime) = (bytes.try_get_u64().ok()?, bytes.try_get_u64().ok()?);
     let tags = (0..bytes.try_get_u32().ok()?)
@@ -157,5 +157,5 @@ fn take_entry<'a>(bytes: &mut &'a [u8]) -> Option<Portable<&'a [u8]>> {
         ABSENT => None,
         _ => return None,
     };
-    Some(Portable { key, value, expires, lifetime, heat, tags })
+    Some(SavedEntry { key, value, expires, lifetime, heat, tags })
 }

@@ -34,7 +34,7 @@ impl Snapshot {
     ///
     /// The file cannot be written, and then stays as it was; or the cache is not fit for a snapshot.
     pub fn save(&self, cache: &impl Snapshotable) -> Result<Moved, SnapshotError> {
-        self.save_from(&*self.source(cache)?)
+        self.save_from(&self.source(cache)?)
     }
 
     /// Adds the file's entries to the cache, hottest first, for as long as there is room.
@@ -56,14 +56,11 @@ impl Snapshot {
         load().map_err(|error| error.at(&self.path))
     }
 
-    pub(super) fn source(
-        &self,
-        cache: &impl Snapshotable,
-    ) -> Result<Box<dyn Source>, SnapshotError> {
+    pub(super) fn source(&self, cache: &impl Snapshotable) -> Result<Source, SnapshotError> {
         cache.source().0.map_err(|error| error.at(&self.path))
     }
 
-    pub(super) fn save_from(&self, source: &dyn Source) -> Result<Moved, SnapshotError> {
+    pub(super) fn save_from(&self, source: &Source) -> Result<Moved, SnapshotError> {
         let _alone = source.lock_saves();
         let (date, entries, skipped) = source.export();
         let head = format::Head {

@@ -1,6 +1,5 @@
 //! The caches that a snapshot takes, without their types.
 
-use std::any::type_name;
 use std::hash::Hash;
 use std::sync::{Arc, MutexGuard};
 
@@ -9,11 +8,12 @@ use serde::de::DeserializeOwned;
 
 use crate::api::cache::Cache;
 use crate::api::handle::{BlockingHandle, Handle, Takes};
+use crate::codec::erased::{AnyCodec, erase};
 use crate::codec::serde_formats::MessagePack;
 use crate::context::events::reporter::Reporter;
-use crate::engine::Engine;
-use crate::engine::forms::Identity;
-use crate::engine::restore::{Moment, Portable, Portage, Undecodable};
+use crate::engine::restore::{Codecs, Moment, SavedEntry, Undecodable};
+use crate::engine::state::Engine;
+use crate::engine::type_support::{Identity, TypeSupport};
 use crate::ops::snapshot::error::SnapshotError;
 use crate::ops::snapshot::error::SnapshotErrorKind::{InvalidConfig, Mismatch};
 use crate::ops::snapshot::format::Contents;
@@ -37,90 +37,79 @@ pub trait Snapshotable {
 }
 
 /// Nobody else can name or make one.
-pub struct Sealed(pub(super) Result<Box<dyn Source>, SnapshotError>);
+pub struct Sealed(pub(super) Result<Source, SnapshotError>);
 
-pub(crate) trait Source: Send + Sync {
-    fn reporter(&self) -> &Reporter;
-    fn tagging(&self) -> &str;
-    fn lock_saves(&self) -> MutexGuard<'_, ()>;
-    /// The date, the entries hottest first, and how many were left out.
-    fn export(&self) -> (Nanos, Vec<Portable<Vec<u8>>>, u64);
-    /// Changes the cache only once every entry has decoded.
-    fn import(&self, contents: Contents<'_>) -> Result<Moved, SnapshotError>;
-
-    fn name(&self) -> &str {
-        &self.reporter().name
-    }
+pub(super) struct Source {
+    engine: Arc<Engine>,
+    /// For a [`Cache`]. A function's attribute has given its codecs to the engine.
+    own: Option<(Identity, Box<dyn AnyCodec>, Box<dyn AnyCodec>)>,
 }
 
-type PortageOf<K, V> = fn(&Engine<K, V>) -> Option<Portage<'_, K, V>>;
-
-struct Typed<K, V> {
-    engine: Arc<Engine<K, V>>,
-    portage: PortageOf<K, V>,
-}
-
-impl<K: Cacheable, V: Cacheable> Typed<K, V> {
+impl Source {
     fn checked(self) -> Sealed {
         let name = self.engine.name();
         let problem = if self.engine.has_store() {
             format!("cannot hold `{name}`, whose entries are in its store")
-        } else if (self.portage)(&self.engine).is_none() {
-            let (key, value) = (type_name::<K>(), type_name::<V>());
+        } else if self.own.is_none() && self.engine.codecs().is_none() {
+            let TypeSupport { key_type: key, value_type: value, .. } = self.engine.support();
             format!(
                 "cannot hold `{name}`: its key `{key}` and its value `{value}` must both derive `Serialize` and `Deserialize`, and a key with a float may hold only standard types"
             )
         } else {
-            return Sealed(Ok(Box::new(self)));
+            return Sealed(Ok(self));
         };
         Sealed(Err(SnapshotError::new(InvalidConfig, problem)))
     }
 
-    fn portage(&self) -> Portage<'_, K, V> {
-        (self.portage)(&self.engine).expect("it was checked")
+    fn codecs(&self) -> Codecs<'_> {
+        match &self.own {
+            Some((identity, keys, values)) => {
+                Codecs { identity: *identity, keys: &**keys, values: &**values }
+            }
+            None => self.engine.codecs().expect("it was checked"),
+        }
     }
-}
 
-impl<K: Cacheable, V: Cacheable> Source for Typed<K, V> {
-    fn reporter(&self) -> &Reporter {
+    pub(super) fn reporter(&self) -> &Reporter {
         self.engine.reporter()
     }
 
-    fn tagging(&self) -> &str {
-        self.engine.forms().tagging
+    pub(super) fn name(&self) -> &str {
+        self.engine.name()
     }
 
-    fn lock_saves(&self) -> MutexGuard<'_, ()> {
-        lock_std(&self.engine.forms().saving)
+    pub(super) fn tagging(&self) -> &str {
+        self.engine.support().tagging
     }
 
-    fn export(&self) -> (Nanos, Vec<Portable<Vec<u8>>>, u64) {
+    pub(super) fn lock_saves(&self) -> MutexGuard<'_, ()> {
+        lock_std(&self.engine.support().saving)
+    }
+
+    /// The date, the entries hottest first, and how many were left out.
+    pub(super) fn export(&self) -> (Nanos, Vec<SavedEntry<Vec<u8>>>, u64) {
         // The date first, so that a pause between the two makes deadlines earlier.
         let clock = &self.reporter().context.clock;
         let moment = Moment { date: clock.date(), now: clock.now() };
-        let (entries, skipped) = self.engine.export(&self.portage(), moment);
+        let (entries, skipped) = self.engine.export(&self.codecs(), moment);
         (moment.date, entries, skipped)
     }
 
-    fn import(&self, mut contents: Contents<'_>) -> Result<Moved, SnapshotError> {
+    /// Changes the cache only once every entry has decoded.
+    pub(super) fn import(&self, mut contents: Contents<'_>) -> Result<Moved, SnapshotError> {
         // A date that has been set back gives no entry more time than it had.
         let clock = &self.reporter().context.clock;
         let moment = Moment { now: clock.now(), date: clock.date().max(contents.head.date) };
-        let (portage, mut arrivals, mut all) = (self.portage(), Vec::new(), 0);
+        let (codecs, mut arrivals, mut all) = (self.codecs(), Vec::new(), 0);
         let other_types =
             |Undecodable| SnapshotError::new(Mismatch, "holds keys or values of other types");
         while let Some(entry) = contents.next_entry()? {
-            arrivals.extend(self.engine.receive(&portage, entry, moment).map_err(other_types)?);
+            arrivals.extend(self.engine.receive(&codecs, entry, moment).map_err(other_types)?);
             all += 1;
         }
-        let entries = self.engine.restore(portage.identity, arrivals);
+        let entries = self.engine.restore(codecs.identity, arrivals);
         Ok(Moved { entries, skipped: all - entries })
     }
-}
-
-/// For a handle, whose attribute has told the engine how to encode.
-pub(crate) fn of_function<K: Cacheable, V: Cacheable>(engine: &Arc<Engine<K, V>>) -> Sealed {
-    Typed { engine: Arc::clone(engine), portage: Engine::portage }.checked()
 }
 
 #[diagnostic::do_not_recommend]
@@ -130,23 +119,14 @@ where
     V: Cacheable + Serialize + DeserializeOwned,
 {
     fn source(&self) -> Sealed {
-        Typed {
-            engine: Arc::clone(&self.engine),
-            portage: |_| {
-                Some(Portage {
-                    identity: Identity::plain(),
-                    keys: &MessagePack,
-                    values: &MessagePack,
-                })
-            },
-        }
-        .checked()
+        let own = Some((Identity::plain::<K>(), erase::<K>(MessagePack), erase::<V>(MessagePack)));
+        Source { engine: Arc::clone(&self.engine), own }.checked()
     }
 }
 
 impl<A: ?Sized + for<'a> Takes<'a>, K, R> Snapshotable for Handle<A, K, R> {
     fn source(&self) -> Sealed {
-        self.snapshot_source()
+        Source { engine: Arc::clone(&self.engine), own: None }.checked()
     }
 }
 

@@ -11,19 +11,19 @@ use crate::flight::cycles::LoadId;
 use crate::rt::sync::lock_std;
 
 #[derive(Clone, Default)]
-pub(crate) struct Holders(Arc<Mutex<HashMap<Tag, LoadId, foldhash::fast::RandomState>>>);
+pub(crate) struct LeaseOwners(Arc<Mutex<HashMap<Tag, LoadId, foldhash::fast::RandomState>>>);
 
-/// A load's place among the [`Holders`], until this is dropped.
-pub(super) struct Holding {
-    holders: Holders,
+/// A load's place among the [`LeaseOwners`], until this is dropped.
+pub(super) struct Ownership {
+    owners: LeaseOwners,
     key: Tag,
     load: LoadId,
 }
 
-impl Holders {
-    pub(super) fn add(&self, key: &Tag, load: LoadId) -> Holding {
+impl LeaseOwners {
+    pub(super) fn add(&self, key: &Tag, load: LoadId) -> Ownership {
         lock_std(&self.0).insert(Tag::clone(key), load);
-        Holding { holders: self.clone(), key: Tag::clone(key), load }
+        Ownership { owners: self.clone(), key: Tag::clone(key), load }
     }
 
     pub(super) fn of(&self, key: &str) -> Option<LoadId> {
@@ -31,9 +31,9 @@ impl Holders {
     }
 }
 
-impl Drop for Holding {
+impl Drop for Ownership {
     fn drop(&mut self) {
-        let mut all = lock_std(&self.holders.0);
+        let mut all = lock_std(&self.owners.0);
         // After an invalidation a later load may have the key.
         if all.get(&self.key) == Some(&self.load) {
             all.remove(&self.key);

@@ -3,19 +3,19 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use crate::engine::holders::Holders;
-use crate::engine::measure::{Ended, LoadTimes};
-use crate::engine::tier::Tier;
+use crate::engine::counts::{Ended, LoadTimes};
+use crate::engine::store_tier::interface::Tier;
+use crate::engine::store_tier::lease_owners::LeaseOwners;
 use crate::rt::sync::lock_std;
 use crate::types::stats::Stats;
 use crate::types::time::Nanos;
 
 /// A cache's store.
-pub(crate) struct Shared<K, V> {
-    pub(crate) tier: Arc<dyn Tier<K, V>>,
+pub(crate) struct AttachedTier {
+    pub(crate) tier: Arc<dyn Tier>,
     pub(crate) local_ttl: Nanos,
     pub(super) counts: Counts,
-    pub(super) holders: Holders,
+    pub(super) owners: LeaseOwners,
 }
 
 /// What happens outside the shards' locks, and so is counted here.
@@ -30,14 +30,14 @@ pub(super) struct Counts {
     times: Mutex<LoadTimes>,
 }
 
-impl<K, V> Shared<K, V> {
+impl AttachedTier {
     #[cfg(feature = "store")]
-    pub(crate) fn new(tier: Arc<dyn Tier<K, V>>, local_ttl: Nanos) -> Self {
-        Self { tier, local_ttl, counts: Counts::default(), holders: Holders::default() }
+    pub(crate) fn new(tier: Arc<dyn Tier>, local_ttl: Nanos) -> Self {
+        Self { tier, local_ttl, counts: Counts::default(), owners: LeaseOwners::default() }
     }
 
     /// The memory tier has counted each of the store's hits as a miss.
-    pub(super) fn add_stats(&self, stats: &mut Stats) {
+    pub(in crate::engine) fn add_stats(&self, stats: &mut Stats) {
         let counts = &self.counts;
         stats.store_hits = counts.hits.load(Relaxed).min(stats.misses);
         stats.hits += stats.store_hits;
@@ -51,7 +51,7 @@ impl<K, V> Shared<K, V> {
         self.tier.add_stats(stats);
     }
 
-    pub(super) fn add_load(&self, ended: Ended) {
+    pub(in crate::engine) fn add_load(&self, ended: Ended) {
         lock_std(&self.counts.times).add(ended);
     }
 }

@@ -2,7 +2,7 @@
 
 pub use inventory::submit;
 
-use super::Probe;
+use super::returns::Probe;
 use crate::api::cache::builder::CacheBuilder;
 use crate::api::once::builder::OnceBuilder;
 use crate::api::once::ledger::Arguments;

@@ -1,6 +1,5 @@
-//! What the engine asks of a shared tier.
+//! What the engine asks of the store tier, which is built on it and so cannot be named here.
 //!
-//! It is a trait object, so that a cache without a store compiles none of the tier's code.
 //! Times are those of the cache's own clock.
 
 #![cfg_attr(not(feature = "store"), allow(dead_code, reason = "only a tier makes these"))]
@@ -10,6 +9,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 
 use crate::context::tags::Tag;
+use crate::types::erased::{Erased, ErasedRef};
 use crate::types::error::Error;
 use crate::types::time::Nanos;
 
@@ -40,21 +40,21 @@ pub(crate) struct Found<V> {
     pub(crate) keep_until: Nanos,
 }
 
-pub(crate) enum Answer<V> {
-    Hit(Found<Option<V>>),
+pub(crate) enum Answer {
+    Hit(Found<Option<Erased>>),
     /// Serve this, and refresh it.
-    Refresh(Lease, Found<V>),
+    Refresh(Lease, Found<Erased>),
     /// Load, and if that fails, serve this.
-    Load(Lease, Option<Found<V>>),
+    Load(Lease, Option<Found<Erased>>),
     /// Ask again: the holder of this lease is loading, or the entry has just changed. With
     /// `wait_for_refresh`, there may be a stale value.
-    Busy(Option<u128>, Option<Found<V>>),
+    Busy(Option<u128>, Option<Found<Erased>>),
     /// The store failed.
     Unknown,
 }
 
 /// An outcome for the store: a value or `None`, and its lifetime. Without one, the entry goes.
-pub(crate) type Content<'a, V> = Option<(Option<&'a V>, Nanos)>;
+pub(crate) type Content<'a> = Option<(Option<ErasedRef<'a>>, Nanos)>;
 
 pub(crate) enum Published {
     /// A local copy may be kept until then.
@@ -67,36 +67,31 @@ pub(crate) enum Published {
 
 /// An entry in the store, as an operator sees it.
 #[cfg(feature = "admin")]
-pub(crate) struct Glimpse<V> {
-    pub(crate) value: Option<V>,
+pub(crate) struct Glimpse {
+    pub(crate) value: Option<Erased>,
     pub(crate) expires: Nanos,
     /// Whether it has just the tokens of the address. If not, it was invalidated or has more tags.
     pub(crate) is_verified: bool,
 }
 
-pub(crate) trait Tier<K, V>: Send + Sync {
+pub(crate) trait Tier: Send + Sync {
     /// The store key, unless the key cannot be serialized.
-    fn locate(&self, key: &K) -> Option<Tag>;
+    fn locate(&self, key: ErasedRef<'_>) -> Option<Tag>;
     /// Reads entries, and takes the leases of those that need a load.
-    fn consult<'a>(&'a self, questions: &'a [Question]) -> BoxFuture<'a, Vec<Answer<V>>>;
+    fn consult<'a>(&'a self, questions: &'a [Question]) -> BoxFuture<'a, Vec<Answer>>;
     /// Writes the outcomes whose leases still stand.
-    fn publish<'a>(
-        &'a self,
-        outcomes: Vec<(Lease, Content<'a, V>)>,
-    ) -> BoxFuture<'a, Vec<Published>>;
+    fn publish<'a>(&'a self, outcomes: Vec<(Lease, Content<'a>)>) -> BoxFuture<'a, Vec<Published>>;
     /// What a call would get without loading.
-    fn get<'a>(&'a self, address: &'a Address) -> BoxFuture<'a, Option<Option<V>>>;
+    fn get<'a>(&'a self, address: &'a Address) -> BoxFuture<'a, Option<Option<Erased>>>;
     /// The entry, unless it is too old or its cache's token is gone. Writes nothing.
     #[cfg(feature = "admin")]
-    fn glimpse<'a>(
-        &'a self,
-        address: &'a Address,
-    ) -> BoxFuture<'a, Result<Option<Glimpse<V>>, Error>>;
+    fn glimpse<'a>(&'a self, address: &'a Address)
+    -> BoxFuture<'a, Result<Option<Glimpse>, Error>>;
     /// Replaces or removes an entry, for every process.
     fn set<'a>(
         &'a self,
         address: &'a Address,
-        content: Content<'a, V>,
+        content: Content<'a>,
     ) -> BoxFuture<'a, Result<(), Error>>;
     fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>>;
     /// Fills in the figures that it keeps.

@@ -1,0 +1,344 @@
+//! The part of a call that knows its types, and so is compiled for each function: the hit, the body,
+//! and handing the outcome to the engine. All else belongs in the engine.
+//!
+//! What stays on the stack while a body runs is kept small, as a recursion multiplies it.
+
+use std::marker::PhantomData;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
+
+use crate::engine::call::UntypedCall;
+use crate::engine::change::Change;
+use crate::engine::read::{Miss, Plain, Read};
+use crate::engine::state::{Engine, EngineRef};
+use crate::engine::step::Next;
+use crate::engine::supervise::Interrupted;
+use crate::engine::task::{Body, Values};
+use crate::types::cached::Cached;
+use crate::types::erased::{Erased, ErasedRef};
+use crate::types::erased_key::{AnyLookup, Key};
+use crate::types::error::LoadTimeout;
+use crate::types::error_rules::{Answer, ErrorRules, Failed, LoadError};
+use crate::types::key::Lookup;
+use crate::types::outcome::{Cacheable, Loaded, Outcome};
+
+/// Returns a cached outcome, or what the call needs to go on.
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub(crate) fn read<R: Outcome<V, E>, V: Cacheable, E>(
+    engine: &Engine,
+    key: &impl Lookup,
+    errors: &impl Fn() -> ErrorRules<E>,
+) -> Result<R, Miss> {
+    match engine.plain_hit(key) {
+        Plain::Hit(value) => Ok(R::from_loaded(Ok(Some(value)))),
+        Plain::Absent(hash) => Err(Miss::absent(hash)),
+        Plain::Undecided(hash) => read_in_full(engine, hash, key, errors),
+    }
+}
+
+#[inline(never)]
+fn read_in_full<R: Outcome<V, E>, V: Cacheable, E>(
+    engine: &Engine,
+    hash: u64,
+    key: &dyn AnyLookup,
+    errors: &impl Fn() -> ErrorRules<E>,
+) -> Result<R, Miss> {
+    let mut value = None;
+    let mut take = |stored: ErasedRef<'_>| value = Some(V::clone(stored.downcast()));
+    match engine.read(hash, key, R::OPTIONAL, &mut take) {
+        Read::Hit => Ok(R::from_loaded(Ok(value))),
+        Read::Error(error) => Ok(outcome(Answer::Cached(Cached::Error(error)), errors())),
+        Read::Miss(miss) => Err(miss),
+    }
+}
+
+/// Gives an answer its types back.
+#[inline(never)]
+pub(crate) fn outcome<R: Outcome<V, E>, V: Cacheable, E>(
+    answer: Answer,
+    rules: ErrorRules<E>,
+) -> R {
+    R::from_loaded(match rules.open(answer) {
+        Ok(Some(value)) => Ok(Some(value.downcast())),
+        Ok(None) => Ok(None),
+        Err(error) => Err(error),
+    })
+}
+
+/// What `set` makes of an outcome. It runs the user's closures.
+pub(crate) fn change_for<R: Outcome<V, E>, V: Cacheable, E>(
+    engine: &Engine,
+    outcome: R,
+    rules: &ErrorRules<E>,
+) -> Change {
+    match outcome.into_loaded() {
+        Ok(value) => engine.change_for(value.as_ref().map(ErasedRef::new)),
+        Err(error) => engine.change_for_error(&Failed { error, rules: rules.clone() }, R::OPTIONAL),
+    }
+}
+
+/// A call that is past the hit path. It never holds an `R` or an `E`, which need not be `Send`.
+/// `X` makes the rules for errors, which only a failure needs.
+pub struct Call<'a, R, V, X> {
+    untyped: UntypedCall<'a>,
+    errors: X,
+    returns: PhantomData<fn() -> (R, V)>,
+}
+
+impl<'a, R: Outcome<V, E>, V: Cacheable, E, X: Fn() -> ErrorRules<E>> Call<'a, R, V, X> {
+    #[inline]
+    pub(crate) fn new(
+        engine: EngineRef<'a>,
+        miss: Miss,
+        key: &impl Lookup,
+        errors: X,
+        tags: Option<Vec<String>>,
+    ) -> Self {
+        Self { untyped: begin(engine, miss, key, tags, R::OPTIONAL), errors, returns: PhantomData }
+    }
+
+    /// Waits for other calls' loads until there is something for the front to do.
+    /// `owns_arguments` is whether the front can answer [`Next::Spawn`].
+    #[inline]
+    pub fn next(&mut self, owns_arguments: bool) -> NextStep<'_, 'a> {
+        NextStep { call: &mut self.untyped, owns_arguments }
+    }
+
+    /// Answers [`Next::Finish`].
+    #[inline]
+    pub fn finish(&mut self) -> R {
+        outcome(self.untyped.finish(), (self.errors)())
+    }
+
+    /// Answers [`Next::Run`]. The body is dropped before its outcome is stored.
+    #[inline]
+    pub fn run<'c, F>(&'c mut self, body: Pin<&'c mut Option<F>>) -> Run<'c, Self, F> {
+        Run { call: self, body }
+    }
+
+    /// Answers [`Next::Run`] with a body that the user's closure makes.
+    pub(crate) async fn run_with<F: Future<Output = R>>(&mut self, body: impl FnOnce() -> F) -> R {
+        let body = pin!({
+            let _running = self.untyped.enter();
+            Some(body())
+        });
+        self.run(body).await
+    }
+
+    /// The whole call, with a sync body.
+    #[inline]
+    pub fn load_blocking(&mut self, body: impl FnOnce() -> R) -> R {
+        let Some(running) = self.untyped.enter_blocking() else { return self.finish() };
+        let outcome = body();
+        self.commit_blocking(outcome, running)
+    }
+
+    #[inline]
+    fn commit_blocking(&mut self, outcome: R, running: impl Sized) -> R {
+        if let Some(outcome) = self.commit(outcome.into_loaded()) {
+            return outcome;
+        }
+        drop(running);
+        self.untyped.next_blocking();
+        self.finish()
+    }
+
+    /// Returns what the caller gets, unless the store is to be told first.
+    #[inline]
+    fn commit(&mut self, loaded: Loaded<V, E>) -> Option<R> {
+        let value = match loaded {
+            Ok(value) => value,
+            Err(error) => return Some(self.commit_error(error)),
+        };
+        let borrowed = match &value {
+            Some(value) => Some(ErasedRef::new(value)),
+            None => None,
+        };
+        if self.untyped.try_commit(borrowed) {
+            return Some(R::from_loaded(Ok(value)));
+        }
+        self.untyped.publish(erase(value));
+        None
+    }
+
+    #[inline(never)]
+    fn commit_error(&mut self, error: E) -> R {
+        match commit_error(&mut self.untyped, error, (self.errors)()) {
+            Ok(old) => outcome(old, (self.errors)()),
+            Err(error) => R::from_loaded(Err(error)),
+        }
+    }
+
+    /// Commits an async body that has ended. `outcome` is `None` if it was interrupted.
+    #[inline]
+    fn commit_polled(&mut self, outcome: Option<R>, interrupted: Option<Interrupted>) -> Option<R> {
+        let loaded = match outcome {
+            Some(outcome) => outcome.into_loaded(),
+            None => Err((self.errors)().timed_out(self.untyped.interrupted(interrupted))),
+        };
+        self.commit(loaded)
+    }
+
+    /// Answers [`Next::Spawn`].
+    #[inline]
+    pub fn spawn(&mut self, body: impl Future<Output = R> + Send + 'static)
+    where
+        E: 'static,
+        R: 'static,
+    {
+        self.untyped.spawn(task(body, (self.errors)(), one_value));
+    }
+
+    /// Answers [`Next::Spawn`] with a body that the user's closure makes.
+    pub(crate) fn spawn_with<F>(&mut self, body: impl FnOnce() -> F)
+    where
+        F: Future<Output = R> + Send + 'static,
+        E: 'static,
+        R: 'static,
+    {
+        let running = self.untyped.enter_unspawned();
+        let body = body();
+        drop(running);
+        self.spawn(body);
+    }
+}
+
+/// Depends on the key's type alone, which many functions share.
+#[inline(never)]
+fn begin<'a>(
+    engine: EngineRef<'a>,
+    miss: Miss,
+    key: &impl Lookup,
+    tags: Option<Vec<String>>,
+    optional: bool,
+) -> UntypedCall<'a> {
+    UntypedCall::new(engine, miss, Key::of(key), tags, optional)
+}
+
+/// Returns an old value to serve, or else the error. Depends on the error's type alone.
+#[inline(never)]
+fn commit_error<E>(
+    call: &mut UntypedCall<'_>,
+    error: E,
+    rules: ErrorRules<E>,
+) -> Result<Answer, E> {
+    let failed = Failed { error, rules };
+    call.commit_error(&failed).map(|old| Answer::Cached(Cached::Value(old))).ok_or(failed.error)
+}
+
+#[inline(never)]
+#[expect(clippy::manual_map, reason = "`map` would be one more function for each type")]
+pub(crate) fn erase<V: Cacheable>(value: Option<V>) -> Option<Erased> {
+    match value {
+        Some(value) => Some(Erased::new(value)),
+        None => None,
+    }
+}
+
+fn one_value<R: Outcome<V, E>, V: Cacheable, E>(outcome: R) -> Result<Values, E> {
+    match outcome.into_loaded() {
+        Ok(value) => Ok(list_of(erase(value))),
+        Err(error) => Err(error),
+    }
+}
+
+#[inline(never)]
+fn list_of(value: Option<Erased>) -> Values {
+    vec![value]
+}
+
+/// The future of [`Call::next`].
+pub struct NextStep<'c, 'a> {
+    call: &'c mut UntypedCall<'a>,
+    owns_arguments: bool,
+}
+
+impl Future for NextStep<'_, '_> {
+    type Output = Next;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Next> {
+        let this = self.get_mut();
+        this.call.poll_next(this.owns_arguments, cx)
+    }
+}
+
+/// The future of [`Call::run`].
+pub struct Run<'c, C, F> {
+    call: &'c mut C,
+    body: Pin<&'c mut Option<F>>,
+}
+
+impl<R, V, E, X, F> Future for Run<'_, Call<'_, R, V, X>, F>
+where
+    R: Outcome<V, E>,
+    V: Cacheable,
+    X: Fn() -> ErrorRules<E>,
+    F: Future<Output = R>,
+{
+    type Output = R;
+
+    #[inline(never)]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<R> {
+        let Run { call, body } = self.get_mut();
+        if body.is_some() {
+            let (_running, mut outcome) = (call.untyped.enter(), None);
+            let mut poll = |cx: &mut Context<'_>| poll_into(body, &mut outcome, cx);
+            let Poll::Ready(interrupted) = call.untyped.poll_body(cx, &mut poll) else {
+                return Poll::Pending;
+            };
+            body.set(None);
+            if let Some(outcome) = call.commit_polled(outcome, interrupted) {
+                return Poll::Ready(outcome);
+            }
+        }
+        match call.untyped.poll_next(false, cx) {
+            Poll::Ready(_) => Poll::Ready(call.finish()),
+            Poll::Pending => Poll::Pending,
+        }
+    }
+}
+
+/// Polls a body, and tells whether it has left its outcome.
+#[inline(always)]
+pub(crate) fn poll_into<F: Future>(
+    body: &mut Pin<&mut Option<F>>,
+    outcome: &mut Option<F::Output>,
+    cx: &mut Context<'_>,
+) -> bool {
+    let Some(body) = body.as_mut().as_pin_mut() else { return false };
+    let Poll::Ready(ready) = body.poll(cx) else { return false };
+    *outcome = Some(ready);
+    true
+}
+
+/// A body for the engine to spawn. `split` takes its outcome apart into a value for each key.
+#[inline(never)]
+pub(crate) fn task<F: Future + Send + 'static, E: 'static>(
+    body: F,
+    rules: ErrorRules<E>,
+    split: impl FnMut(F::Output) -> Result<Values, E> + Send + 'static,
+) -> Box<dyn Body> {
+    Box::new(Task { body: Box::pin(body), rules, split })
+}
+
+struct Task<F, E, S> {
+    body: Pin<Box<F>>,
+    rules: ErrorRules<E>,
+    split: S,
+}
+
+impl<F, E: 'static, S> Body for Task<F, E, S>
+where
+    F: Future + Send,
+    S: FnMut(F::Output) -> Result<Values, E> + Send,
+{
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Values, Box<dyn LoadError>>> {
+        let Poll::Ready(outcome) = self.body.as_mut().poll(cx) else { return Poll::Pending };
+        Poll::Ready(self.rules.attach((self.split)(outcome)))
+    }
+
+    fn timed_out(&self, timeout: LoadTimeout) -> Box<dyn LoadError> {
+        self.rules.attach_to_timeout(timeout)
+    }
+}

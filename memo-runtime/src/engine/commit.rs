@@ -1,0 +1,224 @@
+//! The end of a claim: the outcome is stored if the claim still stands, and waiters are answered.
+//!
+//! Callers must be inside the claim's load, as its body was. The user's closures run here, and a
+//! cached function that they call may need this very key.
+
+use std::time::Duration;
+
+use crate::engine::change::Change;
+use crate::engine::claim::{Claim, Purpose};
+use crate::engine::counts::Ended;
+use crate::engine::stopwatch::Stopwatch;
+use crate::flight::loads::Ticket;
+use crate::flight::signal::Completion;
+use crate::memory::shard::{Admission, NewEntry};
+use crate::types::cached::Cached;
+use crate::types::erased::{Erased, ErasedRef};
+use crate::types::erased_key::Key;
+use crate::types::error_rules::LoadError;
+use crate::types::freshness::Verdict;
+use crate::types::removal::RemovalCause;
+use crate::types::time::{MILLISECOND, Nanos};
+
+const PANICKED: &str = "it panicked";
+const GAVE_ERROR: &str = "it timed out or gave an error";
+
+/// A lifetime so long that it may as well be counted from the coarse clock's last tick.
+const LONG_LIFETIME: Nanos = 10_000 * MILLISECOND;
+
+impl Claim<'_> {
+    /// Commits a value or "not found".
+    #[inline]
+    pub(super) fn commit(&mut self, value: Option<ErasedRef<'_>>) {
+        if self.is_shared() {
+            let (change, ended) = self.prepare(|claim| claim.engine.change_for(value));
+            if self.store_progress().is_some() {
+                self.end_lease(&change);
+            }
+            self.end(change, ended, &|| Completion::Done(Cached::copy_of(value)));
+        }
+    }
+
+    /// Commits an error. If the caller should get an old value instead, returns that.
+    pub(super) fn commit_error(&mut self, error: &dyn LoadError) -> Option<Erased> {
+        if !self.is_shared() {
+            return None;
+        }
+        let (change, ended) =
+            self.prepare(|claim| claim.engine.change_for_error(error, claim.optional));
+        let failed = change.is_failure();
+        self.end_with_error(change, ended, &|| match error.share() {
+            Some(error) if !failed => Completion::Done(Cached::Error(error)),
+            error => Completion::Failed(error),
+        })
+    }
+
+    /// As [`Claim::commit_error`], for the error of a whole batch, which says nothing about the key.
+    pub(super) fn fail(&mut self, error: &dyn LoadError) -> Option<Erased> {
+        let ended = self.stop_timing(Some(GAVE_ERROR));
+        self.end_with_error(Change::Fail(None), ended, &|| Completion::Failed(error.share()))
+    }
+
+    /// Ends a load that has panicked. It may run during the unwinding, so it compares and clones
+    /// nothing and calls none of the user's closures but observers, whose panics are caught.
+    #[cold]
+    pub(super) fn fail_in_panic(&mut self) {
+        self.fails_if_dropped = false;
+        let ended = self.stop_timing(Some(PANICKED));
+        self.end_lease(&Change::Fail(None));
+        self.end(Change::Fail(None), ended, &|| Completion::Failed(None));
+    }
+
+    /// Lets a waiter take over. The claim may go on by itself, and then keeps no local copy.
+    #[inline(never)]
+    pub(super) fn leave_flight(&mut self) {
+        self.end(Change::Nothing, None, &|| Completion::Cancelled);
+    }
+
+    /// Works out the change and stops the clock. A panic in a closure is a failure of the load.
+    #[inline]
+    pub(super) fn prepare(
+        &mut self,
+        change: impl FnOnce(&Self) -> Change,
+    ) -> (Change, Option<Ended>) {
+        self.fails_if_dropped = true;
+        let change = change(self);
+        self.fails_if_dropped = false;
+        let ended = self.stop_timing(change.is_failure().then_some(GAVE_ERROR));
+        (change, ended)
+    }
+
+    /// Stops the clock and tells the observers. `failure` says what went wrong. What it returns is
+    /// still to be counted.
+    #[inline]
+    fn stop_timing(&mut self, failure: Option<&str>) -> Option<Ended> {
+        let stopwatch = std::mem::replace(&mut self.stopwatch, Stopwatch::Stopped);
+        let engine = &*self.engine;
+        let at = stopwatch.read(&engine.context.clock).filter(|_| self.is_shared())?;
+        let (took, refresh) = (at.saturating_sub(self.began), self.purpose != Purpose::Miss);
+        let is_coarse = stopwatch == Stopwatch::Coarse;
+        let ended = Ended { at, took, is_coarse, is_failed_refresh: refresh && failure.is_some() };
+        let span = self.extra.as_mut().and_then(|extra| extra.span.take());
+        if failure.is_some() || span.is_some() || engine.config.reporter.is_observed() {
+            let _entered = span.as_ref().map(|span| {
+                failure.inspect(|_| span.fail());
+                span.enter()
+            });
+            engine.config.reporter.loaded(self.hash, Duration::from_nanos(took), refresh, failure);
+        }
+        match engine.store_tier() {
+            Some(attached) => attached.add_load(ended),
+            None => return Some(ended),
+        }
+        None
+    }
+
+    fn end_with_error(
+        &mut self,
+        change: Change,
+        ended: Option<Ended>,
+        completion: &dyn Fn() -> Completion,
+    ) -> Option<Erased> {
+        self.end_lease(&change);
+        if let Some(old) = change.is_failure().then(|| self.fallback_from_store()).flatten() {
+            let keep = self.local_copy(Some(old.as_ref()));
+            self.end(keep, ended, &|| Completion::InStore(Cached::Value(old.clone())));
+            return Some(old);
+        }
+        let falls_back = change.is_failure()
+            && match self.purpose {
+                Purpose::Miss => self.engine.local.stale_if_error > 0,
+                Purpose::Refresh => true,
+                Purpose::Forced => false,
+            };
+        let key = self.end(change, ended, completion).filter(|_| falls_back)?;
+        self.engine.fallback(self.hash, &key)
+    }
+
+    /// Leaves the flight, if it is in one. Returns the key unless that went into the table.
+    #[inline]
+    pub(super) fn end(
+        &mut self,
+        change: Change,
+        ended: Option<Ended>,
+        completion: &dyn Fn() -> Completion,
+    ) -> Option<Key> {
+        let ticket = self.ticket.take()?;
+        self.release(ticket, change, ended, completion)
+    }
+
+    /// Leaves the flight and changes the entry, in one step under the lock. The ticket leads to
+    /// both, so no key is compared.
+    fn release(
+        &self,
+        ticket: Ticket,
+        mut change: Change,
+        ended: Option<Ended>,
+        completion: &dyn Fn() -> Completion,
+    ) -> Option<Key> {
+        let (engine, hash) = (&*self.engine, self.hash);
+        let mut now = match (&change, ended) {
+            (Change::Nothing, _) => 0,
+            (_, Some(ended)) if !ended.is_coarse => ended.at,
+            (Change::Store(record), Some(ended)) if record.measures.lifetime >= LONG_LIFETIME => {
+                ended.at
+            }
+            _ => engine.now(),
+        };
+        if let Some(progress) = self.store_progress() {
+            change = change.kept_until(progress.keep_until, now);
+        }
+        // Declared before the shard, so that a panic drops them after the lock.
+        let (key, mut departure);
+        let mut shard = engine.memory.lock(hash);
+        let loads = shard.extra();
+        loads.failures += u64::from(change.is_failure());
+        ended.inspect(|&ended| loads.times.add(ended));
+        (key, departure) =
+            loads.flights.leave(ticket, matches!(change, Change::Store(_) | Change::Remove));
+
+        let mut applies = departure.may_store && !matches!(change, Change::Nothing);
+        let old = departure.entry.and_then(|at| Some((at, shard.get(hash, at)?)));
+        if let Some((_, entry)) = old.filter(|_| applies) {
+            if ended.is_some_and(|ended| ended.is_coarse) {
+                now = engine.now();
+            }
+            if change.is_failure()
+                && entry.header().has_value()
+                && engine.judge(entry, now) != Verdict::Dead
+            {
+                entry.header().pause.start(now, engine.config.retry_after);
+                applies = false;
+            }
+        }
+        let old = old.map(|(at, _)| at);
+        let key = if applies && matches!(change, Change::Store(_) | Change::Fail(Some(_))) {
+            let record = change.into_record().expect("it has one");
+            let (expires, tags) = (now.saturating_add(record.measures.lifetime), self.tags());
+            let admission = Admission::Screened;
+            let new = NewEntry { hash, key: key.value, record, expires, tags, admission };
+            let stored = shard.store(new, old, now);
+            if !departure.is_last {
+                shard.extra().flights.get(ticket.flight).entry = stored;
+            }
+            None
+        } else {
+            // What is not stored stays in `change`, to be dropped after the lock.
+            match old {
+                Some(old) if applies && matches!(change, Change::Remove) => {
+                    shard.remove(old, RemovalCause::Replaced, now);
+                }
+                Some(old) => {
+                    let is_led = shard.extra().flights.is_led(hash, old);
+                    shard.get(hash, old).inspect(|entry| entry.header().set_refreshing(is_led));
+                }
+                None => {}
+            }
+            Some(key)
+        };
+        let deferred = shard.unlock();
+        departure.waiters.publish(completion);
+        drop(deferred);
+        key
+    }
+}

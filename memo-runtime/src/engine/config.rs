@@ -1,0 +1,42 @@
+//! The options of an engine, once they are checked.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::context::events::reporter::Reporter;
+use crate::engine::hot_keys::HotKeys;
+use crate::engine::store_tier::attached::AttachedTier;
+#[cfg(any(feature = "admin", feature = "snapshot"))]
+use crate::engine::type_support::TypeSupport;
+use crate::types::erased::ErasedRef;
+use crate::types::freshness::Freshness;
+use crate::types::time::Nanos;
+
+/// A user's function of a key or a value.
+pub(crate) type Hook<R> = Box<dyn Fn(ErasedRef<'_>) -> R + Send + Sync>;
+
+/// What `jitter` takes off a lifetime.
+pub enum Jitter {
+    Share(f64),
+    Amount(Box<dyn Fn() -> Duration + Send + Sync>),
+}
+
+/// The options outside the memory tier.
+pub(crate) struct Config {
+    pub(crate) reporter: Arc<Reporter>,
+    pub(crate) freshness: Freshness,
+    pub(crate) ttl_from: Option<Hook<Duration>>,
+    pub(crate) jitter: Option<Jitter>,
+    pub(crate) weigher: Option<Hook<u64>>,
+    pub(crate) tags: Option<Hook<Vec<String>>>,
+    pub(crate) retry_after: Nanos,
+    pub(crate) wait_for_refresh: Option<Duration>,
+    pub(crate) load_timeout: Option<Duration>,
+    pub(crate) detach: bool,
+    pub(crate) inline_refresh: bool,
+    pub(crate) single_flight: bool,
+    #[cfg(any(feature = "admin", feature = "snapshot"))]
+    pub(crate) support: TypeSupport,
+    pub(crate) hot_keys: Option<Box<HotKeys>>,
+    pub(crate) store_tier: Option<AttachedTier>,
+}

@@ -1,0 +1,223 @@
+//! The engine itself: what one cache holds.
+
+use std::hash::{BuildHasher, Hasher};
+use std::ops::Deref;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+
+use foldhash::quality::SeedableRandomState;
+use futures_util::future::BoxFuture;
+
+use crate::context::Context;
+use crate::context::registry::{Registered, Registration};
+use crate::engine::config::Config;
+use crate::engine::counts::LoadTimes;
+use crate::engine::hot_keys::HotKey;
+use crate::engine::store_tier::attached::AttachedTier;
+use crate::flight::table::Flights;
+use crate::memory::shard::EntryRef;
+use crate::memory::tier::Memory;
+use crate::rt::clock::COARSE_LAG;
+use crate::rt::housekeeper::{Alarm, Chore};
+use crate::rt::sync::atomic::AtomicBool;
+use crate::types::erased::Erased;
+use crate::types::error::Error;
+use crate::types::freshness::Freshness;
+use crate::types::key::Lookup;
+use crate::types::stats::Stats;
+use crate::types::time::{NEVER, Nanos};
+
+/// A cache, without its types and the options that depend on its error type.
+pub struct Engine {
+    pub(super) hasher: SeedableRandomState,
+    /// A value that expires at least this long after the coarse time is a plain hit, with nothing
+    /// to decide or report. It is [`NEVER`] while every hit has more to do.
+    pub(super) hit_margin: AtomicU64,
+    /// What `hit_margin` is while no observer wants hits.
+    unobserved_hit_margin: Nanos,
+    pub(super) memory: Memory<Loads>,
+    /// How entries in memory age. In front of a store they only expire.
+    pub(super) local: Freshness,
+    /// Whether a miss that finds no flight just runs the body where it is.
+    pub(super) loads_plainly: bool,
+    pub(super) config: Config,
+    pub(crate) context: Arc<Context>,
+    pub(super) this: Weak<Self>,
+    /// Whether the context's tag registry knows of this cache.
+    pub(super) tagged: AtomicBool,
+    registration: Registration,
+}
+
+/// What the engine keeps under the lock of each shard.
+#[derive(Default)]
+pub(super) struct Loads {
+    pub(super) flights: Flights<EntryRef>,
+    pub(super) misses: u64,
+    pub(super) coalesced: u64,
+    pub(super) started: u64,
+    pub(super) refreshes: u64,
+    pub(super) failures: u64,
+    pub(super) times: LoadTimes,
+}
+
+pub(super) type Shard<'a> = crate::memory::shard::Shard<'a, Loads>;
+
+impl Engine {
+    pub(crate) fn new(config: Config, mut memory: crate::memory::config::Config) -> Arc<Self> {
+        let context = Arc::clone(&config.reporter.context);
+        let local = config.freshness.in_memory(config.store_tier.is_some());
+        let sees_hits = local.sliding || memory.logs_hits() || config.hot_keys.is_some();
+        let hit_margin = if sees_hits || !context.clock.is_system() {
+            NEVER
+        } else {
+            local.window(local.ttl).saturating_add(COARSE_LAG)
+        };
+        let lifetimes_differ = config.ttl_from.is_some() || config.jitter.is_some();
+        if config.weigher.is_some() || lifetimes_differ && local.reads_lifetime() {
+            memory.shape = memory.shape.with_measures();
+        }
+        let engine = Arc::new_cyclic(|this: &Weak<Self>| Self {
+            hasher: context.hasher(),
+            hit_margin: AtomicU64::new(hit_margin),
+            unobserved_hit_margin: hit_margin,
+            memory: Memory::new(memory, Alarm::new(this.clone())),
+            local,
+            loads_plainly: config.single_flight
+                && !config.detach
+                && config.tags.is_none()
+                && config.store_tier.is_none(),
+            config,
+            registration: Registration::new(Arc::clone(&context.caches)),
+            context,
+            this: this.clone(),
+            tagged: AtomicBool::new(false),
+        });
+        engine.registration.complete(&engine);
+        engine
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        &self.config.reporter.name
+    }
+
+    /// Hottest first. Empty without the option.
+    pub(crate) fn hot_keys(&self) -> Vec<HotKey<Erased>> {
+        self.config.hot_keys.as_ref().map_or_else(Vec::new, |hot| hot.list(self.now()))
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        let mut stats = self.memory.stats(|loads, stats| {
+            stats.misses += loads.misses;
+            stats.coalesced += loads.coalesced;
+            stats.loads += loads.started;
+            stats.refreshes += loads.refreshes;
+            stats.load_failures += loads.failures;
+            loads.times.add_to(stats);
+            stats.loads_in_flight += loads.flights.loads();
+        });
+        self.store_tier().inspect(|attached| attached.add_stats(&mut stats));
+        stats
+    }
+
+    #[inline]
+    pub(super) fn store_tier(&self) -> Option<&AttachedTier> {
+        self.config.store_tier.as_ref()
+    }
+
+    /// Whether errors of a loader that cannot return `None` would be cached.
+    #[inline]
+    pub(crate) fn keeps_negatives(&self) -> bool {
+        self.config.freshness.negative_ttl > 0
+    }
+
+    #[inline]
+    pub(super) fn hash(&self, key: &impl Lookup) -> u64 {
+        let mut hasher = self.hasher.build_hasher();
+        key.feed(&mut hasher);
+        hasher.finish()
+    }
+
+    #[inline]
+    pub(super) fn now(&self) -> Nanos {
+        self.context.clock.now()
+    }
+
+    pub(crate) fn to_arc(&self) -> Arc<Self> {
+        self.this.upgrade().expect("an engine in use is alive")
+    }
+}
+
+impl Chore for Engine {
+    fn alarm(&self) -> &Alarm {
+        self.memory.alarm()
+    }
+
+    fn run(&self) {
+        self.memory.sweep();
+    }
+}
+
+impl Registered for Engine {
+    fn name(&self) -> &str {
+        self.name()
+    }
+
+    fn namespace(&self) -> &str {
+        &self.config.reporter.namespace
+    }
+
+    fn capacity(&self) -> u64 {
+        self.memory.capacity()
+    }
+
+    fn stats(&self) -> Stats {
+        self.stats()
+    }
+
+    fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(self.invalidate_all())
+    }
+
+    fn rewire(&self) {
+        self.config.reporter.rewire(&|wants_hits| {
+            let margin = if wants_hits { NEVER } else { self.unobserved_hit_margin };
+            self.hit_margin.store(margin, Relaxed);
+        });
+    }
+
+    #[cfg(feature = "admin")]
+    fn as_any(&self) -> &dyn std::any::Any {
+        self
+    }
+}
+
+/// Whether the running code is in a test scope that turns caching off.
+#[inline]
+pub(super) fn bypassed() -> bool {
+    #[cfg(any(test, feature = "test-util"))]
+    return crate::context::scope::bypassed();
+    #[cfg(not(any(test, feature = "test-util")))]
+    false
+}
+
+/// An engine that is borrowed where it can be: a reference count is a write that all
+/// threads share.
+#[derive(Clone)]
+pub enum EngineRef<'a> {
+    /// It outlives the call.
+    Borrowed(&'a Engine),
+    /// The call keeps it alive.
+    Shared(Arc<Engine>),
+}
+
+impl Deref for EngineRef<'_> {
+    type Target = Engine;
+
+    #[inline]
+    fn deref(&self) -> &Engine {
+        match self {
+            Self::Borrowed(engine) => engine,
+            Self::Shared(engine) => engine,
+        }
+    }
+}

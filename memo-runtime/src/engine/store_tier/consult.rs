@@ -1,0 +1,232 @@
+//! Asking the store before a load.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+
+use crate::context::events::event::EventKind;
+use crate::engine::change::Change;
+use crate::engine::claim::{Claim, Purpose};
+use crate::engine::step::{MAX_FAILURES, Runs, Step, Then};
+use crate::engine::store_tier::attached::AttachedTier;
+use crate::engine::store_tier::interface::{Answer, Found, Lease, Question};
+use crate::engine::store_tier::progress::StoreProgress;
+use crate::flight::cycles::{Dependency, LoadId};
+use crate::flight::signal::Completion;
+use crate::memory::table::{Measures, Record};
+use crate::rt::executor;
+use crate::types::cached::Cached;
+use crate::types::erased::{Erased, ErasedRef};
+use crate::types::time::NEVER;
+
+/// How long a call from inside another load waits for another process. Circles of loads
+/// cannot be seen across processes, so this is what breaks them.
+const MAX_NESTED_WAIT: Duration = Duration::from_secs(30);
+
+/// How long a call goes on asking while nobody has the lease and it cannot get it either: the
+/// entry keeps changing, or the store's reads do not show its writes.
+const MAX_UNSETTLED: Duration = Duration::from_secs(1);
+
+pub(super) const HAS_STORE: &str = "only a claim on a cache with a store goes to the store";
+
+/// Asks the store about each claim of one run, and returns the step that follows for it.
+pub(in crate::engine) async fn consult(mut claims: Vec<Claim<'_>>, runs: Runs) -> Vec<Step<'_>> {
+    let pause =
+        claims.iter_mut().map(|claim| claim.progress().next_poll()).min().unwrap_or_default();
+    if !pause.is_zero() {
+        executor::sleep(pause).await;
+    }
+    let questions: Vec<_> = claims.iter().filter_map(Claim::question).collect();
+    let (engine, load) = (claims[0].engine.clone(), claims[0].load);
+    // The user's codec runs in there.
+    let answers = load.within(engine.store_tier().expect(HAS_STORE).tier.consult(&questions));
+    let mut answers = answers.await.into_iter();
+    let mut steps = Vec::with_capacity(claims.len());
+    for mut claim in claims {
+        let answer = claim.progress().address.as_ref().and_then(|_| answers.next());
+        steps.push(claim.follow(answer, pause, runs));
+    }
+    steps
+}
+
+/// [`consult`] for one claim, without the lists.
+pub(in crate::engine) fn consult_one(mut claim: Claim<'_>, runs: Runs) -> BoxFuture<'_, Step<'_>> {
+    Box::pin(async move {
+        let pause = claim.progress().next_poll();
+        if !pause.is_zero() {
+            executor::sleep(pause).await;
+        }
+        let (question, engine) = (claim.question(), claim.engine.clone());
+        let answers = engine.store_tier().expect(HAS_STORE).tier.consult(question.as_slice());
+        let answer = claim.load.within(answers).await.pop();
+        claim.follow(answer, pause, runs)
+    })
+}
+
+impl<'a> Claim<'a> {
+    pub(in crate::engine) fn progress(&mut self) -> &mut StoreProgress {
+        self.extra.as_mut().and_then(|extra| extra.store.as_mut()).expect(HAS_STORE)
+    }
+
+    pub(super) fn attached(&self) -> &AttachedTier {
+        self.engine.store_tier().expect(HAS_STORE)
+    }
+
+    /// Begins a queued refresh that has a lease and no flight.
+    pub(in crate::engine) fn start_leased(&self) -> bool {
+        let progress = self.store_progress();
+        progress
+            .and_then(|progress| progress.lease.as_ref())
+            .inspect(|lease| lease.set_renewed(true));
+        progress.is_some()
+    }
+
+    fn question(&self) -> Option<Question> {
+        let address = self.store_progress()?.address.clone()?;
+        Some(Question { address, optional: self.optional, forced: self.purpose == Purpose::Forced })
+    }
+
+    /// `pause` is how long it waited before it asked.
+    fn follow(mut self, answer: Option<Answer>, pause: Duration, runs: Runs) -> Step<'a> {
+        let patience = self.engine.config.wait_for_refresh;
+        self.progress().waited += pause;
+        self.progress().dependency = None;
+        match answer.unwrap_or(Answer::Unknown) {
+            Answer::Hit(found) => {
+                Step::Done(self.adopt(found).map_or(Cached::Absent, Cached::Value))
+            }
+            Answer::Load(lease, fallback) => self.load(Some(lease), fallback),
+            Answer::Unknown => self.load(None, None),
+            Answer::Refresh(lease, old) => {
+                let background = runs.background();
+                lease.set_renewed(background.is_none());
+                let refresh = self.refresh(background.unwrap_or(self.load), lease, old.clone());
+                if background.is_some()
+                    && old.stale
+                    && patience.is_some_and(|patience| self.progress().waited < patience)
+                {
+                    self.progress().is_polling = true;
+                    return Step::Background(refresh, Then::Consult(self));
+                }
+                let old = self.serve(old);
+                match background {
+                    Some(_) => Step::Background(refresh, Then::Serve(old)),
+                    None => Step::Load(refresh),
+                }
+            }
+            Answer::Busy(lease, old) => {
+                let progress = self.progress();
+                progress.is_polling = true;
+                if let Some(lease) = lease.filter(|&lease| lease != progress.leases_seen.0) {
+                    progress.leases_seen = (lease, progress.leases_seen.1.saturating_add(1));
+                }
+                if lease.is_some() {
+                    progress.saw_lease_at = progress.waited;
+                }
+                let (leases, waited) = (progress.leases_seen.1, progress.waited);
+                let is_unsettled = waited - progress.saw_lease_at > MAX_UNSETTLED;
+                match old {
+                    Some(old) if patience.is_none_or(|patience| waited >= patience) => {
+                        Step::Done(Cached::Value(self.serve(old)))
+                    }
+                    None if leases > MAX_FAILURES
+                        || is_unsettled
+                        || self.would_wait_for_itself()
+                        || waited > MAX_NESTED_WAIT && LoadId::is_inside_any() =>
+                    {
+                        self.load(None, None)
+                    }
+                    _ => Step::Consult(self),
+                }
+            }
+        }
+    }
+
+    fn load(mut self, lease: Option<Lease>, fallback: Option<Found<Erased>>) -> Step<'a> {
+        let counts = &self.attached().counts;
+        counts.loads.fetch_add(1, Relaxed);
+        counts.refreshes.fetch_add(u64::from(self.purpose == Purpose::Forced), Relaxed);
+        self.hold(lease.filter(|_| !self.is_being_purged()));
+        self.progress().fallback = fallback.map(Box::new);
+        if self.progress().is_undecided {
+            self.engine
+                .config
+                .reporter
+                .report(Some(self.hash), EventKind::Miss { coalesced: false });
+        }
+        Step::Load(self)
+    }
+
+    /// A claim that has the store's lease and no flight, so that nobody here waits for it.
+    fn refresh(&mut self, load: LoadId, lease: Lease, old: Found<Erased>) -> Self {
+        self.attached().counts.loads.fetch_add(1, Relaxed);
+        self.attached().counts.refreshes.fetch_add(1, Relaxed);
+        let mut progress = StoreProgress::new(self.progress().address.clone(), 0);
+        progress.fallback = Some(Box::new(old));
+        let engine = self.engine.clone();
+        let mut refresh = Self::new(engine, self.hash, None, load, Purpose::Refresh, self.optional);
+        refresh.extra().store = Some(progress);
+        refresh.hold(Some(lease).filter(|_| !self.is_being_purged()));
+        refresh
+    }
+
+    fn hold(&mut self, lease: Option<Lease>) {
+        let address = self.store_progress().and_then(|progress| progress.address.as_ref());
+        let address = address.filter(|_| lease.is_some());
+        let ownership = address.map(|address| self.attached().owners.add(&address.key, self.load));
+        (self.progress().ownership, self.progress().lease) = (ownership, lease);
+    }
+
+    /// If not, notes which load of this process it does wait for.
+    fn would_wait_for_itself(&mut self) -> bool {
+        let address = self.store_progress().and_then(|progress| progress.address.as_ref());
+        let Some(owner) = address.and_then(|address| self.attached().owners.of(&address.key))
+        else {
+            return false;
+        };
+        // Those who wait for its flight wait for the lease's owner too.
+        let _inside = self.ticket.map(|_| self.load.enter());
+        self.progress().dependency = Dependency::on(owner);
+        self.progress().dependency.is_none()
+    }
+
+    /// Whether one of its tags is being invalidated, so that what is loaded now may come from an
+    /// old value in another cache.
+    fn is_being_purged(&self) -> bool {
+        !self.engine.context.tags.purges_of(self.tags()).is_empty()
+    }
+
+    fn serve(self, Found { value, stale, dies, keep_until }: Found<Erased>) -> Erased {
+        self.adopt(Found { value: Some(value), stale, dies, keep_until })
+            .expect("it was given a value")
+    }
+
+    /// Commits what the store had.
+    fn adopt(mut self, found: Found<Option<Erased>>) -> Option<Erased> {
+        let (counts, negative) = (&self.attached().counts, found.value.is_none());
+        counts.hits.fetch_add(1, Relaxed);
+        if found.stale || negative {
+            counts.stale_hits.fetch_add(u64::from(found.stale), Relaxed);
+            counts.negative_hits.fetch_add(u64::from(negative), Relaxed);
+        }
+        self.progress().keep_until = found.keep_until;
+        let hit = EventKind::Hit { store: true, stale: found.stale, negative };
+        self.engine.config.reporter.report(Some(self.hash), hit);
+        let (_inside, value) = (self.load.enter(), found.value.as_ref().map(Erased::as_ref));
+        self.end(self.local_copy(value), None, &|| Completion::InStore(Cached::copy_of(value)));
+        found.value
+    }
+
+    /// A copy whose life only `keep_until` limits.
+    pub(in crate::engine) fn local_copy(&self, value: Option<ErasedRef<'_>>) -> Change {
+        Change::Store(match value {
+            _ if self.attached().local_ttl == 0 => return Change::Remove,
+            Some(value) => self.engine.weighed(value, NEVER),
+            None => Record {
+                outcome: Cached::Absent,
+                measures: Measures { lifetime: NEVER, weight: 1 },
+            },
+        })
+    }
+}

@@ -1,0 +1,49 @@
+//! What a claim knows of the store.
+
+use std::time::Duration;
+
+use crate::engine::store_tier::interface::{Address, Found, Lease};
+use crate::engine::store_tier::lease_owners::Ownership;
+use crate::flight::cycles::Dependency;
+use crate::types::erased::Erased;
+use crate::types::time::Nanos;
+
+/// How often the store is asked whether another process has finished its load.
+const FIRST_POLL: Duration = Duration::from_millis(2);
+const LAST_POLL: Duration = Duration::from_millis(50);
+
+#[derive(Default)]
+pub(in crate::engine) struct StoreProgress {
+    /// Whether observers have yet to hear if its call is a hit or a miss.
+    pub(in crate::engine) is_undecided: bool,
+    /// How long the outcome may be kept in memory.
+    pub(in crate::engine) keep_until: Nanos,
+    /// `None` for a key that the store cannot have.
+    pub(super) address: Option<Address>,
+    pub(super) lease: Option<Lease>,
+    pub(super) ownership: Option<Ownership>,
+    /// On the load of this process that has the lease.
+    pub(super) dependency: Option<Dependency>,
+    pub(super) fallback: Option<Box<Found<Erased>>>,
+    /// The last lease that this claim waited for, and how many it has.
+    pub(super) leases_seen: (u128, u8),
+    pub(super) is_polling: bool,
+    pub(super) waited: Duration,
+    /// How long it had waited when it last saw somebody's lease.
+    pub(super) saw_lease_at: Duration,
+}
+
+impl StoreProgress {
+    pub(in crate::engine) fn new(address: Option<Address>, keep_until: Nanos) -> Self {
+        Self { address, keep_until, ..Self::default() }
+    }
+
+    /// How long to wait before asking the store.
+    pub(super) fn next_poll(&self) -> Duration {
+        if self.is_polling {
+            (self.waited / 2).clamp(FIRST_POLL, LAST_POLL)
+        } else {
+            Duration::ZERO
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! The loads of one key.
+
+use std::num::NonZeroU64;
+use std::sync::Arc;
+
+use crate::context::tags::{Purge, Tag};
+use crate::flight::cycles::LoadId;
+use crate::flight::signal::{Publisher, Signal};
+use crate::types::erased::ErasedRef;
+use crate::types::erased_key::Key;
+use crate::types::time::Nanos;
+
+/// The loads of one key since it was last invalidated.
+///
+/// There is usually one, the leader, which callers may wait for. Others run beside it only
+/// with `single_flight = false` or after two failures.
+pub(crate) struct Flight<E> {
+    key: Key,
+    /// The key's entry, as it was when this flight opened or last stored. While the flight may
+    /// store, nothing else gives the key an entry, so a load that ends has no need to look it up.
+    pub(crate) entry: Option<E>,
+    number: u32,
+    running: u32,
+    /// Loads that were started.
+    issued: u64,
+    /// The turn of the last of them to store. Earlier ones no longer may.
+    stored: u64,
+    /// The key was invalidated: nothing here is stored or joined.
+    revoked: bool,
+    leader: Option<Leader>,
+    /// With a store: until when a call that joins can take the outcome on trust.
+    pub(crate) trusted_until: Nanos,
+    rare: Option<Box<Rare>>,
+}
+
+struct Leader {
+    load: LoadId,
+    turn: NonZeroU64,
+    /// For a background refresh whose task has not run yet: since when.
+    queued: Option<NonZeroU64>,
+    /// Made by the first waiter.
+    signal: Option<Arc<Signal>>,
+}
+
+/// What few flights have.
+#[derive(Default)]
+struct Rare {
+    tags: Vec<Tag>,
+    /// Purges of those tags that were running when a load began.
+    purges: Vec<Arc<Purge>>,
+    /// A copy of the key for each load but one, so that none is cloned under the lock.
+    spare_keys: Vec<Key>,
+}
+
+/// One load's place in a flight.
+#[derive(Clone, Copy)]
+pub(crate) struct Ticket {
+    pub(crate) flight: u32,
+    turn: NonZeroU64,
+}
+
+/// How a load takes part in its flight.
+#[derive(Clone, Copy)]
+pub(crate) enum Role {
+    Leader(LoadId),
+    /// The leader, but a background refresh whose task has been waiting to start since this time.
+    Queued(LoadId, Nanos),
+    /// Nobody waits for it.
+    Solo,
+}
+
+/// What a load learns as it leaves its flight.
+pub(crate) struct Departure<E> {
+    pub(crate) entry: Option<E>,
+    /// Whether it still held its claim, and may change the entry.
+    pub(crate) may_store: bool,
+    /// Whether the flight ends with it.
+    pub(crate) is_last: bool,
+    pub(crate) waiters: Publisher,
+}
+
+impl<E: Copy> Flight<E> {
+    #[inline]
+    pub(super) fn new(number: u32, key: Key, entry: Option<E>) -> Self {
+        Self {
+            key,
+            entry,
+            number,
+            running: 0,
+            issued: 0,
+            stored: 0,
+            revoked: false,
+            leader: None,
+            trusted_until: 0,
+            rare: None,
+        }
+    }
+
+    /// Adds a load, which may lead only if nobody does. Each load after the first brings a copy of
+    /// the key.
+    #[inline]
+    pub(crate) fn join(&mut self, role: Role, key: Option<Key>) -> Ticket {
+        if let Some(key) = key {
+            self.rare.get_or_insert_default().spare_keys.push(key);
+        }
+        let turn = NonZeroU64::MIN.saturating_add(self.issued);
+        (self.running, self.issued) = (self.running + 1, turn.get());
+        let leader = |load, queued| Some(Leader { load, turn, queued, signal: None });
+        match role {
+            Role::Leader(load) => self.leader = leader(load, None),
+            Role::Queued(load, since) => self.leader = leader(load, NonZeroU64::new(since)),
+            Role::Solo => {}
+        }
+        Ticket { flight: self.number, turn }
+    }
+
+    #[inline]
+    pub(super) fn leave(&mut self, ticket: Ticket, stores: bool) -> Departure<E> {
+        let purged = self.rare.as_ref().is_some_and(|rare| !rare.purges.is_empty());
+        let may_store = !self.revoked && !purged && ticket.turn.get() > self.stored;
+        if may_store && stores {
+            self.stored = ticket.turn.get();
+        }
+        let leader = self.leader.take_if(|leader| leader.turn == ticket.turn);
+        let waiters = Publisher::new(leader.and_then(|leader| leader.signal));
+        self.running -= 1;
+        Departure { entry: self.entry, may_store, is_last: self.running == 0, waiters }
+    }
+
+    pub(super) fn take_spare_key(&mut self) -> Key {
+        let key = self.rare.as_mut().and_then(|rare| rare.spare_keys.pop());
+        key.expect("each load after the first has brought a key")
+    }
+
+    #[inline]
+    pub(super) fn into_key(self) -> Key {
+        self.key
+    }
+
+    #[inline]
+    pub(super) fn key(&self) -> ErasedRef<'_> {
+        self.key.value.as_ref()
+    }
+
+    pub(super) fn loads(&self) -> u64 {
+        self.running.into()
+    }
+
+    pub(crate) fn revoke(&mut self) {
+        self.revoked = true;
+    }
+
+    /// The load that callers may wait for.
+    pub(crate) fn leader(&self) -> Option<LoadId> {
+        self.leader.as_ref().map(|leader| leader.load)
+    }
+
+    pub(crate) fn queued_since(&self) -> Option<Nanos> {
+        Some(self.leader.as_ref()?.queued?.get())
+    }
+
+    /// Starts a queued refresh, and tells whether it still has its claim.
+    pub(crate) fn start(&mut self) -> bool {
+        let leader = self.leader.as_mut().filter(|_| !self.revoked);
+        leader.map(|leader| leader.queued = None).is_some()
+    }
+
+    /// Where the leader will tell how its load ended. There must be a leader.
+    pub(crate) fn signal(&mut self) -> Arc<Signal> {
+        let leader = self.leader.as_mut().expect("only a leader is waited for");
+        Arc::clone(leader.signal.get_or_insert_default())
+    }
+
+    pub(crate) fn add_tags(&mut self, tags: &[Tag], purges: Vec<Arc<Purge>>) {
+        let rare = self.rare.get_or_insert_default();
+        for tag in tags {
+            if !rare.tags.contains(tag) {
+                rare.tags.push(Tag::clone(tag));
+            }
+        }
+        rare.purges.extend(purges);
+    }
+
+    pub(super) fn has_tag(&self, tag: &str) -> bool {
+        self.rare.iter().flat_map(|rare| &rare.tags).any(|own| **own == *tag)
+    }
+
+    /// Whether a new call may take part in it.
+    #[inline]
+    pub(super) fn is_open(&self) -> bool {
+        let overtaken = |rare: &Rare| rare.purges.iter().any(|purge| purge.is_finished());
+        !self.revoked && !self.rare.as_deref().is_some_and(overtaken)
+    }
+}

@@ -1,0 +1,253 @@
+//! Changing a shard under its lock. The safety argument is in [`super`].
+
+#![allow(unsafe_code)]
+
+use std::ptr::NonNull;
+use std::sync::TryLockError;
+use std::sync::atomic::AtomicU16;
+
+use crate::memory::header::{Header, Headers};
+use crate::memory::index::SlotId;
+use crate::memory::readers;
+use crate::memory::table::entry::{Entry, Record, Shape};
+use crate::memory::table::shards::{Held, Ledger, Retired, Shard, Table, Undropped};
+use crate::memory::table::view::{Paging, View};
+use crate::memory::vacancies::Vacancies;
+use crate::rt::sync::atomic::Ordering;
+use crate::rt::sync::{MutexGuard, lock};
+use crate::types::erased::Erased;
+use crate::types::time::Nanos;
+
+/// Below this many entries an index grows fourfold, which spares a new cache half of its rebuilds.
+const SMALL_INDEX: usize = 2048;
+
+/// A locked shard.
+pub(in crate::memory) struct Writer<'t, S> {
+    pub(super) table: &'t Table<S>,
+    pub(super) shard: &'t Shard<S>,
+    pub(super) guard: MutexGuard<'t, (Ledger, S)>,
+}
+
+/// The entries of a locked shard.
+pub(in crate::memory) struct Entries<'w> {
+    view: &'w View,
+    paging: Paging,
+    shape: &'w Shape,
+    ledger: &'w Ledger,
+}
+
+impl<S> Table<S> {
+    #[inline]
+    pub(in crate::memory) fn write(&self, shard: usize) -> Writer<'_, S> {
+        Writer::lock(self, &self.shards[shard])
+    }
+
+    /// [`Table::write`], unless that would wait.
+    pub(in crate::memory) fn try_write(&self, shard: usize) -> Option<Writer<'_, S>> {
+        let shard = &self.shards[shard];
+        let guard = match shard.locked.0.try_lock() {
+            Ok(guard) => guard,
+            Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
+            Err(TryLockError::WouldBlock) => return None,
+        };
+        Some(Writer { table: self, shard, guard })
+    }
+}
+
+impl<'w> Entries<'w> {
+    #[inline]
+    pub(in crate::memory) fn len(&self) -> usize {
+        self.ledger.len
+    }
+
+    #[inline]
+    pub(in crate::memory) fn vacancies(&self) -> &'w Vacancies {
+        &self.ledger.vacancies
+    }
+
+    /// Starts to fetch the place of this hash in the index.
+    #[inline]
+    pub(in crate::memory) fn prefetch(&self, hash: u32) {
+        self.view.index.prefetch(hash);
+    }
+
+    /// Panics unless the slot is live.
+    #[inline]
+    pub(in crate::memory) fn get(&self, slot: SlotId) -> Entry<'w> {
+        assert!(self.ledger.vacancies.is_live(slot), "the slot is not live");
+        // SAFETY: it is live, and stays so while the writer is borrowed (6).
+        unsafe { Entry::new(self.view.place(&self.paging, slot), self.shape) }
+    }
+
+    /// The first entry with this hash that `accept` takes.
+    #[inline]
+    pub(in crate::memory) fn find(
+        &self,
+        hash: u32,
+        mut accept: impl FnMut(Entry<'w>) -> bool,
+    ) -> Option<(SlotId, Entry<'w>)> {
+        self.view.index.find(hash, |slot| {
+            let entry = self.get(slot);
+            (entry.header().hash == hash && accept(entry)).then_some((slot, entry))
+        })
+    }
+}
+
+impl Headers for Entries<'_> {
+    #[inline]
+    fn header(&self, slot: SlotId) -> &Header {
+        // SAFETY: every slot on a page has a valid header, live or not. Only the writer overwrites
+        // a header or frees a page, and it needs `&mut` for that.
+        unsafe { self.view.place(&self.paging, slot).cast().as_ref() }
+    }
+}
+
+impl<'t, S> Writer<'t, S> {
+    #[inline]
+    pub(super) fn lock(table: &'t Table<S>, shard: &'t Shard<S>) -> Self {
+        Self { table, shard, guard: lock(&shard.locked.0) }
+    }
+
+    #[inline]
+    pub(in crate::memory) fn tick(&self) -> &'t AtomicU16 {
+        &self.shard.tick
+    }
+
+    /// The page of a slot.
+    #[inline]
+    pub(in crate::memory) fn page_of(&self, slot: SlotId) -> usize {
+        (slot >> self.table.paging.bits) as usize
+    }
+
+    #[inline]
+    pub(in crate::memory) fn entries(&self) -> Entries<'_> {
+        let Table { paging, shape, .. } = self.table;
+        Entries { view: self.view(), paging: *paging, shape, ledger: &self.guard.0 }
+    }
+
+    /// What shares the lock of the entries.
+    #[inline]
+    pub(in crate::memory) fn state(&mut self) -> &mut S {
+        &mut self.guard.1
+    }
+
+    /// [`Writer::entries`] and [`Writer::state`] at once.
+    #[inline]
+    pub(in crate::memory) fn split(&mut self) -> (Entries<'_>, &mut S) {
+        let ((ledger, state), Table { paging, shape, .. }) = (&mut *self.guard, self.table);
+        // SAFETY: as in `Writer::view`.
+        let view = unsafe { &*self.shard.view.load(Ordering::Relaxed) };
+        (Entries { view, paging: *paging, shape, ledger }, state)
+    }
+
+    /// Keeps a live entry readable after the lock is released.
+    pub(in crate::memory) fn hold(&self, slot: SlotId) -> Held<'t> {
+        assert!(self.guard.0.vacancies.is_live(slot), "the slot is not live");
+        let hazard = readers::begin_read(&self.table.hazards);
+        // SAFETY: it is live under the lock.
+        unsafe { Held::new(self.table, self.shard, self.view(), slot, hazard) }
+    }
+
+    /// Adds an entry, in one step with retiring the entry of the same hash that it replaces.
+    #[inline]
+    pub(in crate::memory) fn insert(
+        &mut self,
+        (hash, expires): (u32, Nanos),
+        key: Erased,
+        record: Record,
+        replaces: Option<SlotId>,
+    ) -> SlotId {
+        assert!(replaces.is_none_or(|old| self.entries().get(old).header().hash == hash));
+        let (len, slot) = (self.guard.0.len, self.guard.0.vacancies.next());
+        let page = self.page_of(slot);
+        if len == self.view().index.room() {
+            self.rebuild(if len < SMALL_INDEX { len * 3 } else { len + 1 }, page + 1);
+        } else if page == self.view().pages() {
+            self.rebuild(len + 1, page + 1);
+        }
+        let serial = self.guard.0.inserted.wrapping_add(1);
+        let (view, Table { paging, shape, .. }) = (self.view(), self.table);
+        view.add_page(paging, slot);
+        let header = |kind| Header::new(hash, expires, kind, serial);
+        // SAFETY: the slot is vacant, so nobody refers to it (5).
+        unsafe { shape.write(view.place(paging, slot), header, key, record) };
+        match replaces {
+            Some(old) => view.index.replace(hash, old, slot),
+            None => view.index.insert(hash, slot),
+        }
+        let ledger = &mut self.guard.0;
+        ledger.vacancies.occupy(slot);
+        (ledger.len, ledger.inserted) = (len + 1, serial);
+        if let Some(old) = replaces {
+            self.retire(old, false);
+        }
+        slot
+    }
+
+    #[inline]
+    pub(in crate::memory) fn remove(&mut self, slot: SlotId) {
+        self.retire(slot, true);
+    }
+
+    #[inline]
+    fn retire(&mut self, slot: SlotId, is_indexed: bool) {
+        let entry = self.entries().get(slot);
+        let (hash, needs_drop) = (entry.header().hash, entry.needs_drop());
+        let place = self.view().place(&self.table.paging, slot);
+        if is_indexed {
+            self.view().index.remove(hash, slot);
+        }
+        let ledger = &mut self.guard.0;
+        ledger.len -= 1;
+        ledger.vacancies.retire(slot);
+        ledger.retired.push(Retired::Entry { slot, place, needs_drop });
+        if needs_drop {
+            ledger.undropped.push(Undropped { slot, hash, number: ledger.retirements });
+            ledger.retirements += 1;
+        }
+    }
+
+    /// How many entries and views wait to be freed.
+    #[inline]
+    pub(in crate::memory) fn backlog(&self) -> usize {
+        self.guard.0.retired.len()
+    }
+
+    /// A mark that comes after every entry retired so far.
+    pub(in crate::memory) fn retirements(&self) -> u64 {
+        self.guard.0.retirements
+    }
+
+    /// Whether an entry that was retired before the mark has yet to be dropped. Given a hash, only
+    /// entries with that hash count.
+    pub(in crate::memory) fn has_undropped(&self, before: u64, hash: Option<u32>) -> bool {
+        let mut earlier = self.guard.0.undropped.iter().take_while(|entry| entry.number < before);
+        earlier.any(|entry| hash.is_none_or(|hash| hash == entry.hash))
+    }
+
+    /// Replaces an index that has become far too large.
+    pub(in crate::memory) fn shrink(&mut self) {
+        let len = self.guard.0.len;
+        if self.view().index.room() / 16 > len {
+            self.rebuild(len * 2, 0);
+        }
+    }
+
+    #[inline]
+    pub(super) fn view(&self) -> &View {
+        // SAFETY: only the writer replaces a view, and it needs `&mut self` for that.
+        unsafe { &*self.shard.view.load(Ordering::Relaxed) }
+    }
+
+    /// Replaces the view by one with room for this many entries and pages.
+    #[cold]
+    fn rebuild(&mut self, entries: usize, pages: usize) {
+        let old = self.entries();
+        let new = View::new(&old.paging, entries, pages, Some(old.view));
+        for slot in old.vacancies().live() {
+            new.index.insert(old.header(slot).hash, slot);
+        }
+        let old = self.shard.view.swap(Box::into_raw(Box::new(new)), Ordering::Release);
+        self.guard.0.retired.extend(NonNull::new(old).map(Retired::View));
+    }
+}
