@@ -103,12 +103,16 @@ fn start_call(plan: &Plan<'_>, receiver: Option<&Ident>) -> TokenStream {
     let (key, tags, forced) = (plan.key(receiver), plan.tags(receiver), forced(plan));
     let engine = plan.engine(&code!(#private::key_type(&key)), false);
     let (kept_engine, errors) = kept(plan);
+    let call = match plan.tags.is_empty() {
+        true => code!(returns.call(#kept_engine, miss, &key, #errors)),
+        false => code!(returns.tagged_call(#kept_engine, miss, &key, #errors, #tags)),
+    };
     code! {
         #key
         let engine = #engine;
         match returns.read(&engine, &key, #forced, &errors) {
             ::core::result::Result::Ok(outcome) => return outcome,
-            ::core::result::Result::Err(miss) => returns.call(#kept_engine, miss, &key, #errors, #tags),
+            ::core::result::Result::Err(miss) => #call,
         }
     }
 }

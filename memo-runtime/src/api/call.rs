@@ -12,7 +12,7 @@ use crate::engine::change::Change;
 use crate::engine::read::{Miss, Plain, Read};
 use crate::engine::state::{Engine, EngineRef};
 use crate::engine::step::Next;
-use crate::engine::supervise::Interrupted;
+use crate::engine::supervise::{Interrupted, Running};
 use crate::engine::task::{Body, Values};
 use crate::types::cached::Cached;
 use crate::types::erased::{Erased, ErasedRef};
@@ -128,17 +128,19 @@ impl<'a, R: Outcome<V, E>, V: Cacheable, E, X: Fn() -> ErrorRules<E>> Call<'a, R
     /// The whole call, with a sync body.
     #[inline]
     pub fn load_blocking(&mut self, body: impl FnOnce() -> R) -> R {
-        let Some(running) = self.untyped.enter_blocking() else { return self.finish() };
-        let outcome = body();
-        self.commit_blocking(outcome, running)
+        let mut running = self.untyped.enter_blocking();
+        if running.is_none() {
+            return self.finish();
+        }
+        self.commit_blocking(body(), &mut running)
     }
 
     #[inline]
-    fn commit_blocking(&mut self, outcome: R, running: impl Sized) -> R {
+    fn commit_blocking(&mut self, outcome: R, running: &mut Option<Running>) -> R {
         if let Some(outcome) = self.commit(outcome.into_loaded()) {
             return outcome;
         }
-        drop(running);
+        *running = None;
         self.untyped.next_blocking();
         self.finish()
     }

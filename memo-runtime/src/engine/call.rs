@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use crate::engine::claim::{Claim, Purpose};
-use crate::engine::read::{Intent, Miss};
+use crate::engine::read::Miss;
 use crate::engine::request::Request;
 use crate::engine::state::{EngineRef, bypassed};
 use crate::engine::step::{Next, Runs, Step, Then};
@@ -122,7 +122,7 @@ impl<'a> UntypedCall<'a> {
         tags: Option<Vec<String>>,
         optional: bool,
     ) -> Self {
-        let is_plain = engine.loads_plainly && matches!(miss.intent, Intent::Load);
+        let is_plain = engine.loads_plainly && miss.intent.is_none();
         if is_plain && tags.is_none() && !bypassed() {
             let (hash, load) = (miss.hash, LoadId::new());
             match engine.begin(hash, key, load, optional) {

@@ -21,7 +21,8 @@ use crate::types::time::{NEVER, Nanos};
 /// A call that goes on after its read.
 pub struct Miss {
     pub(super) hash: u64,
-    pub(super) intent: Intent,
+    /// `None` for [`Intent::Load`], which keeps the usual miss small.
+    pub(super) intent: Option<Box<Intent>>,
 }
 
 /// Why a call goes on.
@@ -29,7 +30,7 @@ pub(super) enum Intent {
     /// There was nothing to serve.
     Load,
     /// It has a value to serve, and drew that value's refresh.
-    Refresh(Box<Due>),
+    Refresh(Due),
     /// It is to load whatever is there, after any load that is running now.
     Force,
 }
@@ -44,7 +45,7 @@ pub(super) struct Due {
 impl Miss {
     #[inline]
     pub(crate) fn absent(hash: u64) -> Self {
-        Self { hash, intent: Intent::Load }
+        Self { hash, intent: None }
     }
 }
 
@@ -146,7 +147,7 @@ impl Engine {
                     Some(old) if refresh => {
                         let due =
                             Due { old: old.to_owned(), expires: entry.header().expires(), stale };
-                        Read::Miss(Miss { hash, intent: Intent::Refresh(Box::new(due)) })
+                        Read::Miss(Miss { hash, intent: Some(Box::new(Intent::Refresh(due))) })
                     }
                     Some(value) => {
                         take(value);
@@ -168,7 +169,7 @@ impl Engine {
 
     /// Skips the read, for a forced refresh.
     pub(crate) fn force(&self, key: &impl Lookup) -> Miss {
-        Miss { hash: self.hash(key), intent: Intent::Force }
+        Miss { hash: self.hash(key), intent: Some(Box::new(Intent::Force)) }
     }
 
     /// If the entry is a hit: whether it is stale, and whether this call is to refresh it.

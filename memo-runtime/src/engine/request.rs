@@ -58,6 +58,7 @@ impl<'a> Request<'a> {
         tags: Vec<String>,
         optional: bool,
     ) -> Self {
+        let intent = intent.map_or(Intent::Load, |intent| *intent);
         let (address, tags) = engine.address(key.value.as_ref(), tags);
         Self {
             engine,

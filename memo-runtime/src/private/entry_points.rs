@@ -62,6 +62,18 @@ impl<R: Outcome<V, E>, V: Cacheable, E> Returns<R, V, E> {
         miss: Miss,
         key: &impl Lookup,
         errors: X,
+    ) -> Call<'a, R, V, X> {
+        Call::new(engine, miss, key, errors, None)
+    }
+
+    /// [`Returns::call`] for a function with `tags`.
+    #[inline]
+    pub fn tagged_call<'a, X: Fn() -> ErrorRules<E>>(
+        self,
+        engine: EngineRef<'a>,
+        miss: Miss,
+        key: &impl Lookup,
+        errors: X,
         tags: Option<Vec<String>>,
     ) -> Call<'a, R, V, X> {
         Call::new(engine, miss, key, errors, tags)
