@@ -2,8 +2,10 @@
 
 mod batch;
 mod builder;
+mod callbacks;
 mod eviction;
 mod expiry;
+mod freeing;
 mod invalidation;
 mod keys;
 mod limits;
@@ -11,9 +13,11 @@ mod model;
 mod once;
 mod operations;
 mod outcomes;
+mod recursion;
 mod refresh;
 mod removal;
 mod scopes;
+mod shapes;
 mod single_flight;
 mod stale;
 mod stores;

@@ -71,10 +71,14 @@ pub(crate) fn change_for<R: Outcome<V, E>, V: Cacheable, E>(
     outcome: R,
     rules: &ErrorRules<E>,
 ) -> Change {
-    match outcome.into_loaded() {
+    let loaded = outcome.into_loaded().map_err(|error| Failed { error, rules: rules.clone() });
+    let change = match &loaded {
         Ok(value) => engine.change_for(value.as_ref().map(ErasedRef::new)),
-        Err(error) => engine.change_for_error(&Failed { error, rules: rules.clone() }, R::OPTIONAL),
-    }
+        Err(failed) => engine.change_for_error(failed, R::OPTIONAL),
+    };
+    // Before the return, which would leak the change if this panicked.
+    drop(loaded);
+    change
 }
 
 /// A call that is past the hit path. It never holds an `R` or an `E`, which need not be `Send`.

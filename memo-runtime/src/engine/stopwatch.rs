@@ -63,3 +63,18 @@ impl Stopwatch {
         }
     }
 }
+
+#[cfg(all(test, target_os = "linux", not(memo_portable)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_busy_thread_uses_the_coarse_clock() {
+        let start = |must_be_exact| Stopwatch::start(&Clock::System, must_be_exact).0;
+        assert!((0..BUSY).all(|_| start(false) == Stopwatch::Exact));
+        assert!((0..10_000_000).any(|_| start(false) == Stopwatch::Coarse));
+        assert!(start(true) == Stopwatch::Exact);
+        std::thread::sleep(std::time::Duration::from_nanos(5 * MAX_TICK));
+        assert!(start(false) == Stopwatch::Exact);
+    }
+}

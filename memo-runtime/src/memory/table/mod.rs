@@ -18,7 +18,7 @@
 //!    5; the [`Writer`], which alone retires and needs `&mut` for that; or the [`Garbage`] that owns
 //!    the retired entry.
 //!
-//! `tests/loom.rs` checks these files under every ordering that the memory model allows.
+//! `tests/loom` checks these files under every ordering that the memory model allows.
 
 mod entry;
 mod garbage;
