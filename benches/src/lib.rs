@@ -27,6 +27,30 @@ pub fn median(samples: &[f64]) -> f64 {
     samples[samples.len() / 2]
 }
 
+/// Has `N` contenders take turns in each round, and returns each one's samples.
+pub fn take_turns<const N: usize>(
+    rounds: usize,
+    mut sample: impl FnMut(usize) -> Result<f64>,
+) -> Result<[Vec<f64>; N]> {
+    let mut samples = [const { Vec::new() }; N];
+    for _ in 0..rounds {
+        for (at, samples) in samples.iter_mut().enumerate() {
+            samples.push(sample(at)?);
+        }
+    }
+    Ok(samples)
+}
+
+/// Prints each contender's median, and after the first, its median ratio to the first's in the same round.
+pub fn row_with_ratios(label: &str, samples: &[Vec<f64>]) {
+    let cell = |(at, own): (usize, &Vec<f64>)| {
+        let ratios: Vec<_> = own.iter().zip(&samples[0]).map(|(own, first)| own / first).collect();
+        let ratio = if at == 0 { String::new() } else { format!(" ({:.2}x)", median(&ratios)) };
+        format!("{:.2}{ratio}", median(own))
+    };
+    row(label, samples.iter().enumerate().map(cell));
+}
+
 /// Prints a row of a Markdown table.
 pub fn row<T: AsRef<str>>(label: &str, cells: impl IntoIterator<Item = T>) {
     println!(

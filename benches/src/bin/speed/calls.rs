@@ -105,12 +105,15 @@ pub fn hits() {
 
 pub fn misses() {
     header("ns per call on a full cache (times memo's)", &NAMES);
-    let timers = each!(time, million);
-    let mut fresh = 0..u64::MAX;
-    fill(timers, fresh.by_ref().take(1_300_000));
-    compare("Evicting miss, 1M entries", 9, timers, || {
-        vec![fresh.by_ref().take(100_000).collect()]
-    });
+    let caches = [
+        ("Evicting miss, 100,000 entries", each!(time, churning), 300_000),
+        ("Evicting miss, 1M entries", each!(time, million), 1_300_000),
+    ];
+    for (label, timers, to_fill) in caches {
+        let mut fresh = 0..u64::MAX;
+        fill(timers, fresh.by_ref().take(to_fill));
+        compare(label, 9, timers, || vec![fresh.by_ref().take(100_000).collect()]);
+    }
 }
 
 /// Hits are Zipf over 50,000 keys, and misses are keys that never return.

@@ -108,6 +108,7 @@ macro_rules! contenders {
 
 contenders!(roomy, 12_000);
 contenders!(full, 100_000);
+contenders!(churning, 100_000);
 contenders!(million, 1_000_000);
 contenders!(ten_million, 10_000_000);
 

@@ -22,6 +22,15 @@ pub fn tail(mut nanos: Vec<u32>) -> [f64; 2] {
     [nanos[nanos.len() * 999 / 1_000], nanos[nanos.len() - 1]].map(f64::from)
 }
 
+/// Calls the keys from 0 up, one for each place in `nanos`, and puts each call's time there.
+pub async fn time_each_new_key<C: Contender>(nanos: &mut [u32]) {
+    for (key, nanos) in (0..).zip(nanos) {
+        let start = Instant::now();
+        C::get(key).await;
+        *nanos = start.elapsed().as_nanos() as u32;
+    }
+}
+
 /// Fills a cache, and then sends it `turnovers` times as many distinct keys.
 fn measure<C: Contender>(entries: u64, turnovers: u64) -> Result<Vec<f64>> {
     let mut nanos = vec![1u32; entries as usize];
@@ -29,11 +38,7 @@ fn measure<C: Contender>(entries: u64, turnovers: u64) -> Result<Vec<f64>> {
     let per_entry =
         || Ok::<_, anyhow::Error>((resident_bytes(std::process::id())? - before) / entries as f64);
     let (filled, churned, miss) = block_on(async {
-        for (key, nanos) in (0..).zip(&mut nanos) {
-            let start = Instant::now();
-            C::get(key).await;
-            *nanos = start.elapsed().as_nanos() as u32;
-        }
+        time_each_new_key::<C>(&mut nanos).await;
         let (filled, start) = (per_entry(), Instant::now());
         for key in entries..entries * (1 + turnovers) {
             C::get(key).await;
