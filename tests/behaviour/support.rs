@@ -1,7 +1,7 @@
 //! An origin whose loads a test can count, hold and answer.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Barrier, Mutex};
 use std::time::{Duration, Instant};
 
 use memo_runtime::LoadTimeout;
@@ -160,6 +160,20 @@ pub fn eventually(mut done: impl FnMut() -> bool) {
         assert!(start.elapsed() < secs(30), "it never happened");
         std::thread::sleep(Duration::from_millis(2));
     }
+}
+
+/// Starts threads together, gives each its number, and returns their results.
+pub fn on_threads<T: Send>(threads: u64, work: impl Fn(u64) -> T + Sync) -> Vec<T> {
+    let barrier = Barrier::new(threads as usize);
+    let together = |thread| {
+        barrier.wait();
+        work(thread)
+    };
+    std::thread::scope(|scope| {
+        let spawn = |thread| scope.spawn(move || together(thread));
+        let threads: Vec<_> = (0..threads).map(spawn).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+    })
 }
 
 /// Runs a test on a thread of its own, and fails if it hangs.

@@ -2,10 +2,12 @@
 
 pub(crate) mod clock;
 pub(crate) mod executor;
+pub(crate) mod expiring_map;
 pub(crate) mod housekeeper;
 pub(crate) mod pending;
 #[cfg(feature = "store")]
 pub(crate) mod random;
 pub(crate) mod rough_clock;
+pub(crate) mod stripes;
 pub(crate) mod sync;
 pub(crate) mod type_map;

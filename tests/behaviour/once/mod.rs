@@ -1,6 +1,7 @@
 //! `#[once]`: each row of its table, in memory and on a store.
 
 mod attribute;
+mod memory;
 mod stored;
 
 use memo_runtime::store::{Mock, SharedStore};

@@ -7,6 +7,7 @@ mod faults;
 mod fleet;
 pub mod formats;
 mod lock;
+mod memory;
 mod overtaken;
 mod query_key;
 mod unsteady;

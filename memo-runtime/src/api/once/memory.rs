@@ -1,11 +1,10 @@
 //! Records in memory. None is dropped before its time: when there is no room, keys are refused.
 
-use std::collections::BTreeMap;
 use std::future::ready;
 use std::hash::Hash;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use foldhash::HashMap;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::sync::watch;
@@ -14,183 +13,140 @@ use crate::api::once::error::OnceError;
 use crate::api::once::ledger::{Arguments, Asking, Begun, Ledger, OnceState, Permit};
 use crate::api::once::rules::{OnAbandoned, Rules};
 use crate::context::Context;
-use crate::rt::clock::Clock;
-use crate::rt::housekeeper::{Alarm, Chore};
-use crate::rt::sync::lock_std;
+use crate::rt::expiring_map::{Change, ExpiringMap, Live, Membership};
+use crate::rt::sync::Padded;
 use crate::types::outcome::Cacheable;
-use crate::types::time::{MILLISECOND, NEVER, Nanos};
-
-/// Expired records are freed in sweeps at least this far apart.
-const SWEEP: Nanos = 250 * MILLISECOND;
+use crate::types::time::{NEVER, Nanos};
 
 pub(super) struct InMemory<K, V> {
-    table: Mutex<Table<K, V>>,
+    records: Arc<Records<K, V>>,
     rules: Rules,
-    clock: Clock,
-    alarm: Alarm,
-    this: Weak<Self>,
 }
 
-struct Table<K, V> {
-    records: HashMap<K, Record<V>>,
-    /// The records that have ended, by deadline and a number that tells them apart.
-    deadlines: BTreeMap<(Nanos, u64), K>,
-    ended: u64,
-}
+/// A record expires only once its body has ended.
+type Records<K, V> = ExpiringMap<K, Record<V>, Room>;
 
 struct Record<V> {
     arguments: Arguments,
     stage: Stage<V>,
-    deadline: Option<(Nanos, u64)>,
 }
 
 enum Stage<V> {
     /// The channel closes when the body ends.
     Running(watch::Receiver<()>),
+    /// In an `Arc`, so that the value is cloned after the map is unlocked.
     Done(Arc<V>),
     Abandoned,
 }
 
-impl<K: Hash + Eq, V> Table<K, V> {
-    fn remove(&mut self, key: &K) -> Option<Record<V>> {
-        let record = self.records.remove(key)?;
-        record.deadline.and_then(|deadline| self.deadlines.remove(&deadline));
-        Some(record)
+/// How many more records fit. It has a cache line to itself, as replays do not need it.
+struct Room(Padded<AtomicU64>);
+
+impl<K> Membership<K> for Room {
+    type Refusal = OnceError;
+
+    fn admit(&self, _: &Arc<K>) -> Result<(), OnceError> {
+        let taken = self.0.0.fetch_update(Relaxed, Relaxed, |room| room.checked_sub(1));
+        taken.map(drop).map_err(|_| OnceError::Full)
+    }
+
+    fn release(&self, _: &Arc<K>) {
+        self.0.0.fetch_add(1, Relaxed);
+    }
+}
+
+/// Why a call does not run the body.
+enum Duplicate<V> {
+    Running(watch::Receiver<()>),
+    Done(Arc<V>),
+    Refused(OnceError),
+}
+
+impl<V: Cacheable> Duplicate<V> {
+    fn answer(self) -> Result<Begun<V>, OnceError> {
+        match self {
+            Self::Running(mut ended) => {
+                Ok(Begun::Busy(async move { drop(ended.changed().await) }.boxed()))
+            }
+            Self::Done(value) => Ok(Begun::Done(V::clone(&value))),
+            Self::Refused(error) => Err(error),
+        }
     }
 }
 
 impl<K: Cacheable + Hash + Eq, V: Cacheable> InMemory<K, V> {
     pub(super) fn new(rules: Rules) -> Arc<Self> {
-        Arc::new_cyclic(|this: &Weak<Self>| Self {
-            table: Mutex::new(Table {
-                records: HashMap::default(),
-                deadlines: BTreeMap::new(),
-                ended: 0,
-            }),
-            rules,
-            clock: Context::current().clock.clone(),
-            alarm: Alarm::new(this.clone()),
-            this: this.clone(),
+        let room = Room(Padded(AtomicU64::new(rules.capacity)));
+        Arc::new(Self { records: ExpiringMap::new(Context::current().clock.clone(), room), rules })
+    }
+
+    /// `None` if a call with these arguments may run the body.
+    fn duplicate(&self, live: Live<'_, Record<V>>, arguments: &Arguments) -> Option<Duplicate<V>> {
+        let (record, _) = live?;
+        Some(match &record.stage {
+            _ if record.arguments != *arguments => Duplicate::Refused(OnceError::Mismatch),
+            Stage::Running(ended) => Duplicate::Running(ended.clone()),
+            Stage::Done(value) => Duplicate::Done(Arc::clone(value)),
+            Stage::Abandoned if self.rules.on_abandoned == OnAbandoned::Retry => return None,
+            Stage::Abandoned => Duplicate::Refused(OnceError::Abandoned),
         })
     }
 
-    /// Runs `change` on the records that have not expired. What it puts in its second argument
-    /// is dropped after the lock.
-    fn with<R>(&self, change: impl FnOnce(&mut Table<K, V>, &mut Vec<Record<V>>) -> R) -> R {
-        let (now, mut removed) = (self.clock.now(), Vec::new());
-        let mut table = lock_std(&self.table);
-        while let Some(first) = table.deadlines.first_entry().filter(|first| first.key().0 <= now) {
-            let key = first.remove();
-            removed.extend(table.records.remove(&key));
-        }
-        if table.records.len() < table.records.capacity() / 8 {
-            table.records.shrink_to(64);
-        }
-        let result = change(&mut table, &mut removed);
-        if let Some((&(first, _), _)) =
-            table.deadlines.first_key_value().filter(|_| self.clock.is_system())
-        {
-            self.alarm.ring_by(first.saturating_add(SWEEP));
-        }
-        result
-    }
-
-    /// Without a stage, frees the key.
-    fn end(&self, key: &K, stage: Option<Stage<V>>) {
-        self.with(|table, removed| match (stage, table.records.get_mut(key)) {
-            (Some(stage), Some(record)) => {
-                table.ended += 1;
-                let deadline = (self.clock.now().saturating_add(self.rules.ttl), table.ended);
-                (record.stage, record.deadline) =
-                    (stage, Some(deadline).filter(|&(at, _)| at != NEVER));
-                table.deadlines.extend(record.deadline.map(|deadline| (deadline, key.clone())));
+    /// Takes a key that was free a moment ago, unless another call has got there first.
+    fn take(&self, key: &K, arguments: &Arguments) -> Result<Begun<V>, OnceError> {
+        let (key, (running, ended)) = (Arc::new(key.clone()), watch::channel(()));
+        let (duplicate, displaced) = self.records.update(&key, |live| {
+            if let Some(duplicate) = self.duplicate(live, arguments) {
+                return (Some(duplicate), Change::Keep);
             }
-            _ => removed.extend(table.remove(key)),
-        });
-    }
-}
-
-impl<K: Cacheable + Hash + Eq, V: Cacheable> Chore for InMemory<K, V> {
-    fn alarm(&self) -> &Alarm {
-        &self.alarm
-    }
-
-    fn run(&self) {
-        self.with(|_, _| ());
+            let stage = Stage::Running(ended.clone());
+            (None, Change::Put(Record { arguments: arguments.clone(), stage }, NEVER))
+        })?;
+        if let Some(duplicate) = duplicate {
+            return duplicate.answer();
+        }
+        let (records, ttl) = (Arc::clone(&self.records), self.rules.ttl);
+        let permit = Box::new(Running { records, ttl, key, ending: None, _running: running });
+        // If the old record's `Drop` panics, the permit is there to free the key.
+        drop(displaced);
+        Ok(Begun::Run(permit))
     }
 }
 
 impl<K: Cacheable + Hash + Eq, V: Cacheable> Ledger<K, V> for InMemory<K, V> {
     fn begin<'a>(&'a self, key: &'a K, arguments: &'a Arguments, _: u32) -> Asking<'a, Begun<V>> {
-        let mut done = None;
-        let begun = self.with(|table, removed| {
-            match table.records.get(key) {
-                Some(record) if record.arguments != *arguments => return Err(OnceError::Mismatch),
-                Some(Record { stage: Stage::Done(value), .. }) => {
-                    done = Some(Arc::clone(value));
-                    return Ok(None);
-                }
-                Some(Record { stage: Stage::Running(ended), .. }) => {
-                    let mut ended = ended.clone();
-                    return Ok(Some(Begun::Busy(
-                        async move { drop(ended.changed().await) }.boxed(),
-                    )));
-                }
-                Some(_) if self.rules.on_abandoned == OnAbandoned::Retry => {
-                    removed.extend(table.remove(key))
-                }
-                Some(_) => return Err(OnceError::Abandoned),
-                None if table.records.len() as u64 >= self.rules.capacity => {
-                    return Err(OnceError::Full);
-                }
-                None => {}
-            }
-            let ((running, ended), ledger) =
-                (watch::channel(()), self.this.upgrade().expect("it is in use"));
-            table.records.insert(
-                key.clone(),
-                Record {
-                    arguments: arguments.clone(),
-                    stage: Stage::Running(ended),
-                    deadline: None,
-                },
-            );
-            Ok(Some(Begun::Run(Box::new(Running {
-                ledger,
-                key: key.clone(),
-                ending: None,
-                _running: running,
-            }))))
-        });
-        let done = || Begun::Done(V::clone(&done.expect("it was begun or done")));
-        ready(begun.map(|begun| begun.unwrap_or_else(done))).boxed()
+        let duplicate = self.records.read(key, |live| self.duplicate(live, arguments));
+        ready(duplicate.map_or_else(|| self.take(key, arguments), Duplicate::answer)).boxed()
     }
 
     fn state<'a>(&'a self, key: &'a K) -> Asking<'a, OnceState<V>> {
-        let state =
-            self.with(|table, _| match table.records.get(key).map(|record| &record.stage) {
-                Some(Stage::Done(value)) => Err(Arc::clone(value)),
-                Some(Stage::Running(_)) => Ok(OnceState::Running),
-                Some(Stage::Abandoned) => Ok(OnceState::Abandoned),
-                None => Ok(OnceState::Unused),
-            });
+        let state = self.records.read(key, |live| match live.map(|(record, _)| &record.stage) {
+            Some(Stage::Done(value)) => Err(Arc::clone(value)),
+            Some(Stage::Running(_)) => Ok(OnceState::Running),
+            Some(Stage::Abandoned) => Ok(OnceState::Abandoned),
+            None => Ok(OnceState::Unused),
+        });
         ready(Ok(state.unwrap_or_else(|value| OnceState::Done(V::clone(&value))))).boxed()
     }
 
     fn clear<'a>(&'a self, key: &'a K) -> Asking<'a, bool> {
-        let cleared = self.with(|table, removed| match table.records.get(key) {
-            Some(Record { stage: Stage::Running(_), .. }) => Err(OnceError::InFlight),
-            _ => Ok(table.remove(key).map(|record| removed.push(record)).is_some()),
+        let updated = self.records.update(&Arc::new(key.clone()), |live| {
+            match live.map(|(record, _)| &record.stage) {
+                Some(Stage::Running(_)) => (Err(OnceError::InFlight), Change::Keep),
+                stage => (Ok(stage.is_some()), Change::Remove),
+            }
         });
-        ready(cleared).boxed()
+        ready(updated.and_then(|(cleared, _displaced)| cleared)).boxed()
     }
 }
 
 struct Running<K: Cacheable + Hash + Eq, V: Cacheable> {
-    ledger: Arc<InMemory<K, V>>,
-    key: K,
-    /// What the record becomes when this is dropped.
+    records: Arc<Records<K, V>>,
+    ttl: Nanos,
+    key: Arc<K>,
+    /// What the record becomes when this is dropped. Without a stage, the key is freed.
     ending: Option<Stage<V>>,
+    /// Dropped after the record has changed, which wakes the duplicates that wait.
     _running: watch::Sender<()>,
 }
 
@@ -207,6 +163,12 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable> Permit<V> for Running<K, V> {
 
 impl<K: Cacheable + Hash + Eq, V: Cacheable> Drop for Running<K, V> {
     fn drop(&mut self) {
-        self.ledger.end(&self.key, self.ending.take());
+        // The key has a record, so this needs no room and cannot be refused.
+        let _displaced = self.records.update(&self.key, |live| {
+            let ended = live.and_then(|(record, _)| {
+                Some(Record { stage: self.ending.take()?, arguments: record.arguments.clone() })
+            });
+            ((), ended.map_or(Change::Remove, |record| Change::Put(record, self.ttl)))
+        });
     }
 }

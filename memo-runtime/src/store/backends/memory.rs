@@ -1,6 +1,7 @@
 //! `memory:`, a store within one process, with a bus of its own.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
+use std::convert::Infallible;
 use std::ops::Bound;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
@@ -8,123 +9,105 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::context::Context;
-use crate::rt::clock::Clock;
-use crate::rt::housekeeper::{Alarm, Chore};
+use crate::rt::expiring_map::{Change, ExpiringMap, Live, Membership};
+use crate::rt::stripes::Stripes;
 use crate::rt::sync::lock_std;
 use crate::store::dynamic::{PAGE, Page, page_of};
 use crate::store::interface::{Store, core_through_execute};
 use crate::store::listener::Listener;
 use crate::store::op::{Effect, Op, Reply};
 use crate::types::error::Error;
-use crate::types::time::{MILLISECOND, NEVER, Nanos, nanos};
-
-/// Expired keys are freed in sweeps at least this far apart.
-const SWEEP: Nanos = 250 * MILLISECOND;
+use crate::types::time::{NEVER, nanos};
 
 /// It evicts nothing, so it is bounded only by the lifetimes of its keys.
 #[derive(Clone)]
-pub(in crate::store) struct Memory(Arc<Inner>);
-
-struct Inner {
-    keys: Mutex<Keys>,
-    listeners: Mutex<Vec<Weak<Listener>>>,
-    clock: Clock,
-    alarm: Alarm,
+pub(in crate::store) struct Memory {
+    values: Arc<ExpiringMap<str, Bytes, SortedKeys>>,
+    listeners: Arc<Mutex<Vec<Weak<Listener>>>>,
 }
 
+/// The keys in order, so that a page of a scan need not visit them all.
 #[derive(Default)]
-struct Keys {
-    values: BTreeMap<Arc<str>, (Bytes, Nanos)>,
-    deadlines: BTreeSet<(Nanos, Arc<str>)>,
+struct SortedKeys(Stripes<BTreeSet<Arc<str>>>);
+
+impl Membership<str> for SortedKeys {
+    type Refusal = Infallible;
+
+    fn admit(&self, key: &Arc<str>) -> Result<(), Infallible> {
+        self.0.lock(key).insert(Arc::clone(key));
+        Ok(())
+    }
+
+    fn release(&self, key: &Arc<str>) {
+        self.0.lock(key).remove(key);
+    }
+}
+
+impl SortedKeys {
+    /// The first [`PAGE`] keys from `start` on that have the prefix.
+    fn page(&self, prefix: &str, start: Bound<&str>) -> Vec<Arc<str>> {
+        let mut page: Vec<Arc<str>> = Vec::new();
+        for stripe in self.0.all() {
+            let last = page.get(PAGE - 1).cloned();
+            let belongs = |key: &&Arc<str>| {
+                key.starts_with(prefix) && last.as_ref().is_none_or(|last| *key < last)
+            };
+            let keys = lock_std(stripe);
+            let from_start = keys.range::<str, _>((start, Bound::Unbounded));
+            page.extend(from_start.take_while(belongs).take(PAGE).cloned());
+            drop(keys);
+            page.sort();
+            // A key that is deleted and set again meanwhile can turn up in two stripes.
+            page.dedup();
+            page.truncate(PAGE);
+        }
+        page
+    }
 }
 
 impl Memory {
     pub(in crate::store) fn new() -> Self {
-        Self(Arc::new_cyclic(|inner: &Weak<Inner>| Inner {
-            keys: Mutex::default(),
-            listeners: Mutex::default(),
-            clock: Context::current().clock.clone(),
-            alarm: Alarm::new(inner.clone()),
-        }))
+        let values = ExpiringMap::new(Context::current().clock.clone(), SortedKeys::default());
+        Self { values, listeners: Arc::default() }
     }
-}
 
-impl Inner {
-    /// Locks the keys, none of which has then expired.
-    fn live(&self, now: Nanos) -> std::sync::MutexGuard<'_, Keys> {
-        let mut keys = lock_std(&self.keys);
-        while let Some((_, key)) =
-            keys.deadlines.first().filter(|(deadline, _)| *deadline <= now).cloned()
-        {
-            keys.remove(&key);
+    fn apply(&self, op: &Op) -> Result<Reply, Error> {
+        let outcome = |live: Live<'_, Bytes>| {
+            let ttl = |left| (left != NEVER).then(|| Duration::from_nanos(left));
+            op.action.apply(live.map(|(value, left)| (value, ttl(left))))
+        };
+        if op.only_reads() {
+            return self.values.read(&op.key, outcome).map(|(reply, _)| reply);
         }
-        keys
-    }
-
-    fn plan_sweep(&self, keys: &Keys) {
-        if let Some((first, _)) = keys.deadlines.first().filter(|_| self.clock.is_system()) {
-            self.alarm.ring_by(first.saturating_add(SWEEP));
-        }
-    }
-}
-
-impl Chore for Inner {
-    fn alarm(&self) -> &Alarm {
-        &self.alarm
-    }
-
-    fn run(&self) {
-        self.plan_sweep(&self.live(self.clock.now()));
-    }
-}
-
-impl Keys {
-    fn remove(&mut self, key: &str) {
-        if let Some((key, (_, deadline))) = self.values.remove_entry(key) {
-            self.deadlines.remove(&(deadline, key));
-        }
-    }
-
-    fn apply(&mut self, op: &Op, now: Nanos) -> Result<Reply, Error> {
-        let left =
-            |deadline: Nanos| (deadline != NEVER).then(|| Duration::from_nanos(deadline - now));
-        let (reply, effect) = op
-            .action
-            .apply(self.values.get(&*op.key).map(|(value, deadline)| (value, left(*deadline))))?;
-        if !matches!(effect, Effect::None) {
-            self.remove(&op.key);
-        }
-        if let Effect::Put(value, ttl) = effect {
-            let (key, deadline) =
-                (Arc::from(&*op.key), ttl.map_or(NEVER, |ttl| now.saturating_add(nanos(ttl))));
-            self.deadlines.extend((deadline != NEVER).then(|| (deadline, Arc::clone(&key))));
-            self.values.insert(key, (value, deadline));
-        }
-        Ok(reply)
+        let Ok((reply, _displaced)) =
+            self.values.update(&Arc::from(&*op.key), |live| match outcome(live) {
+                Ok((reply, Effect::None)) => (Ok(reply), Change::Keep),
+                Ok((reply, Effect::Put(value, ttl))) => {
+                    (Ok(reply), Change::Put(value, ttl.map_or(NEVER, nanos)))
+                }
+                Ok((reply, Effect::Remove)) => (Ok(reply), Change::Remove),
+                Err(error) => (Err(error), Change::Keep),
+            });
+        reply
     }
 }
 
 impl Store for Memory {
     core_through_execute!();
 
+    /// Each operation is atomic, and they run in order. Other threads' may come between them.
     async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
-        let now = self.0.clock.now();
-        let mut keys = self.0.live(now);
-        let replies = ops.iter().map(|op| keys.apply(op, now)).collect();
-        self.0.plan_sweep(&keys);
-        replies
+        ops.iter().map(|op| self.apply(op)).collect()
     }
 
     async fn scan(&self, prefix: &str, cursor: Option<String>) -> Result<Page, Error> {
         let start = cursor.as_deref().map_or(Bound::Included(prefix), Bound::Excluded);
-        let keys = self.0.live(self.0.clock.now());
-        let keys =
-            keys.values.range::<str, _>((start, Bound::Unbounded)).map(|(key, _)| key.to_string());
-        Ok(page_of(keys.take_while(|key| key.starts_with(prefix)).take(PAGE)))
+        self.values.sweep();
+        Ok(page_of(self.values.membership().page(prefix, start).iter().map(|key| key.as_bytes())))
     }
 
     async fn publish(&self, message: Bytes) -> Result<(), Error> {
-        let listeners = lock_std(&self.0.listeners).clone();
+        let listeners = lock_std(&self.listeners).clone();
         listeners.iter().filter_map(Weak::upgrade).for_each(|listener| listener.message(&message));
         Ok(())
     }
@@ -132,7 +115,7 @@ impl Store for Memory {
     async fn listen(&self, listener: Listener) -> Error {
         let listener = Arc::new(listener);
         {
-            let mut listeners = lock_std(&self.0.listeners);
+            let mut listeners = lock_std(&self.listeners);
             listeners.retain(|listener| listener.strong_count() > 0);
             listeners.push(Arc::downgrade(&listener));
         }
