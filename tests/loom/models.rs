@@ -51,7 +51,7 @@ impl World {
         let value = Erased::new(Canary(UnsafeCell::new(true), Arc::clone(&self.drops)));
         let measures = Measures { lifetime: 0, weight: 1 };
         let record = Record { outcome: Cached::Value(value), measures };
-        self.table.write(0).insert((key, 0), Erased::new(key), record, replaces)
+        self.table.write(0).insert((key, 0), Erased::new(key), record, replaces.map(|old| (old, 0)))
     }
 
     fn free(&self) {
@@ -94,7 +94,7 @@ fn a_removed_entry_is_not_dropped_under_its_reader() {
                 assert_eq!(read(&held), 1);
             }
         };
-        world.race(reader, |world| world.table.write(0).remove(slot), 1);
+        world.race(reader, |world| world.table.write(0).remove(slot, 0), 1);
     });
 }
 
@@ -116,7 +116,7 @@ fn a_reader_finishes_on_an_index_that_has_been_replaced() {
         let reader = |table: &Table<()>| assert!(table.find(1).is_none_or(|held| read(&held) == 1));
         let writer = |world: &World| {
             world.insert(5, None);
-            world.table.write(0).remove(slots[0]);
+            world.table.write(0).remove(slots[0], 0);
         };
         world.race(reader, writer, 1);
     });
@@ -134,7 +134,7 @@ fn a_read_inside_a_read_protects_both_entries() {
         };
         let writer = |world: &World| {
             let mut writer = world.table.write(0);
-            slots.into_iter().for_each(|slot| writer.remove(slot));
+            slots.into_iter().for_each(|slot| writer.remove(slot, 0));
         };
         world.race(reader, writer, 2);
     });
@@ -151,6 +151,6 @@ fn an_entry_that_is_held_under_the_lock_outlasts_its_removal() {
             drop(writer);
             assert!(held.is_none_or(|held| read(&held) == 1));
         };
-        world.race(reader, |world| world.table.write(0).remove(slot), 1);
+        world.race(reader, |world| world.table.write(0).remove(slot, 0), 1);
     });
 }

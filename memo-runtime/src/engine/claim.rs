@@ -37,7 +37,7 @@ pub(super) struct Claim<'a> {
     pub(super) purpose: Purpose,
     /// Whether the caller can return `None`.
     pub(super) optional: bool,
-    /// Whether it is in user code that only a panic would drop it in.
+    /// Set while a sync body or one of the user's closures runs: a drop then means a panic.
     pub(super) fails_if_dropped: bool,
     pub(super) extra: Option<Box<Extra>>,
 }

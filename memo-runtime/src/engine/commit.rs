@@ -3,6 +3,7 @@
 //! Callers must be inside the claim's load, as its body was. The user's closures run here, and a
 //! cached function that they call may need this very key.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
 use crate::engine::change::Change;
@@ -60,11 +61,13 @@ impl Claim<'_> {
     }
 
     /// Ends a load that has panicked. It may run during the unwinding, so it compares and clones
-    /// nothing and calls none of the user's closures but observers, whose panics are caught.
+    /// nothing. The only user code that it runs is observers and a `tracing` subscriber, whose
+    /// panics are caught.
     #[cold]
     pub(super) fn fail_in_panic(&mut self) {
         self.fails_if_dropped = false;
-        let ended = self.stop_timing(Some(PANICKED));
+        let ended =
+            catch_unwind(AssertUnwindSafe(|| self.stop_timing(Some(PANICKED)))).unwrap_or(None);
         self.end_lease(&Change::Fail(None));
         self.end(Change::Fail(None), ended, &|| Completion::Failed(None));
     }
@@ -216,9 +219,7 @@ impl Claim<'_> {
             }
             Some(key)
         };
-        let deferred = shard.unlock();
-        departure.waiters.publish(completion);
-        drop(deferred);
+        shard.unlock().after(|| departure.waiters.publish(completion));
         key
     }
 }

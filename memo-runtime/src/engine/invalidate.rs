@@ -9,8 +9,9 @@ use crate::context::tags::{Tag, Tagged};
 use crate::engine::change::Change;
 use crate::engine::state::{Engine, Shard};
 use crate::engine::store_tier::interface::{Address, LocalCopies};
+use crate::memory::deferred::Removed;
 use crate::memory::shard::{Admission, NewEntry};
-use crate::memory::table::Record;
+use crate::memory::table::{Record, Which};
 use crate::types::cached::Cached;
 use crate::types::erased::ErasedRef;
 use crate::types::erased_key::Key;
@@ -114,12 +115,19 @@ impl Engine {
         if keep_until != NEVER {
             change = change.kept_until(keep_until, self.now());
         }
-        self.overrule(hash, key, change.into_record().map(|record| (record, &*tags)), cause);
+        let new = change.into_record().map(|record| (record, &*tags));
+        self.memory.wait_until_dropped(self.overrule(hash, key, new, cause));
         result
     }
 
-    /// Revokes the key's flight, removes or replaces its entry, and sees the old value dropped.
-    fn overrule(&self, hash: u64, key: Key, new: Option<(Record, &[Tag])>, cause: RemovalCause) {
+    /// Revokes the key's flight, and removes or replaces its entry.
+    fn overrule(
+        &self,
+        hash: u64,
+        key: Key,
+        new: Option<(Record, &[Tag])>,
+        cause: RemovalCause,
+    ) -> Option<Removed> {
         let now = self.now();
         let mut shard = self.memory.lock(hash);
         let flights = &mut shard.extra().flights;
@@ -138,13 +146,11 @@ impl Engine {
         } else if let Some(old) = old {
             shard.remove(old, cause, now);
         }
-        let removed = shard.removed(Some(hash));
-        drop(shard);
-        self.memory.wait_until_dropped(removed);
+        shard.removed(Which::Hash(hash as u32))
     }
 
     pub(crate) async fn invalidate_all(&self) -> Result<(), Error> {
-        self.clear(true);
+        self.clear(self.store_tier().is_none());
         let Some(attached) = self.store_tier() else { return Ok(()) };
         let result = attached.tier.invalidate_all().await;
         self.clear(true);
@@ -160,7 +166,7 @@ impl Engine {
         for shard in &mut shards {
             shard.extra().flights.revoke_all();
             shard.remove_all(now);
-            removed.extend(shard.removed(None).filter(|_| waits_for_drops));
+            removed.extend(shard.removed(Which::All).filter(|_| waits_for_drops));
         }
         let deferred: Vec<_> = shards.into_iter().map(Shard::unlock).collect();
         drop(deferred);
@@ -177,12 +183,11 @@ impl Engine {
     fn purge_tags(&self, tags: &[&str], waits_for_drops: bool) {
         let mut removed = Vec::new();
         for mut shard in self.memory.shards() {
-            let mut any = false;
             for tag in tags {
                 shard.extra().flights.revoke_tagged(tag);
-                any |= shard.remove_tagged(tag, RemovalCause::Invalidated, self.now());
+                shard.remove_tagged(tag, RemovalCause::Invalidated, self.now());
             }
-            removed.extend((any && waits_for_drops).then(|| shard.removed(None)).flatten());
+            removed.extend(waits_for_drops.then(|| shard.removed_with(tags)).flatten());
         }
         self.memory.wait_until_dropped(removed);
     }

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use crate::memory::readers;
-use crate::memory::table::{Garbage, Record};
+use crate::memory::table::{Garbage, Record, Which};
 use crate::memory::tier::{Memory, State};
 use crate::rt::clock;
 use crate::rt::sync::back_off;
@@ -28,6 +28,26 @@ pub(super) fn is_removing() -> bool {
     REMOVING.get()
 }
 
+/// Restores [`REMOVING`] when it is dropped.
+struct Removing(bool);
+
+impl Removing {
+    fn enter() -> Self {
+        Self(REMOVING.replace(true))
+    }
+}
+
+impl Drop for Removing {
+    fn drop(&mut self) {
+        REMOVING.set(self.0);
+    }
+}
+
+/// Whether this thread may wait for entries to be dropped. It may not if it has some itself.
+pub(super) fn may_wait() -> bool {
+    !is_removing() && !readers::is_reading()
+}
+
 /// When the removed entries of a shard are to be freed.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(super) enum Freeing {
@@ -49,7 +69,7 @@ pub(crate) struct Deferred<'a, S> {
 pub(super) struct Leftovers<'a, S> {
     /// Each removal that somebody is to hear of, and whether its entry is in `entries`.
     pub(super) removals: Vec<(u32, RemovalCause, bool)>,
-    /// The entries for `on_remove`. They alone wait for it, however slow it is.
+    /// The entries for `on_remove`. Other threads go on freeing the rest meanwhile.
     pub(super) entries: Option<Garbage<'a, State<S>>>,
     /// An entry that was turned away.
     pub(super) refused: Option<(Erased, Record)>,
@@ -73,13 +93,20 @@ impl<'a, S> Deferred<'a, S> {
         }
     }
 
+    /// Runs other user code first. That code must not wait for the entries that are kept here.
+    #[inline]
+    pub(crate) fn after(self, first: impl FnOnce()) {
+        let _removing = self.leftovers.is_some().then(Removing::enter);
+        first();
+    }
+
     #[inline(never)]
     fn run(&mut self) {
         let memory = self.memory;
         if self.sweep_by != NEVER {
             memory.sweep_by(self.sweep_by);
         }
-        let outer = REMOVING.replace(true);
+        let _removing = Removing::enter();
         if let Some(entries) = self.leftovers.take().and_then(|left| left.report(memory)) {
             let mut writer = memory.table.write(self.shard);
             let was_empty = writer.backlog() == 0;
@@ -95,7 +122,6 @@ impl<'a, S> Deferred<'a, S> {
             Freeing::ByHousekeeper => memory.sweep_soon(),
             Freeing::Now => memory.free_removed(self.shard),
         }
-        REMOVING.set(outer);
     }
 }
 
@@ -128,11 +154,11 @@ impl<'a, S> Leftovers<'a, S> {
     }
 }
 
-/// The entries that had been removed from a shard at some moment: all, or those with one hash.
+/// Some of the entries that had been removed from a shard at some moment.
 pub(crate) struct Removed {
     pub(super) shard: usize,
     pub(super) before: u64,
-    pub(super) hash: Option<u32>,
+    pub(super) which: Which,
 }
 
 impl<S> Memory<S> {
@@ -153,12 +179,9 @@ impl<S> Memory<S> {
     /// Returns once these entries have been dropped, by this thread or another. It gives up on
     /// user code that does not let go of one, since that code may be waiting for this caller.
     pub(crate) fn wait_until_dropped(&self, removed: impl IntoIterator<Item = Removed>) {
-        if is_removing() || readers::is_reading() {
-            return;
-        }
         let mut deadline = None;
-        for Removed { shard, before, hash } in removed {
-            let is_pending = || self.table.write(shard).has_undropped(before, hash);
+        for Removed { shard, before, which } in removed {
+            let is_pending = || self.table.write(shard).has_undropped(before, which);
             for attempt in (0..).take_while(|_| is_pending()) {
                 let now = clock::exact();
                 if now > *deadline.get_or_insert(now + MAX_DROP_WAIT) {

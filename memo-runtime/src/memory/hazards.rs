@@ -4,6 +4,8 @@
 //! searches, and then narrows that to the one entry that it found. A search runs none of the
 //! user's code, so a writer can wait for it. A key's `Eq` and a value's `Clone` run afterwards, and
 //! however slow they are, they hold up that entry alone.
+//!
+//! There is no `unsafe` here, but the table's safety rests on this file and on `readers`.
 
 use std::marker::PhantomData;
 use std::sync::OnceLock;

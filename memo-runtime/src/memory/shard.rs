@@ -4,11 +4,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::context::tags::Tag;
 use crate::memory::config::UNBOUNDED;
-use crate::memory::deferred::{Deferred, FREE_BATCH, Freeing, Removed};
+use crate::memory::deferred::{Deferred, FREE_BATCH, Freeing, Removed, is_removing, may_wait};
 use crate::memory::header::Headers;
 use crate::memory::index::SlotId;
 use crate::memory::policy::Policy;
-use crate::memory::table::{Entry, Record, Writer};
+use crate::memory::table::{Entry, Record, Which, Writer};
+use crate::memory::tag_index::bit_of;
 use crate::memory::tier::{Memory, State, replay_hits};
 use crate::types::erased::{Erased, ErasedRef};
 use crate::types::removal::RemovalCause;
@@ -39,6 +40,14 @@ pub(crate) enum Admission {
 pub(crate) struct EntryRef {
     pub(super) slot: SlotId,
     pub(super) stamp: u32,
+}
+
+/// What is known of an entry that is about to be retired.
+struct Removal {
+    weight: u64,
+    tag_bits: u32,
+    /// Whether it must be kept for `on_remove`.
+    is_kept: bool,
 }
 
 pub(crate) struct Shard<'a, S> {
@@ -126,11 +135,12 @@ impl<'a, S> Shard<'a, S> {
         }
         let grace = if record.outcome.is_value() { memory.grace } else { 0 };
         let replaced = old.map(|old| {
-            let (_, is_kept) = self.note_removal(old, RemovalCause::Replaced, now);
-            (Policy::standing(old, &self.writer.entries()), is_kept)
+            let removal = self.note_removal(old, RemovalCause::Replaced, now);
+            (Policy::standing(old, &self.writer.entries()), removal)
         });
-        let slot = self.writer.insert((hash, expires), key, record, old);
-        if let Some((_, true)) = replaced {
+        let replaces = old.zip(replaced.as_ref().map(|(_, removal)| removal.tag_bits));
+        let slot = self.writer.insert((hash, expires), key, record, replaces);
+        if let Some((_, Removal { is_kept: true, .. })) = replaced {
             self.writer.take_last(&mut self.deferred.leftovers().entries);
         }
         let (tick, page) = (self.writer.tick(), self.writer.page_of(slot));
@@ -151,7 +161,10 @@ impl<'a, S> Shard<'a, S> {
             state.sweep_at = state.sweep_at.min(at);
             self.deferred.sweep_by = self.deferred.sweep_by.min(at);
         }
-        if now.saturating_sub(state.sweep_at) > MAX_SWEEP_DELAY && memory.clock.is_system() {
+        if now.saturating_sub(state.sweep_at) > MAX_SWEEP_DELAY
+            && memory.clock.is_system()
+            && !is_removing()
+        {
             self.sweep_page(now);
         }
         self.plan_freeing(backlog);
@@ -239,21 +252,24 @@ impl<'a, S> Shard<'a, S> {
         }
     }
 
-    /// Tells whether there was an entry with the tag.
-    pub(crate) fn remove_tagged(&mut self, tag: &str, cause: RemovalCause, now: Nanos) -> bool {
+    pub(crate) fn remove_tagged(&mut self, tag: &str, cause: RemovalCause, now: Nanos) {
         let slots = self.writer.state().tags.as_ref().map(|index| index.slots_with(tag));
-        slots.iter().flatten().for_each(|&slot| self.remove_slot(slot, cause, now));
-        slots.is_some_and(|slots| !slots.is_empty())
+        slots.into_iter().flatten().for_each(|slot| self.remove_slot(slot, cause, now));
     }
 
-    /// Names the entries removed so far, for [`Memory::wait_until_dropped`]: all, or those that
-    /// may be of the key with this hash. `None` if all those have been dropped.
-    pub(crate) fn removed(&mut self, hash: Option<u64>) -> Option<Removed> {
-        let (before, hash) = (self.writer.retirements(), hash.map(|hash| hash as u32));
-        self.writer.has_undropped(before, hash).then(|| {
+    /// Names these of the entries removed so far, for [`Memory::wait_until_dropped`], and has them
+    /// freed now. `None` if there is nothing to wait for.
+    pub(crate) fn removed(&mut self, which: Which) -> Option<Removed> {
+        let before = self.writer.retirements();
+        (may_wait() && self.writer.has_undropped(before, which)).then(|| {
             self.deferred.free(Freeing::Now);
-            Removed { shard: self.deferred.shard, before, hash }
+            Removed { shard: self.deferred.shard, before, which }
         })
+    }
+
+    /// [`Shard::removed`] for the entries that had one of these tags.
+    pub(crate) fn removed_with(&mut self, tags: &[&str]) -> Option<Removed> {
+        self.removed(Which::TagBits(tags.iter().fold(0, |bits, tag| bits | bit_of(tag))))
     }
 
     /// Removes the expired entries of one page, and tells whether there may be more.
@@ -287,20 +303,19 @@ impl<'a, S> Shard<'a, S> {
 
     /// Removes an entry and returns its weight, which is still counted in the total.
     fn take_out(&mut self, slot: SlotId, cause: RemovalCause, now: Nanos) -> u64 {
-        let (weight, is_kept) = self.note_removal(slot, cause, now);
+        let Removal { weight, tag_bits, is_kept } = self.note_removal(slot, cause, now);
         let (entries, state) = self.writer.split();
         state.policy.remove(slot, cause == RemovalCause::Evicted, &entries);
-        self.writer.remove(slot);
+        self.writer.remove(slot, tag_bits);
         if is_kept {
             self.writer.take_last(&mut self.deferred.leftovers().entries);
         }
         weight
     }
 
-    /// The books that a removal and a replacement both keep. Returns the entry's weight, and
-    /// whether it must be kept for `on_remove` once it is retired.
+    /// The books that a removal and a replacement both keep.
     #[inline]
-    fn note_removal(&mut self, slot: SlotId, cause: RemovalCause, now: Nanos) -> (u64, bool) {
+    fn note_removal(&mut self, slot: SlotId, cause: RemovalCause, now: Nanos) -> Removal {
         let memory = self.deferred.memory;
         let (entries, state) = self.writer.split();
         let entry = entries.get(slot);
@@ -310,13 +325,11 @@ impl<'a, S> Shard<'a, S> {
         state.unfreed = state.unfreed.saturating_add(weight);
         state.evictions += u64::from(cause == RemovalCause::Evicted);
         state.expirations += u64::from(cause == RemovalCause::Expired);
-        if let Some(index) = &mut state.tags {
-            index.remove(slot);
-        }
+        let tag_bits = state.tags.as_mut().map_or(0, |index| index.remove(slot));
         let is_kept = memory.on_remove.is_some() && entry.header().has_value();
         if is_kept || memory.reporter.is_observed() {
             self.deferred.leftovers().removals.push((entry.header().hash, cause, is_kept));
         }
-        (weight, is_kept)
+        Removal { weight, tag_bits, is_kept }
     }
 }

@@ -1,5 +1,7 @@
 //! Which entries of a shard carry which tags. A tag is forgotten with its last entry.
 
+use std::hash::BuildHasher;
+
 use foldhash::{HashMap, HashSet};
 
 use crate::context::tags::Tag;
@@ -23,8 +25,11 @@ impl TagIndex {
         self.tags.insert(slot, tags);
     }
 
-    pub(super) fn remove(&mut self, slot: SlotId) {
+    /// Returns the [`bit_of`] each tag that the entry had.
+    pub(super) fn remove(&mut self, slot: SlotId) -> u32 {
+        let mut bits = 0;
         for tag in self.tags.remove(&slot).unwrap_or_default() {
+            bits |= bit_of(&tag);
             let Some(slots) = self.slots.get_mut(&tag) else { continue };
             slots.remove(&slot);
             if slots.is_empty() {
@@ -37,6 +42,7 @@ impl TagIndex {
             self.tags.shrink_to_fit();
             self.slots.shrink_to_fit();
         }
+        bits
     }
 
     #[cfg(feature = "snapshot")]
@@ -47,6 +53,11 @@ impl TagIndex {
     pub(super) fn slots_with(&self, tag: &str) -> Vec<SlotId> {
         self.slots.get(tag).into_iter().flatten().copied().collect()
     }
+}
+
+/// Stands for a tag, and for some others, once its entry has left the index.
+pub(super) fn bit_of(tag: &str) -> u32 {
+    1 << (foldhash::fast::FixedState::default().hash_one(tag) % 32)
 }
 
 fn is_sparse(len: usize, capacity: usize) -> bool {

@@ -81,12 +81,6 @@ impl Vacancies {
         self.pages.get(number).is_some_and(|page| page.live & bit != 0)
     }
 
-    /// Whether the slot is live or retired.
-    pub(super) fn is_taken(&self, slot: SlotId) -> bool {
-        let (number, bit) = self.locate(slot);
-        self.pages[number].taken & bit != 0
-    }
-
     /// The slots of a page that are live now.
     pub(super) fn live_on(&self, page: usize) -> impl Iterator<Item = SlotId> + use<> {
         let first = (page as SlotId) << self.page_bits;

@@ -16,8 +16,8 @@ pub(crate) use std::{
     thread, thread_local,
 };
 
-/// Locks a mutex even if it is poisoned. User code that runs under our locks, such as a key's `Eq`
-/// and `Clone`, leaves the data consistent if it panics.
+/// Locks a mutex even if it is poisoned. User code that runs under our locks, such as a key's `Eq`,
+/// leaves the data consistent if it panics.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -73,17 +73,16 @@ impl<S> Garbage<'_, S> {
         }
         let mut writer = Writer::lock(table, shard);
         for retired in retired.drain(..) {
-            if let Retired::Entry { slot, .. } = retired
-                && writer.guard.0.vacancies.vacate(slot)
-            {
+            let Retired::Entry { slot, undropped, .. } = retired else { continue };
+            undropped.map(|at| writer.guard.0.undropped.remove(at as usize));
+            if writer.guard.0.vacancies.vacate(slot) {
                 // SAFETY: all its slots are vacant, and older views are out of reach of them (5).
                 unsafe { writer.view().free_page(&table.paging, slot) };
             }
         }
         let ledger = &mut writer.guard.0;
-        ledger.undropped.retain(|entry| ledger.vacancies.is_taken(entry.slot));
-        if ledger.undropped.is_empty() {
-            ledger.undropped.shrink_to(KEPT_ROOM);
+        if ledger.undropped.is_empty() && ledger.undropped.capacity() > KEPT_ROOM {
+            ledger.undropped = Default::default();
         }
         if ledger.retired.capacity() == 0 && retired.capacity() <= KEPT_ROOM {
             ledger.retired = retired;

@@ -30,4 +30,5 @@ pub(crate) use self::entry::{Entry, Measures, Record, Shape};
 pub(super) use self::garbage::Garbage;
 pub(crate) use self::shards::Held;
 pub(super) use self::shards::Table;
+pub(crate) use self::writer::Which;
 pub(super) use self::writer::Writer;

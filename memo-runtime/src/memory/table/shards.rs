@@ -5,6 +5,8 @@
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU16;
 
+use slab::Slab;
+
 use crate::memory::hazards::{Hazard, Hazards};
 use crate::memory::index::{Glance, SlotId};
 use crate::memory::readers;
@@ -45,14 +47,19 @@ pub(super) struct Ledger {
     /// What waits to be freed.
     pub(super) retired: Vec<Retired>,
     /// The retired entries whose `Drop` has yet to end, wherever they wait.
-    pub(super) undropped: Vec<Undropped>,
+    pub(super) undropped: Slab<Undropped>,
     /// How many have ever joined `undropped`.
     pub(super) retirements: u64,
 }
 
 /// What no new search can reach.
 pub(super) enum Retired {
-    Entry { slot: SlotId, place: NonNull<u8>, needs_drop: bool },
+    /// `undropped` is its place in [`Ledger::undropped`], if it needs dropping.
+    Entry {
+        slot: SlotId,
+        place: NonNull<u8>,
+        undropped: Option<u32>,
+    },
     View(NonNull<View>),
 }
 
@@ -60,8 +67,9 @@ pub(super) enum Retired {
 unsafe impl Send for Retired {}
 
 pub(super) struct Undropped {
-    pub(super) slot: SlotId,
     pub(super) hash: u32,
+    /// A bit for each of its tags.
+    pub(super) tag_bits: u32,
     /// The value of `retirements` before it.
     pub(super) number: u64,
 }
@@ -77,17 +85,16 @@ pub(crate) struct Held<'t> {
 impl<'t> Held<'t> {
     /// # Safety
     ///
-    /// The slot must have been in the index of `view` during the hazard's search of the shard, or
-    /// be live under the shard's lock.
+    /// The slot, which lies at this place, must have been in the index during the hazard's search
+    /// of the shard, or be live under the shard's lock. This ends the search, so the caller must not
+    /// use the view again.
     #[inline]
     pub(super) unsafe fn new<S>(
         table: &'t Table<S>,
         shard: &'t Shard<S>,
-        view: &View,
-        slot: SlotId,
+        (slot, place): (SlotId, NonNull<u8>),
         hazard: Hazard<'static>,
     ) -> Self {
-        let place = view.place(&table.paging, slot);
         hazard.hold(place.addr().get());
         // SAFETY: the entry is whole (1), and is not freed while the hazard names it (5).
         Self { entry: unsafe { Entry::new(place, &table.shape) }, slot, tick: &shard.tick, hazard }
@@ -115,7 +122,7 @@ impl<S> Table<S> {
                 vacancies: Vacancies::new(paging.bits),
                 inserted: 0,
                 retired: Vec::new(),
-                undropped: Vec::new(),
+                undropped: Slab::new(),
                 retirements: 0,
             };
             Shard {
@@ -152,9 +159,9 @@ impl<S> Table<S> {
         let view = unsafe { &*shard.view.load(Ordering::Acquire) };
         match view.index.glance(hash as u32, meanwhile) {
             // SAFETY: the slot was in the index during the search.
-            Glance::Maybe(slot) => {
-                Glance::Maybe(unsafe { Held::new(self, shard, view, slot, hazard) })
-            }
+            Glance::Maybe(slot) => Glance::Maybe(unsafe {
+                Held::new(self, shard, view.locate(&self.paging, slot), hazard)
+            }),
             Glance::Absent => Glance::Absent,
             Glance::Unknown => Glance::Unknown,
         }
@@ -173,7 +180,7 @@ impl<S> Table<S> {
             (entry.header().hash == hash as u32).then_some(slot)
         })?;
         // SAFETY: the slot was in the index during the search.
-        Some(unsafe { Held::new(self, shard, view, slot, hazard) })
+        Some(unsafe { Held::new(self, shard, view.locate(&self.paging, slot), hazard) })
     }
 }
 
@@ -210,7 +217,7 @@ impl Retired {
     #[inline]
     pub(super) unsafe fn drop_in_place(&self, shape: &Shape) {
         match *self {
-            Self::Entry { needs_drop: false, .. } => {}
+            Self::Entry { undropped: None, .. } => {}
             // SAFETY: the caller's.
             Self::Entry { place, .. } => unsafe { Entry::new(place, shape).drop_in_place() },
             // SAFETY: the caller's, and it came from a `Box`.

@@ -64,6 +64,11 @@ impl View {
         unsafe { page.add((slot & paging.mask) as usize * paging.stride) }
     }
 
+    #[inline]
+    pub(super) fn locate(&self, paging: &Paging, slot: SlotId) -> (SlotId, NonNull<u8>) {
+        (slot, self.place(paging, slot))
+    }
+
     /// Allocates the slot's page unless it exists. A new page is zeroed, so that every slot on a
     /// page has a valid header.
     #[inline]

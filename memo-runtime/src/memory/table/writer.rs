@@ -21,6 +21,14 @@ use crate::types::time::Nanos;
 /// Below this many entries an index grows fourfold, which spares a new cache half of its rebuilds.
 const SMALL_INDEX: usize = 2048;
 
+/// Some of the retired entries. A hash or a tag's bit may also match a few others.
+#[derive(Clone, Copy)]
+pub(crate) enum Which {
+    All,
+    Hash(u32),
+    TagBits(u32),
+}
+
 /// A locked shard.
 pub(in crate::memory) struct Writer<'t, S> {
     pub(super) table: &'t Table<S>,
@@ -145,7 +153,9 @@ impl<'t, S> Writer<'t, S> {
         assert!(self.guard.0.vacancies.is_live(slot), "the slot is not live");
         let hazard = readers::begin_read(&self.table.hazards);
         // SAFETY: it is live under the lock.
-        unsafe { Held::new(self.table, self.shard, self.view(), slot, hazard) }
+        unsafe {
+            Held::new(self.table, self.shard, self.view().locate(&self.table.paging, slot), hazard)
+        }
     }
 
     /// Adds an entry, in one step with retiring the entry of the same hash that it replaces.
@@ -155,9 +165,9 @@ impl<'t, S> Writer<'t, S> {
         (hash, expires): (u32, Nanos),
         key: Erased,
         record: Record,
-        replaces: Option<SlotId>,
+        replaces: Option<(SlotId, u32)>,
     ) -> SlotId {
-        assert!(replaces.is_none_or(|old| self.entries().get(old).header().hash == hash));
+        assert!(replaces.is_none_or(|(old, _)| self.entries().get(old).header().hash == hash));
         let (len, slot) = (self.guard.0.len, self.guard.0.vacancies.next());
         let page = self.page_of(slot);
         if len == self.view().index.room() {
@@ -172,25 +182,26 @@ impl<'t, S> Writer<'t, S> {
         // SAFETY: the slot is vacant, so nobody refers to it (5).
         unsafe { shape.write(view.place(paging, slot), header, key, record) };
         match replaces {
-            Some(old) => view.index.replace(hash, old, slot),
+            Some((old, _)) => view.index.replace(hash, old, slot),
             None => view.index.insert(hash, slot),
         }
         let ledger = &mut self.guard.0;
         ledger.vacancies.occupy(slot);
         (ledger.len, ledger.inserted) = (len + 1, serial);
-        if let Some(old) = replaces {
-            self.retire(old, false);
+        if let Some((old, tag_bits)) = replaces {
+            self.retire(old, tag_bits, false);
         }
         slot
     }
 
+    /// `tag_bits` stand for its tags in [`Writer::has_undropped`].
     #[inline]
-    pub(in crate::memory) fn remove(&mut self, slot: SlotId) {
-        self.retire(slot, true);
+    pub(in crate::memory) fn remove(&mut self, slot: SlotId, tag_bits: u32) {
+        self.retire(slot, tag_bits, true);
     }
 
     #[inline]
-    fn retire(&mut self, slot: SlotId, is_indexed: bool) {
+    fn retire(&mut self, slot: SlotId, tag_bits: u32, is_indexed: bool) {
         let entry = self.entries().get(slot);
         let (hash, needs_drop) = (entry.header().hash, entry.needs_drop());
         let place = self.view().place(&self.table.paging, slot);
@@ -200,11 +211,12 @@ impl<'t, S> Writer<'t, S> {
         let ledger = &mut self.guard.0;
         ledger.len -= 1;
         ledger.vacancies.retire(slot);
-        ledger.retired.push(Retired::Entry { slot, place, needs_drop });
-        if needs_drop {
-            ledger.undropped.push(Undropped { slot, hash, number: ledger.retirements });
+        let undropped = needs_drop.then(|| {
+            let number = ledger.retirements;
             ledger.retirements += 1;
-        }
+            ledger.undropped.insert(Undropped { hash, tag_bits, number }) as u32
+        });
+        ledger.retired.push(Retired::Entry { slot, place, undropped });
     }
 
     /// How many entries and views wait to be freed.
@@ -218,11 +230,14 @@ impl<'t, S> Writer<'t, S> {
         self.guard.0.retirements
     }
 
-    /// Whether an entry that was retired before the mark has yet to be dropped. Given a hash, only
-    /// entries with that hash count.
-    pub(in crate::memory) fn has_undropped(&self, before: u64, hash: Option<u32>) -> bool {
-        let mut earlier = self.guard.0.undropped.iter().take_while(|entry| entry.number < before);
-        earlier.any(|entry| hash.is_none_or(|hash| hash == entry.hash))
+    /// Whether one of these entries was retired before the mark, and has yet to be dropped.
+    pub(in crate::memory) fn has_undropped(&self, before: u64, which: Which) -> bool {
+        let mut earlier = self.guard.0.undropped.iter().filter(|(_, entry)| entry.number < before);
+        earlier.any(|(_, entry)| match which {
+            Which::All => true,
+            Which::Hash(hash) => entry.hash == hash,
+            Which::TagBits(bits) => entry.tag_bits & bits != 0,
+        })
     }
 
     /// Replaces an index that has become far too large.
