@@ -15,7 +15,10 @@ mod types {
     pub(crate) mod time;
 }
 
+#[path = "../../memo-runtime/src/rt"]
 mod rt {
+    pub(crate) mod prefetch;
+
     pub(crate) mod sync {
         pub(crate) use loom::sync::{Mutex, MutexGuard, atomic};
 

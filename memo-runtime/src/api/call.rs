@@ -218,7 +218,7 @@ fn begin<'a>(
     tags: Option<Vec<String>>,
     optional: bool,
 ) -> UntypedCall<'a> {
-    UntypedCall::new(engine, miss, Key::of(key), tags, optional)
+    UntypedCall::new(engine, miss, &mut Some(Key::of(key)), tags, optional)
 }
 
 /// Returns an old value to serve, or else the error. Depends on the error's type alone.

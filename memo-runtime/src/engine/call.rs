@@ -4,7 +4,7 @@
 //! the store, `detach`, tags) is a boxed state machine.
 
 use std::future::poll_fn;
-use std::mem;
+use std::mem::{self, ManuallyDrop};
 use std::panic::resume_unwind;
 use std::task::{Context, Poll, ready};
 
@@ -32,8 +32,8 @@ use crate::types::error_rules::{Answer, LoadError};
 /// A call that is past the hit path. The front that knows its types runs the body.
 pub(crate) struct UntypedCall<'a> {
     /// The claim that the front is to run the body for.
-    claim: Option<Claim<'a>>,
-    machine: Option<Box<Machine<'a>>>,
+    claim: ManuallyDrop<Option<Claim<'a>>>,
+    machine: ManuallyDrop<Option<Box<Machine<'a>>>>,
 }
 
 struct Machine<'a> {
@@ -113,30 +113,39 @@ impl Machine<'_> {
 const FOLLOWS_RUN: &str = "a body runs only after `Next::Run`";
 
 impl<'a> UntypedCall<'a> {
-    /// `optional` is whether the caller can return `None`.
+    /// `optional` is whether the caller can return `None`. It takes the key.
     #[inline(never)]
     pub(crate) fn new(
         engine: EngineRef<'a>,
         miss: Miss,
-        mut key: Key,
+        key: &mut Option<Key>,
         tags: Option<Vec<String>>,
         optional: bool,
     ) -> Self {
-        let is_plain = engine.loads_plainly && miss.intent.is_none();
-        if is_plain && tags.is_none() && !bypassed() {
+        if engine.loads_plainly && miss.intent.is_none() && tags.is_none() && !bypassed() {
             let (hash, load) = (miss.hash, LoadId::new());
-            match engine.begin(hash, key, load, optional) {
-                Ok(ticket) => {
-                    let claim =
-                        Claim::new(engine, hash, Some(ticket), load, Purpose::Miss, optional);
-                    return Self { claim: Some(claim), machine: None };
-                }
-                Err(unused) => key = unused,
+            if let Some(ticket) = engine.begin(hash, key, load, optional) {
+                let claim = Claim::new(engine, hash, Some(ticket), load, Purpose::Miss, optional);
+                return Self {
+                    claim: ManuallyDrop::new(Some(claim)),
+                    machine: ManuallyDrop::default(),
+                };
             }
         }
+        Self::with_machine(engine, miss, key.take().expect("it has a key"), tags, optional)
+    }
+
+    #[inline(never)]
+    fn with_machine(
+        engine: EngineRef<'a>,
+        miss: Miss,
+        key: Key,
+        tags: Option<Vec<String>>,
+        optional: bool,
+    ) -> Self {
         let request = Request::new(engine, miss, key, tags.unwrap_or_default(), optional);
-        let machine = Machine { request, state: State::Deciding, abandoned: false };
-        Self { claim: None, machine: Some(Box::new(machine)) }
+        let machine = Box::new(Machine { request, state: State::Deciding, abandoned: false });
+        Self { claim: ManuallyDrop::default(), machine: ManuallyDrop::new(Some(machine)) }
     }
 
     /// Waits for other calls' loads until there is something for the front to do.
@@ -156,7 +165,7 @@ impl<'a> UntypedCall<'a> {
         if next == Next::Run
             && let State::ToRun(claim) = self.take_state()
         {
-            self.claim = Some(claim);
+            *self.claim = Some(claim);
         }
         Poll::Ready(next)
     }
@@ -221,6 +230,10 @@ impl<'a> UntypedCall<'a> {
     pub(crate) fn try_commit(&mut self, value: Option<ErasedRef<'_>>) -> bool {
         let claim = self.claim();
         claim.fails_if_dropped = false;
+        if let Some(value) = value.filter(|_| claim.commits_plainly()) {
+            claim.commit_plainly(value);
+            return true;
+        }
         let is_local = !claim.has_lease();
         if is_local {
             claim.commit(value);
@@ -283,9 +296,12 @@ impl<'a> UntypedCall<'a> {
 }
 
 impl Drop for UntypedCall<'_> {
-    /// Keeps the code that drops a call out of each function that makes one.
+    /// The fields are dropped here and not by the compiler, which would put the code for that in
+    /// each function that makes a call.
     #[inline(never)]
     fn drop(&mut self) {
-        (self.claim, self.machine) = (None, None);
+        if self.machine.is_some() || !self.claim.as_ref().is_some_and(Claim::is_spent) {
+            (*self.claim, *self.machine) = (None, None);
+        }
     }
 }

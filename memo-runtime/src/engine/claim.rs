@@ -54,36 +54,33 @@ pub(super) struct Extra {
 
 impl Engine {
     /// The first half of a plain miss: with one lookup under the lock, becomes the leader of a key
-    /// that has neither a flight nor anything to serve. Otherwise it gives the key back.
-    #[inline]
+    /// that has neither a flight nor anything to serve. Only then does it take the key.
+    #[inline(always)]
     pub(super) fn begin(
         &self,
         hash: u64,
-        key: Key,
+        key: &mut Option<Key>,
         load: LoadId,
         optional: bool,
-    ) -> Result<Ticket, Key> {
-        let mut shard = self.memory.lock(hash);
-        if shard.extra().flights.find(hash, |stored| key.matches(stored)).is_some() {
-            return Err(key);
+    ) -> Option<Ticket> {
+        let mut shard = self.memory.lock_to_look(hash);
+        let lent = key.as_ref()?;
+        let (entry, loads) = shard.find(hash, |stored| lent.matches(stored));
+        if loads.flights.find(hash, |stored| lent.matches(stored)).is_some() {
+            return None;
         }
-        let entry = match shard.find(hash, |stored| key.matches(stored)) {
-            Some((_, entry)) if self.use_of(entry, optional, self.now()) != Use::Load => {
-                return Err(key);
+        if let Some((_, entry)) = entry {
+            if self.use_of(entry, optional, self.now()) != Use::Load {
+                return None;
             }
-            Some((at, entry)) => {
-                entry.header().set_refreshing(true);
-                Some(at)
-            }
-            None => None,
-        };
-        let loads = shard.extra();
+            entry.header().set_refreshing(true);
+        }
         (loads.misses, loads.started) = (loads.misses + 1, loads.started + 1);
-        let flight = loads.flights.open(hash, key, entry);
-        let ticket = loads.flights.get(flight).join(Role::Leader(load), None);
+        let flight = loads.flights.open(hash, key.take()?, entry.map(|(at, _)| at));
+        let ticket = flight.join(Role::Leader(load), None);
         drop(shard);
         self.config.reporter.report(Some(hash), EventKind::Miss { coalesced: false });
-        Ok(ticket)
+        Some(ticket)
     }
 }
 
@@ -129,6 +126,13 @@ impl<'a> Claim<'a> {
     #[inline]
     pub(super) fn is_shared(&self) -> bool {
         self.ticket.is_some() || self.store_progress().is_some()
+    }
+
+    /// Whether dropping it would do nothing.
+    #[inline]
+    pub(super) fn is_spent(&self) -> bool {
+        let owns_nothing = self.extra.is_none() && matches!(self.engine, EngineRef::Borrowed(_));
+        owns_nothing && self.ticket.is_none() && !self.fails_if_dropped
     }
 
     /// Whether the load is one that `detach` should move to a task.

@@ -13,6 +13,7 @@ use crate::engine::stopwatch::Stopwatch;
 use crate::flight::loads::Ticket;
 use crate::flight::signal::Completion;
 use crate::memory::shard::{Admission, NewEntry};
+use crate::memory::table::{Measures, Record};
 use crate::types::cached::Cached;
 use crate::types::erased::{Erased, ErasedRef};
 use crate::types::erased_key::Key;
@@ -28,8 +29,51 @@ const GAVE_ERROR: &str = "it timed out or gave an error";
 const LONG_LIFETIME: Nanos = 10_000 * MILLISECOND;
 
 impl Claim<'_> {
-    /// Commits a value or "not found".
+    /// Whether a value needs no more than [`Claim::commit_plainly`].
     #[inline]
+    pub(super) fn commits_plainly(&self) -> bool {
+        let engine = &*self.engine;
+        engine.stores_plainly && self.extra.is_none() && !engine.config.reporter.is_observed()
+    }
+
+    /// The second half of a plain miss. If the load has met anybody, it ends as any other does.
+    #[inline(always)]
+    pub(super) fn commit_plainly(&mut self, value: ErasedRef<'_>) {
+        let Some(ticket) = self.ticket else { return };
+        self.fails_if_dropped = true;
+        let outcome = Cached::Value(value.to_owned());
+        self.fails_if_dropped = false;
+        let (engine, hash, lifetime) = (&*self.engine, self.hash, self.engine.local.ttl);
+        let record = Record { outcome, measures: Measures { lifetime, weight: 1 } };
+        let ended = self.read_stopwatch(false);
+        if let Some(ended) = ended.filter(|ended| !ended.is_coarse || lifetime >= LONG_LIFETIME) {
+            let mut shard = engine.memory.lock(hash);
+            if let Some(Key { value: key, .. }) = shard.extra().flights.leave_alone(ticket) {
+                self.ticket = None;
+                shard.extra().times.add(ended);
+                let (expires, admission) = (ended.at.saturating_add(lifetime), Admission::Screened);
+                let new = NewEntry { hash, key, record, expires, tags: &[], admission };
+                shard.store_inline(new, None, ended.at);
+                return drop(shard.unlock());
+            }
+        }
+        self.end(Change::Store(record), ended, &|| Completion::Done(Cached::copy_of(Some(value))));
+    }
+
+    /// `None` unless a body is running.
+    #[inline]
+    fn read_stopwatch(&self, has_failed: bool) -> Option<Ended> {
+        let at = self.stopwatch.read(&self.engine.context.clock)?;
+        Some(Ended {
+            at,
+            took: at.saturating_sub(self.began),
+            is_coarse: self.stopwatch == Stopwatch::Coarse,
+            is_failed_refresh: has_failed && self.purpose != Purpose::Miss,
+        })
+    }
+
+    /// Commits a value or "not found".
+    #[inline(never)]
     pub(super) fn commit(&mut self, value: Option<ErasedRef<'_>>) {
         if self.is_shared() {
             let (change, ended) = self.prepare(|claim| claim.engine.change_for(value));
@@ -95,12 +139,9 @@ impl Claim<'_> {
     /// still to be counted.
     #[inline]
     fn stop_timing(&mut self, failure: Option<&str>) -> Option<Ended> {
-        let stopwatch = std::mem::replace(&mut self.stopwatch, Stopwatch::Stopped);
-        let engine = &*self.engine;
-        let at = stopwatch.read(&engine.context.clock).filter(|_| self.is_shared())?;
-        let (took, refresh) = (at.saturating_sub(self.began), self.purpose != Purpose::Miss);
-        let is_coarse = stopwatch == Stopwatch::Coarse;
-        let ended = Ended { at, took, is_coarse, is_failed_refresh: refresh && failure.is_some() };
+        let ended = self.read_stopwatch(failure.is_some()).filter(|_| self.is_shared())?;
+        self.stopwatch = Stopwatch::Stopped;
+        let (engine, took, refresh) = (&*self.engine, ended.took, self.purpose != Purpose::Miss);
         let span = self.extra.as_mut().and_then(|extra| extra.span.take());
         if failure.is_some() || span.is_some() || engine.config.reporter.is_observed() {
             let _entered = span.as_ref().map(|span| {

@@ -217,10 +217,9 @@ impl<'a> Request<'a> {
         let key = self.spare_key.take().map(|key| *key).or_else(|| self.key.take()).expect(HAS_KEY);
         let loads = shard.extra();
         let (flight, key) = match found.flight {
-            Some(flight) => (flight, Some(key)),
+            Some(flight) => (loads.flights.get(flight), Some(key)),
             None => (loads.flights.open(self.hash, key, found.entry), None),
         };
-        let flight = loads.flights.get(flight);
         let ticket = flight.join(role, key);
         if !self.tags.is_empty() {
             flight.add_tags(&self.tags, self.engine.context.tags.purges_of(&self.tags));

@@ -40,6 +40,8 @@ pub struct Engine {
     pub(super) local: Freshness,
     /// Whether a miss that finds no flight just runs the body where it is.
     pub(super) loads_plainly: bool,
+    /// Whether every value is stored as it is, with the same lifetime and weight.
+    pub(super) stores_plainly: bool,
     pub(super) config: Config,
     pub(crate) context: Arc<Context>,
     pub(super) this: Weak<Self>,
@@ -72,6 +74,7 @@ impl Engine {
         } else {
             local.window(local.ttl).saturating_add(COARSE_LAG)
         };
+        let local_ttl = local.ttl;
         let lifetimes_differ = config.ttl_from.is_some() || config.jitter.is_some();
         if config.weigher.is_some() || lifetimes_differ && local.reads_lifetime() {
             memory.shape = memory.shape.with_measures();
@@ -86,6 +89,7 @@ impl Engine {
                 && !config.detach
                 && config.tags.is_none()
                 && config.store_tier.is_none(),
+            stores_plainly: !lifetimes_differ && config.weigher.is_none() && local_ttl > 0,
             config,
             registration: Registration::new(Arc::clone(&context.caches)),
             context,

@@ -17,12 +17,19 @@ use crate::rt::sync::{lock_std, thread_local};
 pub(crate) struct LoadId(u64);
 
 thread_local! {
-    static INSIDE: RefCell<Vec<LoadId>> = const { RefCell::new(Vec::new()) };
+    /// The load that this thread is in, and those around that one. Most threads have none of the
+    /// latter, and so never touch the list.
+    static INNERMOST: Cell<Option<LoadId>> = const { Cell::new(None) };
+    static OUTER: RefCell<Vec<LoadId>> = const { RefCell::new(Vec::new()) };
     static NEXT_ID: Cell<u64> = const { Cell::new(0) };
 }
 
 /// For each load and one that it waits for, the number of such waits.
 static WAITS: Mutex<BTreeMap<(LoadId, LoadId), usize>> = Mutex::new(BTreeMap::new());
+
+fn innermost() -> Option<LoadId> {
+    INNERMOST.try_with(Cell::get).ok().flatten()
+}
 
 impl LoadId {
     #[inline]
@@ -40,14 +47,17 @@ impl LoadId {
 
     /// Whether this thread is in the body of some load.
     pub(crate) fn is_inside_any() -> bool {
-        INSIDE.try_with(|inside| !inside.borrow().is_empty()).unwrap_or(false)
+        innermost().is_some()
     }
 
     /// Marks what this thread does, until the guard is dropped, as a part of this load's body.
     #[inline]
     pub(crate) fn enter(self) -> Inside {
-        let _ = INSIDE.try_with(|inside| inside.borrow_mut().push(self));
-        Inside(PhantomData)
+        let outer = INNERMOST.try_with(|innermost| innermost.replace(Some(self))).ok().flatten();
+        if let Some(outer) = outer {
+            let _ = OUTER.try_with(|all| all.borrow_mut().push(outer));
+        }
+        Inside { is_nested: outer.is_some(), on_this_thread: PhantomData }
     }
 
     /// Polls a future as a part of this load's body.
@@ -63,12 +73,17 @@ impl LoadId {
 }
 
 /// Not `Send`, so that it cannot be held across an `await`.
-pub(crate) struct Inside(PhantomData<*const ()>);
+pub(crate) struct Inside {
+    is_nested: bool,
+    on_this_thread: PhantomData<*const ()>,
+}
 
 impl Drop for Inside {
     #[inline]
     fn drop(&mut self) {
-        let _ = INSIDE.try_with(|inside| inside.borrow_mut().pop());
+        let pop = || OUTER.try_with(|all| all.borrow_mut().pop()).ok().flatten();
+        let outer = if self.is_nested { pop() } else { None };
+        let _ = INNERMOST.try_with(|innermost| innermost.set(outer));
     }
 }
 
@@ -81,7 +96,8 @@ pub(crate) struct Dependency {
 impl Dependency {
     /// `None` if `load` is, or waits for, a load that this thread is inside.
     pub(crate) fn on(load: LoadId) -> Option<Self> {
-        let waiting = INSIDE.try_with(|inside| inside.borrow().clone()).unwrap_or_default();
+        let mut waiting = OUTER.try_with(|outer| outer.borrow().clone()).unwrap_or_default();
+        waiting.extend(innermost());
         if !waiting.is_empty() {
             let mut waits = lock_std(&WAITS);
             let (mut ahead, mut seen) = (vec![load], BTreeSet::new());

@@ -15,7 +15,8 @@ use crate::types::time::Nanos;
 /// There is usually one, the leader, which callers may wait for. Others run beside it only
 /// with `single_flight = false` or after two failures.
 pub(crate) struct Flight<E> {
-    key: Key,
+    /// `None` once it has ended.
+    key: Option<Key>,
     /// The key's entry, as it was when this flight opened or last stored. While the flight may
     /// store, nothing else gives the key an entry, so a load that ends has no need to look it up.
     pub(crate) entry: Option<E>,
@@ -80,11 +81,10 @@ pub(crate) struct Departure<E> {
 }
 
 impl<E: Copy> Flight<E> {
-    #[inline]
-    pub(super) fn new(number: u32, key: Key, entry: Option<E>) -> Self {
+    pub(super) fn ended(number: u32) -> Self {
         Self {
-            key,
-            entry,
+            key: None,
+            entry: None,
             number,
             running: 0,
             issued: 0,
@@ -96,9 +96,17 @@ impl<E: Copy> Flight<E> {
         }
     }
 
+    /// Begins anew after it has ended. Turns go on counting from where they were.
+    #[inline(always)]
+    pub(super) fn open(&mut self, key: Key, entry: Option<E>) {
+        // There is no old key to drop.
+        std::mem::forget(self.key.replace(key));
+        (self.entry, self.revoked) = (entry, false);
+    }
+
     /// Adds a load, which may lead only if nobody does. Each load after the first brings a copy of
     /// the key.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn join(&mut self, role: Role, key: Option<Key>) -> Ticket {
         if let Some(key) = key {
             self.rare.get_or_insert_default().spare_keys.push(key);
@@ -114,8 +122,7 @@ impl<E: Copy> Flight<E> {
         Ticket { flight: self.number, turn }
     }
 
-    #[inline]
-    pub(super) fn leave(&mut self, ticket: Ticket, stores: bool) -> Departure<E> {
+    pub(super) fn leave(&mut self, ticket: Ticket, stores: bool) -> (Key, Departure<E>) {
         let purged = self.rare.as_ref().is_some_and(|rare| !rare.purges.is_empty());
         let may_store = !self.revoked && !purged && ticket.turn.get() > self.stored;
         if may_store && stores {
@@ -124,22 +131,30 @@ impl<E: Copy> Flight<E> {
         let leader = self.leader.take_if(|leader| leader.turn == ticket.turn);
         let waiters = Publisher::new(leader.and_then(|leader| leader.signal));
         self.running -= 1;
-        Departure { entry: self.entry, may_store, is_last: self.running == 0, waiters }
+        let is_last = self.running == 0;
+        let key = if is_last {
+            self.rare = None;
+            self.key.take()
+        } else {
+            self.rare.as_mut().and_then(|rare| rare.spare_keys.pop())
+        };
+        let key = key.expect("each load has brought a key");
+        (key, Departure { entry: self.entry, may_store, is_last, waiters })
     }
 
-    pub(super) fn take_spare_key(&mut self) -> Key {
-        let key = self.rare.as_mut().and_then(|rare| rare.spare_keys.pop());
-        key.expect("each load after the first has brought a key")
+    #[inline(always)]
+    pub(super) fn leave_alone(&mut self) -> Option<Key> {
+        let is_alone = self.leader.as_ref().is_some_and(|leader| leader.signal.is_none());
+        if !is_alone || self.rare.is_some() || self.revoked || self.entry.is_some() {
+            return None;
+        }
+        (self.leader, self.running) = (None, 0);
+        self.key.take()
     }
 
     #[inline]
-    pub(super) fn into_key(self) -> Key {
-        self.key
-    }
-
-    #[inline]
-    pub(super) fn key(&self) -> ErasedRef<'_> {
-        self.key.value.as_ref()
+    pub(super) fn key(&self) -> Option<ErasedRef<'_>> {
+        self.key.as_ref().map(|key| key.value.as_ref())
     }
 
     pub(super) fn loads(&self) -> u64 {

@@ -1,7 +1,5 @@
 //! The flights of one shard, by their keys' hashes and by the tickets of their loads.
 
-use slab::Slab;
-
 use crate::flight::loads::{Departure, Flight, Ticket};
 use crate::types::erased::ErasedRef;
 use crate::types::erased_key::Key;
@@ -10,14 +8,18 @@ const NONE: u32 = u32::MAX;
 /// The most room that is kept while there are no flights.
 const KEPT_ROOM: usize = 64;
 
-/// `E` names a key's entry in memory.
+/// A slab whose places are used again as they are, so that a flight is never moved. `E` names a
+/// key's entry in memory.
 pub(crate) struct Flights<E> {
-    slab: Slab<Chained<E>>,
-    /// The first flight of each chain. There are none, or a power of two.
+    places: Vec<Place<E>>,
+    /// The first place of each chain. There are none, or a power of two.
     chains: Vec<u32>,
+    /// The first of the chain of places whose flights have ended.
+    vacant: u32,
+    len: u32,
 }
 
-struct Chained<E> {
+struct Place<E> {
     hash: u64,
     next: u32,
     flight: Flight<E>,
@@ -25,7 +27,7 @@ struct Chained<E> {
 
 impl<E> Default for Flights<E> {
     fn default() -> Self {
-        Self { slab: Slab::new(), chains: Vec::new() }
+        Self { places: Vec::new(), chains: Vec::new(), vacant: NONE, len: 0 }
     }
 }
 
@@ -33,7 +35,7 @@ impl<E: Copy + PartialEq> Flights<E> {
     /// The number of the key's flight, if it has one that a new call may take part in.
     #[inline]
     pub(crate) fn find(&self, hash: u64, matches: impl Fn(ErasedRef<'_>) -> bool) -> Option<u32> {
-        self.find_open(hash, |flight| matches(flight.key()))
+        self.find_open(hash, |flight| flight.key().is_some_and(&matches))
     }
 
     /// Whether a load that others may wait for is to replace this entry.
@@ -46,7 +48,7 @@ impl<E: Copy + PartialEq> Flights<E> {
     fn find_open(&self, hash: u64, accept: impl Fn(&Flight<E>) -> bool) -> Option<u32> {
         let mut number = *self.chains.get(self.chain_of(hash))?;
         while number != NONE {
-            let Chained { hash: own, next, flight } = &self.slab[number as usize];
+            let Place { hash: own, next, flight } = &self.places[number as usize];
             if *own == hash && flight.is_open() && accept(flight) {
                 return Some(number);
             }
@@ -55,60 +57,79 @@ impl<E: Copy + PartialEq> Flights<E> {
         None
     }
 
-    /// Opens a flight for a key that has none, and returns its number. A load must join it.
-    #[inline]
-    pub(crate) fn open(&mut self, hash: u64, key: Key, entry: Option<E>) -> u32 {
-        if self.slab.len() >= self.chains.len() {
+    /// Opens a flight for a key that has none. A load must join it.
+    #[inline(always)]
+    pub(crate) fn open(&mut self, hash: u64, key: Key, entry: Option<E>) -> &mut Flight<E> {
+        if self.vacant == NONE {
             self.grow();
         }
-        let (chain, vacant) = (self.chain_of(hash), self.slab.vacant_entry());
-        let number = vacant.key() as u32;
-        let next = std::mem::replace(&mut self.chains[chain], number);
-        vacant.insert(Chained { hash, next, flight: Flight::new(number, key, entry) });
-        number
+        let (chain, number) = (self.chain_of(hash), self.vacant);
+        let place = &mut self.places[number as usize];
+        (self.vacant, self.len) = (place.next, self.len + 1);
+        (place.hash, place.next) = (hash, std::mem::replace(&mut self.chains[chain], number));
+        place.flight.open(key, entry);
+        &mut place.flight
     }
 
     /// A flight lasts until all its loads have left.
     #[inline]
     pub(crate) fn get(&mut self, number: u32) -> &mut Flight<E> {
-        &mut self.slab[number as usize].flight
+        &mut self.places[number as usize].flight
     }
 
     /// Ends a load, and returns a copy of its key. `stores` says that it has an outcome which it
     /// will store if it may. This runs none of the user's code.
-    #[inline]
     pub(crate) fn leave(&mut self, ticket: Ticket, stores: bool) -> (Key, Departure<E>) {
-        let flight = self.get(ticket.flight);
-        let departure = flight.leave(ticket, stores);
-        if !departure.is_last {
-            return (flight.take_spare_key(), departure);
+        let (key, departure) = self.get(ticket.flight).leave(ticket, stores);
+        if departure.is_last {
+            self.close(ticket.flight);
         }
-        let Chained { hash, next, flight } = self.slab.remove(ticket.flight as usize);
+        (key, departure)
+    }
+
+    /// [`Flights::leave`] for a load that may store and has met nobody: no waiter, no other load and
+    /// no old entry. For any other it does nothing.
+    #[inline(always)]
+    pub(crate) fn leave_alone(&mut self, ticket: Ticket) -> Option<Key> {
+        let key = self.get(ticket.flight).leave_alone()?;
+        self.close(ticket.flight);
+        Some(key)
+    }
+
+    #[inline(always)]
+    fn close(&mut self, number: u32) {
+        let place = &mut self.places[number as usize];
+        let (hash, next) = (place.hash, std::mem::replace(&mut place.next, self.vacant));
         let chain = self.chain_of(hash);
         let mut link = &mut self.chains[chain];
-        while *link != ticket.flight {
-            let number = *link;
-            link = &mut self.slab[number as usize].next;
+        while *link != number {
+            let before = *link;
+            link = &mut self.places[before as usize].next;
         }
         *link = next;
-        if self.slab.capacity() > KEPT_ROOM && self.slab.is_empty() {
-            *self = Self::default();
+        (self.vacant, self.len) = (number, self.len - 1);
+        if self.len == 0 && self.places.len() > KEPT_ROOM {
+            self.release_room();
         }
-        (flight.into_key(), departure)
+    }
+
+    #[cold]
+    fn release_room(&mut self) {
+        *self = Self::default();
     }
 
     pub(crate) fn revoke_all(&mut self) {
-        self.slab.iter_mut().for_each(|(_, chained)| chained.flight.revoke());
+        self.places.iter_mut().for_each(|place| place.flight.revoke());
     }
 
     pub(crate) fn revoke_tagged(&mut self, tag: &str) {
-        let flights = self.slab.iter_mut().map(|(_, chained)| &mut chained.flight);
+        let flights = self.places.iter_mut().map(|place| &mut place.flight);
         flights.filter(|flight| flight.has_tag(tag)).for_each(Flight::revoke);
     }
 
     /// How many loads are running.
     pub(crate) fn loads(&self) -> u64 {
-        self.slab.iter().map(|(_, chained)| chained.flight.loads()).sum()
+        self.places.iter().map(|place| place.flight.loads()).sum()
     }
 
     #[inline]
@@ -116,13 +137,19 @@ impl<E: Copy + PartialEq> Flights<E> {
         hash as usize & self.chains.len().wrapping_sub(1)
     }
 
+    /// Adds a place when all are in use.
     #[cold]
     fn grow(&mut self) {
-        self.chains = vec![NONE; (self.chains.len() * 2).max(4)];
-        let mask = self.chains.len() - 1;
-        for (number, chained) in &mut self.slab {
-            let first = &mut self.chains[chained.hash as usize & mask];
-            chained.next = std::mem::replace(first, number as u32);
+        if self.places.len() >= self.chains.len() / 2 {
+            self.chains = vec![NONE; (self.chains.len() * 2).max(4)];
+            let mask = self.chains.len() - 1;
+            for (number, place) in (0..).zip(&mut self.places) {
+                place.next =
+                    std::mem::replace(&mut self.chains[place.hash as usize & mask], number);
+            }
         }
+        self.vacant = self.places.len() as u32;
+        self.places.reserve_exact(usize::from(self.places.is_empty()));
+        self.places.push(Place { hash: 0, next: NONE, flight: Flight::ended(self.vacant) });
     }
 }

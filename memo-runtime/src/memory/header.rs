@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 
 use crate::memory::index::SlotId;
 use crate::memory::usage::{Tick, Usage};
+use crate::rt::prefetch::prefetch;
 use crate::types::time::{MILLISECOND, Nanos};
 
 /// The end of a list.
@@ -69,6 +70,14 @@ impl Header {
     #[inline]
     pub(crate) fn has_value(&self) -> bool {
         self.kind() == Kind::Value
+    }
+
+    /// Starts to fetch it. It may lie across two cache lines.
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        let start = std::ptr::from_ref(self).cast::<u8>();
+        prefetch(start);
+        prefetch(start.wrapping_add(size_of::<Self>() - 1));
     }
 
     /// Tells it from the other entries that its slot has held.

@@ -4,6 +4,7 @@
 //! the entries that found it full and went on to the next. With that count a removal
 //! needs no tombstone, so a cache that evicts all day never has to rebuild its index.
 
+use crate::rt::prefetch::prefetch;
 use crate::rt::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 /// An entry's number within its shard.
@@ -76,7 +77,7 @@ impl Index {
     /// Starts to fetch the hash's bucket from memory.
     #[inline]
     pub(super) fn prefetch(&self, hash: u32) {
-        std::hint::black_box(self.buckets[self.home(hash)].control.load(Ordering::Relaxed));
+        prefetch(self.buckets.as_ptr().wrapping_add(self.home(hash)));
     }
 
     #[inline]

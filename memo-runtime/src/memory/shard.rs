@@ -11,6 +11,7 @@ use crate::memory::policy::Policy;
 use crate::memory::table::{Entry, Record, Which, Writer};
 use crate::memory::tag_index::bit_of;
 use crate::memory::tier::{Memory, State, replay_hits};
+use crate::memory::vacancies::page_of;
 use crate::types::erased::{Erased, ErasedRef};
 use crate::types::removal::RemovalCause;
 use crate::types::time::{MILLISECOND, NEVER, Nanos};
@@ -56,6 +57,26 @@ pub(crate) struct Shard<'a, S> {
     pub(super) deferred: Deferred<'a, S>,
 }
 
+/// A locked shard whose entries stay as they are, so that there is nothing to defer.
+pub(crate) struct Unchanged<'a, S>(Writer<'a, State<S>>);
+
+impl<S> Unchanged<'_, S> {
+    /// The entry of a key that is likely to be stored soon, and the shard's `S`.
+    #[inline(always)]
+    pub(crate) fn find(
+        &mut self,
+        hash: u64,
+        matches: impl Fn(ErasedRef<'_>) -> bool,
+    ) -> (Option<(EntryRef, Entry<'_>)>, &mut S) {
+        let (entries, state) = self.0.split();
+        state.policy.prefetch_insertion(hash as u32);
+        let found = entries.find(hash as u32, |entry| matches(entry.key()));
+        let named =
+            |(slot, entry): (_, _)| (EntryRef { slot, stamp: Entry::header(entry).stamp() }, entry);
+        (found.map(named), &mut state.extra)
+    }
+}
+
 impl<S> Memory<S> {
     #[inline]
     pub(crate) fn lock(&self, hash: u64) -> Shard<'_, S> {
@@ -65,6 +86,12 @@ impl<S> Memory<S> {
     #[inline]
     pub(super) fn lock_shard(&self, shard: usize) -> Shard<'_, S> {
         Shard { writer: self.table.write(shard), deferred: Deferred::new(self, shard) }
+    }
+
+    /// [`Memory::lock`] for a caller that changes no entry.
+    #[inline]
+    pub(crate) fn lock_to_look(&self, hash: u64) -> Unchanged<'_, S> {
+        Unchanged(self.table.write(self.table.shard_of(hash)))
     }
 
     /// Locks each shard as the iterator reaches it, always in the same order.
@@ -111,8 +138,19 @@ impl<'a, S> Shard<'a, S> {
 
     /// Stores an entry in place of `old`, which must be live, evicting as needed. If it is turned
     /// away or cannot fit, `old` goes all the same.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn store(
+        &mut self,
+        new: NewEntry<'_>,
+        old: Option<EntryRef>,
+        now: Nanos,
+    ) -> Option<EntryRef> {
+        self.store_inline(new, old, now)
+    }
+
+    /// [`Shard::store`] for the plain miss, which has the compiler drop all that it does not need.
+    #[inline(always)]
+    pub(crate) fn store_inline(
         &mut self,
         new: NewEntry<'_>,
         old: Option<EntryRef>,
@@ -143,7 +181,7 @@ impl<'a, S> Shard<'a, S> {
         if let Some((_, Removal { is_kept: true, .. })) = replaced {
             self.writer.take_last(&mut self.deferred.leftovers().entries);
         }
-        let (tick, page) = (self.writer.tick(), self.writer.page_of(slot));
+        let (tick, page) = (self.writer.tick(), page_of(slot));
         let (entries, state) = self.writer.split();
         state.weight = state.weight.wrapping_add(weight);
         match replaced {
@@ -172,7 +210,7 @@ impl<'a, S> Shard<'a, S> {
     }
 
     /// Removed entries are freed in batches, since that has to look at every reader.
-    #[inline]
+    #[inline(always)]
     fn plan_freeing(&mut self, backlog_before: usize) {
         let backlog = self.writer.backlog();
         if backlog >= FREE_BATCH || self.writer.state().unfreed > self.deferred.memory.free_at {
@@ -183,7 +221,7 @@ impl<'a, S> Shard<'a, S> {
     }
 
     /// Counts a new entry's weight in place of `old`'s, which it may evict too.
-    #[inline]
+    #[inline(always)]
     fn make_room(
         &mut self,
         hash: u32,
@@ -212,9 +250,6 @@ impl<'a, S> Shard<'a, S> {
             if std::mem::take(&mut screened) && !state.doorkeeper.seen_before(hash, entries.len()) {
                 return false;
             }
-            if let Some(likely) = state.policy.prefetch(hash, &entries) {
-                entries.prefetch(likely);
-            }
             let is_live = |slot| entries.vacancies().is_live(slot);
             let Some(victim) = state.policy.victim(&entries, is_live) else {
                 total.fetch_sub(inherited, Relaxed);
@@ -224,6 +259,8 @@ impl<'a, S> Shard<'a, S> {
             let cause = if is_old { RemovalCause::Replaced } else { RemovalCause::Evicted };
             let freed = self.take_out(victim, cause, now);
             inherited += if is_old { 0 } else { freed };
+            let (entries, state) = self.writer.split();
+            state.policy.prefetch_eviction(&entries).inspect(|&next| entries.prefetch(next));
         }
         if inherited > weight {
             total.fetch_sub(inherited - weight, Relaxed);
@@ -302,10 +339,11 @@ impl<'a, S> Shard<'a, S> {
     }
 
     /// Removes an entry and returns its weight, which is still counted in the total.
+    #[inline(always)]
     fn take_out(&mut self, slot: SlotId, cause: RemovalCause, now: Nanos) -> u64 {
         let Removal { weight, tag_bits, is_kept } = self.note_removal(slot, cause, now);
         let (entries, state) = self.writer.split();
-        state.policy.remove(slot, cause == RemovalCause::Evicted, &entries);
+        state.policy.remove((slot, entries.header(slot)), cause == RemovalCause::Evicted, &entries);
         self.writer.remove(slot, tag_bits);
         if is_kept {
             self.writer.take_last(&mut self.deferred.leftovers().entries);
@@ -314,7 +352,7 @@ impl<'a, S> Shard<'a, S> {
     }
 
     /// The books that a removal and a replacement both keep.
-    #[inline]
+    #[inline(always)]
     fn note_removal(&mut self, slot: SlotId, cause: RemovalCause, now: Nanos) -> Removal {
         let memory = self.deferred.memory;
         let (entries, state) = self.writer.split();

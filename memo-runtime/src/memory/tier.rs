@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::context::events::reporter::Reporter;
-use crate::memory::config::{Config, OnRemove};
+use crate::memory::config::{Config, OnRemove, UNBOUNDED};
 use crate::memory::hits::{Hits, SpecialHit};
 use crate::memory::index::{Glance, SlotId};
 use crate::memory::policy::Policy;
@@ -63,7 +63,7 @@ impl<S: Default> Memory<S> {
         let Config { shape, capacity, doorkeeper, on_remove, reporter, grace, clock, .. } = config;
         let mut eviction = Some(config.eviction);
         let state = |_| State {
-            policy: Policy::new(eviction.take().unwrap_or_default(), capacity),
+            policy: Policy::new(eviction.take().unwrap_or_default(), capacity != UNBOUNDED),
             extra: S::default(),
             wheel: Wheel::default(),
             sweep_at: NEVER,

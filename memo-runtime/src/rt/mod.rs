@@ -5,6 +5,7 @@ pub(crate) mod executor;
 pub(crate) mod expiring_map;
 pub(crate) mod housekeeper;
 pub(crate) mod pending;
+pub(crate) mod prefetch;
 #[cfg(feature = "store")]
 pub(crate) mod random;
 pub(crate) mod rough_clock;

@@ -170,19 +170,23 @@ impl Erased {
     ///
     /// # Safety
     ///
-    /// `to` must be unused room for a value of that type.
-    #[inline]
+    /// `to` must be unused room for a value of that type, that begins and ends on a word's boundary.
+    #[inline(always)]
     pub(crate) unsafe fn move_to(self, ty: &Type, to: NonNull<u8>) {
-        let room = self.into_room(ty);
-        // SAFETY: both have room for the type, and the value is not dropped here.
-        let copy = |size| unsafe { room.address().copy_to_nonoverlapping(to, size) };
-        // A size that the compiler knows needs no call.
-        match ty.layout.size() {
-            8 => copy(8),
-            16 => copy(16),
-            24 => copy(24),
-            size => copy(size),
+        let (room, size) = (self.into_room(ty), ty.layout.size());
+        if !ty.is_inline {
+            // SAFETY: both have room for the type, and the room does not drop the value.
+            return unsafe { room.address().copy_to_nonoverlapping(to, size) };
         }
+        // A few words are copied faster one by one than by a call.
+        let from = room.inline.get().cast::<MaybeUninit<usize>>();
+        for word in 0..size_of::<Inline>() / size_of::<usize>() {
+            if word * size_of::<usize>() < size {
+                // SAFETY: as above, and both are whole words.
+                unsafe { to.cast().add(word).write(from.add(word).read()) };
+            }
+        }
+        mem::forget(room);
     }
 
     #[inline]

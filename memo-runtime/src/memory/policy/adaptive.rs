@@ -20,8 +20,16 @@ use crate::memory::index::SlotId;
 use crate::memory::policy::history::{Ghost, History};
 use crate::memory::policy::queue::{Queue, neighbours};
 #[cfg(feature = "snapshot")]
-use crate::memory::policy::rank::{Heat, Rank, from_oldest};
+use crate::memory::policy::rank::from_oldest;
+use crate::memory::policy::ticker::Ticker;
 use crate::memory::usage::{Tick, Usage};
+
+/// A fraction, in units of 2^-32. Every insertion multiplies by one, which is slow with floats.
+type Share = i64;
+
+const fn share(fraction: f64) -> Share {
+    (fraction * (1u64 << 32) as f64).ceil() as Share
+}
 
 const MARGIN: f64 = 0.1;
 /// What a return from beyond the margin counts for. It is enough to widen the window while
@@ -76,18 +84,14 @@ impl Place {
 pub(in crate::memory) struct Standing {
     neighbours: (SlotId, SlotId),
     place: Place,
-    usage: Usage,
+    pub(super) usage: Usage,
 }
 
 impl Standing {
     #[inline]
     pub(super) fn of(slot: SlotId, headers: &impl Headers) -> Self {
         let header = headers.header(slot);
-        Self {
-            neighbours: neighbours(slot, headers),
-            place: Place::of(header),
-            usage: header.usage(),
-        }
+        Self { neighbours: neighbours(header), place: Place::of(header), usage: header.usage() }
     }
 
     pub(super) fn neighbours(&self) -> (SlotId, SlotId) {
@@ -99,10 +103,8 @@ pub(in crate::memory) struct Adaptive {
     /// By [`Region`].
     queues: [Queue; 3],
     history: History,
-    window_share: f64,
-    now: Tick,
-    /// How far the next tick has come, in 1/`len` ticks.
-    progress: usize,
+    window_share: Share,
+    pub(super) ticker: Ticker,
 }
 
 impl Adaptive {
@@ -110,160 +112,160 @@ impl Adaptive {
         Self {
             queues: Default::default(),
             history: History::default(),
-            window_share: FIRST_WINDOW,
-            now: Tick::default(),
-            progress: 0,
+            window_share: share(FIRST_WINDOW),
+            ticker: Ticker::default(),
         }
     }
 
     #[inline]
-    pub(super) fn now(&self) -> Tick {
-        self.now
-    }
-
     pub(super) fn insert(&mut self, slot: SlotId, headers: &impl Headers) {
-        let len = self.len() + 1;
-        self.progress += Tick::PER_TURNOVER;
-        if self.progress >= len {
-            self.progress = (self.progress - len).min(Tick::PER_TURNOVER);
-            self.now = self.now.plus(1);
-        }
-        let header = headers.header(slot);
+        self.ticker.count_insertion();
+        let (header, now) = (headers.header(slot), self.ticker.now);
         let ghost = self.history.recall(header.hash);
         if let Some(Ghost { usage, rejected: true }) = ghost {
-            let turnovers = f64::from(self.now.since(usage.last())) / Tick::PER_TURNOVER as f64;
-            if turnovers < 1.0 {
-                self.resize_window(if turnovers < self.window_share + MARGIN {
-                    1.0
-                } else {
-                    FAR_RETURN
-                });
+            let turnovers =
+                share(1.0 / Tick::PER_TURNOVER as f64) * Share::from(now.since(usage.last()));
+            if turnovers < share(1.0) {
+                let is_near = turnovers < self.window_share + share(MARGIN);
+                self.resize_window(if is_near { 1.0 } else { FAR_RETURN });
             }
         }
-        header.set_usage(Usage::new(
-            self.now,
-            ghost.map_or(0, |ghost| ghost.usage.count(self.now)) + 1,
-        ));
+        header.set_usage(Usage::new(now, ghost.map_or(0, |ghost| ghost.usage.count(now)) + 1));
         let earlier_use = ghost.map(|ghost| ghost.usage.last());
         header.set_policy_bits(Place { region: Region::Window, earlier_use }.bits());
-        self.queues[Region::Window as usize].push(slot, headers);
+        self.queues[Region::Window as usize].push(slot, header, headers);
         // Two for each insertion, so that a window that has shrunk gets there by and by.
-        for _ in 0..2 {
-            let window = self.queue(Region::Window);
-            let Some(oldest) = window.oldest().filter(|_| window.len() > self.window_len()) else {
-                break;
-            };
-            self.shift(oldest, Region::Protected, headers);
+        let excess = self.queue(Region::Window).len().saturating_sub(self.part(self.window_share));
+        for _ in 0..excess.min(2) {
+            if let Some(oldest) = self.queue(Region::Window).oldest() {
+                self.shift(
+                    (oldest, headers.header(oldest)),
+                    Region::Window,
+                    Region::Protected,
+                    headers,
+                );
+            }
         }
     }
 
     pub(super) fn replace(&mut self, old: &Standing, new: SlotId, headers: &impl Headers) {
         let header = headers.header(new);
-        header.set_usage(old.usage.touched(self.now));
+        header.set_usage(old.usage.touched(self.ticker.now));
         header.set_policy_bits(old.place.bits());
         self.queues[old.place.region as usize].put_between(old.neighbours, new, headers);
     }
 
-    pub(super) fn remove(&mut self, slot: SlotId, evicted: bool, headers: &impl Headers) {
-        let header = headers.header(slot);
+    #[inline]
+    pub(super) fn remove(&mut self, header: &Header, evicted: bool, headers: &impl Headers) {
         let region = Place::of(header).region;
         if evicted {
-            self.history.fit(self.len());
+            self.history.fit(self.ticker.len as usize);
         }
+        let rejected = evicted && matches!(region, Region::Window);
         if self.history.is_allocated() {
-            let rejected = evicted && matches!(region, Region::Window);
             self.history.remember(header.hash, Ghost { usage: header.usage(), rejected });
         }
-        self.queues[region as usize].remove(slot, headers);
-        self.history.release_if_oversized(self.len());
+        self.queues[region as usize].remove(header, headers);
+        self.ticker.len -= 1;
+        if !evicted {
+            self.history.release_if_oversized(self.ticker.len as usize);
+        }
     }
 
-    /// Starts to fetch what an eviction for `hash` will most likely need, and returns the
-    /// hash of its likeliest victim. In a large cache each of these is a trip to memory, and
-    /// this way they overlap.
+    /// Starts to fetch what is remembered of a key that is about to be inserted.
     #[inline]
-    pub(super) fn prefetch(&self, hash: u32, headers: &impl Headers) -> Option<u32> {
-        let victim = headers.header(self.queue(Region::Window).oldest()?).hash;
+    pub(super) fn prefetch_insertion(&self, hash: u32) {
         self.history.prefetch(hash);
-        self.history.prefetch(victim);
-        self.queue(Region::Window).prefetch(headers);
+    }
+
+    /// Starts to fetch what the next eviction will most likely need, and returns the hash of its
+    /// likeliest victim. In a large cache each of these is a trip to memory, and this way nobody
+    /// waits for them.
+    #[inline]
+    pub(super) fn prefetch_eviction(&self, headers: &impl Headers) -> Option<u32> {
         self.queue(Region::Probation).prefetch(headers);
+        let victim = self.queue(Region::Window).prefetch(headers)?.hash;
+        self.history.prefetch(victim);
         Some(victim)
     }
 
+    #[inline]
     pub(super) fn victim(&mut self, headers: &impl Headers) -> Option<SlotId> {
-        let defender = self.defender(headers);
-        let window_is_full = self.queue(Region::Window).len() >= self.window_len();
-        if defender.is_some() && !window_is_full {
-            return defender;
-        }
-        let (challenger, defender) = match (self.queue(Region::Window).oldest(), defender) {
-            (Some(challenger), Some(defender)) => (challenger, defender),
-            (challenger, defender) => return challenger.or(defender),
+        let (window, now) = (self.queue(Region::Window), self.ticker.now);
+        let (challenger, window_len) = (window.oldest(), window.len());
+        let Some((defender, old)) = self.defender(headers) else { return challenger };
+        let Some(challenger) = challenger.filter(|_| window_len >= self.part(self.window_share))
+        else {
+            return Some(defender);
         };
-        let (new, old) = (headers.header(challenger), headers.header(defender));
-        let (usage, age) = (old.usage(), self.now.since(old.usage().last()));
+        let new = headers.header(challenger);
+        let (usage, age) = (old.usage(), now.since(old.usage().last()));
         let more_recent = take_hit(new)
-            || Place::of(new).earlier_use.is_some_and(|earlier| self.now.since(earlier) < age);
-        if more_recent && new.usage().count(self.now) > usage.count(self.now) {
-            self.shift(challenger, Region::Protected, headers);
+            || Place::of(new).earlier_use.is_some_and(|earlier| now.since(earlier) < age);
+        if more_recent && new.usage().count(now) > usage.count(now) {
+            self.shift((challenger, new), Region::Window, Region::Protected, headers);
             return Some(defender);
         }
         if age > MAX_AGE {
-            old.set_usage(Usage::new(self.now.plus(Tick::MASK + 1 - MAX_AGE), 0));
+            old.set_usage(Usage::new(now.plus(Tick::MASK + 1 - MAX_AGE), 0));
         } else if more_recent {
             // It stays on its past alone, and that wears off quickly.
             old.set_usage(usage.halved());
         }
-        self.shift(defender, Region::Probation, headers);
+        self.shift((defender, old), Region::Probation, Region::Probation, headers);
         Some(challenger)
     }
 
     /// The oldest entry on probation that has had no hit there.
-    fn defender(&mut self, headers: &impl Headers) -> Option<SlotId> {
-        let probation_len = ((self.len() as f64 * MARGIN) as usize).max(1);
+    #[inline]
+    fn defender<'h>(&mut self, headers: &'h impl Headers) -> Option<(SlotId, &'h Header)> {
+        let oldest_in = |queue: &Queue| queue.oldest().map(|slot| (slot, headers.header(slot)));
+        let probation_len = self.part(share(MARGIN));
         for _ in 0..MAX_SECOND_CHANCES {
             if self.queue(Region::Probation).len() < probation_len
-                && let Some(oldest) = self.queue(Region::Protected).oldest()
+                && let Some(oldest) = oldest_in(self.queue(Region::Protected))
             {
-                let was_hit = take_hit(headers.header(oldest));
-                self.shift(
-                    oldest,
-                    if was_hit { Region::Protected } else { Region::Probation },
-                    headers,
-                );
+                let to = if take_hit(oldest.1) { Region::Protected } else { Region::Probation };
+                self.shift(oldest, Region::Protected, to, headers);
                 continue;
             }
-            let oldest = self.queue(Region::Probation).oldest()?;
-            if !take_hit(headers.header(oldest)) {
+            let oldest = oldest_in(self.queue(Region::Probation))?;
+            if !take_hit(oldest.1) {
                 return Some(oldest);
             }
-            self.shift(oldest, Region::Protected, headers);
+            self.shift(oldest, Region::Probation, Region::Protected, headers);
             self.resize_window(-1.0);
         }
         if self.queue(Region::Probation).len() == 0 {
-            self.shift(self.queue(Region::Protected).oldest()?, Region::Probation, headers);
+            let oldest = oldest_in(self.queue(Region::Protected))?;
+            self.shift(oldest, Region::Protected, Region::Probation, headers);
         }
-        self.queue(Region::Probation).oldest()
+        oldest_in(self.queue(Region::Probation))
     }
 
-    /// Moves an entry to the new end of a region.
-    #[inline]
-    fn shift(&mut self, slot: SlotId, region: Region, headers: &impl Headers) {
-        let header = headers.header(slot);
-        self.queues[Place::of(header).region as usize].remove(slot, headers);
-        header.set_policy_bits(Place { region, earlier_use: None }.bits());
-        self.queues[region as usize].push(slot, headers);
+    /// Moves an entry from its region to the new end of one.
+    #[inline(always)]
+    fn shift(
+        &mut self,
+        (slot, header): (SlotId, &Header),
+        from: Region,
+        to: Region,
+        headers: &impl Headers,
+    ) {
+        self.queues[from as usize].remove(header, headers);
+        header.set_policy_bits(Place { region: to, earlier_use: None }.bits());
+        self.queues[to as usize].push(slot, header, headers);
     }
 
     fn resize_window(&mut self, entries: f64) {
-        let share = self.window_share + entries / self.len().max(1) as f64;
-        self.window_share = share.clamp(MIN_WINDOW, MAX_WINDOW);
+        let resized = self.window_share + share(entries) / Share::from(self.ticker.len.max(1));
+        self.window_share = resized.clamp(share(MIN_WINDOW), share(MAX_WINDOW));
     }
 
+    /// So large a share of the entries, and at least one.
     #[inline]
-    fn window_len(&self) -> usize {
-        ((self.len() as f64 * self.window_share) as usize).max(1)
+    fn part(&self, share: Share) -> u32 {
+        (((u64::from(self.ticker.len) * share as u64) >> 32) as u32).max(1)
     }
 
     #[inline]
@@ -271,32 +273,18 @@ impl Adaptive {
         &self.queues[region as usize]
     }
 
-    #[inline]
-    fn len(&self) -> usize {
-        self.queues.iter().map(Queue::len).sum()
-    }
-}
-
-#[cfg(feature = "snapshot")]
-impl Adaptive {
-    pub(super) fn ranks(&self, headers: &impl Headers) -> Vec<(SlotId, Rank)> {
-        let rank = |slot| {
-            let usage = headers.header(slot).usage();
-            let heat = Heat(2 * usage.count(self.now) as u8 + u8::from(usage.is_touched()));
-            (slot, Rank { heat, recency: u32::from(Tick::MASK - self.now.since(usage.last())) })
-        };
-        self.queues
-            .iter()
-            .flat_map(|queue| from_oldest(queue.oldest(), headers))
-            .map(rank)
-            .collect()
+    /// For an entry that was just inserted and has won its place before: it goes straight to the
+    /// main space.
+    #[cfg(feature = "snapshot")]
+    pub(super) fn protect(&mut self, slot: SlotId, headers: &impl Headers) {
+        let header = headers.header(slot);
+        self.shift((slot, header), Place::of(header).region, Region::Protected, headers);
     }
 
-    /// The entry has won its place before, so it goes straight to the main space.
-    pub(super) fn warm_to(&mut self, slot: SlotId, Heat(heat): Heat, headers: &impl Headers) {
-        let usage = Usage::new(self.now, u16::from(heat / 2).max(1));
-        headers.header(slot).set_usage(usage.with_touched(heat % 2 == 1));
-        self.shift(slot, Region::Protected, headers);
+    /// Every slot, each queue from its oldest.
+    #[cfg(feature = "snapshot")]
+    pub(super) fn slots<'a>(&'a self, headers: &'a impl Headers) -> impl Iterator<Item = SlotId> {
+        self.queues.iter().flat_map(|queue| from_oldest(queue.oldest(), headers))
     }
 }
 

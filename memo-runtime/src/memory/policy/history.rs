@@ -5,6 +5,7 @@
 //! enough to notice a loop many times the size of the cache.
 
 use crate::memory::usage::{Tick, Usage};
+use crate::rt::prefetch::prefetch;
 
 const WAYS: usize = 8;
 /// Entries of the cache for each bucket: 1.6 remembered keys, or 6.4 bytes, for each entry.
@@ -38,6 +39,14 @@ impl History {
     /// Starts afresh if a cache of `entries` is far from the size that this was made for.
     #[inline]
     pub(super) fn fit(&mut self, entries: usize) {
+        let made_for = self.buckets.len() * ENTRIES_PER_BUCKET;
+        if entries < made_for.div_ceil(2) || entries > made_for * 2 {
+            self.refit(entries);
+        }
+    }
+
+    #[cold]
+    fn refit(&mut self, entries: usize) {
         let wanted = entries.div_ceil(ENTRIES_PER_BUCKET).max(2);
         if !(wanted / 2..=wanted * 2).contains(&self.buckets.len()) {
             self.buckets = vec![Bucket::default(); wanted].into();
@@ -94,7 +103,7 @@ impl History {
     /// Starts to fetch the hash's bucket from memory.
     #[inline]
     pub(super) fn prefetch(&self, hash: u32) {
-        std::hint::black_box(self.buckets.get(self.home(hash)).map_or(0, |bucket| bucket.0[0]));
+        prefetch(self.buckets.as_ptr().wrapping_add(self.home(hash)));
     }
 
     #[inline]

@@ -7,31 +7,36 @@ pub(crate) mod history;
 mod queue;
 #[cfg(feature = "snapshot")]
 pub(crate) mod rank;
+mod ticker;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use crate::memory::policy::custom::{EntryId, Eviction, EvictionPolicy};
 
-use crate::memory::header::Headers;
+use crate::memory::header::{Header, Headers};
 use crate::memory::index::SlotId;
 use crate::memory::policy::adaptive::{Adaptive, Standing};
 use crate::memory::policy::queue::Queue;
 #[cfg(feature = "snapshot")]
 use crate::memory::policy::rank::{Heat, Rank, from_oldest};
-use crate::memory::usage::Tick;
+use crate::memory::policy::ticker::Ticker;
+use crate::memory::usage::{Tick, Usage};
 
 pub(super) struct Policy(Kind);
 
 enum Kind {
     Adaptive(Adaptive),
+    /// Nothing is ever evicted, so there is no order to keep. Use is still counted, for snapshots.
+    Unbounded(Ticker),
     Lru(Queue),
     /// Also the order to fall back on when a user's policy has no answer.
     Fifo(Queue, Option<Box<dyn EvictionPolicy>>),
 }
 
 impl Policy {
-    pub(super) fn new(eviction: Eviction, _capacity: u64) -> Self {
+    pub(super) fn new(eviction: Eviction, is_bounded: bool) -> Self {
         Self(match eviction {
+            Eviction::Adaptive if !is_bounded => Kind::Unbounded(Ticker::default()),
             Eviction::Adaptive => Kind::Adaptive(Adaptive::new()),
             Eviction::Lru => Kind::Lru(Queue::default()),
             Eviction::Fifo => Kind::Fifo(Queue::default(), None),
@@ -42,15 +47,23 @@ impl Policy {
     /// The tick that hits mark their entries with.
     #[inline]
     pub(super) fn now(&self) -> Tick {
-        if let Kind::Adaptive(adaptive) = &self.0 { adaptive.now() } else { Tick::default() }
+        match &self.0 {
+            Kind::Adaptive(Adaptive { ticker, .. }) | Kind::Unbounded(ticker) => ticker.now,
+            Kind::Lru(_) | Kind::Fifo(..) => Tick::default(),
+        }
     }
 
+    #[inline]
     pub(super) fn insert(&mut self, slot: SlotId, weight: u64, headers: &impl Headers) {
         match &mut self.0 {
             Kind::Adaptive(adaptive) => adaptive.insert(slot, headers),
-            Kind::Lru(queue) => queue.push(slot, headers),
+            Kind::Unbounded(ticker) => {
+                ticker.count_insertion();
+                headers.header(slot).set_usage(Usage::new(ticker.now, 1));
+            }
+            Kind::Lru(queue) => queue.push(slot, headers.header(slot), headers),
             Kind::Fifo(queue, custom) => {
-                queue.push(slot, headers);
+                queue.push(slot, headers.header(slot), headers);
                 ask(custom, |policy| policy.inserted(EntryId(slot), weight));
             }
         }
@@ -70,6 +83,9 @@ impl Policy {
     ) {
         match &mut self.0 {
             Kind::Adaptive(adaptive) => adaptive.replace(&standing, new, headers),
+            Kind::Unbounded(ticker) => {
+                headers.header(new).set_usage(standing.usage.touched(ticker.now))
+            }
             Kind::Lru(queue) => {
                 queue.put_between(standing.neighbours(), new, headers);
                 self.access(new, headers);
@@ -84,33 +100,53 @@ impl Policy {
     /// A hit from the [`AccessLog`].
     pub(super) fn access(&mut self, slot: SlotId, headers: &impl Headers) {
         match &mut self.0 {
-            Kind::Adaptive(_) => {}
+            Kind::Adaptive(_) | Kind::Unbounded(_) => {}
             Kind::Lru(queue) => {
-                queue.remove(slot, headers);
-                queue.push(slot, headers);
+                queue.remove(headers.header(slot), headers);
+                queue.push(slot, headers.header(slot), headers);
             }
             Kind::Fifo(_, custom) => drop(ask(custom, |policy| policy.accessed(EntryId(slot)))),
         }
     }
 
-    pub(super) fn remove(&mut self, slot: SlotId, evicted: bool, headers: &impl Headers) {
+    #[inline]
+    pub(super) fn remove(
+        &mut self,
+        (slot, header): (SlotId, &Header),
+        evicted: bool,
+        headers: &impl Headers,
+    ) {
         match &mut self.0 {
-            Kind::Adaptive(adaptive) => adaptive.remove(slot, evicted, headers),
-            Kind::Lru(queue) => queue.remove(slot, headers),
+            Kind::Adaptive(adaptive) => adaptive.remove(header, evicted, headers),
+            Kind::Unbounded(ticker) => ticker.len -= 1,
+            Kind::Lru(queue) => queue.remove(header, headers),
             Kind::Fifo(queue, custom) => {
-                queue.remove(slot, headers);
+                queue.remove(header, headers);
                 ask(custom, |policy| policy.removed(EntryId(slot)));
             }
         }
     }
 
-    /// See [`Adaptive::prefetch`].
+    /// See [`Adaptive::prefetch_insertion`].
     #[inline]
-    pub(super) fn prefetch(&self, hash: u32, headers: &impl Headers) -> Option<u32> {
-        if let Kind::Adaptive(adaptive) = &self.0 { adaptive.prefetch(hash, headers) } else { None }
+    pub(super) fn prefetch_insertion(&self, hash: u32) {
+        if let Kind::Adaptive(adaptive) = &self.0 {
+            adaptive.prefetch_insertion(hash);
+        }
+    }
+
+    /// See [`Adaptive::prefetch_eviction`].
+    #[inline]
+    pub(super) fn prefetch_eviction(&self, headers: &impl Headers) -> Option<u32> {
+        match &self.0 {
+            Kind::Adaptive(adaptive) => adaptive.prefetch_eviction(headers),
+            Kind::Unbounded(_) => None,
+            Kind::Lru(queue) | Kind::Fifo(queue, _) => Some(queue.prefetch(headers)?.hash),
+        }
     }
 
     /// The slot to evict, which is still to be removed. `None` only when the shard is empty.
+    #[inline]
     pub(super) fn victim(
         &mut self,
         headers: &impl Headers,
@@ -118,6 +154,7 @@ impl Policy {
     ) -> Option<SlotId> {
         match &mut self.0 {
             Kind::Adaptive(adaptive) => adaptive.victim(headers),
+            Kind::Unbounded(_) => None,
             Kind::Lru(queue) => queue.oldest(),
             Kind::Fifo(queue, custom) => {
                 let chosen = ask(custom, |policy| policy.victim()).flatten();
@@ -133,10 +170,12 @@ impl Policy {
     pub(super) fn ranks(
         &self,
         headers: &impl Headers,
-        _live: impl Iterator<Item = SlotId>,
+        live: impl Iterator<Item = SlotId>,
     ) -> Vec<(SlotId, Rank)> {
+        let rank = |slot| (slot, Rank::of(headers.header(slot).usage(), self.now()));
         match &self.0 {
-            Kind::Adaptive(adaptive) => adaptive.ranks(headers),
+            Kind::Adaptive(adaptive) => adaptive.slots(headers).map(rank).collect(),
+            Kind::Unbounded(_) => live.map(rank).collect(),
             Kind::Lru(queue) | Kind::Fifo(queue, _) => {
                 let ranks = (0..).map(|recency| Rank { heat: Heat::default(), recency });
                 from_oldest(queue.oldest(), headers).zip(ranks).collect()
@@ -145,8 +184,9 @@ impl Policy {
     }
 
     pub(super) fn warm_to(&mut self, slot: SlotId, heat: Heat, headers: &impl Headers) {
+        headers.header(slot).set_usage(heat.into_usage(self.now()));
         if let Kind::Adaptive(adaptive) = &mut self.0 {
-            adaptive.warm_to(slot, heat, headers);
+            adaptive.protect(slot, headers);
         }
     }
 }

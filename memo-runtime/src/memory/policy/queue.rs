@@ -2,13 +2,13 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::memory::header::{Headers, NO_SLOT};
+use crate::memory::header::{Header, Headers, NO_SLOT};
 use crate::memory::index::SlotId;
 
 pub(super) struct Queue {
     oldest: SlotId,
     newest: SlotId,
-    len: usize,
+    len: u32,
 }
 
 impl Default for Queue {
@@ -19,37 +19,44 @@ impl Default for Queue {
 
 impl Queue {
     #[inline]
-    pub(super) fn len(&self) -> usize {
+    pub(super) fn len(&self) -> u32 {
         self.len
     }
 
     #[inline]
     pub(super) fn oldest(&self) -> Option<SlotId> {
-        (self.len > 0).then_some(self.oldest)
+        (self.oldest != NO_SLOT).then_some(self.oldest)
     }
 
-    #[inline]
-    pub(super) fn push(&mut self, slot: SlotId, headers: &impl Headers) {
-        self.link(self.newest, slot, headers);
-        self.link(slot, NO_SLOT, headers);
-        self.len += 1;
+    /// `header` is the slot's.
+    #[inline(always)]
+    pub(super) fn push(&mut self, slot: SlotId, header: &Header, headers: &impl Headers) {
+        header.older.store(self.newest, Relaxed);
+        header.newer.store(NO_SLOT, Relaxed);
+        match self.newest {
+            NO_SLOT => self.oldest = slot,
+            newest => headers.header(newest).newer.store(slot, Relaxed),
+        }
+        (self.newest, self.len) = (slot, self.len + 1);
     }
 
-    #[inline]
-    pub(super) fn remove(&mut self, slot: SlotId, headers: &impl Headers) {
-        let (older, newer) = neighbours(slot, headers);
+    #[inline(always)]
+    pub(super) fn remove(&mut self, header: &Header, headers: &impl Headers) {
+        let (older, newer) = neighbours(header);
         self.link(older, newer, headers);
         self.len -= 1;
     }
 
-    /// Starts to fetch the slot that is oldest but one.
-    #[inline]
-    pub(super) fn prefetch(&self, headers: &impl Headers) {
-        if self.len > 1 {
-            std::hint::black_box(
-                headers.header(neighbours(self.oldest, headers).1).older.load(Relaxed),
-            );
+    /// Starts to fetch the header that is oldest but one, and returns the oldest. So as long as
+    /// slots leave in order, each is fetched a turn before it is needed.
+    #[inline(always)]
+    pub(super) fn prefetch<'h>(&self, headers: &'h impl Headers) -> Option<&'h Header> {
+        let oldest = headers.header(self.oldest()?);
+        match oldest.newer.load(Relaxed) {
+            NO_SLOT => {}
+            next => headers.header(next).prefetch(),
         }
+        Some(oldest)
     }
 
     /// Gives `new` the place of a slot that had these neighbours.
@@ -63,7 +70,7 @@ impl Queue {
         self.link(new, newer, headers);
     }
 
-    #[inline]
+    #[inline(always)]
     fn link(&mut self, older: SlotId, newer: SlotId, headers: &impl Headers) {
         match older {
             NO_SLOT => self.oldest = newer,
@@ -78,7 +85,6 @@ impl Queue {
 
 /// The older and the newer neighbour.
 #[inline]
-pub(super) fn neighbours(slot: SlotId, headers: &impl Headers) -> (SlotId, SlotId) {
-    let header = headers.header(slot);
+pub(super) fn neighbours(header: &Header) -> (SlotId, SlotId) {
     (header.older.load(Relaxed), header.newer.load(Relaxed))
 }

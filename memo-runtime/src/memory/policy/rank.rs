@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::memory::header::{Headers, NO_SLOT};
 use crate::memory::index::SlotId;
+use crate::memory::usage::{Tick, Usage};
 
 /// How much an entry was used: twice the policy's count, and 1 more if it was hit lately.
 /// Policies that only keep an order leave it 0.
@@ -15,6 +16,19 @@ pub(crate) struct Heat(pub(crate) u8);
 pub(crate) struct Rank {
     pub(crate) heat: Heat,
     pub(super) recency: u32,
+}
+
+impl Heat {
+    pub(super) fn into_usage(self, now: Tick) -> Usage {
+        Usage::new(now, u16::from(self.0 / 2).max(1)).with_touched(self.0 % 2 == 1)
+    }
+}
+
+impl Rank {
+    pub(super) fn of(usage: Usage, now: Tick) -> Self {
+        let heat = Heat(2 * usage.count(now) as u8 + u8::from(usage.is_touched()));
+        Self { heat, recency: u32::from(Tick::MASK - now.since(usage.last())) }
+    }
 }
 
 /// The slots of a queue from this one on, each newer than the last.

@@ -2,7 +2,8 @@
 //!
 //! # Safety argument
 //!
-//! 1. [`Shape::of`] computes every offset from the key's and the value's own layouts.
+//! 1. [`Shape::of`] computes every offset from the key's and the value's own layouts. Each part
+//!    begins and ends on a word's boundary.
 //! 2. [`Shape::write`] fills all that the header's kind calls for, with values of the shape's types.
 //! 3. An [`Entry`] is made only for a place that was written so, and is not dropped meanwhile.
 
@@ -86,7 +87,7 @@ impl Shape {
     /// # Safety
     ///
     /// `place` must have this shape's layout, and nobody may refer to it.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn write(
         &self,
         place: NonNull<u8>,

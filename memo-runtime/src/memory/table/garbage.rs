@@ -7,6 +7,7 @@ use std::{mem, ptr};
 use crate::memory::table::entry::Entry;
 use crate::memory::table::shards::{Retired, Shard, Table};
 use crate::memory::table::writer::Writer;
+use crate::memory::vacancies::page_of;
 
 /// The most room that a shard's lists keep while they are empty.
 const KEPT_ROOM: usize = 128;
@@ -77,7 +78,7 @@ impl<S> Garbage<'_, S> {
             undropped.map(|at| writer.guard.0.undropped.remove(at as usize));
             if writer.guard.0.vacancies.vacate(slot) {
                 // SAFETY: all its slots are vacant, and older views are out of reach of them (5).
-                unsafe { writer.view().free_page(&table.paging, slot) };
+                unsafe { writer.view().free_page(&table.paging, page_of(slot)) };
             }
         }
         let ledger = &mut writer.guard.0;

@@ -119,7 +119,7 @@ impl<S> Table<S> {
         let shard = |state| {
             let ledger = Ledger {
                 len: 0,
-                vacancies: Vacancies::new(paging.bits),
+                vacancies: Vacancies::new(paging.slots),
                 inserted: 0,
                 retired: Vec::new(),
                 undropped: Slab::new(),
@@ -160,7 +160,7 @@ impl<S> Table<S> {
         match view.index.glance(hash as u32, meanwhile) {
             // SAFETY: the slot was in the index during the search.
             Glance::Maybe(slot) => Glance::Maybe(unsafe {
-                Held::new(self, shard, view.locate(&self.paging, slot), hazard)
+                Held::new(self, shard, (slot, view.place(&self.paging, slot)), hazard)
             }),
             Glance::Absent => Glance::Absent,
             Glance::Unknown => Glance::Unknown,
@@ -180,7 +180,7 @@ impl<S> Table<S> {
             (entry.header().hash == hash as u32).then_some(slot)
         })?;
         // SAFETY: the slot was in the index during the search.
-        Some(unsafe { Held::new(self, shard, view.locate(&self.paging, slot), hazard) })
+        Some(unsafe { Held::new(self, shard, (slot, view.place(&self.paging, slot)), hazard) })
     }
 }
 
@@ -197,11 +197,11 @@ impl<S> Drop for Table<S> {
             unsafe {
                 let view = Box::from_raw(shard.view.load(Ordering::Relaxed));
                 for slot in live {
-                    Entry::new(view.place(&self.paging, slot), &self.shape).drop_in_place();
+                    Entry::new(view.pages(&self.paging).place(slot), &self.shape).drop_in_place();
                 }
                 retired.iter().for_each(|retired| retired.drop_in_place(&self.shape));
                 for page in 0..pages {
-                    view.free_page(&self.paging, (page as SlotId) << self.paging.bits);
+                    view.free_page(&self.paging, page);
                 }
             }
         }

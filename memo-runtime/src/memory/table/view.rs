@@ -7,14 +7,14 @@ use std::ptr::{self, NonNull};
 
 use crate::memory::index::{Index, SlotId};
 use crate::memory::table::entry::Shape;
+use crate::memory::vacancies::{page_of, place_of};
 use crate::rt::sync::atomic::{AtomicPtr, Ordering};
 
 /// How a table's entries are laid out in pages.
 #[derive(Clone, Copy)]
 pub(super) struct Paging {
-    /// Slots in a page, as a power of two: fewer for entries that are large.
-    pub(super) bits: u32,
-    mask: SlotId,
+    /// Fewer for entries that are large.
+    pub(super) slots: usize,
     stride: usize,
     page: Layout,
 }
@@ -22,14 +22,14 @@ pub(super) struct Paging {
 impl Paging {
     pub(super) fn of(shape: &Shape) -> Self {
         let stride = shape.layout().size();
-        let bits = match stride {
-            0..=128 => 6,
-            129..=1024 => 4,
-            _ => 2,
+        let slots = match stride {
+            0..=128 => 64,
+            129..=1024 => 16,
+            _ => 4,
         };
-        let size = stride.checked_mul(1 << bits);
+        let size = stride.checked_mul(slots);
         let page = size.and_then(|size| Layout::from_size_align(size, shape.layout().align()).ok());
-        Self { bits, mask: (1 << bits) - 1, stride, page: page.expect("an entry is too large") }
+        Self { slots, stride, page: page.expect("an entry is too large") }
     }
 }
 
@@ -40,58 +40,77 @@ pub(super) struct View {
     pages: Box<[AtomicPtr<u8>]>,
 }
 
+/// The pages of a view, as its writer reads them.
+#[derive(Clone, Copy)]
+pub(super) struct Pages<'v> {
+    pages: &'v [AtomicPtr<u8>],
+    stride: usize,
+    size: usize,
+}
+
+impl Pages<'_> {
+    /// Where a slot lies. It panics unless there is such a slot, on a page that exists.
+    #[inline]
+    pub(super) fn place(self, slot: SlotId) -> NonNull<u8> {
+        let page = NonNull::new(self.pages[page_of(slot)].load(Ordering::Relaxed));
+        let offset = place_of(slot) * self.stride;
+        let page = page.filter(|_| offset < self.size).expect("there is such a slot");
+        // SAFETY: the offset is within the page.
+        unsafe { page.add(offset) }
+    }
+}
+
 impl View {
     /// An empty index, with room for this many entries and pages, and the pages of `old`.
     pub(super) fn new(paging: &Paging, entries: usize, pages: usize, old: Option<&Self>) -> Self {
         let (index, old) = (Index::with_room(entries), old.map_or(&[][..], |old| &old.pages));
         // Enough for a full index, so that one rebuild grows both.
-        let pages = pages.max(old.len()).max((index.room() >> paging.bits) + 1).next_power_of_two();
+        let pages = pages.max(old.len()).max(index.room() / paging.slots + 1).next_power_of_two();
         let page = |at: usize| old.get(at).map_or(ptr::null_mut(), |to| to.load(Ordering::Relaxed));
         Self { index, pages: (0..pages).map(|at| AtomicPtr::new(page(at))).collect() }
     }
 
+    /// How many pages it has room for.
     #[inline]
-    pub(super) fn pages(&self) -> usize {
+    pub(super) fn page_room(&self) -> usize {
         self.pages.len()
     }
 
-    /// Where a slot lies. It panics if the slot's page does not exist.
     #[inline]
-    pub(super) fn place(&self, paging: &Paging, slot: SlotId) -> NonNull<u8> {
-        let page = self.pages[(slot >> paging.bits) as usize].load(Ordering::Acquire);
-        let page = NonNull::new(page).expect("the slot has a page");
-        // SAFETY: a page has room for every offset under the mask.
-        unsafe { page.add((slot & paging.mask) as usize * paging.stride) }
+    pub(super) fn pages(&self, paging: &Paging) -> Pages<'_> {
+        Pages { pages: &self.pages, stride: paging.stride, size: paging.page.size() }
     }
 
+    /// Where a slot lies, for a reader.
+    ///
+    /// # Safety
+    ///
+    /// The slot must have been in this view's index, and not been freed since.
     #[inline]
-    pub(super) fn locate(&self, paging: &Paging, slot: SlotId) -> (SlotId, NonNull<u8>) {
-        (slot, self.place(paging, slot))
+    pub(super) unsafe fn place(&self, paging: &Paging, slot: SlotId) -> NonNull<u8> {
+        let page = self.pages[page_of(slot)].load(Ordering::Acquire);
+        // SAFETY: such a slot lies on a page that exists.
+        unsafe { NonNull::new_unchecked(page.add(place_of(slot) * paging.stride)) }
     }
 
-    /// Allocates the slot's page unless it exists. A new page is zeroed, so that every slot on a
-    /// page has a valid header.
-    #[inline]
-    pub(super) fn add_page(&self, paging: &Paging, slot: SlotId) {
-        let page = &self.pages[(slot >> paging.bits) as usize];
-        if page.load(Ordering::Relaxed).is_null() {
-            // SAFETY: an entry has a header, so the size is not zero.
-            let new = unsafe { alloc::alloc_zeroed(paging.page) };
-            if new.is_null() {
-                alloc::handle_alloc_error(paging.page);
-            }
-            page.store(new, Ordering::Release);
+    /// Allocates a page that does not exist. It is zeroed, so that every slot on a page has a valid
+    /// header.
+    pub(super) fn add_page(&self, paging: &Paging, page: usize) {
+        // SAFETY: an entry has a header, so the size is not zero.
+        let new = unsafe { alloc::alloc_zeroed(paging.page) };
+        if new.is_null() {
+            alloc::handle_alloc_error(paging.page);
         }
+        self.pages[page].store(new, Ordering::Release);
     }
 
-    /// Frees the slot's page, if it exists.
+    /// Frees a page, if it exists.
     ///
     /// # Safety
     ///
     /// Nobody may refer to the page, now or through another view later.
-    pub(super) unsafe fn free_page(&self, paging: &Paging, slot: SlotId) {
-        let page = &self.pages[(slot >> paging.bits) as usize];
-        let page = page.swap(ptr::null_mut(), Ordering::Relaxed);
+    pub(super) unsafe fn free_page(&self, paging: &Paging, page: usize) {
+        let page = self.pages[page].swap(ptr::null_mut(), Ordering::Relaxed);
         if !page.is_null() {
             // SAFETY: `add_page` allocated it with this layout.
             unsafe { alloc::dealloc(page, paging.page) };

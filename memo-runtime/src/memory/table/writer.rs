@@ -7,12 +7,12 @@ use std::sync::TryLockError;
 use std::sync::atomic::AtomicU16;
 
 use crate::memory::header::{Header, Headers};
-use crate::memory::index::SlotId;
+use crate::memory::index::{Index, SlotId};
 use crate::memory::readers;
 use crate::memory::table::entry::{Entry, Record, Shape};
 use crate::memory::table::shards::{Held, Ledger, Retired, Shard, Table, Undropped};
-use crate::memory::table::view::{Paging, View};
-use crate::memory::vacancies::Vacancies;
+use crate::memory::table::view::{Pages, View};
+use crate::memory::vacancies::{Vacancies, page_of};
 use crate::rt::sync::atomic::Ordering;
 use crate::rt::sync::{MutexGuard, lock};
 use crate::types::erased::Erased;
@@ -38,8 +38,8 @@ pub(in crate::memory) struct Writer<'t, S> {
 
 /// The entries of a locked shard.
 pub(in crate::memory) struct Entries<'w> {
-    view: &'w View,
-    paging: Paging,
+    index: &'w Index,
+    pages: Pages<'w>,
     shape: &'w Shape,
     ledger: &'w Ledger,
 }
@@ -76,7 +76,7 @@ impl<'w> Entries<'w> {
     /// Starts to fetch the place of this hash in the index.
     #[inline]
     pub(in crate::memory) fn prefetch(&self, hash: u32) {
-        self.view.index.prefetch(hash);
+        self.index.prefetch(hash);
     }
 
     /// Panics unless the slot is live.
@@ -84,7 +84,7 @@ impl<'w> Entries<'w> {
     pub(in crate::memory) fn get(&self, slot: SlotId) -> Entry<'w> {
         assert!(self.ledger.vacancies.is_live(slot), "the slot is not live");
         // SAFETY: it is live, and stays so while the writer is borrowed (6).
-        unsafe { Entry::new(self.view.place(&self.paging, slot), self.shape) }
+        unsafe { Entry::new(self.pages.place(slot), self.shape) }
     }
 
     /// The first entry with this hash that `accept` takes.
@@ -94,7 +94,7 @@ impl<'w> Entries<'w> {
         hash: u32,
         mut accept: impl FnMut(Entry<'w>) -> bool,
     ) -> Option<(SlotId, Entry<'w>)> {
-        self.view.index.find(hash, |slot| {
+        self.index.find(hash, |slot| {
             let entry = self.get(slot);
             (entry.header().hash == hash && accept(entry)).then_some((slot, entry))
         })
@@ -106,7 +106,7 @@ impl Headers for Entries<'_> {
     fn header(&self, slot: SlotId) -> &Header {
         // SAFETY: every slot on a page has a valid header, live or not. Only the writer overwrites
         // a header or frees a page, and it needs `&mut` for that.
-        unsafe { self.view.place(&self.paging, slot).cast().as_ref() }
+        unsafe { self.pages.place(slot).cast().as_ref() }
     }
 }
 
@@ -121,16 +121,15 @@ impl<'t, S> Writer<'t, S> {
         &self.shard.tick
     }
 
-    /// The page of a slot.
-    #[inline]
-    pub(in crate::memory) fn page_of(&self, slot: SlotId) -> usize {
-        (slot >> self.table.paging.bits) as usize
-    }
-
     #[inline]
     pub(in crate::memory) fn entries(&self) -> Entries<'_> {
         let Table { paging, shape, .. } = self.table;
-        Entries { view: self.view(), paging: *paging, shape, ledger: &self.guard.0 }
+        Entries {
+            index: &self.view().index,
+            pages: self.view().pages(paging),
+            shape,
+            ledger: &self.guard.0,
+        }
     }
 
     /// What shares the lock of the entries.
@@ -145,7 +144,7 @@ impl<'t, S> Writer<'t, S> {
         let ((ledger, state), Table { paging, shape, .. }) = (&mut *self.guard, self.table);
         // SAFETY: as in `Writer::view`.
         let view = unsafe { &*self.shard.view.load(Ordering::Relaxed) };
-        (Entries { view, paging: *paging, shape, ledger }, state)
+        (Entries { index: &view.index, pages: view.pages(paging), shape, ledger }, state)
     }
 
     /// Keeps a live entry readable after the lock is released.
@@ -154,12 +153,12 @@ impl<'t, S> Writer<'t, S> {
         let hazard = readers::begin_read(&self.table.hazards);
         // SAFETY: it is live under the lock.
         unsafe {
-            Held::new(self.table, self.shard, self.view().locate(&self.table.paging, slot), hazard)
+            Held::new(self.table, self.shard, (slot, self.entries().pages.place(slot)), hazard)
         }
     }
 
     /// Adds an entry, in one step with retiring the entry of the same hash that it replaces.
-    #[inline]
+    #[inline(always)]
     pub(in crate::memory) fn insert(
         &mut self,
         (hash, expires): (u32, Nanos),
@@ -168,19 +167,15 @@ impl<'t, S> Writer<'t, S> {
         replaces: Option<(SlotId, u32)>,
     ) -> SlotId {
         assert!(replaces.is_none_or(|(old, _)| self.entries().get(old).header().hash == hash));
-        let (len, slot) = (self.guard.0.len, self.guard.0.vacancies.next());
-        let page = self.page_of(slot);
-        if len == self.view().index.room() {
-            self.rebuild(if len < SMALL_INDEX { len * 3 } else { len + 1 }, page + 1);
-        } else if page == self.view().pages() {
-            self.rebuild(len + 1, page + 1);
+        let (len, (slot, is_new_page)) = (self.guard.0.len, self.guard.0.vacancies.next());
+        if is_new_page || len == self.view().index.room() {
+            self.grow(page_of(slot), is_new_page);
         }
         let serial = self.guard.0.inserted.wrapping_add(1);
         let (view, Table { paging, shape, .. }) = (self.view(), self.table);
-        view.add_page(paging, slot);
         let header = |kind| Header::new(hash, expires, kind, serial);
         // SAFETY: the slot is vacant, so nobody refers to it (5).
-        unsafe { shape.write(view.place(paging, slot), header, key, record) };
+        unsafe { shape.write(view.pages(paging).place(slot), header, key, record) };
         match replaces {
             Some((old, _)) => view.index.replace(hash, old, slot),
             None => view.index.insert(hash, slot),
@@ -194,23 +189,38 @@ impl<'t, S> Writer<'t, S> {
         slot
     }
 
+    /// Makes room for one more entry, on this page.
+    #[inline(never)]
+    fn grow(&mut self, page: usize, is_new_page: bool) {
+        let len = self.guard.0.len;
+        if len == self.view().index.room() {
+            self.rebuild(if len < SMALL_INDEX { len * 3 } else { len + 1 }, page + 1);
+        } else if page == self.view().page_room() {
+            self.rebuild(len + 1, page + 1);
+        }
+        if is_new_page {
+            self.view().add_page(&self.table.paging, page);
+        }
+    }
+
     /// `tag_bits` stand for its tags in [`Writer::has_undropped`].
     #[inline]
     pub(in crate::memory) fn remove(&mut self, slot: SlotId, tag_bits: u32) {
         self.retire(slot, tag_bits, true);
     }
 
-    #[inline]
+    #[inline(always)]
     fn retire(&mut self, slot: SlotId, tag_bits: u32, is_indexed: bool) {
-        let entry = self.entries().get(slot);
+        self.guard.0.vacancies.retire(slot);
+        let place = self.entries().pages.place(slot);
+        // SAFETY: it was live until just now, and nobody else knows that it is not.
+        let entry = unsafe { Entry::new(place, &self.table.shape) };
         let (hash, needs_drop) = (entry.header().hash, entry.needs_drop());
-        let place = self.view().place(&self.table.paging, slot);
         if is_indexed {
             self.view().index.remove(hash, slot);
         }
         let ledger = &mut self.guard.0;
         ledger.len -= 1;
-        ledger.vacancies.retire(slot);
         let undropped = needs_drop.then(|| {
             let number = ledger.retirements;
             ledger.retirements += 1;
@@ -258,7 +268,7 @@ impl<'t, S> Writer<'t, S> {
     #[cold]
     fn rebuild(&mut self, entries: usize, pages: usize) {
         let old = self.entries();
-        let new = View::new(&old.paging, entries, pages, Some(old.view));
+        let new = View::new(&self.table.paging, entries, pages, Some(self.view()));
         for slot in old.vacancies().live() {
             new.index.insert(old.header(slot).hash, slot);
         }
