@@ -42,7 +42,7 @@ struct World {
 
 impl World {
     fn new() -> Self {
-        let table = Table::new(Shape::of::<u32, Canary>(), [()].into_iter());
+        let table = Table::new(Shape::of::<u32, Canary>(), 0, [()].into_iter());
         Self { table: Arc::new(table), drops: Arc::default() }
     }
 

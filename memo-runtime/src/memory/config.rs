@@ -38,6 +38,13 @@ impl Config {
         matches!(self.eviction, Eviction::Lru | Eviction::Custom(_))
     }
 
+    /// How many entries a shard is likely to reach. Only a limit on their number says much.
+    pub(super) fn expected_in_shard(&self) -> usize {
+        let share = self.capacity / self.shards();
+        let is_count = self.capacity != UNBOUNDED && !self.weighted;
+        share.min(if is_count { 8 * MIN_SHARD_ENTRIES } else { MIN_SHARD_ENTRIES }) as usize
+    }
+
     pub(super) fn shards(&self) -> u64 {
         match self.eviction {
             _ if self.capacity == UNBOUNDED => UNBOUNDED_SHARDS,

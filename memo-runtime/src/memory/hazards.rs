@@ -8,7 +8,8 @@
 //! There is no `unsafe` here, but the table's safety rests on this file and on `readers`.
 
 use std::marker::PhantomData;
-use std::sync::OnceLock;
+
+use once_cell::race::OnceBox;
 
 use crate::rt::sync::atomic::{AtomicBool, AtomicUsize, Ordering, fence};
 use crate::rt::sync::back_off;
@@ -46,7 +47,7 @@ impl Record {
 
 struct Block {
     records: [Record; BLOCK],
-    next: OnceLock<Box<Block>>,
+    next: OnceBox<Block>,
 }
 
 /// Records that are added as they are needed, and never freed.
@@ -60,7 +61,7 @@ struct Pool {
 impl Block {
     fn new(first: usize, number: fn(usize) -> usize) -> Self {
         let records = std::array::from_fn(|at| Record::new(number(first + at)));
-        Self { records, next: OnceLock::new() }
+        Self { records, next: OnceBox::new() }
     }
 }
 
@@ -83,7 +84,7 @@ impl Pool {
     }
 
     fn used(&self) -> impl Iterator<Item = &Record> {
-        let blocks = std::iter::successors(Some(&self.first), |block| Some(block.next.get()?));
+        let blocks = std::iter::successors(Some(&self.first), |block| block.next.get());
         blocks.flat_map(|block| &block.records).take(self.used.load(Ordering::Acquire))
     }
 }

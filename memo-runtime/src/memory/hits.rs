@@ -1,7 +1,8 @@
 //! Counts a cache's hits, on cache lines that running threads rarely share.
 
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use once_cell::sync::Lazy;
 
 use crate::types::stats::Stats;
 
@@ -24,7 +25,7 @@ struct Stripe {
 
 pub(super) struct Hits(Box<[Stripe]>);
 
-static STRIPES: LazyLock<usize> = LazyLock::new(|| {
+static STRIPES: Lazy<usize> = Lazy::new(|| {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     (2 * cores).clamp(4, 128)
 });

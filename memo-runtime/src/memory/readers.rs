@@ -1,11 +1,12 @@
 //! Gives each thread a hazard record of its own, which it uses for every cache.
 
 use std::cell::Cell;
-use std::sync::LazyLock;
+
+use once_cell::sync::Lazy;
 
 use crate::memory::hazards::{Hazard, Hazards, Record};
 
-static OF_PROCESS: LazyLock<Hazards> = LazyLock::new(Hazards::new);
+static OF_PROCESS: Lazy<Hazards> = Lazy::new(Hazards::new);
 
 /// Gives the thread's record back when the thread ends.
 struct Owner(&'static Record);

@@ -60,6 +60,7 @@ impl<S: Default> Memory<S> {
     /// `alarm` must call [`Memory::sweep`].
     pub(crate) fn new(config: Config, alarm: Alarm) -> Self {
         let (logs_hits, shards) = (config.logs_hits(), config.shards());
+        let expected = config.expected_in_shard();
         let Config { shape, capacity, doorkeeper, on_remove, reporter, grace, clock, .. } = config;
         let mut eviction = Some(config.eviction);
         let state = |_| State {
@@ -75,7 +76,7 @@ impl<S: Default> Memory<S> {
             doorkeeper: History::default(),
         };
         Self {
-            table: Table::new(shape, (0..shards).map(state)),
+            table: Table::new(shape, expected, (0..shards).map(state)),
             hits: Hits::new(),
             accesses: logs_hits.then(|| Box::new(AccessLog::new())),
             capacity,

@@ -2,7 +2,9 @@
 
 use std::any::{Any, TypeId};
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
+
+use once_cell::sync::OnceCell;
 
 use crate::rt::sync::lock_std;
 
@@ -24,9 +26,9 @@ impl<K: Ord> TypeMap<K> {
         let cell = Arc::clone(
             lock_std(&self.0)
                 .entry((key, marker, TypeId::of::<T>()))
-                .or_insert_with(|| Arc::new(OnceLock::<T>::new())),
+                .or_insert_with(|| Arc::new(OnceCell::<T>::new())),
         );
-        let cell: &OnceLock<T> = cell.downcast_ref().expect("a cell is filed under its type");
+        let cell: &OnceCell<T> = cell.downcast_ref().expect("a cell is filed under its type");
         cell.get_or_init(make).clone()
     }
 }

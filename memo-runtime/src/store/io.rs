@@ -7,9 +7,10 @@
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
-use std::sync::{LazyLock, mpsc};
+use std::sync::mpsc;
 use std::task::{Context, Waker};
 
+use once_cell::sync::Lazy;
 use tokio::runtime::{Builder, Handle};
 
 use crate::rt::executor;
@@ -18,7 +19,7 @@ std::thread_local! {
     static IS_BACKGROUND: Cell<bool> = const { Cell::new(false) };
 }
 
-static BACKGROUND: LazyLock<Handle> = LazyLock::new(|| {
+static BACKGROUND: Lazy<Handle> = Lazy::new(|| {
     let runtime =
         Builder::new_current_thread().enable_all().build().expect("the system gives a runtime");
     let handle = runtime.handle().clone();
@@ -61,7 +62,7 @@ pub(super) fn background() -> &'static Handle {
 /// store, which would deadlock that thread, so there it is queued for a second thread.
 pub(super) fn off_our_thread(work: impl FnOnce() + Send + 'static) {
     type Work = Box<dyn FnOnce() + Send>;
-    static COURIER: LazyLock<mpsc::Sender<Work>> = LazyLock::new(|| {
+    static COURIER: Lazy<mpsc::Sender<Work>> = Lazy::new(|| {
         let (sender, queue) = mpsc::channel::<Work>();
         let run =
             move || queue.into_iter().for_each(|work| drop(catch_unwind(AssertUnwindSafe(work))));

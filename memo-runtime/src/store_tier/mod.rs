@@ -12,10 +12,11 @@ pub(crate) mod tokens;
 mod write;
 
 use std::fmt::Display;
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use once_cell::sync::OnceCell;
 
 use crate::context::Context;
 use crate::context::events::log::Trouble;
@@ -64,7 +65,7 @@ pub(crate) struct StoreTier {
     context: Arc<Context>,
     /// Marks the notices that it sends, which it need not hear.
     id: u64,
-    copies: OnceLock<Weak<dyn LocalCopies>>,
+    copies: OnceCell<Weak<dyn LocalCopies>>,
     undecodable: Trouble,
     unstorable: Trouble,
     _attachment: Arc<Attachment>,
@@ -113,7 +114,7 @@ impl StoreTier {
             local_ttl,
             context: Arc::clone(context),
             id: u64::from_be_bytes(random()),
-            copies: OnceLock::new(),
+            copies: OnceCell::new(),
             undecodable: Trouble::default(),
             unstorable: Trouble::default(),
         });

@@ -33,8 +33,11 @@ pub struct Stats {
     /// The loads that have ended, failed or not. The others are running or were cancelled.
     pub completed_loads: u64,
     /// How long those took in all.
+    ///
+    /// While a thread starts more than 256 loads in one tick of the kernel's clock (1 to 10 ms), and no
+    /// observer is installed, each of its loads is timed in whole ticks. The sum is right on average.
     pub load_time: Duration,
-    /// How long the slowest took.
+    /// How long the slowest took, which can be off by such a tick.
     pub max_load_time: Duration,
     /// Loads that are running now.
     pub loads_in_flight: u64,

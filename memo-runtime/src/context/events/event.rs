@@ -2,8 +2,9 @@
 
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::LazyLock;
 use std::time::Duration;
+
+use once_cell::sync::Lazy;
 
 use crate::types::error::Error;
 use crate::types::removal::RemovalCause;
@@ -69,7 +70,7 @@ impl KeyDigest {
     /// Makes a digest from the half of a key's hash that its entry keeps. The hash itself is never
     /// shown, since it could be reversed.
     pub(crate) fn of(hash: u32) -> Self {
-        static SECRET: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        static SECRET: Lazy<RandomState> = Lazy::new(RandomState::new);
         Self(SECRET.hash_one(hash) as u32)
     }
 }

@@ -21,6 +21,8 @@ pub(in crate::memory) struct Table<S> {
     pub(super) shards: Box<[Shard<S>]>,
     pub(super) paging: Paging,
     pub(super) shape: Shape,
+    /// How many entries a shard is likely to reach.
+    pub(super) expected: usize,
     pub(super) hazards: &'static Hazards,
 }
 
@@ -114,7 +116,11 @@ impl<'t> Held<'t> {
 
 impl<S> Table<S> {
     /// `states` must yield a power of two of them.
-    pub(in crate::memory) fn new(shape: Shape, states: impl Iterator<Item = S>) -> Self {
+    pub(in crate::memory) fn new(
+        shape: Shape,
+        expected: usize,
+        states: impl Iterator<Item = S>,
+    ) -> Self {
         let paging = Paging::of(&shape);
         let shard = |state| {
             let ledger = Ledger {
@@ -131,7 +137,13 @@ impl<S> Table<S> {
                 locked: Padded(Mutex::new((ledger, state))),
             }
         };
-        Self { shards: states.map(shard).collect(), paging, shape, hazards: readers::hazards() }
+        Self {
+            shards: states.map(shard).collect(),
+            paging,
+            shape,
+            expected,
+            hazards: readers::hazards(),
+        }
     }
 
     pub(in crate::memory) fn shards(&self) -> usize {

@@ -18,9 +18,6 @@ use crate::rt::sync::{MutexGuard, lock};
 use crate::types::erased::Erased;
 use crate::types::time::Nanos;
 
-/// Below this many entries an index grows fourfold, which spares a new cache half of its rebuilds.
-const SMALL_INDEX: usize = 2048;
-
 /// Some of the retired entries. A hash or a tag's bit may also match a few others.
 #[derive(Clone, Copy)]
 pub(crate) enum Which {
@@ -194,7 +191,9 @@ impl<'t, S> Writer<'t, S> {
     fn grow(&mut self, page: usize, is_new_page: bool) {
         let len = self.guard.0.len;
         if len == self.view().index.room() {
-            self.rebuild(if len < SMALL_INDEX { len * 3 } else { len + 1 }, page + 1);
+            // Each rebuild is a pause, so a small index leaps towards the size that it will need.
+            let leap = len * if len < 128 { 16 } else { 4 };
+            self.rebuild(leap.min(self.table.expected).max(len + 1), page + 1);
         } else if page == self.view().page_room() {
             self.rebuild(len + 1, page + 1);
         }

@@ -1,8 +1,8 @@
 //! Each operation as one Redis command on one key.
 
-use std::sync::LazyLock;
 use std::time::Duration;
 
+use once_cell::sync::Lazy;
 use redis::{Cmd, RedisResult, Script, Value, cmd, from_redis_value};
 
 use crate::store::dynamic::Page;
@@ -61,7 +61,7 @@ else
 end
 return 1";
 
-static SCRIPT_HASH: LazyLock<String> = LazyLock::new(|| Script::new(SCRIPT).get_hash().to_owned());
+static SCRIPT_HASH: Lazy<String> = Lazy::new(|| Script::new(SCRIPT).get_hash().to_owned());
 
 pub(super) fn needs_script(op: &Op) -> bool {
     matches!(
