@@ -17,9 +17,16 @@ pub(super) struct Limited<T>(pub(super) T);
 
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for Limited<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        // A variant with fields is one level for the encoder, and two here.
-        Within(PhantomData, 2 * MAX_DEPTH).deserialize(deserializer).map(Self)
+        limited(PhantomData).deserialize(deserializer).map(Self)
     }
+}
+
+/// The same seed, within the limit.
+pub(super) fn limited<'de, S: DeserializeSeed<'de>>(
+    seed: S,
+) -> impl DeserializeSeed<'de, Value = S::Value> {
+    // A variant with fields is one level for the encoder, and two here.
+    Within(seed, 2 * MAX_DEPTH)
 }
 
 /// Wraps a deserializer, visitor or other serde helper, with the number of levels still allowed.

@@ -10,6 +10,8 @@
 mod aes;
 mod depth;
 pub(crate) mod erased;
+#[cfg(feature = "snapshot")]
+pub(crate) mod erased_pack;
 pub(crate) mod error;
 pub(crate) mod escape;
 pub(crate) mod interface;

@@ -1,8 +1,10 @@
 //! The codecs for types that are `Serialize` and `Deserialize`.
 
+use std::marker::PhantomData;
+
 use rmp_serde::config::SerializerConfig;
 use rmp_serde::decode::ReadSlice;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, DeserializeSeed};
 use serde::{Deserialize, Serialize};
 
 use crate::codec::depth::Limited;
@@ -13,21 +15,20 @@ use crate::codec::query_key::canonical::{self, Order};
 /// A way to encode. `None` if the value cannot be serialized so.
 type Write<V> = fn(&V) -> Option<Vec<u8>>;
 
-/// Encodes in the first of a format's ways whose bytes give the value back.
-fn encode_checked<V: Serialize>(
-    codec: &impl Codec<V>,
+/// Encodes in the first of a format's ways whose bytes give the value back. `read_back` decodes
+/// them, and returns the canonical form of what it got.
+pub(super) fn encode_checked<V: Serialize>(
     value: &V,
     context: &Context<'_>,
     ways: &[Write<V>],
+    read_back: impl Fn(&[u8]) -> Option<Result<Vec<u8>, CodecError>>,
 ) -> Result<Vec<u8>, CodecError> {
     // This comes first because it stops at the depth limit, which the formats do not.
     let before = canonical::encode(value, Order::Ignored)?;
     for write in ways {
         let bytes = write(value).ok_or_else(CodecError::unserializable)?;
         context.check_size(bytes.len())?;
-        if let Ok(decoded) = codec.decode(&bytes, context)
-            && before == canonical::encode(&decoded, Order::Ignored)?
-        {
+        if read_back(&bytes).transpose()?.is_some_and(|after| before == after) {
             return Ok(bytes);
         }
     }
@@ -47,7 +48,10 @@ macro_rules! serde_codec {
             }
 
             fn encode(&self, value: &V, context: &Context<'_>) -> Result<Vec<u8>, CodecError> {
-                encode_checked(self, value, context, &$ways)
+                encode_checked(value, context, &$ways, |bytes| {
+                    let decoded: V = self.decode(bytes, context).ok()?;
+                    Some(canonical::encode(&decoded, Order::Ignored))
+                })
             }
 
             fn decode(&self, bytes: &[u8], context: &Context<'_>) -> Result<V, CodecError> {
@@ -66,7 +70,7 @@ serde_codec! {
 
 /// Types such as `IpAddr` and `Uuid` have a compact form and a text form. Inside `flatten` or an
 /// untagged enum serde reads only the text form, so a value that needs it has it throughout.
-fn message_pack_ways<V: Serialize>() -> [Write<V>; 2] {
+pub(super) fn message_pack_ways<V: Serialize>() -> [Write<V>; 2] {
     let as_text: Write<V> = |value| {
         let mut serializer =
             rmp_serde::Serializer::new(Vec::new()).with_struct_map().with_human_readable();
@@ -79,44 +83,20 @@ fn message_pack_ways<V: Serialize>() -> [Write<V>; 2] {
     [compact, as_text]
 }
 
-/// In either form, and only if no bytes are left over.
-macro_rules! either_form {
-    ($deserializer:expr) => {
-        whole($deserializer).or_else(|| whole($deserializer.with_human_readable()))
-    };
-}
-
-fn whole<'de, T: Deserialize<'de>, R: ReadSlice<'de>, C: SerializerConfig>(
+/// Reads one value, and only if no bytes are left over.
+pub(super) fn whole<'de, S: DeserializeSeed<'de>, R: ReadSlice<'de>, C: SerializerConfig>(
+    seed: S,
     mut deserializer: rmp_serde::Deserializer<R, C>,
-) -> Option<T> {
-    let value = T::deserialize(&mut deserializer).ok()?;
+) -> Option<S::Value> {
+    let value = seed.deserialize(&mut deserializer).ok()?;
     let next = bool::deserialize(&mut deserializer);
     matches!(next, Err(rmp_serde::decode::Error::InvalidMarkerRead(_))).then_some(value)
 }
 
 fn read_message_pack<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
-    either_form!(rmp_serde::Deserializer::from_read_ref(bytes))
-}
-
-/// [`MessagePack`] for any type that a probe takes for deserializable. One that must borrow, as
-/// `&'static str` must, does not decode.
-#[cfg(feature = "snapshot")]
-pub(crate) struct StaticPack;
-
-#[cfg(feature = "snapshot")]
-impl<V: Serialize + Deserialize<'static>> Codec<V> for StaticPack {
-    fn id(&self) -> u32 {
-        Codec::<()>::id(&MessagePack)
-    }
-
-    fn encode(&self, value: &V, context: &Context<'_>) -> Result<Vec<u8>, CodecError> {
-        encode_checked(self, value, context, &message_pack_ways())
-    }
-
-    fn decode(&self, bytes: &[u8], _: &Context<'_>) -> Result<V, CodecError> {
-        let value: Option<Limited<V>> = either_form!(rmp_serde::Deserializer::new(bytes));
-        value.map(|Limited(value)| value).ok_or_else(CodecError::malformed)
-    }
+    let deserializer = || rmp_serde::Deserializer::from_read_ref(bytes);
+    whole(PhantomData, deserializer())
+        .or_else(|| whole(PhantomData, deserializer().with_human_readable()))
 }
 
 #[cfg(feature = "bincode")]

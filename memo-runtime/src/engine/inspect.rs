@@ -27,8 +27,12 @@ pub(crate) fn read<T: Cacheable + Deserialize<'static>>(text: &str) -> Option<Er
 }
 
 pub(crate) fn serialized<T: Cacheable + Serialize>(value: ErasedRef<'_>) -> Value {
-    serde_json::to_value(value.downcast::<T>())
-        .unwrap_or_else(|_| "(it has no form in JSON)".into())
+    json_of(value.downcast::<T>())
+}
+
+#[inline(never)]
+fn json_of(value: &dyn erased_serde::Serialize) -> Value {
+    serde_json::to_value(value).unwrap_or_else(|_| "(it has no form in JSON)".into())
 }
 
 pub(crate) fn debugged<T: Cacheable + Debug>(value: ErasedRef<'_>) -> Value {

@@ -60,7 +60,7 @@ pub mod answers {
 
     #[cfg(feature = "snapshot")]
     question!(codec -> Box<dyn AnyCodec> {
-        Encodable for [&] where [Cacheable + serde::Serialize + serde::Deserialize<'static>] => Some(crate::codec::erased::erase::<T>(crate::codec::serde_formats::StaticPack));
+        Encodable for [&] where [Cacheable + serde::Serialize + serde::Deserialize<'static>] => Some(crate::codec::erased_pack::ErasedPack::of::<T>());
         NotEncodable for [] where [] => None;
     });
 }
