@@ -1,6 +1,6 @@
 //! Promise 6: slow user code holds up only the value that it has, and an invalidation lets go of the old one.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Barrier};
 use std::thread;
 
@@ -165,12 +165,46 @@ fn a_change_returns_once_the_old_value_is_dropped() {
 
 #[test]
 fn an_invalidation_also_drops_a_value_that_was_evicted_just_before() {
-    let cache = Cache::<u32, Arc<()>>::builder().capacity(1_000).eviction("fifo").build().unwrap();
-    let (tracked, other) = (Arc::new(()), Arc::new(()));
-    cache.blocking().set(&0, Arc::clone(&tracked)).unwrap();
-    (1..=1_000).for_each(|key| drop(cache.blocking().get_or_load(&key, || Arc::clone(&other))));
-    cache.blocking().invalidate(&0).unwrap();
-    assert_eq!(Arc::strong_count(&tracked), 1);
+    let changes: [fn(&Cache<u32, Arc<()>>); 3] = [
+        |cache| cache.blocking().invalidate(&0).unwrap(),
+        |cache| cache.blocking().invalidate_all().unwrap(),
+        |_| invalidate_tag_blocking("just evicted: 0").unwrap(),
+    ];
+    for change in changes {
+        let tags = |key: &u32| [format!("just evicted: {key}")];
+        let cache = Cache::builder().capacity(1_000).eviction("fifo").tags(tags).build().unwrap();
+        let (tracked, other) = (Arc::new(()), Arc::new(()));
+        cache.blocking().set(&0, Arc::clone(&tracked)).unwrap();
+        (1..=1_000).for_each(|key| drop(cache.blocking().get_or_load(&key, || Arc::clone(&other))));
+        change(&cache);
+        assert_eq!(Arc::strong_count(&tracked), 1);
+    }
+}
+
+#[test]
+fn a_listener_that_stores_does_not_start_a_sweep_inside_a_late_one() {
+    static DEPTH: AtomicUsize = AtomicUsize::new(0);
+    static DEEPEST: AtomicUsize = AtomicUsize::new(0);
+    static HEARD: AtomicUsize = AtomicUsize::new(0);
+    static FILLED: AtomicBool = AtomicBool::new(false);
+    fn listen(key: u32) {
+        DEEPEST.fetch_max(DEPTH.fetch_add(1, SeqCst) + 1, SeqCst);
+        if HEARD.load(SeqCst) == 0 {
+            eventually(|| FILLED.load(SeqCst));
+            thread::sleep(secs(13) / 10);
+        }
+        HEARD.fetch_add(1, SeqCst);
+        assert!(key >= 1_000 || number(key + 1_000) >= 1_000);
+        DEPTH.fetch_sub(1, SeqCst);
+    }
+    #[memo_runtime::cached(ttl = "200ms", capacity = 4_000, on_remove = |&key, _, _| listen(key))]
+    fn number(n: u32) -> u32 {
+        n
+    }
+    (0..1_000).for_each(|n| _ = number(n));
+    FILLED.store(true, SeqCst);
+    eventually(|| HEARD.load(SeqCst) >= 1_000);
+    assert_eq!(DEEPEST.load(SeqCst), 1);
 }
 
 #[test]
