@@ -4,10 +4,10 @@
 //! standard ones. A value's `Clone` reads a loom cell and its `Drop` writes that, so loom reports any
 //! drop that is not ordered after every read.
 
+#![cfg(test)]
 #![allow(dead_code, unused_imports, reason = "the tests use a part of these files")]
-#![allow(unsafe_code, reason = "loom's cell hands out pointers")]
 
-#[path = "../../memo-runtime/src/types"]
+#[path = "../../../memo-runtime/src/types"]
 mod types {
     pub(crate) mod cached;
     pub(crate) mod erased;
@@ -15,7 +15,7 @@ mod types {
     pub(crate) mod time;
 }
 
-#[path = "../../memo-runtime/src/rt"]
+#[path = "../../../memo-runtime/src/rt"]
 mod rt {
     pub(crate) mod prefetch;
 
@@ -34,7 +34,7 @@ mod rt {
     }
 }
 
-#[path = "../../memo-runtime/src/memory"]
+#[path = "../../../memo-runtime/src/memory"]
 mod memory {
     mod hazards;
     mod header;
@@ -43,8 +43,8 @@ mod memory {
     mod usage;
     mod vacancies;
 
-    #[path = "../../../tests/loom/models.rs"]
+    #[path = "../../../tests/loom/src/models.rs"]
     mod models;
-    #[path = "../../../tests/loom/readers.rs"]
+    #[path = "../../../tests/loom/src/readers.rs"]
     mod readers;
 }
