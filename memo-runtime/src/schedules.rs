@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use shuttle::future::{JoinHandle, block_on, yield_now};
+use shuttle::rand::{Rng, thread_rng};
 use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
@@ -46,6 +47,7 @@ struct World {
     running: std::sync::atomic::AtomicU64,
     /// Whether nothing revokes claims, so that two loads must never overlap.
     exclusive: bool,
+    is_tagged: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -72,7 +74,10 @@ enum Change {
 impl World {
     fn new(exclusive: bool, configure: fn(Builder) -> Builder) -> Arc<Self> {
         let scope = Scope::new().enter();
-        let cache = configure(Cache::builder().ttl(TTL).tags(|_| ["tag"])).build().unwrap();
+        // A miss without tags takes a path of its own, so half of the schedules have none.
+        let (builder, is_tagged) = (Cache::builder().ttl(TTL), thread_rng().gen_bool(0.5));
+        let builder = if is_tagged { builder.tags(|_| ["tag"]) } else { builder };
+        let cache = configure(builder).build().unwrap();
         let [version, floor, loads] = [0; 3].map(AtomicU64::new);
         Arc::new(Self {
             scope: Scope::clone(&scope),
@@ -82,6 +87,7 @@ impl World {
             loads,
             running: 0.into(),
             exclusive,
+            is_tagged,
         })
     }
 
@@ -139,8 +145,8 @@ impl World {
         let version = self.version.fetch_add(1, SeqCst) + 1;
         match change {
             Change::Invalidate => self.cache.invalidate(&0).await,
-            Change::InvalidateAll => self.cache.invalidate_all().await,
-            Change::InvalidateTag => invalidate_tag("tag").await,
+            Change::InvalidateTag if self.is_tagged => invalidate_tag("tag").await,
+            Change::InvalidateAll | Change::InvalidateTag => self.cache.invalidate_all().await,
             Change::Set => self.cache.set(&0, Ok(version)).await,
         }
         .unwrap();
@@ -274,7 +280,7 @@ fn a_change_wins_over_detached_and_parallel_loads() {
 #[test]
 fn a_tag_wins_in_a_cache_that_loads_from_another() {
     explore(|| {
-        let outer = World::new(false, |builder| builder);
+        let outer = World::new(false, |builder| builder.tags(|_| ["tag"]));
         let _scope = outer.scope.enter();
         let inner: Cache<u8, u64, ()> = Cache::builder().tags(|_| ["tag"]).build().unwrap();
         block_on(outer.cache.set(&0, Ok(0))).unwrap();

@@ -185,3 +185,18 @@ fn under_real_threads_no_call_gets_a_value_from_before_an_invalidation() {
         });
     });
 }
+
+#[test]
+fn a_change_during_a_plain_miss_wins() {
+    type Numbers = memo_runtime::Cache<u8, u8>;
+    let changes: [(fn(&Numbers), _); 3] = [
+        (|cache| cache.blocking().invalidate(&1).unwrap(), None),
+        (|cache| cache.blocking().invalidate_all().unwrap(), None),
+        (|cache| cache.blocking().set(&1, 2).unwrap(), Some(2)),
+    ];
+    for (change, left) in changes {
+        let cache = Numbers::builder().build().unwrap();
+        assert_eq!(cache.blocking().get_or_load(&1, || (change(&cache), 1).1), 1);
+        assert_eq!((cache.blocking().get(&1), cache.len()), (left, left.iter().len()));
+    }
+}
