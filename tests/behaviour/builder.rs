@@ -98,3 +98,16 @@ async fn an_instances_cache_refreshes_in_the_background_if_the_arguments_can_be_
     idle().await;
     assert_eq!(repo.0.get(&2).await, Some(4));
 }
+
+#[test]
+fn builders_and_caches_can_be_handed_to_other_threads() {
+    fn is_send<T: Send>(_: &T) {}
+    fn is_shared<T: Send + Sync>(_: &T) {}
+    let (cache, once) = (Cache::<u8, u8>::builder(), memo_runtime::Once::<u8, u8, u8>::builder());
+    is_send(&cache);
+    is_shared(&once);
+    let (cache, once) = (cache.build().unwrap(), once.build().unwrap());
+    is_shared(&(&cache, &once));
+    is_send(&cache.get_or_load(&1, || async { 1 }));
+    assert!(cache.is_empty());
+}

@@ -9,11 +9,12 @@ use memo_runtime::{Cache, CacheBuilder, store};
 
 use crate::support::*;
 
+type Numbers = Cache<u8, u64, Failure>;
 type Builder = CacheBuilder<u8, u64, Failure>;
 
 /// Calls the cache for key 1, the first time that it is asked to.
 #[derive(Clone, Default)]
-struct CallBack(Arc<(OnceLock<Cache<u8, u64, Failure>>, AtomicBool)>);
+struct CallBack(Arc<(OnceLock<Numbers>, AtomicBool)>);
 
 impl CallBack {
     fn then<T>(&self, value: T) -> T {

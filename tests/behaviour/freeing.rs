@@ -47,9 +47,11 @@ impl Clone for SlowToClone {
     }
 }
 
+type Builder = CacheBuilder<u32, SlowToClone>;
+
 /// How many values are alive after 5,000 have gone through a cache of 100 while `victim` is stuck.
 fn alive_beside(
-    configure: fn(CacheBuilder<u32, SlowToClone>, Arc<Trap>) -> CacheBuilder<u32, SlowToClone>,
+    configure: fn(Builder, Arc<Trap>) -> Builder,
     victim: fn(&Cache<u32, SlowToClone>),
     trap_is_in_clone: bool,
 ) -> usize {
@@ -165,7 +167,8 @@ fn a_change_returns_once_the_old_value_is_dropped() {
 
 #[test]
 fn an_invalidation_also_drops_a_value_that_was_evicted_just_before() {
-    let changes: [fn(&Cache<u32, Arc<()>>); 3] = [
+    type Tracked = Cache<u32, Arc<()>>;
+    let changes: [fn(&Tracked); 3] = [
         |cache| cache.blocking().invalidate(&0).unwrap(),
         |cache| cache.blocking().invalidate_all().unwrap(),
         |_| invalidate_tag_blocking("just evicted: 0").unwrap(),

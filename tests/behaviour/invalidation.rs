@@ -189,7 +189,8 @@ fn under_real_threads_no_call_gets_a_value_from_before_an_invalidation() {
 #[test]
 fn a_change_during_a_plain_miss_wins() {
     type Numbers = memo_runtime::Cache<u8, u8>;
-    let changes: [(fn(&Numbers), _); 3] = [
+    type Change = fn(&Numbers);
+    let changes: [(Change, _); 3] = [
         (|cache| cache.blocking().invalidate(&1).unwrap(), None),
         (|cache| cache.blocking().invalidate_all().unwrap(), None),
         (|cache| cache.blocking().set(&1, 2).unwrap(), Some(2)),

@@ -74,7 +74,8 @@ macro_rules! aligned {
             fn checked(&self) -> &$field {
                 let address = std::hint::black_box(std::ptr::from_ref(self)).addr();
                 // A count that never returns to zero, since a panic in `Drop` would be caught.
-                Self::alive().fetch_add(1_000_000 * isize::from(address % $align != 0), SeqCst);
+                Self::alive()
+                    .fetch_add(1_000_000 * isize::from(!address.is_multiple_of($align)), SeqCst);
                 &self.0
             }
         }

@@ -156,6 +156,7 @@ impl<'a, R: Outcome<V, E>, V: Cacheable, E, X: Fn() -> ErrorRules<E>> Call<'a, R
             Ok(value) => value,
             Err(error) => return Some(self.commit_error(error)),
         };
+        #[expect(clippy::manual_map, reason = "`map` would be one more function for each type")]
         let borrowed = match &value {
             Some(value) => Some(ErasedRef::new(value)),
             None => None,

@@ -119,7 +119,7 @@ pub fn unknown_tags() -> Option<Vec<String>> {
     Some(vec![ANY_TAG.to_owned()])
 }
 
-/// The half of `load_timeout` that is not in [`ErrorRules`].
+/// The half of `load_timeout` that does not depend on the error type.
 pub fn load_timeout<K, V, E>(
     builder: CacheBuilder<K, V, E>,
     limit: impl IntoDuration,
@@ -127,7 +127,7 @@ pub fn load_timeout<K, V, E>(
     builder.limiting_loads(limit)
 }
 
-/// The half of `detach` that is not in [`ErrorRules`].
+/// The half of `detach` that does not depend on the error type.
 pub fn detach<K, V, E>(builder: CacheBuilder<K, V, E>) -> CacheBuilder<K, V, E> {
     builder.detaching(true)
 }

@@ -31,9 +31,9 @@ use crate::types::removal::RemovalCause;
 pub struct CacheBuilder<K, V, E = Infallible> {
     pub(crate) options: Box<Options>,
     /// In the order in which they were set.
-    pub(super) typed: Vec<Box<dyn TypedOption<K, V>>>,
+    pub(crate) typed: Vec<Box<dyn TypedOption<K, V>>>,
     #[cfg(feature = "store")]
-    pub(super) same: Option<fn(&V, &V) -> bool>,
+    pub(crate) same: Option<fn(&V, &V) -> bool>,
     errors: ErrorRules<E>,
 }
 

@@ -6,8 +6,8 @@ mod many;
 pub(crate) mod options;
 pub(crate) mod setting;
 #[cfg(feature = "store")]
-mod store_options;
-mod typed_option;
+pub(crate) mod store_options;
+pub(crate) mod typed_option;
 #[cfg(feature = "store")]
 mod with_store;
 
@@ -54,7 +54,7 @@ use crate::types::stats::Stats;
 pub struct Cache<K, V, E = Infallible> {
     pub(crate) engine: Arc<Engine>,
     pub(crate) errors: ErrorRules<E>,
-    types: PhantomData<fn(K, V) -> (K, V)>,
+    types: PhantomData<fn(&mut K, &mut V)>,
 }
 
 /// A borrowed form of `K`, as `str` is of `String`, or `K` itself.

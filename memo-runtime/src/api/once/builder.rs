@@ -30,8 +30,7 @@ pub struct OnceBuilder<K, A, V> {
     on_abandoned: OnAbandoned,
     error: Option<ConfigError>,
     #[cfg(feature = "store")]
-    /// Holds the store and the codec, and nothing else.
-    storing: crate::api::cache::builder::CacheBuilder<K, V>,
+    storing: with_store::Storing<K, V>,
     fingerprint: Option<fn(A) -> Arguments>,
     types: PhantomData<fn(K, V)>,
 }
@@ -44,7 +43,7 @@ impl<K, A, V> OnceBuilder<K, A, V> {
             on_abandoned: OnAbandoned::default(),
             error: None,
             #[cfg(feature = "store")]
-            storing: crate::api::cache::Cache::builder(),
+            storing: with_store::Storing { store: None, typed: Vec::new(), same: None },
             fingerprint: None,
             types: PhantomData,
         }
@@ -102,10 +101,32 @@ mod with_store {
     use serde::Serialize;
 
     use super::{IntoDuration, OnceBuilder, parse_duration};
+    use crate::api::cache::Cache;
+    use crate::api::cache::store_options::StoreOptions;
+    use crate::api::cache::typed_option::{StoreCodec, StoreKeys, TypedOption};
     use crate::api::once::stored::fingerprint;
     use crate::codec::interface::Codec;
     use crate::codec::serde_formats::MessagePack;
     use crate::store::as_store::AsStore;
+    use crate::store::handle::SharedStore;
+    use crate::types::error::Error;
+    use crate::types::outcome::Cacheable;
+
+    /// The options that `once` has in common with a cache.
+    pub(super) struct Storing<K, V> {
+        pub(super) store: Option<Result<SharedStore, Error>>,
+        pub(super) typed: Vec<Box<dyn TypedOption<K, V>>>,
+        pub(super) same: Option<fn(&V, &V) -> bool>,
+    }
+
+    impl<K: Cacheable, V: Cacheable> Storing<K, V> {
+        pub(super) fn erase(self) -> StoreOptions {
+            let mut builder = Cache::<K, V>::builder();
+            (builder.options.store.store, builder.typed, builder.same) =
+                (self.store, self.typed, self.same);
+            builder.into_options().store
+        }
+    }
 
     impl<K, A, V> OnceBuilder<K, A, V> {
         /// Keeps the records in a store, for all processes.
@@ -125,14 +146,15 @@ mod with_store {
             A: Serialize,
         {
             self.settings.store = true;
-            self.storing = self.storing.store_with_codec(store, codec);
+            self.storing.store = Some(store.to_store());
+            self.storing.typed = vec![Box::new(StoreKeys()), Box::new(StoreCodec(codec))];
             self.fingerprint = Some(|arguments| fingerprint(&arguments));
             self
         }
 
         /// See [`CacheBuilder::verify`](crate::CacheBuilder::verify).
         pub fn verify(mut self, same: fn(&V, &V) -> bool) -> Self {
-            self.storing = self.storing.verify(same);
+            self.storing.same = Some(same);
             self
         }
 
@@ -163,11 +185,8 @@ impl<K: Cacheable + Hash + Eq, A, V: Cacheable> OnceBuilder<K, A, V> {
     pub(crate) fn into_records(mut self) -> Result<Records<K, V>, ConfigError> {
         let (rules, wait) = (self.rules()?, self.settings.wait.value().unwrap_or(DEFAULT_WAIT));
         #[cfg(feature = "store")]
-        if let Some((store, coding)) = self
-            .storing
-            .into_options()
-            .store
-            .into_parts(crate::api::once::record::prefix(&self.name))?
+        if let Some((store, coding)) =
+            self.storing.erase().into_parts(crate::api::once::record::prefix(&self.name))?
         {
             return Ok(Records {
                 ledger: crate::api::once::stored::Stored::new(self.name, store, coding, rules),

@@ -39,10 +39,13 @@ pub trait Snapshotable {
 /// Nobody else can name or make one.
 pub struct Sealed(pub(super) Result<Source, SnapshotError>);
 
+/// The keys' identity, their codec and the values' codec.
+type OwnCodecs = (Identity, Box<dyn AnyCodec>, Box<dyn AnyCodec>);
+
 pub(super) struct Source {
     engine: Arc<Engine>,
     /// For a [`Cache`]. A function's attribute has given its codecs to the engine.
-    own: Option<(Identity, Box<dyn AnyCodec>, Box<dyn AnyCodec>)>,
+    own: Option<OwnCodecs>,
 }
 
 impl Source {
