@@ -176,16 +176,6 @@ impl<'a, R: Outcome<V, E>, V: Cacheable, E, X: Fn() -> ErrorRules<E>> Call<'a, R
         }
     }
 
-    /// Commits an async body that has ended. `outcome` is `None` if it was interrupted.
-    #[inline]
-    fn commit_polled(&mut self, outcome: Option<R>, interrupted: Option<Interrupted>) -> Option<R> {
-        let loaded = match outcome {
-            Some(outcome) => outcome.into_loaded(),
-            None => Err((self.errors)().timed_out(self.untyped.interrupted(interrupted))),
-        };
-        self.commit(loaded)
-    }
-
     /// Answers [`Next::Spawn`].
     #[inline]
     pub fn spawn(&mut self, body: impl Future<Output = R> + Send + 'static)
@@ -287,20 +277,53 @@ where
 
     #[inline(never)]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<R> {
-        let Run { call, body } = self.get_mut();
-        if body.is_some() {
-            let (_running, mut outcome) = (call.untyped.enter(), None);
-            let mut poll = |cx: &mut Context<'_>| poll_into(body, &mut outcome, cx);
-            let Poll::Ready(interrupted) = call.untyped.poll_body(cx, &mut poll) else {
-                return Poll::Pending;
-            };
-            body.set(None);
-            if let Some(outcome) = call.commit_polled(outcome, interrupted) {
-                return Poll::Ready(outcome);
-            }
+        let this = self.get_mut();
+        if this.body.is_none() {
+            return this.poll_published(cx);
         }
-        match call.untyped.poll_next(false, cx) {
-            Poll::Ready(_) => Poll::Ready(call.finish()),
+        let mut running = Some(this.call.untyped.enter());
+        let (mut outcome, mut interrupted) = (None, None);
+        let mut poll = |cx: &mut Context<'_>| poll_into(&mut this.body, &mut outcome, cx);
+        if !this.call.untyped.poll_body(cx, &mut poll, &mut interrupted) {
+            return Poll::Pending;
+        }
+        this.end(&mut outcome, &mut interrupted, &mut running, cx)
+    }
+}
+
+/// These are apart from `poll`, whose frame stays on the stack while the body runs.
+impl<R, V, E, X, F> Run<'_, Call<'_, R, V, X>, F>
+where
+    R: Outcome<V, E>,
+    V: Cacheable,
+    X: Fn() -> ErrorRules<E>,
+{
+    /// Commits a body that has ended, with its outcome unless it was interrupted.
+    #[inline]
+    fn end(
+        &mut self,
+        outcome: &mut Option<R>,
+        interrupted: &mut Option<Interrupted>,
+        running: &mut Option<Running>,
+        cx: &mut Context<'_>,
+    ) -> Poll<R> {
+        self.body.set(None);
+        let Self { call, .. } = self;
+        let loaded = match outcome.take() {
+            Some(outcome) => outcome.into_loaded(),
+            None => Err((call.errors)().timed_out(call.untyped.interrupted(interrupted.take()))),
+        };
+        if let Some(outcome) = call.commit(loaded) {
+            return Poll::Ready(outcome);
+        }
+        *running = None;
+        self.poll_published(cx)
+    }
+
+    #[inline]
+    fn poll_published(&mut self, cx: &mut Context<'_>) -> Poll<R> {
+        match self.call.untyped.poll_next(false, cx) {
+            Poll::Ready(_) => Poll::Ready(self.call.finish()),
             Poll::Pending => Poll::Pending,
         }
     }

@@ -5,7 +5,7 @@
 
 use std::future::poll_fn;
 use std::mem::{self, ManuallyDrop};
-use std::panic::resume_unwind;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::task::{Context, Poll, ready};
 
 use futures_util::FutureExt;
@@ -204,13 +204,16 @@ impl<'a> UntypedCall<'a> {
         if let State::ToDetach(claim) = &self.machine().state { Some(claim.enter()) } else { None }
     }
 
+    /// Polls an async body, and tells whether it has ended. If it has no outcome, `interrupted` says why.
     #[inline(never)]
     pub(crate) fn poll_body(
         &mut self,
         cx: &mut Context<'_>,
         body: PollBody<'_>,
-    ) -> Poll<Option<Interrupted>> {
-        self.claim().poll_body(cx, body)
+        interrupted: &mut Option<Interrupted>,
+    ) -> bool {
+        let polled = catch_unwind(AssertUnwindSafe(|| body(cx)));
+        self.claim().after_poll(polled, cx).map(|how| *interrupted = how).is_ready()
     }
 
     /// Returns the timeout of a body that has been dropped, or else goes on with its panic.

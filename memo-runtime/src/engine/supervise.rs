@@ -72,7 +72,18 @@ impl Claim<'_> {
         cx: &mut Context<'_>,
         body: PollBody<'_>,
     ) -> Poll<Option<Interrupted>> {
-        match catch_unwind(AssertUnwindSafe(|| body(cx))) {
+        let polled = catch_unwind(AssertUnwindSafe(|| body(cx)));
+        self.after_poll(polled, cx)
+    }
+
+    /// The rest of [`Claim::poll_body`], once the body has returned or panicked.
+    #[inline]
+    pub(super) fn after_poll(
+        &mut self,
+        polled: Result<bool, Panic>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Interrupted>> {
+        match polled {
             Ok(true) => Poll::Ready(None),
             Ok(false) => self.poll_timer(cx),
             Err(panic) => Poll::Ready(Some(Interrupted::Panicked(panic))),
