@@ -7,7 +7,6 @@
 //! The front numbers the keys that it adds, and is told of them by those numbers.
 
 use std::mem;
-use std::panic::resume_unwind;
 use std::task::{Context, Poll};
 
 use futures_util::FutureExt;
@@ -19,7 +18,7 @@ use crate::engine::request::Request;
 use crate::engine::state::EngineRef;
 use crate::engine::step::{Next, Runs, Step, Then};
 use crate::engine::store_tier::consult::consult;
-use crate::engine::supervise::{Interrupted, PollBody, Running, begin_all};
+use crate::engine::supervise::{Interrupted, PollBody, Running, begin_all, timeout_or_unwind};
 use crate::engine::task::{Blame, Body, Detached, Values, commit_all, spawn_refresh};
 use crate::flight::signal::Waiter;
 use crate::rt::executor;
@@ -249,13 +248,7 @@ impl<'a> UntypedBatch<'a> {
 
     /// Returns the timeout of a body that has been dropped, or else goes on with its panic.
     pub(crate) fn interrupted(&mut self, how: Option<Interrupted>) -> LoadTimeout {
-        match how.expect("a body without an outcome was interrupted") {
-            Interrupted::TimedOut(timeout) => timeout,
-            Interrupted::Panicked(panic) => {
-                self.load.claims.iter_mut().for_each(Claim::fail_in_panic);
-                resume_unwind(panic)
-            }
-        }
+        timeout_or_unwind(how, &mut self.load.claims)
     }
 
     /// Commits the run of the front, and tells whether the call goes on. If not, it returns the error.

@@ -1,11 +1,11 @@
 //! Drives a call for one key from a miss to its answer.
 //!
-//! A plain miss is `begin` and `commit`, and allocates nothing. Everything else (waiting, a refresh,
-//! the store, `detach`, tags) is a boxed state machine.
+//! A plain miss is `begin` and `commit`, with no state on the heap. Everything else (waiting, a
+//! refresh, the store, `detach`, tags) is a boxed state machine.
 
 use std::future::poll_fn;
 use std::mem::{self, ManuallyDrop};
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::{Context, Poll, ready};
 
 use futures_util::FutureExt;
@@ -18,7 +18,7 @@ use crate::engine::state::{EngineRef, bypassed};
 use crate::engine::step::{Next, Runs, Step, Then};
 use crate::engine::store_tier::consult::consult_one;
 use crate::engine::store_tier::publish::publish;
-use crate::engine::supervise::{Interrupted, PollBody, Running};
+use crate::engine::supervise::{Interrupted, PollBody, Running, timeout_or_unwind};
 use crate::engine::task::{Blame, Body, Detached, Values, spawn_refresh};
 use crate::flight::cycles::LoadId;
 use crate::flight::signal::Waiter;
@@ -219,13 +219,7 @@ impl<'a> UntypedCall<'a> {
     /// Returns the timeout of a body that has been dropped, or else goes on with its panic.
     #[cold]
     pub(crate) fn interrupted(&mut self, how: Option<Interrupted>) -> LoadTimeout {
-        match how.expect("a body without an outcome was interrupted") {
-            Interrupted::TimedOut(timeout) => timeout,
-            Interrupted::Panicked(panic) => {
-                self.claim().fail_in_panic();
-                resume_unwind(panic)
-            }
-        }
+        timeout_or_unwind(how, self.claim.as_mut_slice())
     }
 
     /// Commits a value or "not found", unless it is to go to [`UntypedCall::publish`].

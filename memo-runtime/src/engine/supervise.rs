@@ -1,7 +1,7 @@
 //! Watches over a body: it is timed, traced, seen by the check for circles, and within its limit.
 
 use std::any::Any;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::task::{Context, Poll};
 
 use crate::context::events::span::{EnteredSpan, LoadSpan};
@@ -20,6 +20,19 @@ pub(crate) type PollBody<'b> = &'b mut dyn FnMut(&mut Context<'_>) -> bool;
 pub(crate) enum Interrupted {
     TimedOut(LoadTimeout),
     Panicked(Panic),
+}
+
+/// Returns the timeout of a body that gave no outcome, or else fails its claims and goes on with
+/// its panic.
+#[cold]
+pub(super) fn timeout_or_unwind(how: Option<Interrupted>, claims: &mut [Claim<'_>]) -> LoadTimeout {
+    match how.expect("a body without an outcome was interrupted") {
+        Interrupted::TimedOut(timeout) => timeout,
+        Interrupted::Panicked(panic) => {
+            claims.iter_mut().for_each(Claim::fail_in_panic);
+            resume_unwind(panic)
+        }
+    }
 }
 
 /// Until this is dropped, what the thread does is a part of a load.

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::context::tags::Tag;
 use crate::memory::config::UNBOUNDED;
 use crate::memory::deferred::{Deferred, FREE_BATCH, Freeing, Removed, is_removing, may_wait};
-use crate::memory::header::Headers;
+use crate::memory::header::{Header, Headers};
 use crate::memory::index::SlotId;
 use crate::memory::policy::Policy;
 use crate::memory::table::{Entry, Record, Which, Writer};
@@ -43,6 +43,13 @@ pub(crate) struct EntryRef {
     pub(super) stamp: u32,
 }
 
+impl EntryRef {
+    #[inline]
+    fn new(slot: SlotId, header: &Header) -> Self {
+        Self { slot, stamp: header.stamp() }
+    }
+}
+
 /// What is known of an entry that is about to be retired.
 struct Removal {
     weight: u64,
@@ -71,9 +78,7 @@ impl<S> Unchanged<'_, S> {
         let (entries, state) = self.0.split();
         state.policy.prefetch_insertion(hash as u32);
         let found = entries.find(hash as u32, |entry| matches(entry.key()));
-        let named =
-            |(slot, entry): (_, _)| (EntryRef { slot, stamp: Entry::header(entry).stamp() }, entry);
-        (found.map(named), &mut state.extra)
+        (found.map(|(slot, entry)| (EntryRef::new(slot, entry.header()), entry)), &mut state.extra)
     }
 }
 
@@ -120,7 +125,7 @@ impl<'a, S> Shard<'a, S> {
     ) -> Option<(EntryRef, Entry<'_>)> {
         let (slot, entry) =
             self.writer.entries().find(hash as u32, |entry| matches(entry.key()))?;
-        Some((EntryRef { slot, stamp: entry.header().stamp() }, entry))
+        Some((EntryRef::new(slot, entry.header()), entry))
     }
 
     /// The entry of a key with this hash, unless it has been removed or replaced.
@@ -133,7 +138,7 @@ impl<'a, S> Shard<'a, S> {
 
     #[inline]
     pub(super) fn name_of(&self, slot: SlotId) -> EntryRef {
-        EntryRef { slot, stamp: self.writer.entries().header(slot).stamp() }
+        EntryRef::new(slot, self.writer.entries().header(slot))
     }
 
     /// Stores an entry in place of `old`, which must be live, evicting as needed. If it is turned
@@ -194,7 +199,7 @@ impl<'a, S> Shard<'a, S> {
         if !tags.is_empty() {
             state.tags.get_or_insert_default().insert(slot, tags);
         }
-        let stored = EntryRef { slot, stamp: entries.header(slot).stamp() };
+        let stored = EntryRef::new(slot, entries.header(slot));
         if let Some(at) = state.wheel.set_by(page, expires.saturating_add(grace)) {
             state.sweep_at = state.sweep_at.min(at);
             self.deferred.sweep_by = self.deferred.sweep_by.min(at);
