@@ -27,7 +27,7 @@ use crate::types::erased::Erased;
 use crate::types::erased_key::Key;
 use crate::types::error::LoadTimeout;
 use crate::types::error_rules::{Answer, LoadError};
-use crate::types::outcome::SharedError;
+use crate::types::outcome::ErrorCopy;
 
 /// A key that has no answer yet.
 struct Wanted<'a> {
@@ -92,7 +92,7 @@ impl<'a> UntypedBatch<'a> {
     }
 
     /// Has the call return this error.
-    pub(crate) fn fail(&mut self, error: SharedError) {
+    pub(crate) fn fail(&mut self, error: ErrorCopy) {
         self.failure = Some(Answer::Cached(Cached::Error(error)));
     }
 

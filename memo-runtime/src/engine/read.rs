@@ -15,7 +15,7 @@ use crate::types::erased::{Erased, ErasedRef};
 use crate::types::erased_key::{AnyLookup, Key};
 use crate::types::freshness::Verdict;
 use crate::types::key::Lookup;
-use crate::types::outcome::{Cacheable, SharedError};
+use crate::types::outcome::{Cacheable, ErrorCopy};
 use crate::types::time::{NEVER, Nanos};
 
 /// A call that goes on after its read.
@@ -62,7 +62,7 @@ pub(crate) enum Plain<V> {
 pub(crate) enum Read {
     /// A value or "not found".
     Hit,
-    Error(SharedError),
+    Error(ErrorCopy),
     Miss(Miss),
 }
 

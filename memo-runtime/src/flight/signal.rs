@@ -9,7 +9,7 @@ use slab::Slab;
 use crate::flight::cycles::Dependency;
 use crate::rt::sync::{Mutex, lock};
 use crate::types::cached::Cached;
-use crate::types::outcome::SharedError;
+use crate::types::outcome::ErrorCopy;
 
 /// How a load ended.
 pub(crate) enum Completion {
@@ -17,7 +17,7 @@ pub(crate) enum Completion {
     /// An outcome that the store has too.
     InStore(Cached),
     /// An error, if it can be copied, or a panic.
-    Failed(Option<SharedError>),
+    Failed(Option<ErrorCopy>),
     Cancelled,
 }
 

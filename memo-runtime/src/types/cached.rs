@@ -1,13 +1,13 @@
 //! An outcome as a cache or another call's load hands it over.
 
 use crate::types::erased::{Erased, ErasedRef};
-use crate::types::outcome::SharedError;
+use crate::types::outcome::ErrorCopy;
 
 #[derive(Clone)]
 pub(crate) enum Cached {
     Value(Erased),
     Absent,
-    Error(SharedError),
+    Error(ErrorCopy),
 }
 
 impl Cached {
@@ -25,7 +25,7 @@ impl Cached {
         if let Self::Value(value) = self { Some(value) } else { None }
     }
 
-    pub(crate) fn into_error(self) -> Option<SharedError> {
+    pub(crate) fn into_error(self) -> Option<ErrorCopy> {
         if let Self::Error(error) = self { Some(error) } else { None }
     }
 }

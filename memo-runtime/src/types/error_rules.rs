@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crate::types::cached::Cached;
 use crate::types::erased::Erased;
 use crate::types::error::LoadTimeout;
-use crate::types::outcome::{Loaded, SharedError};
+use crate::types::outcome::{ErrorCopy, Loaded};
 
 /// An error on its way from a detached load to that load's caller.
 pub(crate) type CarriedError = Box<dyn Any + Send>;
@@ -38,7 +38,7 @@ impl<E, R> Clone for Hook<E, R> {
     }
 }
 
-type Share<E> = (Hook<E, E>, fn(&Hook<E, E>, &E) -> SharedError);
+type Share<E> = (Hook<E, E>, fn(&Hook<E, E>, &E) -> ErrorCopy);
 type Carry<E> = (fn(E) -> CarriedError, fn(CarriedError) -> E);
 
 const CAN_CARRY: &str = "`detach` comes with the means to send an error";
@@ -53,7 +53,7 @@ struct Copyable<E> {
 pub struct ErrorRules<E> {
     pub(crate) negative_if: Option<Hook<E, bool>>,
     share: Option<Share<E>>,
-    restore: Option<fn(&SharedError) -> E>,
+    restore: Option<fn(&ErrorCopy) -> E>,
     pub(crate) timeout: Option<fn(LoadTimeout) -> E>,
     carry: Option<Carry<E>>,
 }
@@ -107,7 +107,7 @@ impl<E> ErrorRules<E> {
         self.share.is_some()
     }
 
-    pub(crate) fn share(&self, error: &E) -> Option<SharedError> {
+    pub(crate) fn share(&self, error: &E) -> Option<ErrorCopy> {
         self.share.as_ref().map(|(copy, share)| share(copy, error))
     }
 
@@ -154,7 +154,7 @@ pub(crate) trait LoadError {
     /// Whether `negative_if` picks it. `None` without that option.
     fn is_negative(&self) -> Option<bool>;
     /// A copy for other callers, if it can be copied.
-    fn share(&self) -> Option<SharedError>;
+    fn share(&self) -> Option<ErrorCopy>;
     /// Readies it to be sent from a detached load to its caller.
     fn carry(self: Box<Self>) -> CarriedError;
 }
@@ -169,7 +169,7 @@ impl<E> LoadError for Failed<E> {
         self.rules.negative_if.as_ref().map(|picks| picks.call(&self.error))
     }
 
-    fn share(&self) -> Option<SharedError> {
+    fn share(&self) -> Option<ErrorCopy> {
         self.rules.share(&self.error)
     }
 

@@ -120,4 +120,4 @@ impl<V, E> Outcome<V, E> for Result<Option<V>, E> {
 }
 
 /// An error with its type erased, so that no part of the engine puts bounds on it.
-pub(crate) type SharedError = Arc<dyn Any + Send + Sync>;
+pub(crate) type ErrorCopy = Arc<dyn Any + Send + Sync>;

@@ -17,7 +17,7 @@ use std::ptr::NonNull;
 use crate::memory::header::{Header, Kind};
 use crate::types::cached::Cached;
 use crate::types::erased::{Erased, ErasedRef, Type};
-use crate::types::outcome::{Cacheable, SharedError};
+use crate::types::outcome::{Cacheable, ErrorCopy};
 use crate::types::time::Nanos;
 
 /// An outcome that is to be stored.
@@ -33,7 +33,7 @@ pub(crate) struct Measures {
 }
 
 /// An error takes the place of the value. Boxing it keeps that place one word wide.
-type BoxedError = Box<SharedError>;
+type BoxedError = Box<ErrorCopy>;
 
 /// Where the parts of a cache's entries lie.
 #[derive(Clone, Copy)]
