@@ -48,6 +48,7 @@ pub struct Settings {
     pub negative_ttl: Given<Duration>,
     pub negative_if: bool,
     pub load_timeout: Given<Duration>,
+    pub max_loads: Given<u64>,
     pub inline_refresh: bool,
     /// `single_flight = false`
     pub every_miss_loads: bool,
@@ -60,6 +61,7 @@ pub struct Settings {
     pub version: bool,
     pub codec: bool,
     pub local_ttl: Given<Duration>,
+    pub local_fallback: bool,
 }
 
 /// A broken rule.
@@ -106,6 +108,9 @@ impl Settings {
         if self.load_timeout == Given::Value(Duration::ZERO) {
             return bad("load_timeout", "must be longer than zero; leave it out for no limit");
         }
+        if self.max_loads == Given::Value(0) {
+            return bad("max_loads", "must be at least 1; leave it out for no limit");
+        }
         if self.capacity == Given::Value(0) {
             return bad("capacity", "must be at least 1; for no limit write \"unbounded\"");
         }
@@ -146,6 +151,16 @@ impl Settings {
             ("version", self.version && !self.store, STORE),
             ("codec", self.codec && !self.store, STORE),
             ("local_ttl", self.local_ttl.is_set() && !self.store, STORE),
+            (
+                "local_fallback",
+                self.local_fallback && !self.store,
+                "is for the time when a store fails: add `store`, or remove it, as `stale_if_error` alone already serves what is in memory",
+            ),
+            (
+                "local_fallback",
+                self.local_fallback && !self.stale_if_error.is_set(),
+                "needs a limit on the age of what it serves: add `stale_if_error`",
+            ),
             ("sliding", self.sliding && !expires, LIFETIME),
             ("jitter", self.jitter.is_set() && !expires && !self.negative_ttl.is_set(), LIFETIME),
             ("revalidate_window", self.revalidate_window.is_set() && !expires, LIFETIME),

@@ -76,7 +76,7 @@ pub use ops::observe;
 #[cfg(feature = "snapshot")]
 pub use ops::snapshot;
 pub use types::batched::Batched;
-pub use types::error::{ConfigError, Error, ErrorKind, LoadTimeout};
+pub use types::error::{ConfigError, Error, ErrorKind, LoadTimeout, SharedError};
 pub use types::freshness::refresh_probability;
 pub use types::key::probe::CacheKey;
 pub use types::outcome::{Cacheable, Outcome};

@@ -18,6 +18,8 @@ const PASSED_ON: &[&str] = &[
     "refresh_ahead",
     "inline_refresh",
     "single_flight",
+    "max_loads",
+    "local_fallback",
     "capacity",
     "weigher",
     "eviction",
@@ -73,9 +75,9 @@ impl Plan<'_> {
             None => self.check(value, &code!((&&&&#probe).returns()), "cacheable"),
         };
         let needs_error = ["negative_if", "share_error", "load_timeout", "stale_if_error"];
-        if let Some(Entry { name, .. }) =
-            self.options.0.iter().find(|entry| needs_error.iter().any(|name| entry.name == name))
-        {
+        if let Some(Entry { name, .. }) = self.options.0.iter().find(|entry| {
+            needs_error.iter().any(|name| entry.name == name && self.options.on(name).is_some())
+        }) {
             returns = self.check(name.span(), &returns, "fallible");
         }
         returns
@@ -89,7 +91,7 @@ impl Plan<'_> {
 
     /// Calls that compile only if the return type suits the options.
     fn checks(&self) -> TokenStream {
-        let copies_errors = self.options.get("share_error").is_some();
+        let copies_errors = self.options.on("share_error").is_some();
         let picks_errors = self.options.get("negative_if").is_some();
         let check = |entry: &Entry| {
             let (at, private) = (entry.name.span(), self.private_at(entry.name.span()));
@@ -120,7 +122,12 @@ impl Plan<'_> {
                 (entry.name.span(), self.private_at(entry.name.span()), entry.expr());
             let step = match entry.name.to_string().as_str() {
                 "negative_if" => code_at!(at=> #private::negative_if(rules, #value)),
-                "share_error" => code_at!(at=> #private::share_error(rules, #value)),
+                "share_error" if value.is_some() => {
+                    code_at!(at=> #private::share_error(rules, #value))
+                }
+                "share_error" if self.options.on("share_error").is_some() => {
+                    code_at!(at=> #private::share_error_text(rules))
+                }
                 "load_timeout" => code_at!(at=> #private::timeout_error(rules)),
                 "detach" if self.options.on("detach").is_some() => {
                     code_at!(at=> #private::detached_error(rules))
@@ -144,7 +151,9 @@ impl Plan<'_> {
             return self.check(entry.name.span(), &code!((#key_type, cache)), "engine_for");
         }
         let pairing = self.pairing(is_handle);
-        let of_store = |entry: &&Entry| entry.name == "version" || entry.name == "local_ttl";
+        let of_store = |entry: &&Entry| {
+            ["version", "local_ttl", "local_fallback"].iter().any(|name| entry.name == name)
+        };
         let settings =
             self.options.0.iter().filter(|entry| !of_store(entry)).map(|entry| self.setting(entry));
         let store = self.store(
@@ -210,7 +219,14 @@ impl Plan<'_> {
             _ => value.clone(),
         };
         let is_one_of = |names: &[&str]| names.iter().any(|known| name == known);
-        let next = if is_one_of(PASSED_ON) {
+        let takes_key =
+            matches!(entry.expr(), Some(Expr::Closure(closure)) if closure.inputs.len() == 2);
+        let next = if name == "weigher" && takes_key {
+            code_at!(at=> builder.weigher_with_key(#value))
+        } else if let (Some(Expr::Array(locals)), true) = (entry.expr(), name == "carry") {
+            let locals = locals.elems.iter();
+            code_at!(at=> builder #(.carry(&#locals))*)
+        } else if is_one_of(PASSED_ON) {
             code_at!(at=> builder.#name(#value))
         } else if is_one_of(DURATIONS) {
             let duration = duration();

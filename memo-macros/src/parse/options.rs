@@ -16,6 +16,8 @@ enum Form {
     Flag,
     /// `name = expression`
     Value,
+    /// Either of the two.
+    FlagOrValue,
     /// `name(a, b)`
     Names,
 }
@@ -47,6 +49,7 @@ const ONCE: Table = &[
     ("lease", Form::Value, "lease = \"10s\""),
     ("on_abandoned", Form::Value, "on_abandoned = \"retry\""),
     ("capacity", Form::Value, "capacity = 100_000"),
+    ("carry", Form::Value, "carry = [TENANT]"),
     ("store", Form::Value, "store = STORE"),
     ("codec", Form::Value, "codec = Json"),
     ("handle", Form::Value, "handle = charges"),
@@ -70,7 +73,9 @@ const CACHED: Table = &[
     ("detach", Form::Flag, "detach"),
     ("inline_refresh", Form::Flag, "inline_refresh"),
     ("single_flight", Form::Flag, "single_flight = false"),
-    ("share_error", Form::Value, "share_error = |error| error.kind().into()"),
+    ("max_loads", Form::Value, "max_loads = 32"),
+    ("carry", Form::Value, "carry = [TENANT]"),
+    ("share_error", Form::FlagOrValue, "share_error = |error| error.kind().into()"),
     ("capacity", Form::Value, "capacity = 1_000"),
     ("weigher", Form::Value, "weigher = |page| page.len()"),
     ("eviction", Form::Value, "eviction = \"lru\""),
@@ -88,6 +93,7 @@ const CACHED: Table = &[
     ("version", Form::Value, "version = 2"),
     ("codec", Form::Value, "codec = Json"),
     ("local_ttl", Form::Value, "local_ttl = \"10s\""),
+    ("local_fallback", Form::Flag, "local_fallback"),
     ("crate", Form::Value, "crate = my_crate::memo"),
 ];
 
@@ -191,7 +197,11 @@ fn parse_entry(attribute: Attribute, input: ParseStream<'_>) -> Result<Entry> {
     entry.value = match form {
         Form::Value if has_value => Value::Expr(Box::new(parse_value(input, &entry)?)),
         Form::Value => return Err(entry.expected(&entry.name, "a value")),
-        Form::Flag if !has_value => Value::Flag(true),
+        Form::Flag | Form::FlagOrValue if !has_value => Value::Flag(true),
+        Form::FlagOrValue => match parse_value(input, &entry)? {
+            Expr::Lit(syn::ExprLit { lit: syn::Lit::Bool(flag), .. }) => Value::Flag(flag.value),
+            other => Value::Expr(Box::new(other)),
+        },
         Form::Flag => match parse_value(input, &entry)? {
             Expr::Lit(syn::ExprLit { lit: syn::Lit::Bool(flag), .. }) => Value::Flag(flag.value),
             other => return Err(entry.expected(other, "`true`, `false` or nothing")),

@@ -66,7 +66,7 @@ fn cached<'a>(options: &'a Options, function: &'a Function) -> Result<Plan<'a>> 
     }
     let key = arguments::key(options, function, batch)?;
     let copying = arguments::copying(options, function, refreshes, batch)?;
-    let tags = values::tags(options)?;
+    let tags = values::list(options, "tags")?;
     Ok(Plan {
         options,
         function,

@@ -39,6 +39,7 @@ pub(super) fn check(function: &Function) -> Result<()> {
 pub(super) fn check_sync(options: &Options, function: &Function) -> Result<()> {
     let reasons = [
         ("detach", "a sync body always runs to its end"),
+        ("carry", "a sync body runs on its caller's thread, which has its task-locals"),
         ("load_timeout", "a sync body cannot be interrupted"),
         ("wait_for_refresh", "a sync function's caller runs the refresh itself"),
     ];

@@ -10,13 +10,13 @@ use syn::{Error, Expr, ExprLit, Ident, Lit, Result, UnOp};
 use crate::parse::{Entry, Function, Options};
 use crate::tokens;
 
-/// The closures, and the number of arguments of each.
-const CLOSURES: &[(&str, usize, &str)] = &[
-    ("ttl_from", 1, "a closure of the value"),
-    ("weigher", 1, "a closure of the value"),
-    ("negative_if", 1, "a closure of the error"),
-    ("share_error", 1, "a closure of the error"),
-    ("on_remove", 3, "a closure of the key, the value and the cause"),
+/// The closures, and the numbers of arguments that each may have.
+const CLOSURES: &[(&str, &[usize], &str)] = &[
+    ("ttl_from", &[1], "a closure of the value"),
+    ("weigher", &[1, 2], "a closure of the value, or of the key and the value"),
+    ("negative_if", &[1], "a closure of the error"),
+    ("share_error", &[1], "a closure of the error"),
+    ("on_remove", &[3], "a closure of the key, the value and the cause"),
 ];
 
 /// The options that are evaluated on each call, and so may use the arguments.
@@ -39,6 +39,7 @@ pub(super) fn check(options: &Options, function: &Function) -> Result<Settings> 
         negative_ttl: duration("negative_ttl")?,
         negative_if: is_on("negative_if"),
         load_timeout: duration("load_timeout")?,
+        max_loads: count(options, "max_loads")?,
         inline_refresh: is_on("inline_refresh"),
         capacity: capacity(options)?,
         weigher: is_on("weigher"),
@@ -49,6 +50,7 @@ pub(super) fn check(options: &Options, function: &Function) -> Result<Settings> 
         version: is_on("version"),
         codec: is_on("codec"),
         local_ttl: duration("local_ttl")?,
+        local_fallback: is_on("local_fallback"),
     };
     if let Some(entry) = options.get("eviction")
         && let Some(Lit::Str(text)) = literal(entry)
@@ -76,6 +78,7 @@ pub(super) fn check_shared(
         }
     }
     check_closures(options)?;
+    list(options, "carry")?;
     check_no_arguments(options, function)?;
     rules.map_err(|broken| match options.get(broken.option) {
         Some(entry) if broken.in_value => Error::new_spanned(entry.expr(), broken.message),
@@ -143,11 +146,20 @@ pub(super) fn capacity(options: &Options) -> Result<Given<u64>> {
     }
 }
 
+fn count(options: &Options, name: &str) -> Result<Given<u64>> {
+    let Some(entry) = options.get(name) else { return Ok(Given::Absent) };
+    match literal(entry) {
+        Some(Lit::Int(number)) => number.base10_parse().map(Given::Value),
+        None if !is_negative_number(entry) => Ok(Given::Opaque),
+        _ => Err(entry.expected(entry.expr(), "a whole number")),
+    }
+}
+
 fn check_closures(options: &Options) -> Result<()> {
     for &(name, inputs, what) in CLOSURES {
         let Some(entry) = options.get(name) else { continue };
         match entry.expr() {
-            Some(Expr::Closure(closure)) if closure.inputs.len() != inputs => {
+            Some(Expr::Closure(closure)) if !inputs.contains(&closure.inputs.len()) => {
                 return Err(entry.expected(closure, what));
             }
             Some(Expr::Lit(literal)) => return Err(entry.expected(literal, what)),
@@ -204,8 +216,9 @@ pub(super) fn name_in<'a>(options: &'a Options, option: &str) -> Result<Option<&
     name.map(Some).ok_or_else(|| entry.expected(entry.expr(), "a name without quotes"))
 }
 
-pub(super) fn tags(options: &Options) -> Result<Vec<&Expr>> {
-    let Some(entry) = options.get("tags") else { return Ok(Vec::new()) };
+/// The elements of an option that takes a list.
+pub(super) fn list<'a>(options: &'a Options, option: &str) -> Result<Vec<&'a Expr>> {
+    let Some(entry) = options.get(option) else { return Ok(Vec::new()) };
     match entry.expr() {
         Some(Expr::Array(list)) => Ok(list.elems.iter().collect()),
         other => Err(entry.expected(other, "a list in brackets")),

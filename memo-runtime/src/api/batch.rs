@@ -14,7 +14,7 @@ use crate::engine::task::Values;
 use crate::rt::executor::block_on;
 use crate::types::batched::{Batched, Pairs};
 use crate::types::erased::Erased;
-use crate::types::erased_key::Key;
+
 use crate::types::error_rules::{ErrorRules, Failed};
 use crate::types::key::Lookup;
 use crate::types::outcome::{Cacheable, Outcome};
@@ -57,7 +57,8 @@ impl<'a, R: Batched<Key: Cacheable, Value: Cacheable>, T: Clone> Batch<'a, R, T>
                 self.errors.share(&error).into_iter().for_each(|error| self.untyped.fail(error))
             }
             Err(miss) => {
-                self.untyped.add(self.others.len(), miss, Key::of(key), tags().unwrap_or_default());
+                let key = engine.own(key);
+                self.untyped.add(self.others.len(), miss, key, tags().unwrap_or_default());
                 self.others.push((id.clone(), element.clone()));
             }
         }

@@ -9,6 +9,7 @@ use std::task::{Context, Poll};
 
 use crate::engine::call::UntypedCall;
 use crate::engine::change::Change;
+use crate::engine::invalidate::Target;
 use crate::engine::read::{Miss, Plain, Read};
 use crate::engine::state::{Engine, EngineRef};
 use crate::engine::step::Next;
@@ -16,7 +17,7 @@ use crate::engine::supervise::{Interrupted, Running};
 use crate::engine::task::{Body, Values};
 use crate::types::cached::Cached;
 use crate::types::erased::{Erased, ErasedRef};
-use crate::types::erased_key::{AnyLookup, Key};
+use crate::types::erased_key::AnyLookup;
 use crate::types::error::LoadTimeout;
 use crate::types::error_rules::{Answer, ErrorRules, Failed, LoadError};
 use crate::types::key::Lookup;
@@ -68,13 +69,14 @@ pub(crate) fn outcome<R: Outcome<V, E>, V: Cacheable, E>(
 /// What `set` makes of an outcome. It runs the user's closures.
 pub(crate) fn change_for<R: Outcome<V, E>, V: Cacheable, E>(
     engine: &Engine,
+    target: &Target,
     outcome: R,
     rules: &ErrorRules<E>,
 ) -> Change {
     let loaded = outcome.into_loaded().map_err(|error| Failed { error, rules: rules.clone() });
     let change = match &loaded {
-        Ok(value) => engine.change_for(value.as_ref().map(ErasedRef::new)),
-        Err(failed) => engine.change_for_error(failed, R::OPTIONAL),
+        Ok(value) => engine.change_for(Some(&target.key), value.as_ref().map(ErasedRef::new)),
+        Err(failed) => engine.change_for_error(Some(&target.key), failed, R::OPTIONAL),
     };
     // Before the return, which would leak the change if this panicked.
     drop(loaded);
@@ -209,7 +211,8 @@ fn begin<'a>(
     tags: Option<Vec<String>>,
     optional: bool,
 ) -> UntypedCall<'a> {
-    UntypedCall::new(engine, miss, &mut Some(Key::of(key)), tags, optional)
+    let key = &mut Some(engine.own(key));
+    UntypedCall::new(engine, miss, key, tags, optional)
 }
 
 /// Returns an old value to serve, or else the error. Depends on the error's type alone.

@@ -27,15 +27,10 @@ pub(crate) fn during<R>(engine: &mut usize, step: impl FnOnce() -> R) -> R {
     step()
 }
 
-#[inline]
-pub(crate) fn address(engine: &Engine) -> usize {
-    std::ptr::from_ref(engine).addr()
-}
-
 /// Whether this call of the engine is the forced one.
 #[inline]
 pub(crate) fn take(engine: &Engine) -> bool {
-    let forced = PENDING.get() == address(engine);
+    let forced = PENDING.get() == engine.address_in_memory();
     if forced {
         PENDING.set(0);
     }

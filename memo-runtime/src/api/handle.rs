@@ -72,7 +72,7 @@ pub struct BlockingHandle<A: ?Sized + for<'a> Takes<'a>, K, R>(pub(crate) Handle
 trait Types<K, R>: Send + Sync {
     fn key(&self, key: Erased) -> K;
     fn outcome(&self, cached: Cached) -> R;
-    fn change_for(&self, engine: &Engine, outcome: R) -> Change;
+    fn change_for(&self, engine: &Engine, target: &Target, outcome: R) -> Change;
 }
 
 struct Typed<V, E>(ErrorRules<E>, PhantomData<fn(V)>);
@@ -86,8 +86,8 @@ impl<K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Types<K, R> for Typed<V, E
         call::outcome(Answer::Cached(cached), self.0.clone())
     }
 
-    fn change_for(&self, engine: &Engine, outcome: R) -> Change {
-        call::change_for(engine, outcome, &self.0)
+    fn change_for(&self, engine: &Engine, target: &Target, outcome: R) -> Change {
+        call::change_for(engine, target, outcome, &self.0)
     }
 }
 
@@ -127,7 +127,7 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
     ) -> impl Future<Output = Result<(), Error>> + use<A, K, R> {
         let (cache, target) = (self.clone(), self.target(key));
         async move {
-            let change = cache.types.change_for(&cache.engine, outcome);
+            let change = cache.types.change_for(&cache.engine, &target, outcome);
             cache.engine.set(target, change).await
         }
     }
@@ -173,7 +173,7 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
     /// # Ok(()) }
     /// ```
     pub fn refresh<F: Future>(&self, call: F) -> impl Future<Output = F::Output> + use<A, K, R, F> {
-        let mut engine = forced::address(&self.engine);
+        let mut engine = self.engine.address_in_memory();
         async move {
             let mut call = pin!(call);
             std::future::poll_fn(|cx| forced::during(&mut engine, || call.as_mut().poll(cx))).await
@@ -250,7 +250,7 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> BlockingHandle<A, K, R> {
 
     /// See [`Handle::refresh`]. The call goes in a closure: `prices().refresh(|| price(7))`.
     pub fn refresh<T>(&self, call: impl FnOnce() -> T) -> T {
-        forced::during(&mut forced::address(&self.0.engine), call)
+        forced::during(&mut self.0.engine.address_in_memory(), call)
     }
 
     /// See [`Handle::iter`].

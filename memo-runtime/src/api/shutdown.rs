@@ -9,9 +9,11 @@ use futures_util::future::{Either, select};
 use crate::context::Context;
 use crate::rt::executor;
 use crate::rt::pending::Counts;
+use crate::rt::timer;
 
 /// Waits, for at most `deadline`, until nothing runs in the background: detached loads,
-/// refreshes, `once` bodies and writes to stores. It also saves each snapshot that has checkpoints.
+/// refreshes, `once` bodies, writes to stores and replays of invalidations. It also saves each
+/// snapshot that has checkpoints.
 ///
 /// Call it once the server takes no more requests, and before the runtime is dropped. It closes
 /// and cancels nothing, so every cache still works afterwards.
@@ -38,15 +40,16 @@ pub async fn shutdown(deadline: Duration) -> Result<(), Unfinished> {
         context.shutdown_hooks.start_all(&context.pending);
         context.pending.idle().await;
     };
-    let [loads, once_runs, writes] = match select(pin!(finished), executor::sleep(deadline)).await {
+    let [loads, once_runs, writes, _] = match select(pin!(finished), timer::sleep(deadline)).await {
         Either::Left(_) => Counts::default(),
         Either::Right(_) => context.pending.counts(),
     };
     let writes = writes + context.shutdown_hooks.failures();
-    if loads + once_runs + writes == 0 {
+    let invalidations = context.shutdown_hooks.unreplayed();
+    if loads + once_runs + writes + invalidations == 0 {
         Ok(())
     } else {
-        Err(Unfinished { loads, once_runs, writes })
+        Err(Unfinished { loads, once_runs, writes, invalidations })
     }
 }
 
@@ -69,12 +72,21 @@ pub struct Unfinished {
     pub once_runs: usize,
     /// Writes to a store, `once` records among them, and checkpoints that are under way or failed.
     pub writes: usize,
+    /// Invalidations that have not reached their store. If the process ends now, they are lost.
+    pub invalidations: usize,
 }
 
 impl fmt::Display for Unfinished {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { loads, once_runs, writes } = self;
-        write!(f, "unfinished at shutdown: loads {loads}, `once` runs {once_runs}, writes {writes}")
+        let Self { loads, once_runs, writes, invalidations } = self;
+        write!(
+            f,
+            "unfinished at shutdown: loads {loads}, `once` runs {once_runs}, writes {writes}"
+        )?;
+        if *invalidations > 0 {
+            write!(f, ", invalidations {invalidations}")?;
+        }
+        Ok(())
     }
 }
 

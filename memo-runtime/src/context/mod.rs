@@ -9,7 +9,7 @@ pub(crate) mod registry;
 pub(crate) mod scope;
 pub(crate) mod shutdown_hooks;
 pub(crate) mod tags;
-mod tasks;
+pub(crate) mod tasks;
 
 use std::sync::Arc;
 

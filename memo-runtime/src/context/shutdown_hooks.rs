@@ -11,7 +11,14 @@ pub(crate) trait ShutdownHook: Send + Sync {
     fn start(&self, pending: &Pending);
 
     /// Whether the work failed the last time that it ran.
-    fn has_failed(&self) -> bool;
+    fn has_failed(&self) -> bool {
+        false
+    }
+
+    /// How many invalidations it has yet to replay.
+    fn unreplayed(&self) -> usize {
+        0
+    }
 }
 
 /// The hooks of a context. A hook is called for as long as its owner keeps it alive.
@@ -19,7 +26,7 @@ pub(crate) trait ShutdownHook: Send + Sync {
 pub(crate) struct ShutdownHooks(Mutex<Vec<Weak<dyn ShutdownHook>>>);
 
 impl ShutdownHooks {
-    #[cfg_attr(not(feature = "snapshot"), expect(dead_code, reason = "only snapshots have hooks"))]
+    #[cfg_attr(not(feature = "store"), expect(dead_code, reason = "hooks need a store"))]
     pub(crate) fn add(&self, hook: Weak<dyn ShutdownHook>) {
         let mut hooks = lock_std(&self.0);
         hooks.retain(|other| other.strong_count() > 0);
@@ -33,6 +40,10 @@ impl ShutdownHooks {
     /// How many hooks failed the last time that they ran.
     pub(crate) fn failures(&self) -> usize {
         self.alive().iter().filter(|hook| hook.has_failed()).count()
+    }
+
+    pub(crate) fn unreplayed(&self) -> usize {
+        self.alive().iter().map(|hook| hook.unreplayed()).sum()
     }
 
     fn alive(&self) -> Vec<Arc<dyn ShutdownHook>> {

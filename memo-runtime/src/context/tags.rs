@@ -7,6 +7,9 @@ use crate::rt::sync::{Mutex, lock};
 
 pub(crate) type Tag = Arc<str>;
 
+/// Stands for all tags: invalidating it empties every cache that has any.
+pub(crate) const EVERY_TAG: &str = "\0every";
+
 /// A cache that has seen tags.
 pub(crate) trait Tagged: Send + Sync {
     /// Removes the entries with this tag, and revokes the claims of the loads with it.
@@ -56,7 +59,9 @@ impl TagRegistry {
         if tags.is_empty() || !self.purging.load(Ordering::SeqCst) {
             return Vec::new();
         }
-        let hits = |purge: &&Arc<Purge>| tags.iter().any(|tag| **tag == *purge.tag);
+        let hits = |purge: &&Arc<Purge>| {
+            tags.iter().any(|tag| **tag == *purge.tag || *purge.tag == *EVERY_TAG)
+        };
         lock(&self.purges).iter().filter(hits).cloned().collect()
     }
 

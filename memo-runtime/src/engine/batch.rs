@@ -6,22 +6,22 @@
 //!
 //! The front numbers the keys that it adds, and is told of them by those numbers.
 
+use std::collections::VecDeque;
 use std::mem;
 use std::task::{Context, Poll};
 
-use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, Either, select};
+use futures_util::future::{BoxFuture, join_all};
 
 use crate::engine::claim::Claim;
 use crate::engine::read::Miss;
 use crate::engine::request::Request;
 use crate::engine::state::EngineRef;
-use crate::engine::step::{Next, Runs, Step, Then};
+use crate::engine::step::{Next, Passes, Runs, Step, Then};
 use crate::engine::store_tier::consult::consult;
 use crate::engine::supervise::{Interrupted, PollBody, Running, begin_all, timeout_or_unwind};
 use crate::engine::task::{Blame, Body, Detached, Values, commit_all, spawn_refresh};
-use crate::flight::signal::Waiter;
-use crate::rt::executor;
+use crate::engine::turn::take_turn;
+use crate::engine::wait::{Wait, WaitLimit, Woken};
 use crate::types::cached::Cached;
 use crate::types::erased::Erased;
 use crate::types::erased_key::Key;
@@ -53,18 +53,18 @@ pub(crate) struct UntypedBatch<'a> {
     found: Vec<(usize, Erased)>,
     failure: Option<Answer>,
     deciding: Vec<Wanted<'a>>,
-    /// With whether the wait is limited by `wait_for_refresh`.
-    waiting: Vec<(Wanted<'a>, Waiter, bool)>,
+    waiting: VecDeque<(Wanted<'a>, Wait)>,
     /// Claims that the store is still to answer. They are all of one round.
     consulting: Vec<(Wanted<'a>, Claim<'a>)>,
     runs: Option<Runs>,
     refresh: Run<'a>,
     load: Run<'a>,
-    /// The keys of `load`, kept while it may be detached, in case its runtime drops it.
+    /// The keys of `load`, kept in case they have to start again.
     loading: Vec<Wanted<'a>>,
     ending: Option<(Vec<usize>, Ending<'a>)>,
     detaches: bool,
     abandoned: bool,
+    limit: WaitLimit,
 }
 
 impl<'a> UntypedBatch<'a> {
@@ -74,7 +74,7 @@ impl<'a> UntypedBatch<'a> {
             found: Vec::new(),
             failure: None,
             deciding: Vec::new(),
-            waiting: Vec::new(),
+            waiting: VecDeque::new(),
             consulting: Vec::new(),
             runs: None,
             refresh: Run::default(),
@@ -83,6 +83,7 @@ impl<'a> UntypedBatch<'a> {
             ending: None,
             detaches: false,
             abandoned: false,
+            limit: WaitLimit::default(),
         })
     }
 
@@ -111,15 +112,32 @@ impl<'a> UntypedBatch<'a> {
             } else if !self.load.claims.is_empty() {
                 // Callers of those keys would wait for this load too.
                 self.consulting.iter_mut().for_each(|(_, claim)| claim.leave_flight());
-                return if self.detaches { Next::Spawn } else { Next::Run };
+                match self.limit.on(&self.engine, take_turn(&mut self.load.claims)).await {
+                    Ok(true) => return if self.detaches { Next::Spawn } else { Next::Run },
+                    Ok(false) => {
+                        self.load = Run::default();
+                        self.deciding.append(&mut self.loading);
+                    }
+                    Err(timeout) => self.time_out(timeout).await,
+                }
             } else if self.failure.is_some() {
                 self.consulting.clear();
                 return Next::Finish;
             } else if let Some(runs) = self.runs.filter(|_| !self.consulting.is_empty()) {
                 let (wanted, claims): (Vec<_>, Vec<_>) =
                     mem::take(&mut self.consulting).into_iter().unzip();
-                let steps = consult(claims, runs).await;
-                self.take_steps(wanted.into_iter().zip(steps), runs);
+                let awaits_value = claims.iter().any(Claim::awaits_value);
+                let steps = match awaits_value {
+                    true => self.limit.on(&self.engine, consult(claims, runs)).await,
+                    false => Ok(consult(claims, runs).await),
+                };
+                match steps {
+                    Ok(steps) => self.take_steps(wanted.into_iter().zip(steps), runs),
+                    Err(timeout) => {
+                        self.deciding.extend(wanted);
+                        self.time_out(timeout).await;
+                    }
+                }
             } else if !self.deciding.is_empty() {
                 self.decide(owns_arguments && !self.abandoned);
             } else if !self.waiting.is_empty() {
@@ -134,23 +152,26 @@ impl<'a> UntypedBatch<'a> {
         let values = match ending {
             Ending::Committing(values) => values.await,
             Ending::Detached(_) if self.failure.is_some() => return,
-            Ending::Detached(task) => match task.await {
-                Some(Ok(values)) => values,
-                Some(Err(error)) => return self.failure = Some(Answer::Carried(error)),
-                None => {
+            Ending::Detached(task) => match WaitLimit::of_task().on(&self.engine, task).await {
+                Ok(Some(Ok(values))) => values,
+                Ok(Some(Err(error))) => return self.failure = Some(Answer::Carried(error)),
+                Err(timeout) => return self.time_out(timeout).await,
+                Ok(None) => {
                     self.abandoned = true;
                     return self.deciding.append(&mut self.loading);
                 }
             },
         };
+        self.loading.clear();
         let found = numbers.into_iter().zip(values);
         self.found.extend(found.filter_map(|(number, value)| Some((number, value?))));
     }
 
     fn decide(&mut self, owns_arguments: bool) {
         let runs = *self.runs.insert(Runs::new(&self.engine, owns_arguments));
+        let mut passes = Passes::default();
         let step = |mut wanted: Wanted<'a>| {
-            let step = wanted.request.step(runs);
+            let step = wanted.request.step(runs, &mut passes);
             (wanted, step)
         };
         let deciding = mem::take(&mut self.deciding);
@@ -164,9 +185,7 @@ impl<'a> UntypedBatch<'a> {
             match step {
                 Step::Consult(claim) => self.consulting.push((wanted, claim)),
                 Step::Done(cached) => self.answer(wanted.number, cached),
-                Step::Wait(waiter, patience) => {
-                    self.waiting.push((wanted, waiter, patience.is_some()));
-                }
+                Step::Wait(wait) => self.waiting.push_back((wanted, wait)),
                 Step::Load(claim) => {
                     self.detaches |= runs.detaches && claim.is_worth_detaching();
                     self.load.add(wanted.number, claim);
@@ -177,7 +196,7 @@ impl<'a> UntypedBatch<'a> {
                     match then {
                         Then::Serve(old) => self.found.push((wanted.number, old)),
                         Then::Consult(claim) => self.consulting.push((wanted, claim)),
-                        Then::Wait(waiter, _) => self.waiting.push((wanted, waiter, true)),
+                        Then::Wait(wait) => self.waiting.push_back((wanted, wait)),
                     }
                 }
             }
@@ -185,28 +204,60 @@ impl<'a> UntypedBatch<'a> {
     }
 
     async fn wait(&mut self) {
-        // One limit for all the keys, so that the waits do not add up.
-        let patience = self.engine.config.wait_for_refresh;
-        let timer = patience.map(|patience| executor::sleep(patience).shared());
-        for (mut wanted, waiter, limited) in mem::take(&mut self.waiting) {
-            let completion = match timer.clone().filter(|_| limited) {
-                None => Some(waiter.await),
-                Some(timer) => match select(waiter, timer).await {
-                    Either::Left((completion, _)) => Some(completion),
-                    Either::Right(_) => None,
-                },
+        // The limits of `wait_for_refresh` start together, so that they do not add up.
+        self.waiting
+            .iter_mut()
+            .filter(|(_, wait)| !wait.needs_value())
+            .for_each(|(_, wait)| _ = wait.start());
+        while self.failure.is_none()
+            && let Some((mut wanted, wait)) = self.waiting.pop_front()
+        {
+            let woken = if wait.needs_value() {
+                self.limit.on(&self.engine, wait).await
+            } else {
+                Ok(wait.await)
             };
-            let answer = match completion {
-                Some(completion) => wanted.request.after_wait(&completion),
-                None => wanted.request.give_up(),
+            let woken = match woken {
+                Ok(woken) => woken,
+                Err(timeout) => {
+                    self.deciding.push(wanted);
+                    return self.time_out(timeout).await;
+                }
             };
-            match answer {
+            // A turn must not be held during another wait, and the other keys' leaders may hang too.
+            let looks_again = matches!(woken, Woken::Turn(_) | Woken::Recheck);
+            match wanted.request.after_wait(woken) {
                 Some(cached) => self.answer(wanted.number, cached),
                 None => self.deciding.push(wanted),
             }
-            if self.failure.is_some() {
+            if looks_again {
+                let (needy, others) =
+                    self.waiting.drain(..).partition(|(_, wait)| wait.needs_value());
+                self.waiting = others;
+                for (mut wanted, wait) in needy {
+                    wait.withdraw();
+                    wanted.request.after_wait(Woken::Recheck);
+                    self.deciding.push(wanted);
+                }
                 return;
             }
+        }
+    }
+
+    /// Ends a call that has waited for `load_timeout`. It fails unless each key that has no answer
+    /// yet has an old value.
+    async fn time_out(&mut self, timeout: LoadTimeout) {
+        self.load = Run::default();
+        let mut wanted = mem::take(&mut self.deciding);
+        wanted.append(&mut self.loading);
+        wanted.extend(self.consulting.drain(..).map(|(wanted, _)| wanted));
+        wanted.extend(self.waiting.drain(..).map(|(wanted, _)| wanted));
+        let old =
+            join_all(wanted.iter().map(|wanted| wanted.request.fallback()).collect::<Vec<_>>())
+                .await;
+        match old.into_iter().collect::<Option<Vec<_>>>() {
+            Some(old) => self.found.extend(wanted.iter().map(|wanted| wanted.number).zip(old)),
+            None => self.failure = Some(Answer::TimedOut(timeout)),
         }
     }
 

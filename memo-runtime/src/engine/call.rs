@@ -15,13 +15,14 @@ use crate::engine::claim::{Claim, Purpose};
 use crate::engine::read::Miss;
 use crate::engine::request::Request;
 use crate::engine::state::{EngineRef, bypassed};
-use crate::engine::step::{Next, Runs, Step, Then};
+use crate::engine::step::{Next, Passes, Runs, Step, Then};
 use crate::engine::store_tier::consult::consult_one;
 use crate::engine::store_tier::publish::publish;
 use crate::engine::supervise::{Interrupted, PollBody, Running, timeout_or_unwind};
 use crate::engine::task::{Blame, Body, Detached, Values, spawn_refresh};
+use crate::engine::turn::take_turn;
+use crate::engine::wait::{Wait, WaitLimit};
 use crate::flight::cycles::LoadId;
-use crate::flight::signal::Waiter;
 use crate::rt::executor;
 use crate::types::cached::Cached;
 use crate::types::erased::{Erased, ErasedRef};
@@ -41,12 +42,17 @@ struct Machine<'a> {
     state: State<'a>,
     /// Set once a runtime has dropped this call's detached load.
     abandoned: bool,
+    limit: WaitLimit,
 }
 
 enum State<'a> {
     Deciding,
-    Waiting(Waiter, Option<executor::BoxFuture<()>>),
-    Consulting(BoxFuture<'a, Step<'a>>, Runs),
+    Waiting(Wait),
+    /// With whether it is waiting for another process's load.
+    Consulting(BoxFuture<'a, Step<'a>>, Runs, bool),
+    AwaitingTurn(BoxFuture<'a, Option<Claim<'a>>>, Runs),
+    /// It has waited for `load_timeout`, and looks for an old value.
+    FallingBack(BoxFuture<'a, Option<Erased>>, LoadTimeout),
     ToRun(Claim<'a>),
     ToDetach(Claim<'a>),
     ToRefresh(Box<(Claim<'a>, Then<'a>, Runs)>),
@@ -59,13 +65,38 @@ impl<'a> State<'a> {
     fn after(step: Step<'a>, runs: Runs) -> Self {
         match step {
             Step::Done(cached) => Self::Answered(Answer::Cached(cached)),
-            Step::Wait(waiter, patience) => Self::Waiting(waiter, patience.map(executor::sleep)),
-            Step::Consult(claim) => Self::Consulting(consult_one(claim, runs), runs),
-            Step::Background(claim, then) => Self::ToRefresh(Box::new((claim, then, runs))),
-            Step::Load(claim) if runs.detaches && claim.is_worth_detaching() => {
-                Self::ToDetach(claim)
+            Step::Wait(wait) => Self::Waiting(wait),
+            Step::Consult(claim) => {
+                let awaits_value = claim.awaits_value();
+                Self::Consulting(consult_one(claim, runs), runs, awaits_value)
             }
-            Step::Load(claim) => Self::ToRun(claim),
+            Step::Background(claim, then) => Self::ToRefresh(Box::new((claim, then, runs))),
+            Step::Load(claim) if claim.engine.turns.is_some() => {
+                let turn = async move {
+                    let mut claims = [claim];
+                    take_turn(&mut claims).await.then(|| claims.into_iter().next())?
+                };
+                Self::AwaitingTurn(Box::pin(turn), runs)
+            }
+            Step::Load(claim) => Self::ready(claim, runs),
+        }
+    }
+
+    fn ready(claim: Claim<'a>, runs: Runs) -> Self {
+        if runs.detaches && claim.is_worth_detaching() {
+            Self::ToDetach(claim)
+        } else {
+            Self::ToRun(claim)
+        }
+    }
+
+    /// Whether `load_timeout` applies to the time that the call spends in this state.
+    fn is_waiting(&self) -> bool {
+        match self {
+            Self::Waiting(wait) => wait.needs_value(),
+            Self::Consulting(_, _, awaits_value) => *awaits_value,
+            Self::AwaitingTurn(..) | Self::Detached(_) => true,
+            _ => false,
         }
     }
 
@@ -76,6 +107,17 @@ impl<'a> State<'a> {
 
 impl Machine<'_> {
     fn poll(&mut self, owns_arguments: bool, cx: &mut Context<'_>) -> Poll<Next> {
+        loop {
+            let next = self.advance(owns_arguments, cx);
+            if next.is_ready() || !self.state.is_waiting() {
+                return next;
+            }
+            let timeout = ready!(self.limit.poll(&self.request.engine, cx));
+            self.state = State::FallingBack(self.request.fallback(), timeout);
+        }
+    }
+
+    fn advance(&mut self, owns_arguments: bool, cx: &mut Context<'_>) -> Poll<Next> {
         let answered = |cached: Option<Cached>| {
             cached.map_or(State::Deciding, |cached| State::Answered(Answer::Cached(cached)))
         };
@@ -86,16 +128,22 @@ impl Machine<'_> {
                 State::Answered(_) => return Poll::Ready(Next::Finish),
                 State::Deciding => {
                     let runs = Runs::new(&self.request.engine, owns_arguments && !self.abandoned);
-                    State::after(self.request.step(runs), runs)
+                    State::after(self.request.step(runs, &mut Passes::default()), runs)
                 }
-                State::Waiting(waiter, timer) => match waiter.poll_unpin(cx) {
-                    Poll::Ready(completion) => answered(self.request.after_wait(&completion)),
-                    Poll::Pending => {
-                        ready!(timer.as_mut().map_or(Poll::Pending, |timer| timer.poll_unpin(cx)));
-                        answered(self.request.give_up())
-                    }
-                },
-                State::Consulting(step, runs) => State::after(ready!(step.poll_unpin(cx)), *runs),
+                State::Waiting(wait) => {
+                    answered(self.request.after_wait(ready!(wait.poll_unpin(cx))))
+                }
+                State::Consulting(step, runs, _) => {
+                    State::after(ready!(step.poll_unpin(cx)), *runs)
+                }
+                State::AwaitingTurn(turn, runs) => ready!(turn.poll_unpin(cx))
+                    .map_or(State::Deciding, |claim| State::ready(claim, *runs)),
+                State::FallingBack(old, timeout) => {
+                    State::Answered(match ready!(old.poll_unpin(cx)) {
+                        Some(old) => Answer::Cached(Cached::Value(old)),
+                        None => Answer::TimedOut(timeout.clone()),
+                    })
+                }
                 State::Publishing(values) => State::loaded(ready!(values.poll_unpin(cx))),
                 State::Detached(task) => match ready!(task.poll_unpin(cx)) {
                     Some(Ok(values)) => State::loaded(values),
@@ -144,7 +192,12 @@ impl<'a> UntypedCall<'a> {
         optional: bool,
     ) -> Self {
         let request = Request::new(engine, miss, key, tags.unwrap_or_default(), optional);
-        let machine = Box::new(Machine { request, state: State::Deciding, abandoned: false });
+        let machine = Box::new(Machine {
+            request,
+            state: State::Deciding,
+            abandoned: false,
+            limit: WaitLimit::default(),
+        });
         Self { claim: ManuallyDrop::default(), machine: ManuallyDrop::new(Some(machine)) }
     }
 
@@ -254,6 +307,7 @@ impl<'a> UntypedCall<'a> {
     pub(crate) fn spawn(&mut self, body: Box<dyn Body>) {
         self.machine().state = match self.take_state() {
             State::ToDetach(claim) => {
+                self.machine().limit = WaitLimit::of_task();
                 State::Detached(Detached::spawn(vec![claim], body, Blame::Key))
             }
             State::ToRefresh(refresh) => {
@@ -261,7 +315,7 @@ impl<'a> UntypedCall<'a> {
                 spawn_refresh(vec![claim], body, Blame::Key);
                 let step = match then {
                     Then::Serve(old) => Step::Done(Cached::Value(old)),
-                    Then::Wait(waiter, patience) => Step::Wait(waiter, Some(patience)),
+                    Then::Wait(wait) => Step::Wait(wait),
                     Then::Consult(claim) => Step::Consult(claim),
                 };
                 State::after(step, runs)

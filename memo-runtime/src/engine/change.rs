@@ -10,6 +10,7 @@ use crate::memory::table::{Measures, Record};
 use crate::rt::sync::atomic::Ordering;
 use crate::types::cached::Cached;
 use crate::types::erased::ErasedRef;
+use crate::types::erased_key::Key;
 use crate::types::error_rules::LoadError;
 use crate::types::time::{NEVER, Nanos, nanos};
 
@@ -69,7 +70,8 @@ impl Change {
     }
 }
 
-/// These run the user's closures, so they must not be called under a lock.
+/// These run the user's closures, so they must not be called under a lock. A `key` may be left
+/// out unless the engine's claims keep theirs.
 impl Engine {
     /// A call's own tags and those that the cache derives from its key.
     pub(super) fn tags_for(&self, key: ErasedRef<'_>, mut tags: Vec<String>) -> Vec<Tag> {
@@ -87,9 +89,9 @@ impl Engine {
 
     /// For a load that gave a value or "not found".
     #[inline]
-    pub(crate) fn change_for(&self, value: Option<ErasedRef<'_>>) -> Change {
+    pub(crate) fn change_for(&self, key: Option<&Key>, value: Option<ErasedRef<'_>>) -> Change {
         let Some(value) = value else {
-            return self.negative(Some(Cached::Absent)).map_or(Change::Remove, Change::Store);
+            return self.negative(key, Some(Cached::Absent)).map_or(Change::Remove, Change::Store);
         };
         let freshness = &self.config.freshness;
         let own = self.config.ttl_from.as_ref().map(|ttl_from| nanos(ttl_from(value)));
@@ -97,13 +99,19 @@ impl Engine {
         if lifetime == 0 && freshness.grace() == 0 {
             return Change::Remove;
         }
-        Change::Store(self.weighed(value, lifetime))
+        Change::Store(self.weighed(key.map(|key| key.value.as_ref()), value, lifetime))
     }
 
     /// For a load that gave an error. `optional` is whether it could have returned `None`.
-    pub(crate) fn change_for_error(&self, error: &dyn LoadError, optional: bool) -> Change {
+    pub(crate) fn change_for_error(
+        &self,
+        key: Option<&Key>,
+        error: &dyn LoadError,
+        optional: bool,
+    ) -> Change {
         let record = || {
             self.negative(
+                key,
                 self.keeps_negatives().then(|| error.share()).flatten().map(Cached::Error),
             )
         };
@@ -115,16 +123,35 @@ impl Engine {
     }
 
     /// `None` for an outcome that could never be served.
-    fn negative(&self, outcome: Option<Cached>) -> Option<Record> {
+    fn negative(&self, key: Option<&Key>, outcome: Option<Cached>) -> Option<Record> {
         let lifetime = self.jittered(self.config.freshness.negative_ttl);
-        let measures = Measures { lifetime, weight: 1 };
+        let measures = Measures {
+            lifetime,
+            weight: self.negative_weight(key.map_or(0, |key| key.size.into())),
+        };
         outcome.filter(|_| lifetime > 0).map(|outcome| Record { outcome, measures })
     }
 
+    /// The weigher cannot be asked about an entry without a value, and its unit is not known. So
+    /// the entry is charged roughly its bytes, but never so much that only a few would fit.
+    pub(super) fn negative_weight(&self, key_size: u64) -> u64 {
+        const ENTRY_SIZE: u64 = 64;
+        const FEWEST_THAT_FIT: u64 = 64;
+        match self.config.weigher {
+            Some(_) => (ENTRY_SIZE + key_size).min(self.memory.capacity() / FEWEST_THAT_FIT).max(1),
+            None => 1,
+        }
+    }
+
     #[inline]
-    pub(super) fn weighed(&self, value: ErasedRef<'_>, lifetime: Nanos) -> Record {
+    pub(super) fn weighed(
+        &self,
+        key: Option<ErasedRef<'_>>,
+        value: ErasedRef<'_>,
+        lifetime: Nanos,
+    ) -> Record {
         // No entry is free, or there would be no limit on their number.
-        let weight = self.config.weigher.as_ref().map_or(1, |weigher| weigher(value).max(1));
+        let weight = self.config.weigher.as_ref().map_or(1, |weigher| weigher(key, value).max(1));
         Record { outcome: Cached::Value(value.to_owned()), measures: Measures { lifetime, weight } }
     }
 

@@ -1,14 +1,18 @@
 //! The right to load a key and store the outcome, which an invalidation can take away.
 
+use std::sync::Arc;
+
 use crate::context::events::event::EventKind;
 use crate::context::events::span::LoadSpan;
 use crate::context::tags::Tag;
 use crate::engine::read::Use;
+use crate::engine::refreshes::Pass;
 use crate::engine::state::{Engine, EngineRef};
 use crate::engine::stopwatch::Stopwatch;
 use crate::engine::store_tier::progress::StoreProgress;
 use crate::flight::cycles::LoadId;
 use crate::flight::loads::{Role, Ticket};
+use crate::flight::turns::Turn;
 use crate::rt::executor::BoxFuture;
 use crate::types::erased_key::Key;
 use crate::types::time::Nanos;
@@ -50,6 +54,12 @@ pub(super) struct Extra {
     pub(super) span: Option<LoadSpan>,
     /// Is ready when `load_timeout` has passed.
     pub(super) timer: Option<BoxFuture<()>>,
+    /// A copy of the key, in a cache that needs one to weigh an outcome or to find a last copy.
+    pub(super) key: Option<Key>,
+    pub(super) pass: Option<Arc<Pass>>,
+    /// Under `max_loads`. The first claim of a run has it for all.
+    pub(super) turn: Option<Turn>,
+    pub(super) turn_beside_leader: Option<Turn>,
 }
 
 impl Engine {
@@ -69,11 +79,8 @@ impl Engine {
         if loads.flights.find(hash, |stored| lent.matches(stored)).is_some() {
             return None;
         }
-        if let Some((_, entry)) = entry {
-            if self.use_of(entry, optional, self.now()) != Use::Load {
-                return None;
-            }
-            entry.header().set_refreshing(true);
+        if entry.is_some_and(|(_, entry)| self.use_of(entry, optional, self.now()) != Use::Load) {
+            return None;
         }
         (loads.misses, loads.started) = (loads.misses + 1, loads.started + 1);
         let flight = loads.flights.open(hash, key.take()?, entry.map(|(at, _)| at));
@@ -117,6 +124,10 @@ impl<'a> Claim<'a> {
         self.extra.as_ref().map_or(&[], |extra| &extra.tags)
     }
 
+    pub(super) fn key(&self) -> Option<&Key> {
+        self.extra.as_ref()?.key.as_ref()
+    }
+
     #[inline]
     pub(super) fn store_progress(&self) -> Option<&StoreProgress> {
         self.extra.as_ref()?.store.as_ref()
@@ -132,7 +143,10 @@ impl<'a> Claim<'a> {
     #[inline]
     pub(super) fn is_spent(&self) -> bool {
         let owns_nothing = self.extra.is_none() && matches!(self.engine, EngineRef::Borrowed(_));
-        owns_nothing && self.ticket.is_none() && !self.fails_if_dropped
+        owns_nothing
+            && self.ticket.is_none()
+            && !self.fails_if_dropped
+            && !self.engine.recursions.has_pinned()
     }
 
     /// Whether the load is one that `detach` should move to a task.
@@ -175,5 +189,9 @@ impl Drop for Claim<'_> {
         } else if self.ticket.is_some() {
             self.leave_flight();
         }
+        if self.awaits_value() {
+            self.give_up_on_lease();
+        }
+        self.engine.unpin(self.load);
     }
 }

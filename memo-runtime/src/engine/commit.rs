@@ -33,7 +33,11 @@ impl Claim<'_> {
     #[inline]
     pub(super) fn commits_plainly(&self) -> bool {
         let engine = &*self.engine;
-        engine.stores_plainly && self.extra.is_none() && !engine.config.reporter.is_observed()
+        engine.stores_plainly
+            && self.extra.is_none()
+            && !engine.config.reporter.is_observed()
+            && !engine.recursions.has_pinned()
+            && engine.pins_for(self.load).is_none()
     }
 
     /// The second half of a plain miss. If the load has met anybody, it ends as any other does.
@@ -45,14 +49,14 @@ impl Claim<'_> {
         self.fails_if_dropped = false;
         let (engine, hash, lifetime) = (&*self.engine, self.hash, self.engine.local.ttl);
         let record = Record { outcome, measures: Measures { lifetime, weight: 1 } };
-        let ended = self.read_stopwatch(false);
+        let (runtime, ended) = (engine.memory.runtime_here(), self.read_stopwatch(false));
         if let Some(ended) = ended.filter(|ended| !ended.is_coarse || lifetime >= LONG_LIFETIME) {
             let mut shard = engine.memory.lock(hash);
             if let Some(Key { value: key, .. }) = shard.extra().flights.leave_alone(ticket) {
                 self.ticket = None;
                 shard.extra().times.add(ended);
                 let (expires, admission) = (ended.at.saturating_add(lifetime), Admission::Screened);
-                let new = NewEntry { hash, key, record, expires, tags: &[], admission };
+                let new = NewEntry { hash, key, record, expires, tags: &[], admission, runtime };
                 shard.store_inline(new, None, ended.at);
                 return drop(shard.unlock());
             }
@@ -64,9 +68,11 @@ impl Claim<'_> {
     #[inline]
     fn read_stopwatch(&self, has_failed: bool) -> Option<Ended> {
         let at = self.stopwatch.read(&self.engine.context.clock)?;
+        let took = at.saturating_sub(self.began);
+        self.engine.config.patience.learn(took);
         Some(Ended {
             at,
-            took: at.saturating_sub(self.began),
+            took,
             is_coarse: self.stopwatch == Stopwatch::Coarse,
             is_failed_refresh: has_failed && self.purpose != Purpose::Miss,
         })
@@ -76,7 +82,7 @@ impl Claim<'_> {
     #[inline(never)]
     pub(super) fn commit(&mut self, value: Option<ErasedRef<'_>>) {
         if self.is_shared() {
-            let (change, ended) = self.prepare(|claim| claim.engine.change_for(value));
+            let (change, ended) = self.prepare(|claim| claim.engine.change_for(claim.key(), value));
             if self.store_progress().is_some() {
                 self.end_lease(&change);
             }
@@ -90,7 +96,7 @@ impl Claim<'_> {
             return None;
         }
         let (change, ended) =
-            self.prepare(|claim| claim.engine.change_for_error(error, claim.optional));
+            self.prepare(|claim| claim.engine.change_for_error(claim.key(), error, claim.optional));
         let failed = change.is_failure();
         self.end_with_error(change, ended, &|| match error.share() {
             Some(error) if !failed => Completion::Done(Cached::Error(error)),
@@ -209,9 +215,24 @@ impl Claim<'_> {
             }
             _ => engine.now(),
         };
+        let mut expires = None;
         if let Some(progress) = self.store_progress() {
-            change = change.kept_until(progress.keep_until, now);
+            match &mut change {
+                Change::Store(Record { outcome: Cached::Value(_), measures })
+                    if engine.config.local_fallback =>
+                {
+                    let end = now.saturating_add(measures.lifetime);
+                    expires = Some(end.min(progress.keep_until));
+                    measures.lifetime = end
+                        .saturating_add(engine.config.freshness.stale_if_error)
+                        .min(progress.dies);
+                }
+                _ => change = change.kept_until(progress.keep_until, now),
+            }
         }
+        // Before this load's own outcome is stored, which the pinned ones could evict.
+        engine.unpin(self.load);
+        let (runtime, outermost) = (engine.memory.runtime_here(), engine.pins_for(self.load));
         // Declared before the shard, so that a panic drops them after the lock.
         let (key, mut departure);
         let mut shard = engine.memory.lock(hash);
@@ -238,10 +259,22 @@ impl Claim<'_> {
         let old = old.map(|(at, _)| at);
         let key = if applies && matches!(change, Change::Store(_) | Change::Fail(Some(_))) {
             let record = change.into_record().expect("it has one");
-            let (expires, tags) = (now.saturating_add(record.measures.lifetime), self.tags());
-            let admission = Admission::Screened;
-            let new = NewEntry { hash, key: key.value, record, expires, tags, admission };
+            let expires = expires.unwrap_or(now.saturating_add(record.measures.lifetime));
+            let admission =
+                if outermost.is_some() { Admission::Pinned } else { Admission::Screened };
+            let new = NewEntry {
+                hash,
+                key: key.value,
+                record,
+                expires,
+                tags: self.tags(),
+                admission,
+                runtime,
+            };
             let stored = shard.store(new, old, now);
+            if let Some((outermost, stored)) = outermost.zip(stored) {
+                engine.recursions.pin(outermost, hash, stored);
+            }
             if !departure.is_last {
                 shard.extra().flights.get(ticket.flight).entry = stored;
             }
@@ -254,7 +287,10 @@ impl Claim<'_> {
                 }
                 Some(old) => {
                     let is_led = shard.extra().flights.is_led(hash, old);
-                    shard.get(hash, old).inspect(|entry| entry.header().set_refreshing(is_led));
+                    shard
+                        .get(hash, old)
+                        .filter(|_| !is_led)
+                        .inspect(|entry| entry.header().set_refreshing(false));
                 }
                 None => {}
             }

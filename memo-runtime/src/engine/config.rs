@@ -4,16 +4,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::context::events::reporter::Reporter;
+use crate::context::tasks::Carried;
 use crate::engine::hot_keys::HotKeys;
 use crate::engine::store_tier::attached::AttachedTier;
 #[cfg(any(feature = "admin", feature = "snapshot"))]
 use crate::engine::type_support::TypeSupport;
+use crate::flight::patience::Patience;
 use crate::types::erased::ErasedRef;
 use crate::types::freshness::Freshness;
 use crate::types::time::Nanos;
 
 /// A user's function of a key or a value.
 pub(crate) type Hook<R> = Box<dyn Fn(ErasedRef<'_>) -> R + Send + Sync>;
+
+/// The weigher. One that takes the key is always given it.
+pub(crate) type Weigh = Box<dyn Fn(Option<ErasedRef<'_>>, ErasedRef<'_>) -> u64 + Send + Sync>;
 
 /// What `jitter` takes off a lifetime.
 pub enum Jitter {
@@ -27,11 +32,17 @@ pub(crate) struct Config {
     pub(crate) freshness: Freshness,
     pub(crate) ttl_from: Option<Hook<Duration>>,
     pub(crate) jitter: Option<Jitter>,
-    pub(crate) weigher: Option<Hook<u64>>,
+    pub(crate) weigher: Option<Weigh>,
+    pub(crate) weighs_keys: bool,
     pub(crate) tags: Option<Hook<Vec<String>>>,
     pub(crate) retry_after: Nanos,
     pub(crate) wait_for_refresh: Option<Duration>,
     pub(crate) load_timeout: Option<Duration>,
+    pub(crate) patience: Arc<Patience>,
+    pub(crate) max_loads: Option<u64>,
+    pub(crate) local_fallback: bool,
+    pub(crate) has_default_capacity: bool,
+    pub(crate) carried: Carried,
     pub(crate) detach: bool,
     pub(crate) inline_refresh: bool,
     pub(crate) single_flight: bool,

@@ -1,11 +1,11 @@
 //! What users ask of a cache other than a call: get, set and invalidate.
 //!
-//! With a store, memory is cleared before the store is changed, in case the future is dropped,
-//! and again afterwards, in case a call has copied the old value meanwhile.
+//! With a store, memory is cleared before the store is changed, and again afterwards, in case a
+//! call has copied the old value meanwhile. The tier finishes a change whose future is dropped.
 
 use std::sync::Arc;
 
-use crate::context::tags::{Tag, Tagged};
+use crate::context::tags::{EVERY_TAG, Tag, Tagged};
 use crate::engine::change::Change;
 use crate::engine::state::{Engine, Shard};
 use crate::engine::store_tier::interface::{Address, LocalCopies};
@@ -28,7 +28,7 @@ const UNKNOWN_TAGS: &str = "a tag needs an argument that is not in the key, so `
 /// An owned key to act on.
 pub(crate) struct Target {
     pub(super) hash: u64,
-    pub(super) key: Key,
+    pub(crate) key: Key,
     /// The tags that a value for this key has, apart from those that the cache derives.
     pub(crate) tags: Vec<String>,
 }
@@ -36,7 +36,7 @@ pub(crate) struct Target {
 impl Engine {
     /// Takes an owned copy of a key.
     pub(crate) fn target(&self, key: &impl Lookup) -> Target {
-        Target { hash: self.hash(key), key: Key::of(key), tags: Vec::new() }
+        Target { hash: self.hash(key), key: self.own(key), tags: Vec::new() }
     }
 
     /// Where the store has the key, and all the tags of a local copy. That has its store key
@@ -49,7 +49,9 @@ impl Engine {
         let mut tags = self.tags_for(key, tags);
         let Some(attached) = self.store_tier() else { return (None, tags) };
         let address = attached.tier.locate(key).map(|key| Address { key, tags: tags.clone() });
-        if let Some(address) = address.as_ref().filter(|_| attached.local_ttl > 0) {
+        if let Some(address) =
+            address.as_ref().filter(|_| attached.local_ttl > 0 || self.config.local_fallback)
+        {
             tags.reserve_exact(1);
             tags.push(Tag::clone(&address.key));
         }
@@ -62,7 +64,7 @@ impl Engine {
         }
         let tier = &self.store_tier()?.tier;
         let address = self.address(key.value.as_ref(), tags).0?;
-        Some(tier.get(&address).await?.map_or(Cached::Absent, Cached::Value))
+        Some(tier.get(&address, false).await.ok()??.map_or(Cached::Absent, Cached::Value))
     }
 
     pub(crate) async fn invalidate(&self, target: Target) -> Result<(), Error> {
@@ -128,7 +130,7 @@ impl Engine {
         new: Option<(Record, &[Tag])>,
         cause: RemovalCause,
     ) -> Option<Removed> {
-        let now = self.now();
+        let (now, runtime) = (self.now(), self.memory.runtime_here());
         let mut shard = self.memory.lock(hash);
         let flights = &mut shard.extra().flights;
         if let Some(flight) = flights.find(hash, |stored| key.matches(stored)) {
@@ -139,7 +141,7 @@ impl Engine {
             let (expires, admission) =
                 (now.saturating_add(record.measures.lifetime), Admission::Always);
             shard.store(
-                NewEntry { hash, key: key.value, record, expires, tags, admission },
+                NewEntry { hash, key: key.value, record, expires, tags, admission, runtime },
                 old,
                 now,
             );
@@ -173,10 +175,14 @@ impl Engine {
         self.memory.wait_until_dropped(removed);
     }
 
-    /// Removes the local copy of a store key, and leaves its loads alone.
-    pub(super) fn remove_copy(&self, store_key: &str) {
-        for mut shard in self.memory.shards() {
-            shard.remove_tagged(store_key, RemovalCause::Replaced, self.now());
+    /// Removes the local copy of a store key, and leaves its loads alone. `has_successor` is whether
+    /// a newer value has taken its place, so that it may still serve as a last copy.
+    pub(super) fn remove_copy(&self, hash: u64, store_key: &str, has_successor: bool) {
+        let (now, mut shard) = (self.now(), self.memory.lock(hash));
+        if has_successor && self.config.local_fallback {
+            shard.expire(Some(store_key), now);
+        } else {
+            shard.remove_tagged(store_key, RemovalCause::Replaced, now);
         }
     }
 
@@ -202,10 +208,24 @@ impl LocalCopies for Engine {
     fn drop_copies(&self) {
         self.clear(false);
     }
+
+    fn distrust_copies(&self) {
+        if !self.config.local_fallback {
+            return self.clear(false);
+        }
+        let mut shards: Vec<_> = self.memory.shards().collect();
+        for shard in &mut shards {
+            shard.extra().flights.revoke_all();
+            shard.expire(None, self.now());
+        }
+    }
 }
 
 impl Tagged for Engine {
     fn purge(&self, tag: &str, waits_for_drops: bool) {
+        if tag == EVERY_TAG {
+            return self.clear(waits_for_drops);
+        }
         self.purge_tags(&[tag, ANY_TAG], waits_for_drops);
     }
 }

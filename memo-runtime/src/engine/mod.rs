@@ -17,6 +17,8 @@ pub(crate) mod hot_keys;
 pub(crate) mod inspect;
 pub(crate) mod invalidate;
 pub(crate) mod read;
+mod recursions;
+mod refreshes;
 mod request;
 #[cfg(feature = "snapshot")]
 pub(crate) mod restore;
@@ -26,5 +28,7 @@ mod stopwatch;
 pub(crate) mod store_tier;
 pub(crate) mod supervise;
 pub(crate) mod task;
+mod turn;
 #[cfg(any(feature = "admin", feature = "snapshot"))]
 pub(crate) mod type_support;
+mod wait;

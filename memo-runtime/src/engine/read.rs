@@ -194,7 +194,7 @@ impl Engine {
     pub(super) fn use_of(&self, entry: Entry<'_>, optional: bool, now: Nanos) -> Use {
         let header = entry.header();
         let paused = || header.pause.is_running(now, self.config.retry_after);
-        let running = header.is_refreshing();
+        let running = header.is_refreshing() && !self.refreshes.any_is_overdue(now);
         match self.judge(entry, now) {
             _ if !optional && header.kind() == Kind::Absent => Use::Load,
             Verdict::Fresh => Use::Serve { stale: false },
@@ -238,6 +238,16 @@ impl Engine {
     /// The value to serve in place of a failed load's error, if there is one.
     pub(super) fn fallback(&self, hash: u64, key: &Key) -> Option<Erased> {
         self.peek(hash, key, |entry, now| self.judge(entry, now) != Verdict::Dead)?.into_value()
+    }
+
+    /// With `local_fallback`: the copy that is no longer trusted, and until when it may be served.
+    pub(super) fn last_copy(&self, hash: u64, key: &Key) -> Option<(Erased, Nanos)> {
+        let mut dies = 0;
+        let is_kept = |entry: Entry<'_>, now| {
+            dies = self.memory.discard_at(entry);
+            self.config.local_fallback && now < dies
+        };
+        Some((self.peek(hash, key, is_kept)?.into_value()?, dies))
     }
 
     /// What a call would get without waiting for a load.

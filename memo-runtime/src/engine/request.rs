@@ -1,18 +1,29 @@
 //! One call's request for one key, in every case but the plain miss: serve, wait, or claim the load.
 
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+
 use crate::context::events::event::EventKind;
 use crate::context::events::reporter::is_observing;
 use crate::context::tags::Tag;
 use crate::engine::claim::{Claim, Purpose};
 use crate::engine::read::{Intent, Miss, Use};
-use crate::engine::state::{EngineRef, Shard, bypassed};
-use crate::engine::step::{MAX_FAILURES, Runs, Step, Then};
+use crate::engine::refreshes::Pass;
+use crate::engine::state::{EngineRef, Loads, Shard, bypassed};
+use crate::engine::step::{MAX_FAILURES, Passes, Runs, Step, Then};
 use crate::engine::store_tier::interface::Address;
 use crate::engine::store_tier::progress::StoreProgress;
+use crate::engine::wait::{Limit, On, Wait, Woken};
 use crate::flight::cycles::{Dependency, LoadId};
 use crate::flight::loads::{Flight, Role};
-use crate::flight::signal::{Completion, Waiter};
+use crate::flight::signal::{Completion, Publisher, Waiter};
+use crate::flight::turns::{Turn, Turns};
 use crate::memory::shard::EntryRef;
+use crate::rt::executor::{self, MAX_POOL_WAIT};
 use crate::types::cached::Cached;
 use crate::types::erased::Erased;
 use crate::types::erased_key::Key;
@@ -21,6 +32,9 @@ use crate::types::time::{MILLISECOND, Nanos};
 /// A refresh that its runtime has not started for this long is run by the next caller. That
 /// runtime may be idle, as one is between two calls of `block_on`.
 const MAX_QUEUED: Nanos = 1_000 * MILLISECOND;
+
+/// How many loads may run beside the leader of a key that keeps failing.
+const MAX_BESIDE_LEADER: u64 = 3;
 
 pub(super) struct Request<'a> {
     pub(super) engine: EngineRef<'a>,
@@ -41,6 +55,14 @@ pub(super) struct Request<'a> {
     failures: u8,
     /// Whether the statistics have this call yet.
     counted: bool,
+    /// Whether it is looking again at a leader that it was waiting for.
+    is_rechecking: bool,
+    /// Whether it is to load beside the leader, since waiting might never end.
+    goes_alone: bool,
+    /// Its place beside the leader of a failing key.
+    turn: Option<Turn>,
+    /// What would wake other tasks if it were dropped under the lock.
+    leftovers: (Option<Publisher>, Option<Turn>),
 }
 
 /// What a request has found under its shard's lock.
@@ -73,20 +95,34 @@ impl<'a> Request<'a> {
             intent,
             optional,
             failures: 0,
+            is_rechecking: false,
+            goes_alone: false,
+            turn: None,
+            leftovers: (None, None),
         }
     }
 
     /// Decides what to do next. It never waits, except for the shard's lock.
-    pub(super) fn step(&mut self, runs: Runs) -> Step<'a> {
+    pub(super) fn step(&mut self, runs: Runs, passes: &mut Passes) -> Step<'a> {
         if bypassed() {
             return Step::Load(self.unclaimed(runs));
         }
-        let may_wait = self.engine.config.wait_for_refresh.is_some();
-        if runs.detaches || may_wait && matches!(self.intent, Intent::Refresh(_)) {
+        let config = &self.engine.config;
+        let may_wait =
+            config.wait_for_refresh.is_some() && matches!(self.intent, Intent::Refresh(_));
+        let may_time_out = config.load_timeout.is_some() && config.store_tier.is_some();
+        if runs.detaches || may_wait || may_time_out || self.engine.turns.is_some() {
             self.spare_key = self.spare_key.take().or_else(|| Some(Box::new(self.key().clone())));
         }
         let is_miss = !self.counted;
-        let mut step = self.decide(runs);
+        let own_key = self.engine.claims_keep_keys.then(|| self.key().clone());
+        let mut step = self.decide(runs, passes);
+        (self.leftovers, self.turn, self.is_rechecking) = ((None, None), None, false);
+        if let (Step::Consult(claim) | Step::Load(claim) | Step::Background(claim, _), Some(key)) =
+            (&mut step, own_key)
+        {
+            claim.extra().key = Some(key);
+        }
         match &mut step {
             Step::Consult(claim) => claim.progress().is_undecided = is_miss,
             step if is_miss => {
@@ -98,8 +134,8 @@ impl<'a> Request<'a> {
         step
     }
 
-    fn decide(&mut self, runs: Runs) -> Step<'a> {
-        let engine = self.engine.clone();
+    fn decide(&mut self, runs: Runs, passes: &mut Passes) -> Step<'a> {
+        let (engine, mut pass) = (self.engine.clone(), None);
         loop {
             let mut shard = engine.memory.lock(self.hash);
             if !std::mem::replace(&mut self.counted, true) {
@@ -123,9 +159,17 @@ impl<'a> Request<'a> {
                     let (expires, stale) = (due.expires, due.stale);
                     let unchanged = entry.is_some_and(|(_, now)| now.header().expires() == expires);
                     if unchanged && !matches!(use_now, Use::Serve { .. }) {
-                        return self.refresh(shard, found, runs, stale);
+                        let may_spawn = match self.refresh(shard, found, pass.as_ref(), stale) {
+                            Ok(step) => return step,
+                            Err(may_spawn) => may_spawn,
+                        };
+                        pass = passes.admit(&engine, runs, self.hash, may_spawn);
+                        if pass.is_some() {
+                            continue;
+                        }
+                    } else {
+                        drop(shard);
                     }
-                    drop(shard);
                     let old = self.take_old();
                     return Step::Done(self.servable().unwrap_or(Cached::Value(old)));
                 }
@@ -134,30 +178,100 @@ impl<'a> Request<'a> {
         }
     }
 
-    fn load(&mut self, mut shard: Shard<'_>, mut found: Found, runs: Runs) -> Step<'a> {
-        let loads = shard.extra();
-        let mut role = Role::Leader(runs.load);
-        if !self.engine.config.single_flight || self.failures >= MAX_FAILURES {
-            role = Role::Solo;
-        } else if let Some(flight) = found.flight.map(|flight| loads.flights.get(flight)) {
-            if flight.queued_since().is_some() {
-                // Its runtime may be idle or busy, and this call cannot do without a value.
-                flight.revoke();
-                found.flight = None;
-            } else if flight.leader().is_some() {
-                let Some(waiter) = wait_for(flight) else {
-                    return Step::Load(self.unclaimed(runs));
-                };
-                self.is_late =
-                    self.engine.store_tier().is_some() && flight.trusted_until <= self.engine.now();
-                loads.coalesced +=
-                    u64::from(self.failures == 0 && matches!(self.intent, Intent::Load));
-                return Step::Wait(waiter, None);
-            }
+    /// How the call is to take part in the key's flight, or else the step that it takes instead.
+    fn role(
+        &mut self,
+        loads: &mut Loads,
+        found: &mut Found,
+        runs: Runs,
+    ) -> ControlFlow<Step<'a>, Role> {
+        let (engine, leader) = (&*self.engine, Continue(Role::Leader(runs.load)));
+        if !engine.config.single_flight {
+            return Continue(Role::Solo);
         }
+        let flight = found.flight.map(|flight| loads.flights.get(flight));
+        let Some(flight) = flight.filter(|flight| flight.leader().is_some()) else { return leader };
+        if flight.queued_since().is_some() {
+            // Its runtime may be idle or busy, and this call cannot do without a value.
+            flight.revoke();
+            found.flight = None;
+            return leader;
+        }
+        let now = engine.now();
+        let awaits_turn = flight.signal(now, false).awaits_turn.load(Relaxed);
+        let Some(limit) = self.limit(flight, now, awaits_turn) else {
+            self.leftovers.0 = Some(flight.depose());
+            return leader;
+        };
+        if self.goes_alone {
+            return Continue(Role::Solo);
+        }
+        if self.failures >= MAX_FAILURES {
+            return self.beside_leader(flight, limit);
+        }
+        match wait_for(flight, now) {
+            Some(waiter) => {
+                self.is_late = engine.store_tier().is_some() && flight.trusted_until <= now;
+                let is_new = self.failures == 0 && !self.is_rechecking;
+                loads.coalesced += u64::from(is_new && matches!(self.intent, Intent::Load));
+                Break(Step::Wait(Wait::new(On::Leader(waiter), limit)))
+            }
+            // The leader waits for the turn of a load that this call is a part of.
+            None if awaits_turn && !is_observing() => {
+                self.leftovers.0 = Some(flight.depose());
+                leader
+            }
+            None => Break(Step::Load(self.unclaimed(runs))),
+        }
+    }
+
+    /// How long to wait for the flight's leader before looking again. `None` if it has to give way.
+    fn limit(&self, flight: &mut Flight<EntryRef>, now: Nanos, awaits_turn: bool) -> Option<Limit> {
+        let (mut suspect, mut since) = flight.suspect(now);
+        if awaits_turn {
+            (suspect.is_given_up, since) = (false, now);
+        }
+        let end = since.saturating_add(self.engine.config.patience.limit(suspect));
+        let left = Duration::from_nanos(end.checked_sub(now).filter(|&left| left > 0)?);
+        Some(if executor::blocks_pool_worker() {
+            Limit::RecheckInRealTime(left.min(MAX_POOL_WAIT))
+        } else if suspect.is_refresh && !self.engine.context.clock.is_system() {
+            Limit::Recheck(left)
+        } else {
+            Limit::RecheckInRealTime(left)
+        })
+    }
+
+    /// For a call that has seen two loads fail: a few such calls run the body at a time.
+    fn beside_leader(
+        &mut self,
+        flight: &mut Flight<EntryRef>,
+        limit: Limit,
+    ) -> ControlFlow<Step<'a>, Role> {
+        let own = self.turn.as_ref().map(Turn::turns);
+        // The turns outlast a flight that ends while calls wait for them.
+        let turns = flight.turns(|| own.map_or_else(|| Turns::new(MAX_BESIDE_LEADER), Arc::clone));
+        if !own.is_some_and(|own| Arc::ptr_eq(own, turns)) {
+            self.leftovers.1 = std::mem::replace(&mut self.turn, turns.try_take());
+        }
+        match self.turn.is_none().then(|| turns.wait()).flatten() {
+            Some(turn) => Break(Step::Wait(Wait::new(On::Turn(turn), limit))),
+            None => Continue(Role::Solo),
+        }
+    }
+
+    fn load(&mut self, mut shard: Shard<'_>, mut found: Found, runs: Runs) -> Step<'a> {
+        let role = match self.role(shard.extra(), &mut found, runs) {
+            Continue(role) => role,
+            Break(step) => return step,
+        };
+
         let purpose =
             if matches!(self.intent, Intent::Load) { Purpose::Miss } else { Purpose::Forced };
         let mut claim = self.claim(&mut shard, found, role, runs.load, purpose);
+        if let Some(turn) = self.turn.take_if(|_| matches!(role, Role::Solo)) {
+            claim.extra().turn_beside_leader = Some(turn.held_by(runs.load));
+        }
         let Some(attached) = self.engine.store_tier() else { return Step::Load(claim) };
         let now = self.engine.now();
         if let (Role::Leader(_), Some(ticket)) = (role, claim.ticket) {
@@ -171,39 +285,56 @@ impl<'a> Request<'a> {
         Step::Consult(claim)
     }
 
+    /// Starts a refresh, unless one is running. If it needs a pass and has none, the error says
+    /// whether the refresh may be a task.
     fn refresh(
         &mut self,
         mut shard: Shard<'_>,
         mut found: Found,
-        runs: Runs,
+        pass: Option<&Arc<Pass>>,
         stale: bool,
-    ) -> Step<'a> {
-        let patience = self.engine.config.wait_for_refresh.filter(|_| stale);
-        let (mut background, now) = (runs.background(), self.engine.now());
+    ) -> Result<Step<'a>, bool> {
+        let (patience, now) =
+            (self.engine.config.wait_for_refresh.filter(|_| stale), self.engine.now());
+        let wait = |flight: &mut Flight<EntryRef>| {
+            patience.and_then(|patience| {
+                Some(Wait::new(On::Leader(wait_for(flight, now)?), Limit::Stale(patience)))
+            })
+        };
         let flight = found.flight.map(|flight| shard.extra().flights.get(flight));
-        if let Some(flight) = flight.filter(|flight| flight.leader().is_some()) {
-            if flight.queued_since().is_none_or(|since| now.saturating_sub(since) < MAX_QUEUED) {
-                return match patience.and_then(|_| wait_for(flight)) {
-                    Some(waiter) => Step::Wait(waiter, patience),
-                    None => Step::Done(Cached::Value(self.take_old())),
-                };
+        let mut led = flight.filter(|flight| flight.leader().is_some());
+        let queued_since = led.as_ref().and_then(|flight| flight.queued_since());
+        if let Some(flight) = &mut led {
+            let awaits_turn = flight.signal(now, false).awaits_turn.load(Relaxed);
+            let stays = match queued_since {
+                Some(since) => now.saturating_sub(since) < MAX_QUEUED,
+                None => self.limit(flight, now, awaits_turn).is_some(),
+            };
+            if stays {
+                return Ok(wait(flight)
+                    .map_or_else(|| Step::Done(Cached::Value(self.take_old())), Step::Wait));
             }
-            flight.revoke();
-            (found.flight, background) = (None, None);
         }
-        let Some(load) = background else {
-            let role = Role::Leader(runs.load);
-            return Step::Load(self.claim(&mut shard, found, role, runs.load, Purpose::Refresh));
-        };
-        let claim = self.claim(&mut shard, found, Role::Queued(load, now), load, Purpose::Refresh);
-        let waiter = patience
-            .and(claim.ticket)
-            .and_then(|ticket| wait_for(shard.extra().flights.get(ticket.flight)));
-        let then = match waiter.zip(patience) {
-            Some((waiter, patience)) => Then::Wait(waiter, patience),
-            None => Then::Serve(self.take_old()),
-        };
-        Step::Background(claim, then)
+        let pass = pass.ok_or(queued_since.is_none())?;
+        match led {
+            Some(flight) if queued_since.is_some() => {
+                flight.revoke();
+                found.flight = None;
+            }
+            Some(flight) => self.leftovers.0 = Some(flight.depose()),
+            None => {}
+        }
+        let load = pass.load;
+        let role = if pass.in_background { Role::Queued(load, now) } else { Role::Leader(load) };
+        let mut claim = self.claim(&mut shard, found, role, load, Purpose::Refresh);
+        claim.extra().pass = Some(Arc::clone(pass));
+        let flight = shard.extra().flights.get(claim.ticket.expect("it has just joined").flight);
+        flight.signal(now, true);
+        if !pass.in_background {
+            return Ok(Step::Load(claim));
+        }
+        let then = wait(flight).map_or_else(|| Then::Serve(self.take_old()), Then::Wait);
+        Ok(Step::Background(claim, then))
     }
 
     fn claim(
@@ -229,7 +360,8 @@ impl<'a> Request<'a> {
             loads.refreshes += u64::from(purpose != Purpose::Miss);
         }
         let entry = found.entry.and_then(|at| shard.get(self.hash, at));
-        if let (Role::Leader(_), Some(entry)) = (role, entry) {
+        // Only `Refreshes` tells hits when to look past this mark, so other loads set none.
+        if let (Role::Leader(_), Some(entry), Purpose::Refresh) = (role, entry, purpose) {
             entry.header().set_refreshing(true);
         }
         let engine = self.engine.clone();
@@ -248,8 +380,24 @@ impl<'a> Request<'a> {
         Claim::new(self.engine.clone(), self.hash, None, runs.load, Purpose::Miss, self.optional)
     }
 
-    /// The answer that the load which this call waited for gives it, if any.
-    pub(super) fn after_wait(&mut self, completion: &Completion) -> Option<Cached> {
+    /// The answer that the end of its wait gives this call, if any.
+    pub(super) fn after_wait(&mut self, woken: Woken) -> Option<Cached> {
+        match woken {
+            Woken::Ended(completion) => return self.after_load(&completion),
+            Woken::Turn(turn) => (self.goes_alone, self.turn) = (turn.is_none(), turn),
+            Woken::Recheck => {
+                (self.is_rechecking, self.goes_alone) = (true, executor::blocks_pool_worker())
+            }
+            Woken::TakeStale => {
+                // The old value is looked up again, as time has passed.
+                self.intent = Intent::Load;
+                return self.servable();
+            }
+        }
+        None
+    }
+
+    fn after_load(&mut self, completion: &Completion) -> Option<Cached> {
         use Completion::{Cancelled, Done, Failed, InStore};
         let is_first = !std::mem::replace(&mut self.has_waited, true);
         let falls_back = match self.intent {
@@ -270,17 +418,29 @@ impl<'a> Request<'a> {
             Done(cached) | InStore(cached) => Some(cached.clone()),
             Cancelled => None,
             Failed(error) => {
-                self.failures += 1;
+                self.failures = self.failures.saturating_add(1);
                 let old = falls_back.then(|| self.engine.fallback(self.hash, self.key())).flatten();
                 old.map(Cached::Value).or_else(|| error.clone().map(Cached::Error))
             }
         }
     }
 
-    /// Stops waiting for a refresh. The old value is looked up again, as time has passed.
-    pub(super) fn give_up(&mut self) -> Option<Cached> {
-        self.intent = Intent::Load;
-        self.servable()
+    /// For a call that has waited for `load_timeout`: finds the old value to serve instead, if any.
+    pub(super) fn fallback(&self) -> BoxFuture<'a, Option<Erased>> {
+        let (engine, hash, address) = (self.engine.clone(), self.hash, self.address.clone());
+        let serves_stale =
+            engine.config.freshness.stale_if_error > 0 && !matches!(self.intent, Intent::Force);
+        let key = self.key.clone().filter(|_| serves_stale);
+        Box::pin(async move {
+            let key = key?;
+            let Some((attached, address)) = engine.store_tier().zip(address) else {
+                return engine.fallback(hash, &key);
+            };
+            match attached.tier.get(&address, true).await {
+                Ok(found) => found.flatten(),
+                Err(_) => Some(engine.last_copy(hash, &key)?.0),
+            }
+        })
     }
 
     fn servable(&self) -> Option<Cached> {
@@ -302,7 +462,7 @@ impl<'a> Request<'a> {
 const HAS_KEY: &str = "a call that goes on has kept its key";
 
 /// `None` if the flight's leader is itself waiting for this call, as it may be for an observer's.
-fn wait_for(flight: &mut Flight<EntryRef>) -> Option<Waiter> {
+fn wait_for(flight: &mut Flight<EntryRef>, now: Nanos) -> Option<Waiter> {
     let dependency = Dependency::on(flight.leader().filter(|_| !is_observing())?)?;
-    Some(Waiter::new(flight.signal(), dependency))
+    Some(Waiter::new(Arc::clone(flight.signal(now, false)), dependency))
 }

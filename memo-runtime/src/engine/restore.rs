@@ -174,9 +174,13 @@ impl Engine {
         else {
             return Ok(None);
         };
-        let absent =
-            || Record { outcome: Cached::Absent, measures: Measures { lifetime, weight: 1 } };
-        let record = value.map_or_else(absent, |value| self.weighed(value.as_ref(), lifetime));
+        let absent = || Record {
+            outcome: Cached::Absent,
+            measures: Measures { lifetime, weight: self.negative_weight(entry.key.len() as u64) },
+        };
+        let record = value.map_or_else(absent, |value| {
+            self.weighed(Some(key.as_ref()), value.as_ref(), lifetime)
+        });
         let mut tags =
             self.tags_for(key.as_ref(), entry.tags.iter().map(|tag| tag.to_string()).collect());
         tags.sort_unstable();
@@ -197,6 +201,7 @@ impl Engine {
                 chosen.push((hash, key, (record, expires, heat, tags)));
             }
         }
+        let runtime = self.memory.runtime_here();
         // Coldest first, so that they stand in the policy's queues as they did.
         for (hash, key, (record, expires, heat, tags)) in chosen.into_iter().rev() {
             let (mut shard, now) = (self.memory.lock(hash), self.now());
@@ -204,7 +209,7 @@ impl Engine {
                 && shard.extra().flights.find(hash, |stored| key.matches(stored)).is_none()
             {
                 let (key, admission) = (key.value, Admission::Always);
-                let new = NewEntry { hash, key, record, expires, tags: &tags, admission };
+                let new = NewEntry { hash, key, record, expires, tags: &tags, admission, runtime };
                 if let Some(at) = shard.store(new, None, now) {
                     shard.warm_to(at, heat);
                     stored += 1;

@@ -13,14 +13,19 @@ use crate::context::registry::{Registered, Registration};
 use crate::engine::config::Config;
 use crate::engine::counts::LoadTimes;
 use crate::engine::hot_keys::HotKey;
+use crate::engine::recursions::Recursions;
+use crate::engine::refreshes::Refreshes;
 use crate::engine::store_tier::attached::AttachedTier;
+use crate::flight::cycles::LoadId;
 use crate::flight::table::Flights;
+use crate::flight::turns::Turns;
 use crate::memory::shard::EntryRef;
 use crate::memory::tier::Memory;
 use crate::rt::clock::COARSE_LAG;
 use crate::rt::housekeeper::{Alarm, Chore};
 use crate::rt::sync::atomic::AtomicBool;
 use crate::types::erased::Erased;
+use crate::types::erased_key::Key;
 use crate::types::error::Error;
 use crate::types::freshness::Freshness;
 use crate::types::key::Lookup;
@@ -42,6 +47,14 @@ pub struct Engine {
     pub(super) loads_plainly: bool,
     /// Whether every value is stored as it is, with the same lifetime and weight.
     pub(super) stores_plainly: bool,
+    /// Whether a claim needs a copy of its key.
+    pub(super) claims_keep_keys: bool,
+
+    pub(super) recursions: Recursions,
+    pub(super) refreshes: Arc<Refreshes>,
+    /// With `max_loads`.
+    pub(super) turns: Option<Arc<Turns>>,
+    pub(super) queued_loads: AtomicU64,
     pub(super) config: Config,
     pub(crate) context: Arc<Context>,
     pub(super) this: Weak<Self>,
@@ -76,7 +89,13 @@ impl Engine {
         };
         let local_ttl = local.ttl;
         let lifetimes_differ = config.ttl_from.is_some() || config.jitter.is_some();
-        if config.weigher.is_some() || lifetimes_differ && local.reads_lifetime() {
+        let turns = config.max_loads.map(Turns::new);
+        let weighs_negatives = config.weigher.is_some() && config.freshness.negative_ttl > 0;
+        let claims_keep_keys = config.weighs_keys || weighs_negatives || config.local_fallback;
+        if config.weigher.is_some()
+            || config.local_fallback
+            || lifetimes_differ && local.reads_lifetime()
+        {
             memory.shape = memory.shape.with_measures();
         }
         let engine = Arc::new_cyclic(|this: &Weak<Self>| Self {
@@ -87,9 +106,16 @@ impl Engine {
             local,
             loads_plainly: config.single_flight
                 && !config.detach
+                && !claims_keep_keys
+                && turns.is_none()
                 && config.tags.is_none()
                 && config.store_tier.is_none(),
             stores_plainly: !lifetimes_differ && config.weigher.is_none() && local_ttl > 0,
+            claims_keep_keys,
+            recursions: Recursions::new(config.has_default_capacity),
+            refreshes: Refreshes::new(Arc::clone(&config.patience), turns.clone()),
+            turns,
+            queued_loads: AtomicU64::new(0),
             config,
             registration: Registration::new(Arc::clone(&context.caches)),
             context,
@@ -119,6 +145,8 @@ impl Engine {
             loads.times.add_to(stats);
             stats.loads_in_flight += loads.flights.loads();
         });
+        stats.queued_loads = self.queued_loads.load(Relaxed);
+        stats.skipped_refreshes = self.refreshes.skipped.load(Relaxed);
         self.store_tier().inspect(|attached| attached.add_stats(&mut stats));
         stats
     }
@@ -139,6 +167,32 @@ impl Engine {
         let mut hasher = self.hasher.build_hasher();
         key.feed(&mut hasher);
         hasher.finish()
+    }
+
+    /// An owned copy of a key.
+    #[inline]
+    pub(crate) fn own(&self, key: &impl Lookup) -> Key {
+        Key::measured(key, self.claims_keep_keys)
+    }
+
+    /// See [`Recursions::outermost`].
+    #[inline]
+    pub(super) fn pins_for(&self, load: LoadId) -> Option<LoadId> {
+        self.recursions.outermost(&self.memory, self.address_in_memory(), load)
+    }
+
+    /// See [`Recursions::unpin`].
+    #[inline]
+    pub(super) fn unpin(&self, load: LoadId) {
+        if self.recursions.has_pinned() {
+            self.recursions.unpin(&self.memory, &self.context.clock, load);
+        }
+    }
+
+    /// Tells this cache from the others that are alive.
+    #[inline]
+    pub(crate) fn address_in_memory(&self) -> usize {
+        std::ptr::from_ref(self).addr()
     }
 
     #[inline]

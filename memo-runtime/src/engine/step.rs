@@ -1,11 +1,13 @@
 //! What a call has to do next for one key.
 
-use std::time::Duration;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::engine::claim::Claim;
+use crate::engine::refreshes::Pass;
 use crate::engine::state::Engine;
+use crate::engine::wait::Wait;
 use crate::flight::cycles::LoadId;
-use crate::flight::signal::Waiter;
 use crate::rt::executor;
 use crate::types::cached::Cached;
 use crate::types::erased::Erased;
@@ -21,13 +23,12 @@ pub enum Next {
     Spawn,
 }
 
-/// A call runs the body by itself once this many loads that it waited for have failed.
+/// A call stops waiting for leaders once this many loads that it waited for have failed.
 pub(super) const MAX_FAILURES: u8 = 2;
 
 pub(super) enum Step<'a> {
     Done(Cached),
-    /// Wait for another call's load, at most for this long.
-    Wait(Waiter, Option<Duration>),
+    Wait(Wait),
     /// Ask the store, which gives the next step.
     Consult(Claim<'a>),
     /// Load, and return the outcome.
@@ -39,7 +40,7 @@ pub(super) enum Step<'a> {
 pub(super) enum Then<'a> {
     Consult(Claim<'a>),
     Serve(Erased),
-    Wait(Waiter, Duration),
+    Wait(Wait),
 }
 
 /// How a call can run its body.
@@ -47,8 +48,8 @@ pub(super) enum Then<'a> {
 pub(super) struct Runs {
     /// The run that a claim of [`Step::Load`] would be for.
     pub(super) load: LoadId,
-    /// The run that one of [`Step::Background`] would be for, if the body can be a task.
-    background: Option<LoadId>,
+    /// Whether a refresh can be a task.
+    spawns_refreshes: bool,
     /// Whether the call would spawn a [`Step::Load`], and might have to start again.
     pub(super) detaches: bool,
 }
@@ -58,13 +59,39 @@ impl Runs {
     pub(super) fn new(engine: &Engine, owns_arguments: bool) -> Self {
         Self {
             load: LoadId::new(),
-            background: (owns_arguments && !engine.config.inline_refresh).then(LoadId::new),
+            spawns_refreshes: owns_arguments && !engine.config.inline_refresh,
             detaches: owns_arguments && engine.config.detach && executor::can_spawn(),
         }
     }
+}
 
-    /// The run that a refresh would be, if it can be spawned.
-    pub(super) fn background(self) -> Option<LoadId> {
-        self.background.filter(|_| executor::can_spawn())
+/// The refreshes that one round of a call has been admitted to. The keys of a batch share them.
+#[derive(Default)]
+pub(super) struct Passes {
+    inline: Option<Arc<Pass>>,
+    background: Option<Arc<Pass>>,
+}
+
+impl Passes {
+    /// The pass for a refresh of the key with this hash, or `None` if that is to be skipped.
+    pub(super) fn admit(
+        &mut self,
+        engine: &Engine,
+        runs: Runs,
+        hash: u64,
+        may_spawn: bool,
+    ) -> Option<Arc<Pass>> {
+        let refreshes = &engine.refreshes;
+        let in_background = may_spawn
+            && runs.spawns_refreshes
+            && executor::can_spawn()
+            && !refreshes.was_lost(hash);
+        let pass = if in_background { &mut self.background } else { &mut self.inline };
+        if pass.is_none() {
+            let load = if in_background { LoadId::new() } else { runs.load };
+            *pass = refreshes.admit(load, in_background, engine.now());
+            refreshes.skipped.fetch_add(u64::from(pass.is_none()), Relaxed);
+        }
+        pass.clone()
     }
 }

@@ -8,7 +8,7 @@ use crate::context::events::span::{EnteredSpan, LoadSpan};
 use crate::engine::claim::{Claim, Purpose};
 use crate::engine::stopwatch::Stopwatch;
 use crate::flight::cycles::Inside;
-use crate::rt::executor;
+use crate::rt::timer;
 use crate::types::error::LoadTimeout;
 
 pub(super) type Panic = Box<dyn Any + Send>;
@@ -48,7 +48,8 @@ impl Claim<'_> {
         let refresh = self.purpose != Purpose::Miss;
         let in_background = is_spawned && self.purpose == Purpose::Refresh;
         if self.is_shared()
-            && let Some(span) = self.engine.config.reporter.span(self.hash, refresh, in_background)
+            && let Some(span) =
+                self.engine.config.reporter.span(self.hash, refresh, is_spawned, in_background)
         {
             self.extra().span = Some(span);
         }
@@ -68,14 +69,17 @@ impl Claim<'_> {
         (self.stopwatch, self.began) = Stopwatch::start(&engine.context.clock, is_observed);
         self.fails_if_dropped = is_blocking;
         if let Some(limit) = engine.config.load_timeout.filter(|_| !is_blocking) {
-            self.extra().timer = Some(executor::sleep(limit));
+            self.extra().timer = Some(timer::sleep(limit));
         }
     }
 
     #[inline]
     pub(super) fn enter(&self) -> Running {
         let span = self.extra.as_ref().and_then(|extra| extra.span.as_ref());
-        Running { _span: span.map(LoadSpan::entered), _inside: self.load.enter() }
+        Running {
+            _span: span.map(LoadSpan::entered),
+            _inside: self.load.enter_in(self.engine.address_in_memory()),
+        }
     }
 
     /// Polls an async body. The caller must have entered the load.

@@ -3,13 +3,16 @@
 use std::future::{poll_fn, ready};
 use std::panic::resume_unwind;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
+use futures_util::future::{Abortable, BoxFuture};
 use tokio::sync::oneshot;
 
 use crate::engine::claim::Claim;
+use crate::engine::refreshes::Pass;
+use crate::engine::state::Engine;
 use crate::engine::store_tier::publish::publish;
 use crate::engine::supervise::{Interrupted, Panic, begin_all};
 use crate::flight::cycles::Dependency;
@@ -112,16 +115,49 @@ fn into_static(mut claims: Vec<Claim<'_>>) -> Vec<Claim<'static>> {
 
 /// Runs a refresh as a task that nobody but a shutdown waits for.
 pub(super) fn spawn_refresh(claims: Vec<Claim<'_>>, body: Box<dyn Body>, blame: Blame) {
-    let claims = into_static(claims);
-    let context = claims[0].engine.context.clone();
+    let mut claims = into_static(claims);
+    let (engine, pass) = (claims[0].engine.clone(), claims[0].extra().pass.clone());
+    let pass = pass.expect("a refresh has a pass");
+    let mut unfinished =
+        Unfinished { hashes: claims.iter().map(|claim| claim.hash).collect(), pass };
     let task = async move {
         // A batch's list is fixed, so if one key was taken over, later hits refresh the rest.
-        if claims.iter().all(Claim::start_queued) {
+        if let Some(abort) = unfinished.pass.start(claims.len(), claims[0].engine.now())
+            && claims.iter().all(Claim::start_queued)
+        {
+            let run = Abortable::new(run(claims, body, blame, false), abort);
             // The panic hook has reported any panic.
-            let _ = run(claims, body, blame, false).await;
+            if run.await.is_ok() {
+                unfinished.pass.has_ended_by_itself();
+            }
         }
+        unfinished.finish();
     };
-    context.spawn(Work::Load, Box::pin(task));
+    engine.spawn(Box::pin(task));
+}
+
+/// Notices that a refresh's task was dropped by its runtime.
+struct Unfinished {
+    hashes: Vec<u64>,
+    pass: Arc<Pass>,
+}
+
+impl Unfinished {
+    fn finish(&mut self) {
+        self.hashes.clear();
+    }
+}
+
+impl Drop for Unfinished {
+    fn drop(&mut self) {
+        self.pass.is_lost(&self.hashes);
+    }
+}
+
+impl Engine {
+    fn spawn(&self, task: BoxFuture<'static, ()>) {
+        self.context.spawn(Work::Load, self.config.carried.wrap(task));
+    }
 }
 
 /// The caller's end of a load that runs as a task.
@@ -135,9 +171,9 @@ impl Detached {
     pub(super) fn spawn(claims: Vec<Claim<'_>>, body: Box<dyn Body>, blame: Blame) -> Self {
         let (claims, (sender, ending)) = (into_static(claims), oneshot::channel());
         let detached = Self { ending, _dependency: Dependency::on(claims[0].load) };
-        let context = claims[0].engine.context.clone();
+        let engine = claims[0].engine.clone();
         let task = async move { drop(sender.send(run(claims, body, blame, true).await)) };
-        context.spawn(Work::Load, Box::pin(task));
+        engine.spawn(Box::pin(task));
         detached
     }
 }

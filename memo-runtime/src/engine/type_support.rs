@@ -38,7 +38,7 @@ impl Identity {
 
     /// The key as a call would have made it, and its hash.
     pub(super) fn key(self, hasher: &SeedableRandomState, value: Erased) -> (u64, Key) {
-        ((self.hash)(hasher, value.as_ref()), Key { value, comparison: self.comparison })
+        ((self.hash)(hasher, value.as_ref()), Key { value, comparison: self.comparison, size: 0 })
     }
 }
 

@@ -2,10 +2,13 @@
 
 use std::num::NonZeroU64;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::context::tags::{Purge, Tag};
 use crate::flight::cycles::LoadId;
+use crate::flight::patience::Suspect;
 use crate::flight::signal::{Publisher, Signal};
+use crate::flight::turns::Turns;
 use crate::types::erased::ErasedRef;
 use crate::types::erased_key::Key;
 use crate::types::time::Nanos;
@@ -13,7 +16,7 @@ use crate::types::time::Nanos;
 /// The loads of one key since it was last invalidated.
 ///
 /// There is usually one, the leader, which callers may wait for. Others run beside it only
-/// with `single_flight = false` or after two failures.
+/// with `single_flight = false`, after two failures, or when a leader has given way.
 pub(crate) struct Flight<E> {
     /// `None` once it has ended.
     key: Option<Key>,
@@ -24,7 +27,7 @@ pub(crate) struct Flight<E> {
     running: u32,
     /// Loads that were started.
     issued: u64,
-    /// The turn of the last of them to store. Earlier ones no longer may.
+    /// The place in that order of the last one to store. Earlier ones no longer may.
     stored: u64,
     /// The key was invalidated: nothing here is stored or joined.
     revoked: bool,
@@ -36,10 +39,10 @@ pub(crate) struct Flight<E> {
 
 struct Leader {
     load: LoadId,
-    turn: NonZeroU64,
+    order: NonZeroU64,
     /// For a background refresh whose task has not run yet: since when.
     queued: Option<NonZeroU64>,
-    /// Made by the first waiter.
+    /// Made by the first waiter, or as a refresh begins.
     signal: Option<Arc<Signal>>,
 }
 
@@ -51,13 +54,15 @@ struct Rare {
     purges: Vec<Arc<Purge>>,
     /// A copy of the key for each load but one, so that none is cloned under the lock.
     spare_keys: Vec<Key>,
+    /// For the loads that run beside the leader after two failures.
+    turns: Option<Arc<Turns>>,
 }
 
 /// One load's place in a flight.
 #[derive(Clone, Copy)]
 pub(crate) struct Ticket {
     pub(crate) flight: u32,
-    turn: NonZeroU64,
+    order: NonZeroU64,
 }
 
 /// How a load takes part in its flight.
@@ -96,7 +101,7 @@ impl<E: Copy> Flight<E> {
         }
     }
 
-    /// Begins anew after it has ended. Turns go on counting from where they were.
+    /// Begins anew after it has ended. The count of loads goes on from where it was.
     #[inline(always)]
     pub(super) fn open(&mut self, key: Key, entry: Option<E>) {
         // There is no old key to drop.
@@ -111,24 +116,24 @@ impl<E: Copy> Flight<E> {
         if let Some(key) = key {
             self.rare.get_or_insert_default().spare_keys.push(key);
         }
-        let turn = NonZeroU64::MIN.saturating_add(self.issued);
-        (self.running, self.issued) = (self.running + 1, turn.get());
-        let leader = |load, queued| Some(Leader { load, turn, queued, signal: None });
+        let order = NonZeroU64::MIN.saturating_add(self.issued);
+        (self.running, self.issued) = (self.running + 1, order.get());
+        let leader = |load, queued| Some(Leader { load, order, queued, signal: None });
         match role {
             Role::Leader(load) => self.leader = leader(load, None),
             Role::Queued(load, since) => self.leader = leader(load, NonZeroU64::new(since)),
             Role::Solo => {}
         }
-        Ticket { flight: self.number, turn }
+        Ticket { flight: self.number, order }
     }
 
     pub(super) fn leave(&mut self, ticket: Ticket, stores: bool) -> (Key, Departure<E>) {
         let purged = self.rare.as_ref().is_some_and(|rare| !rare.purges.is_empty());
-        let may_store = !self.revoked && !purged && ticket.turn.get() > self.stored;
+        let may_store = !self.revoked && !purged && ticket.order.get() > self.stored;
         if may_store && stores {
-            self.stored = ticket.turn.get();
+            self.stored = ticket.order.get();
         }
-        let leader = self.leader.take_if(|leader| leader.turn == ticket.turn);
+        let leader = self.leader.take_if(|leader| leader.order == ticket.order);
         let waiters = Publisher::new(leader.and_then(|leader| leader.signal));
         self.running -= 1;
         let is_last = self.running == 0;
@@ -181,9 +186,35 @@ impl<E: Copy> Flight<E> {
     }
 
     /// Where the leader will tell how its load ended. There must be a leader.
-    pub(crate) fn signal(&mut self) -> Arc<Signal> {
+    pub(crate) fn signal(&mut self, now: Nanos, is_refresh: bool) -> &Arc<Signal> {
         let leader = self.leader.as_mut().expect("only a leader is waited for");
-        Arc::clone(leader.signal.get_or_insert_default())
+        leader.signal.get_or_insert_with(|| Signal::new(now, is_refresh))
+    }
+
+    /// Whether this load is still the leader.
+    pub(crate) fn is_led_by(&self, ticket: Ticket) -> bool {
+        self.leader.as_ref().is_some_and(|leader| leader.order == ticket.order)
+    }
+
+    /// What is known of the leader, and since when. There must be one.
+    pub(crate) fn suspect(&mut self, now: Nanos) -> (Suspect, Nanos) {
+        let (predecessors, signal) = (self.running - 1, self.signal(now, false));
+        let is_given_up = signal.is_given_up.load(Relaxed);
+        (
+            Suspect { is_refresh: signal.is_refresh, is_given_up, predecessors },
+            signal.since.load(Relaxed),
+        )
+    }
+
+    /// Has the leader give way. It goes on, and may store unless a later load has. Dropping the
+    /// result sends its waiters to look again.
+    pub(crate) fn depose(&mut self) -> Publisher {
+        Publisher::new(self.leader.take().and_then(|leader| leader.signal))
+    }
+
+    /// The turns that loads beside the leader take. If it has none yet, it gets those of `make`.
+    pub(crate) fn turns(&mut self, make: impl FnOnce() -> Arc<Turns>) -> &Arc<Turns> {
+        self.rare.get_or_insert_default().turns.get_or_insert_with(make)
     }
 
     pub(crate) fn add_tags(&mut self, tags: &[Tag], purges: Vec<Arc<Purge>>) {

@@ -5,5 +5,7 @@
 
 pub(crate) mod cycles;
 pub(crate) mod loads;
+pub(crate) mod patience;
 pub(crate) mod signal;
 pub(crate) mod table;
+pub(crate) mod turns;

@@ -2,6 +2,7 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
 
 use slab::Slab;
@@ -10,6 +11,7 @@ use crate::flight::cycles::Dependency;
 use crate::rt::sync::{Mutex, lock};
 use crate::types::cached::Cached;
 use crate::types::outcome::ErrorCopy;
+use crate::types::time::Nanos;
 
 /// How a load ended.
 pub(crate) enum Completion {
@@ -21,16 +23,32 @@ pub(crate) enum Completion {
     Cancelled,
 }
 
-pub(crate) struct Signal(Mutex<State>);
+/// What a leader and its waiters share.
+pub(crate) struct Signal {
+    state: Mutex<State>,
+    /// When the load began. For a miss, which reads no clock, it is when the first waiter came.
+    pub(crate) since: AtomicU64,
+    pub(crate) is_refresh: bool,
+    /// Whether a caller that needed the value has stopped waiting.
+    pub(crate) is_given_up: AtomicBool,
+    /// Whether the leader is waiting for a turn under `max_loads`.
+    pub(crate) awaits_turn: AtomicBool,
+}
 
 enum State {
     Waiting(Slab<Waker>),
     Completed(Arc<Completion>),
 }
 
-impl Default for Signal {
-    fn default() -> Self {
-        Self(Mutex::new(State::Waiting(Slab::new())))
+impl Signal {
+    pub(super) fn new(since: Nanos, is_refresh: bool) -> Arc<Self> {
+        Arc::new(Self {
+            state: Mutex::new(State::Waiting(Slab::new())),
+            since: AtomicU64::new(since),
+            is_refresh,
+            is_given_up: AtomicBool::new(false),
+            awaits_turn: AtomicBool::new(false),
+        })
     }
 }
 
@@ -53,9 +71,12 @@ impl Publisher {
 
     #[inline(never)]
     fn wake(&mut self, completion: &dyn Fn() -> Completion) {
-        let Some(signal) = &self.0 else { return };
+        // Nobody can start to wait once the leader has left its flight.
+        let Some(signal) = self.0.as_ref().filter(|signal| Arc::strong_count(signal) > 1) else {
+            return;
+        };
         let completed = State::Completed(Arc::new(completion()));
-        let before = std::mem::replace(&mut *lock(&signal.0), completed);
+        let before = std::mem::replace(&mut *lock(&signal.state), completed);
         self.0 = None;
         if let State::Waiting(wakers) = before {
             wakers.into_iter().for_each(|(_, waker)| waker.wake());
@@ -81,6 +102,11 @@ impl Waiter {
     pub(crate) fn new(signal: Arc<Signal>, dependency: Dependency) -> Self {
         Self { signal, waker: None, _dependency: dependency }
     }
+
+    /// Tells later callers that this one needed the value and has stopped waiting.
+    pub(crate) fn give_up(&self) {
+        self.signal.is_given_up.store(true, Relaxed);
+    }
 }
 
 impl Future for Waiter {
@@ -89,7 +115,7 @@ impl Future for Waiter {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.get_mut();
         // Dropping a waker can drop a task, so the old one outlives the lock.
-        let _old = match (&mut *lock(&this.signal.0), this.waker) {
+        let _old = match (&mut *lock(&this.signal.state), this.waker) {
             (State::Completed(completion), _) => {
                 this.waker = None;
                 return Poll::Ready(Arc::clone(completion));
@@ -109,7 +135,7 @@ impl Future for Waiter {
 impl Drop for Waiter {
     fn drop(&mut self) {
         let Some(at) = self.waker else { return };
-        let _old = match &mut *lock(&self.signal.0) {
+        let _old = match &mut *lock(&self.signal.state) {
             State::Waiting(wakers) => Some(wakers.remove(at)),
             State::Completed(_) => None,
         };

@@ -7,6 +7,7 @@ use crate::memory::readers;
 use crate::memory::table::{Garbage, Record, Which};
 use crate::memory::tier::{Memory, State};
 use crate::rt::clock;
+use crate::rt::runtimes::Visitor;
 use crate::rt::sync::back_off;
 use crate::types::erased::Erased;
 use crate::types::removal::RemovalCause;
@@ -138,12 +139,14 @@ impl<'a, S> Leftovers<'a, S> {
     /// Tells `on_remove` and the observers, and returns the entries that were kept for that.
     fn report(self, memory: &Memory<S>) -> Option<Garbage<'a, State<S>>> {
         let mut entries = self.entries.iter().flat_map(Garbage::entries);
+        let mut visitor = Visitor::default();
         for (hash, cause, is_kept) in self.removals {
             if let Some(entry) = is_kept.then(|| entries.next()).flatten()
                 && let Some((on_remove, value)) = memory.on_remove.as_ref().zip(entry.value())
             {
                 // The caller at hand did not ask for this entry, so a panic is not its own.
-                let _ = catch_unwind(AssertUnwindSafe(|| on_remove(entry.key(), value, cause)));
+                let tell = AssertUnwindSafe(|| on_remove(entry.key(), value, cause));
+                visitor.run(entry.header().runtime(), || drop(catch_unwind(tell)));
             }
             memory.reporter.removed(hash, cause);
         }

@@ -9,12 +9,15 @@ use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 use crate::memory::index::SlotId;
 use crate::memory::usage::{Tick, Usage};
 use crate::rt::prefetch::prefetch;
+use crate::rt::runtimes::RuntimeId;
 use crate::types::time::{MILLISECOND, Nanos};
 
 /// The end of a list.
 pub(super) const NO_SLOT: SlotId = SlotId::MAX;
 
 const REFRESHING: u16 = 1 << 15;
+/// The one policy bit that no policy uses.
+const PINNED: u16 = 1 << 14;
 
 pub(crate) struct Header {
     expires: AtomicU64,
@@ -26,7 +29,8 @@ pub(crate) struct Header {
     pub(super) older: AtomicU32,
     pub(super) newer: AtomicU32,
     pub(crate) pause: Pause,
-    /// The [`Kind`] in the low two bits, under a number that counts the shard's insertions.
+    /// From the lowest bit up: the [`Kind`] (2 bits), the runtime that loaded it (8 bits), and a
+    /// number that counts the shard's insertions.
     stamp: u32,
 }
 
@@ -45,7 +49,13 @@ pub(super) trait Headers {
 
 impl Header {
     #[inline]
-    pub(super) fn new(hash: u32, expires: Nanos, kind: Kind, serial: u32) -> Self {
+    pub(super) fn new(
+        hash: u32,
+        expires: Nanos,
+        kind: Kind,
+        runtime: RuntimeId,
+        serial: u32,
+    ) -> Self {
         Self {
             expires: AtomicU64::new(expires),
             hash,
@@ -54,7 +64,7 @@ impl Header {
             older: AtomicU32::new(NO_SLOT),
             newer: AtomicU32::new(NO_SLOT),
             pause: Pause::default(),
-            stamp: serial << 2 | kind as u32,
+            stamp: serial << 10 | u32::from(runtime.0) << 2 | kind as u32,
         }
     }
 
@@ -70,6 +80,21 @@ impl Header {
     #[inline]
     pub(crate) fn has_value(&self) -> bool {
         self.kind() == Kind::Value
+    }
+
+    #[inline]
+    pub(super) fn runtime(&self) -> RuntimeId {
+        RuntimeId((self.stamp >> 2) as u8)
+    }
+
+    /// Whether it is kept for a running recursion: outside the capacity, and unknown to the policy.
+    #[inline]
+    pub(super) fn is_pinned(&self) -> bool {
+        self.policy_bits() & PINNED != 0
+    }
+
+    pub(super) fn set_pinned(&self, is_pinned: bool) {
+        self.set_policy_bits(if is_pinned { PINNED } else { 0 });
     }
 
     /// Starts to fetch it. It may lie across two cache lines.
@@ -95,6 +120,10 @@ impl Header {
         if expires > self.expires() {
             self.expires.fetch_max(expires, Relaxed);
         }
+    }
+
+    pub(super) fn shorten_to(&self, expires: Nanos) {
+        self.expires.fetch_min(expires, Relaxed);
     }
 
     /// Whether a load of this key is running, so that hits need not try to start one.

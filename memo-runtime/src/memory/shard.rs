@@ -12,6 +12,7 @@ use crate::memory::table::{Entry, Record, Which, Writer};
 use crate::memory::tag_index::bit_of;
 use crate::memory::tier::{Memory, State, replay_hits};
 use crate::memory::vacancies::page_of;
+use crate::rt::runtimes::RuntimeId;
 use crate::types::erased::{Erased, ErasedRef};
 use crate::types::removal::RemovalCause;
 use crate::types::time::{MILLISECOND, NEVER, Nanos};
@@ -27,13 +28,17 @@ pub(crate) struct NewEntry<'a> {
     pub(crate) expires: Nanos,
     pub(crate) tags: &'a [Tag],
     pub(crate) admission: Admission,
+    pub(crate) runtime: RuntimeId,
 }
 
-/// Whether a doorkeeper may turn an entry away.
+/// How an entry gets its room.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Admission {
+    /// A doorkeeper may turn it away.
     Screened,
     Always,
+    /// It takes none until [`Shard::unpin`], unless it replaces an entry that has some.
+    Pinned,
 }
 
 /// Names an entry from one lock to the next, with no need to compare its key again.
@@ -161,28 +166,36 @@ impl<'a, S> Shard<'a, S> {
         old: Option<EntryRef>,
         now: Nanos,
     ) -> Option<EntryRef> {
-        let NewEntry { hash, key, record, expires, tags, admission } = new;
+        let NewEntry { hash, key, record, expires, tags, admission, runtime } = new;
         let (memory, hash, weight) = (self.deferred.memory, hash as u32, record.measures.weight);
         let (mut old, backlog) = (old.map(|old| old.slot), self.writer.backlog());
         if let Some(log) = &memory.accesses {
             replay_hits(log, &mut self.writer);
         }
-        if old.is_some() {
+        if let Some(slot) = old {
             self.deferred.free(Freeing::Now);
+            if self.writer.entries().header(slot).is_pinned() {
+                self.remove_slot(slot, RemovalCause::Replaced, now);
+                old = None;
+            }
         }
-        if memory.capacity != UNBOUNDED && !self.make_room(hash, weight, &mut old, admission, now) {
+        let pins = admission == Admission::Pinned && old.is_none();
+        if memory.capacity != UNBOUNDED
+            && !pins
+            && !self.make_room(hash, weight, &mut old, admission, now)
+        {
             self.deferred.leftovers().refused = Some((key, record));
             old.inspect(|&old| self.remove_slot(old, RemovalCause::Replaced, now));
             self.plan_freeing(backlog);
             return None;
         }
-        let grace = if record.outcome.is_value() { memory.grace } else { 0 };
+        let end = memory.end_of(expires, record.outcome.is_value(), record.measures.lifetime);
         let replaced = old.map(|old| {
             let removal = self.note_removal(old, RemovalCause::Replaced, now);
             (Policy::standing(old, &self.writer.entries()), removal)
         });
         let replaces = old.zip(replaced.as_ref().map(|(_, removal)| removal.tag_bits));
-        let slot = self.writer.insert((hash, expires), key, record, replaces);
+        let slot = self.writer.insert((hash, expires, runtime), key, record, replaces);
         if let Some((_, Removal { is_kept: true, .. })) = replaced {
             self.writer.take_last(&mut self.deferred.leftovers().entries);
         }
@@ -191,6 +204,7 @@ impl<'a, S> Shard<'a, S> {
         state.weight = state.weight.wrapping_add(weight);
         match replaced {
             Some((standing, _)) => state.policy.replace(standing, slot, weight, &entries),
+            None if pins => entries.header(slot).set_pinned(true),
             None => state.policy.insert(slot, weight, &entries),
         }
         if tick.load(Relaxed) != state.policy.now().0 {
@@ -200,7 +214,7 @@ impl<'a, S> Shard<'a, S> {
             state.tags.get_or_insert_default().insert(slot, tags);
         }
         let stored = EntryRef::new(slot, entries.header(slot));
-        if let Some(at) = state.wheel.set_by(page, expires.saturating_add(grace)) {
+        if let Some(at) = state.wheel.set_by(page, end) {
             state.sweep_at = state.sweep_at.min(at);
             self.deferred.sweep_by = self.deferred.sweep_by.min(at);
         }
@@ -212,6 +226,24 @@ impl<'a, S> Shard<'a, S> {
         }
         self.plan_freeing(backlog);
         Some(stored)
+    }
+
+    /// Finds room for a pinned entry, as for a new one. It does nothing to any other.
+    pub(crate) fn unpin(&mut self, hash: u64, at: EntryRef, now: Nanos) {
+        let Some(entry) = self.get(hash, at).filter(|entry| entry.header().is_pinned()) else {
+            return;
+        };
+        let (weight, backlog) = (entry.weight(), self.writer.backlog());
+        if self.deferred.memory.capacity == UNBOUNDED
+            || self.make_room(hash as u32, weight, &mut None, Admission::Always, now)
+        {
+            let (entries, state) = self.writer.split();
+            entries.header(at.slot).set_pinned(false);
+            state.policy.insert(at.slot, weight, &entries);
+        } else {
+            self.remove_slot(at.slot, RemovalCause::Evicted, now);
+        }
+        self.plan_freeing(backlog);
     }
 
     /// Removed entries are freed in batches, since that has to look at every reader.
@@ -255,8 +287,9 @@ impl<'a, S> Shard<'a, S> {
             if std::mem::take(&mut screened) && !state.doorkeeper.seen_before(hash, entries.len()) {
                 return false;
             }
-            let is_live = |slot| entries.vacancies().is_live(slot);
-            let Some(victim) = state.policy.victim(&entries, is_live) else {
+            let is_known =
+                |slot| entries.vacancies().is_live(slot) && !entries.header(slot).is_pinned();
+            let Some(victim) = state.policy.victim(&entries, is_known) else {
                 total.fetch_sub(inherited, Relaxed);
                 return false;
             };
@@ -292,6 +325,16 @@ impl<'a, S> Shard<'a, S> {
                 self.remove_slot(slot, RemovalCause::Invalidated, now);
             }
         }
+    }
+
+    /// Ends the life of every entry, or of those with a tag. What is kept after that stays.
+    pub(crate) fn expire(&mut self, tag: Option<&str>, now: Nanos) {
+        let (entries, state) = self.writer.split();
+        let slots = match tag {
+            Some(tag) => state.tags.as_ref().map(|index| index.slots_with(tag)).unwrap_or_default(),
+            None => entries.vacancies().live().collect(),
+        };
+        slots.into_iter().for_each(|slot| entries.header(slot).shorten_to(now));
     }
 
     pub(crate) fn remove_tagged(&mut self, tag: &str, cause: RemovalCause, now: Nanos) {
@@ -343,17 +386,21 @@ impl<'a, S> Shard<'a, S> {
         next
     }
 
-    /// Removes an entry and returns its weight, which is still counted in the total.
+    /// Removes an entry and returns the weight that is still counted for it in the total.
     #[inline(always)]
     fn take_out(&mut self, slot: SlotId, cause: RemovalCause, now: Nanos) -> u64 {
         let Removal { weight, tag_bits, is_kept } = self.note_removal(slot, cause, now);
         let (entries, state) = self.writer.split();
-        state.policy.remove((slot, entries.header(slot)), cause == RemovalCause::Evicted, &entries);
+        let header = entries.header(slot);
+        let is_pinned = header.is_pinned();
+        if !is_pinned {
+            state.policy.remove((slot, header), cause == RemovalCause::Evicted, &entries);
+        }
         self.writer.remove(slot, tag_bits);
         if is_kept {
             self.writer.take_last(&mut self.deferred.leftovers().entries);
         }
-        weight
+        if is_pinned { 0 } else { weight }
     }
 
     /// The books that a removal and a replacement both keep.

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::context::events::reporter::Reporter;
 use crate::memory::config::{Config, OnRemove, UNBOUNDED};
+use crate::memory::header::Headers;
 use crate::memory::hits::{Hits, SpecialHit};
 use crate::memory::index::{Glance, SlotId};
 use crate::memory::policy::Policy;
@@ -16,6 +17,7 @@ use crate::memory::usage::Tick;
 use crate::memory::wheel::{self, Wheel};
 use crate::rt::clock::{self, Clock};
 use crate::rt::housekeeper::Alarm;
+use crate::rt::runtimes::RuntimeId;
 use crate::rt::sync::Padded;
 use crate::rt::sync::atomic::AtomicU64;
 use crate::types::erased::ErasedRef;
@@ -36,6 +38,9 @@ pub(crate) struct Memory<S> {
     pub(super) on_remove: Option<OnRemove>,
     pub(super) reporter: Arc<Reporter>,
     pub(super) grace: Nanos,
+    pub(super) keeps_last_copies: bool,
+    /// Whether removing an entry can run the user's code.
+    notes_runtimes: bool,
     pub(super) clock: Clock,
     pub(super) alarm: Alarm,
 }
@@ -83,9 +88,11 @@ impl<S: Default> Memory<S> {
             weight: Padded::default(),
             free_at: capacity / shards / 32,
             doorkeeper,
+            notes_runtimes: shape.needs_drop() || on_remove.is_some(),
             on_remove,
             reporter,
             grace,
+            keeps_last_copies: config.keeps_last_copies,
             clock,
             alarm,
         }
@@ -95,6 +102,18 @@ impl<S: Default> Memory<S> {
 impl<S> Memory<S> {
     pub(crate) fn capacity(&self) -> u64 {
         self.capacity
+    }
+
+    /// Whether one more entry would cause an eviction, in a cache without a weigher.
+    #[inline]
+    pub(crate) fn is_full(&self) -> bool {
+        self.weight.0.load(Relaxed) >= self.capacity
+    }
+
+    /// The runtime to note in an entry that this thread is about to store. Call it outside the lock.
+    #[inline]
+    pub(crate) fn runtime_here(&self) -> RuntimeId {
+        if self.notes_runtimes { RuntimeId::current() } else { RuntimeId::NONE }
     }
 
     pub(crate) fn alarm(&self) -> &Alarm {
@@ -149,8 +168,17 @@ impl<S> Memory<S> {
     /// When an entry may no longer be served at all.
     #[inline]
     pub(crate) fn discard_at(&self, entry: Entry<'_>) -> Nanos {
-        let grace = if entry.header().has_value() { self.grace } else { 0 };
-        entry.header().expires().saturating_add(grace)
+        let lifetime = entry.measures().map_or(0, |measures| measures.lifetime);
+        self.end_of(entry.header().expires(), entry.header().has_value(), lifetime)
+    }
+
+    #[inline]
+    pub(super) fn end_of(&self, expires: Nanos, is_value: bool, lifetime: Nanos) -> Nanos {
+        match is_value {
+            true if self.keeps_last_copies => expires.max(lifetime),
+            true => expires.saturating_add(self.grace),
+            false => expires,
+        }
     }
 
     /// Has [`Memory::sweep`] run once this cache's clock shows `at`.
@@ -172,6 +200,7 @@ impl<S> Memory<S> {
 /// Tells the policy of the hits since it was last told.
 pub(super) fn replay_hits<S>(log: &AccessLog, writer: &mut Writer<'_, State<S>>) {
     let (entries, state) = writer.split();
-    let is_live = |&slot: &SlotId| entries.vacancies().is_live(slot);
-    log.drain().filter(is_live).for_each(|slot| state.policy.access(slot, &entries));
+    let is_known =
+        |&slot: &SlotId| entries.vacancies().is_live(slot) && !entries.header(slot).is_pinned();
+    log.drain().filter(is_known).for_each(|slot| state.policy.access(slot, &entries));
 }

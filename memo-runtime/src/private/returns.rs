@@ -6,7 +6,7 @@
 use std::convert::Infallible;
 use std::marker::PhantomData;
 
-use crate::types::error::LoadTimeout;
+use crate::types::error::{LoadTimeout, SharedError};
 use crate::types::error_rules::{ErrorRules, Hook};
 use crate::types::outcome::Cacheable;
 
@@ -216,6 +216,23 @@ pub fn share_error<E: Shareable + 'static>(
     copy: fn(&E) -> E,
 ) -> ErrorRules<E> {
     rules.sharing(Hook::Plain(copy))
+}
+
+/// An error that can be made from the text of another.
+#[diagnostic::on_unimplemented(
+    message = "`share_error` has no way to make a `{Self}` from the text of another",
+    label = "needs `Display` and `From<SharedError>`",
+    note = "add `impl From<memo_runtime::SharedError> for {Self}`, or say how to copy one with `share_error = |error| ..`"
+)]
+pub trait SharedAsText: std::fmt::Display + From<SharedError> {}
+
+#[diagnostic::do_not_recommend]
+impl<E: std::fmt::Display + From<SharedError>> SharedAsText for E {}
+
+/// Adds `share_error` without a closure.
+#[inline]
+pub fn share_error_text<E: SharedAsText + 'static>(rules: ErrorRules<E>) -> ErrorRules<E> {
+    rules.sharing_text()
 }
 
 /// Adds the error of `load_timeout`.

@@ -1,18 +1,12 @@
-//! Spawning, timers and blocking: on tokio where there is one, and without it otherwise.
+//! Spawning and blocking: on tokio where there is one, and without it otherwise.
 
 use std::cell::Cell;
 use std::pin::{Pin, pin};
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
-use futures_util::task::AtomicWaker;
-
-use crate::rt::clock;
-use crate::rt::housekeeper::{Alarm, Chore};
 use crate::rt::sync::thread;
-use crate::types::time::nanos;
 
 pub(crate) type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 
@@ -47,39 +41,13 @@ pub(crate) fn spawn_anywhere(task: impl Future<Output = ()> + Send + 'static) {
     std::thread::spawn(|| block_on(task));
 }
 
-/// A future that is ready after `duration`.
-pub(crate) fn sleep(duration: Duration) -> BoxFuture<()> {
-    if has_tokio() {
-        // The timer is exempt from tokio's task budget, which the body polled before it may use up.
-        return Box::pin(tokio::task::unconstrained(tokio::time::sleep(duration)));
-    }
-    let timer = Arc::new_cyclic(|timer: &Weak<Timer>| Timer {
-        alarm: Alarm::of_timer(timer.clone()),
-        rung: AtomicBool::new(false),
-        waker: AtomicWaker::new(),
-    });
-    timer.alarm.ring_by(clock::exact().saturating_add(nanos(duration)));
-    Box::pin(std::future::poll_fn(move |cx| {
-        timer.waker.register(cx.waker());
-        if timer.rung.load(Ordering::Acquire) { Poll::Ready(()) } else { Poll::Pending }
-    }))
-}
+/// How long a worker of a rayon pool waits for a load before it runs the body itself.
+pub(crate) const MAX_POOL_WAIT: Duration = Duration::from_millis(10);
 
-struct Timer {
-    alarm: Alarm,
-    rung: AtomicBool,
-    waker: AtomicWaker,
-}
-
-impl Chore for Timer {
-    fn alarm(&self) -> &Alarm {
-        &self.alarm
-    }
-
-    fn run(&self) {
-        self.rung.store(true, Ordering::Release);
-        self.waker.wake();
-    }
+/// Whether a wait here would block a worker of a rayon pool. Such a worker may have put aside a
+/// part of the very load that it would wait for, or be needed to run one.
+pub(crate) fn blocks_pool_worker() -> bool {
+    rayon_core::current_thread_index().is_some() && !has_tokio()
 }
 
 /// Drives one of the engine's own futures on this thread. Unlike general executors it

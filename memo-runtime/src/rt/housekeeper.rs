@@ -1,4 +1,4 @@
-//! The background threads that ring alarms: one for chores, and one for timers outside tokio.
+//! The background threads that ring alarms: one for chores, and one for timers.
 //!
 //! Each starts with its first alarm, sleeps until the earliest one, and sleeps without a timeout
 //! when none is set. They are two because a chore runs users' code, which may wait for a timer.

@@ -9,6 +9,8 @@ pub(crate) mod prefetch;
 #[cfg(feature = "store")]
 pub(crate) mod random;
 pub(crate) mod rough_clock;
+pub(crate) mod runtimes;
 pub(crate) mod stripes;
 pub(crate) mod sync;
+pub(crate) mod timer;
 pub(crate) mod type_map;

@@ -11,10 +11,12 @@ pub(crate) enum Work {
         expect(dead_code, reason = "only stores and snapshots write")
     )]
     Write,
+    #[cfg_attr(not(feature = "store"), expect(dead_code, reason = "only stores need replays"))]
+    Replay,
 }
 
 /// The number of running tasks of each kind, indexed by [`Work`].
-pub(crate) type Counts = [usize; 3];
+pub(crate) type Counts = [usize; 4];
 
 /// Counts the work that is running. All kinds share one lock, so a waiter cannot see zero while one
 /// kind of work hands over to another.

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::rt::executor;
+use crate::rt::timer;
 use crate::types::error::{Error, ErrorKind};
 
 /// Doubles from the first pause up to the longest.
@@ -66,7 +66,7 @@ impl Retries {
             }
             let pause = Self::PAUSES.after(earlier).mul_f64(0.5 + fastrand::f64() / 2.0).min(left);
             self.paused += pause;
-            executor::sleep(pause).await;
+            timer::sleep(pause).await;
         }
         self.pauses = self.pauses.saturating_add(1);
         Ok(())

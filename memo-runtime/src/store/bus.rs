@@ -189,6 +189,10 @@ impl Bus {
         }
     }
 
+    pub(super) fn deliver_here(&self, notice: Notice<'_>, namespace: &str) {
+        self.deliver(&Event::Notice { notice, namespace, sender: 0 });
+    }
+
     fn deliver(&self, event: &Event<'_>) {
         let subscribers = lock_std(&self.subscribers).clone();
         subscribers.iter().filter_map(Weak::upgrade).for_each(|subscriber| subscriber.on(event));

@@ -312,6 +312,13 @@ impl SharedStore {
         Arc::ptr_eq(&self.service, &other.service) && Arc::ptr_eq(&self.bus, &other.bus)
     }
 
+    /// [`is_same`](Self::is_same), whichever wrappers lie on the way.
+    pub(crate) fn has_same_keys_and_bus(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.base, &other.base)
+            && self.namespace == other.namespace
+            && Arc::ptr_eq(&self.bus, &other.bus)
+    }
+
     pub(crate) fn subscribe(&self, subscriber: Weak<dyn Subscriber>) {
         self.bus.subscribe(subscriber);
     }
@@ -344,6 +351,11 @@ impl SharedStore {
     /// through the bus.
     pub(crate) async fn announce(&self, notice: Notice<'_>, sender: u64) -> Result<(), Error> {
         self.bus.announce(notice, &self.namespace, sender).await
+    }
+
+    /// Tells every subscriber of this process, and no other.
+    pub(crate) fn announce_here(&self, notice: Notice<'_>) {
+        self.bus.deliver_here(notice, &self.namespace);
     }
 
     /// A handle to the same keys with a bus of its own, as another process would have.

@@ -9,7 +9,8 @@ use futures_util::future::select;
 use tokio::sync::watch;
 
 use crate::codec::query_key::digest;
-use crate::rt::{clock, executor};
+use crate::rt::clock;
+use crate::rt::timer;
 use crate::store::handle::SharedStore;
 use crate::store::io;
 use crate::store::op::{Expected, Op, new_token};
@@ -128,12 +129,12 @@ impl Lock {
     ///
     /// The store's.
     pub async fn acquire(&self, timeout: Duration) -> Result<Option<LockGuard>, Error> {
-        let mut limit = executor::sleep(timeout);
+        let mut limit = timer::sleep(timeout);
         for pause in crate::store::backoff::Backoff::POLL.pauses() {
             if let Some(guard) = self.try_acquire().await? {
                 return Ok(Some(guard));
             }
-            let jittered = executor::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0));
+            let jittered = timer::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0));
             if let futures_util::future::Either::Left(_) = select(&mut limit, jittered).await {
                 break;
             }
@@ -215,7 +216,7 @@ impl LockGuard {
             if left == 0 {
                 return;
             }
-            select(executor::sleep(Duration::from_nanos(left)), Box::pin(until.changed())).await;
+            select(timer::sleep(Duration::from_nanos(left)), Box::pin(until.changed())).await;
         }
     }
 

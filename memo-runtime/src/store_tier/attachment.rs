@@ -13,13 +13,15 @@ use crate::rt::type_map::TypeMap;
 use crate::store::as_store::AsStore;
 use crate::store::handle::SharedStore;
 use crate::store::notice::{Event, Notice, Subscriber};
-use crate::store_tier::tokens::tag_key;
+use crate::store_tier::backlog::Backlog;
+use crate::store_tier::invalidation::Invalidation;
 use crate::types::error::Error;
 
 /// A store that caches of one context use. It lasts as long as they do.
 pub(super) struct Attachment {
     store: SharedStore,
     context: Arc<Context>,
+    backlog: Arc<Backlog>,
     id: u64,
 }
 
@@ -36,6 +38,7 @@ impl Attachment {
             let new = Arc::new(Self {
                 store: store.clone(),
                 context: Arc::clone(context),
+                backlog: Backlog::of(store, context),
                 id: u64::from_be_bytes(random()),
             });
             store.subscribe(Arc::downgrade(&new) as Weak<Self>);
@@ -87,8 +90,12 @@ pub(crate) async fn invalidate_tag(context: &Arc<Context>, tag: &str) -> Result<
         .map(|site| Ok(Attachment::of(&site.to_store()?, context)))
         .collect();
     let attachments = attachments(context);
-    let results =
-        join_all(attachments.iter().map(|own| own.store.invalidate_tag_as(tag, own.id))).await;
+    let results = join_all(
+        attachments
+            .iter()
+            .map(|own| own.backlog.begin(Invalidation::Tag(tag.into())).fulfil(own.id)),
+    )
+    .await;
     results.into_iter().chain(declared.into_iter().map(|opened| opened.map(drop))).collect()
 }
 
@@ -100,7 +107,7 @@ impl SharedStore {
     ///
     /// The store's.
     pub async fn invalidate_tag(&self, tag: &str) -> Result<(), Error> {
-        self.invalidate_tag_as(tag, 0).await
+        self.invalidate(Invalidation::Tag(tag.into())).await
     }
 
     /// Invalidates every key of the cache with this name and version, for every process: for a
@@ -110,13 +117,10 @@ impl SharedStore {
     ///
     /// The store's.
     pub async fn invalidate_cache(&self, name: &str, version: &str) -> Result<(), Error> {
-        let prefix = QueryKey::prefix(name, version);
-        self.delete(&crate::store_tier::tokens::generation_key(&prefix)).await?;
-        self.announce(Notice::Cache(&prefix), 0).await
+        self.invalidate(Invalidation::Cache(QueryKey::prefix(name, version).into())).await
     }
 
-    async fn invalidate_tag_as(&self, tag: &str, sender: u64) -> Result<(), Error> {
-        self.delete(&tag_key(tag)).await?;
-        self.announce(Notice::Tag(tag), sender).await
+    async fn invalidate(&self, what: Invalidation) -> Result<(), Error> {
+        Backlog::of(self, &Context::current()).begin(what).fulfil(0).await
     }
 }

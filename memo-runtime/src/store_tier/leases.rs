@@ -36,6 +36,8 @@ pub(super) struct Held {
     /// Whether the write replaces a value that other processes may take for fresh.
     pub(super) announces: bool,
     pub(super) is_renewed: bool,
+    /// Whether the entry's key holds the lease of another load, which has given way.
+    pub(super) is_borrowed: bool,
 }
 
 #[derive(Clone)]
@@ -74,7 +76,16 @@ impl Held {
         generation: Generation,
     ) -> Self {
         let (key, announces) = (question.address.key.clone(), question.forced);
-        Self { key, expected, nonce, beside: None, generation, announces, is_renewed: true }
+        Self {
+            key,
+            expected,
+            nonce,
+            beside: None,
+            generation,
+            announces,
+            is_renewed: true,
+            is_borrowed: false,
+        }
     }
 
     /// Keeps the entry's key as it is for another lease time, and tells whether it still is.
@@ -87,6 +98,7 @@ impl Held {
     fn end(&self, ending: Ending) -> Vec<Op> {
         let erase = Op::swap_if(&*self.key, self.expected.clone(), None, None);
         match (self.beside.as_deref(), ending) {
+            (None, _) if self.is_borrowed => Vec::new(),
             (None, _) => vec![erase],
             (Some(beside), Ending::Gone) => vec![erase, beside.release()],
             (Some(Beside { key, lease, pause, .. }), Ending::Failed) if !pause.is_zero() => {

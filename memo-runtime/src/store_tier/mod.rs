@@ -1,12 +1,17 @@
 //! The store tier: a cache's entries in a store, with one load for each key across processes.
 
 pub(crate) mod attachment;
+mod backlog;
 pub(crate) mod coding;
+mod draft;
 pub(crate) mod envelope;
 mod fetch;
+mod holders;
+mod invalidation;
 mod leases;
 mod read;
 mod requests;
+mod set;
 mod swap;
 pub(crate) mod tokens;
 mod write;
@@ -26,14 +31,17 @@ use crate::engine::store_tier::attached::AttachedTier;
 use crate::engine::store_tier::interface::{
     Address, Answer, Content, Lease, LocalCopies, Published, Question, Tier,
 };
+use crate::flight::patience::Patience;
 use crate::rt::random::random;
 use crate::store::gather::Gatherer;
 use crate::store::handle::SharedStore;
 use crate::store::notice::{Event, Notice, Subscriber};
-use crate::store::op::Op;
 use crate::store_tier::attachment::Attachment;
+use crate::store_tier::backlog::Backlog;
 use crate::store_tier::coding::Coding;
 use crate::store_tier::fetch::Fetched;
+use crate::store_tier::holders::Holders;
+use crate::store_tier::invalidation::Invalidation;
 use crate::store_tier::leases::{LEASE_TTL, Leases};
 use crate::store_tier::requests::Requests;
 use crate::store_tier::swap::Swap;
@@ -53,12 +61,15 @@ pub(crate) struct Rules {
     pub(crate) freshness: Freshness,
     pub(crate) retry_after: Nanos,
     pub(crate) waits_for_refresh: bool,
+    pub(crate) patience: Arc<Patience>,
+    pub(crate) local_fallback: bool,
 }
 
 pub(crate) struct StoreTier {
     requests: Arc<Requests>,
     fetches: Gatherer<Question, Fetched>,
     swaps: Gatherer<Swap, bool>,
+    holders: Holders,
     coding: Coding,
     rules: Rules,
     local_ttl: Nanos,
@@ -98,17 +109,22 @@ impl StoreTier {
     ) -> Arc<Self> {
         let context = &reporter.context;
         let lease_ttl = if context.clock.is_system() { LEASE_TTL } else { TEST_LEASE_TTL };
+        let (backlog, prefix) = (Backlog::of(&store, context), Arc::from(&*coding.prefix));
+        backlog.add_cache(&prefix);
         let tier = Arc::new(Self {
             _attachment: Attachment::of(&store, context),
             requests: Arc::new(Requests {
                 reporter: Arc::clone(reporter),
                 generation_key: generation_key(&coding.prefix).into(),
+                prefix,
+                backlog,
                 leases: Leases::new(store.clone(), lease_ttl),
                 errors: Trouble::default(),
                 store,
             }),
             fetches: Gatherer::new(true),
             swaps: Gatherer::new(true),
+            holders: Holders::new(Arc::clone(&rules.patience)),
             coding,
             rules,
             local_ttl,
@@ -131,7 +147,14 @@ impl StoreTier {
     }
 
     async fn moment(&self) -> Moment {
-        let is_trusted = self.local_ttl > 0 && self.requests.store.is_trusted(self.local_ttl).await;
+        // Last copies have to hear of invalidations too, for as long as they are kept.
+        let freshness = &self.rules.freshness;
+        let kept_for = if self.rules.local_fallback {
+            freshness.ttl.saturating_add(freshness.grace())
+        } else {
+            self.local_ttl
+        };
+        let is_trusted = kept_for > 0 && self.requests.store.is_trusted(kept_for).await;
         let (now, date) = (self.context.clock.now(), self.context.clock.date());
         Moment {
             now,
@@ -184,8 +207,16 @@ impl Tier for StoreTier {
         Box::pin(self.write(outcomes))
     }
 
-    fn get<'a>(&'a self, address: &'a Address) -> BoxFuture<'a, Option<Option<Erased>>> {
-        Box::pin(self.peek(address))
+    fn get<'a>(
+        &'a self,
+        address: &'a Address,
+        as_fallback: bool,
+    ) -> BoxFuture<'a, Result<Option<Option<Erased>>, Error>> {
+        Box::pin(self.peek(address, as_fallback))
+    }
+
+    fn give_up(&self, key: &str) {
+        self.holders.give_up(key);
     }
 
     #[cfg(feature = "admin")]
@@ -205,15 +236,14 @@ impl Tier for StoreTier {
     }
 
     fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>> {
-        Box::pin(async {
-            self.requests.execute(&[Op::delete(&*self.requests.generation_key)]).await?;
-            self.announce(Notice::Cache(&self.coding.prefix)).await
-        })
+        let what = Invalidation::Cache(Arc::clone(&self.requests.prefix));
+        Box::pin(self.fulfil(self.requests.backlog.begin(what)))
     }
 
     fn add_stats(&self, stats: &mut Stats) {
         stats.breaker = self.requests.store.breaker();
         stats.store_errors = self.requests.errors.count();
+        stats.unreplayed_invalidations = self.requests.backlog.count(&self.coding.prefix);
         stats.undecodable = self.undecodable.count();
         stats.unstorable = self.unstorable.count();
     }
@@ -227,6 +257,7 @@ impl Subscriber for StoreTier {
                 copies.drop_copy(key)
             }
             Some(Notice::Cache(prefix)) if prefix == self.coding.prefix => copies.drop_copies(),
+            Some(Notice::Everything) if matches!(event, Event::Gap) => copies.distrust_copies(),
             Some(Notice::Everything) => copies.drop_copies(),
             _ => {}
         }

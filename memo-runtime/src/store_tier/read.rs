@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::engine::store_tier::interface::{Address, Answer, Found, Lease, Question};
+use crate::flight::patience::Suspect;
 use crate::rt::random::random;
 use crate::store::op::{Expected, Op, Reply};
 use crate::store_tier::envelope::{Header, Kind, is_outcome};
@@ -36,12 +37,29 @@ enum Progress {
         lease: Lease,
         beside: Box<Beside>,
         old: Option<(Verdict, Found<Erased>)>,
-        forced: bool,
     },
 }
 
 impl StoreTier {
+    /// A key whose invalidation still cannot reach the store is loaded as in an outage.
     pub(super) async fn read(&self, questions: &[Question]) -> Vec<Answer> {
+        if self.requests.backlog.is_empty() {
+            return self.ask(questions).await;
+        }
+        Box::pin(self.requests.catch_up(questions)).await;
+        let are_owed: Vec<_> =
+            questions.iter().map(|question| self.requests.is_owed(&question.address)).collect();
+        let others = questions.iter().zip(&are_owed).filter(|(_, is_owed)| !**is_owed);
+        let others: Vec<_> = others.map(|(question, _)| question.clone()).collect();
+        let mut answers =
+            if others.is_empty() { Vec::new() } else { Box::pin(self.ask(&others)).await }
+                .into_iter();
+        let answer =
+            |is_owed: bool| if is_owed { None } else { answers.next() }.unwrap_or(Answer::Unknown);
+        are_owed.into_iter().map(answer).collect()
+    }
+
+    async fn ask(&self, questions: &[Question]) -> Vec<Answer> {
         let moment = self.moment().await;
         let (mut only, mut many) = (None, Vec::new());
         let alone = self.fetches.alone();
@@ -78,8 +96,8 @@ impl StoreTier {
             };
             match progress {
                 Progress::Answered(answer) => answers.push(answer),
-                Progress::Replacing { lease, beside, old, forced } => {
-                    replacing.push((answers.len(), lease, beside, old, forced));
+                Progress::Replacing { lease, beside, old } => {
+                    replacing.push((answers.len(), lease, beside, old));
                     answers.push(Answer::Unknown);
                 }
             }
@@ -89,12 +107,12 @@ impl StoreTier {
         if !second.is_empty() {
             let mut replies =
                 Box::pin(self.requests.execute(&second)).await.unwrap_or_default().into_iter();
-            for (at, lease, beside, old, forced) in replacing {
+            for (at, lease, beside, old) in replacing {
                 answers[at] = self.contend(
                     lease,
                     &beside,
                     old,
-                    forced,
+                    &questions[at],
                     (replies.next(), replies.next()),
                     moment,
                 );
@@ -115,7 +133,15 @@ impl StoreTier {
         let key = &*question.address.key;
         let opened = Header::open(key, bytes);
         if let Some((Header { kind: Kind::Lease, nonce, .. }, _)) = opened {
-            return Progress::Answered(Answer::Busy(Some(nonce), None));
+            if !self.gives_way(question, nonce, false, moment) {
+                return Progress::Answered(Answer::Busy(Some(nonce), None));
+            }
+            let own = u128::from_be_bytes(random());
+            let held = Held {
+                is_borrowed: true,
+                ..Held::new(question, Expected::head_of(bytes), own, generation)
+            };
+            return Progress::Answered(Answer::Load(self.requests.leases.keep(held), None));
         }
         let usable = self
             .usable(key, opened, generation.digest, moment)
@@ -148,12 +174,7 @@ impl StoreTier {
         ]);
         // Renewals need only keep the old entry from expiring under the lease.
         held.beside.iter_mut().for_each(|beside| beside.keep = beside.keep.map(|_| Duration::ZERO));
-        Progress::Replacing {
-            lease: self.requests.leases.keep(held),
-            beside,
-            old,
-            forced: question.forced,
-        }
+        Progress::Replacing { lease: self.requests.leases.keep(held), beside, old }
     }
 
     /// Reads the replies to the lease's two operations, which are missing if the store failed.
@@ -162,10 +183,11 @@ impl StoreTier {
         lease: Lease,
         beside: &Beside,
         old: Option<(Verdict, Found<Erased>)>,
-        forced: bool,
+        question: &Question,
         replies: (Option<Reply>, Option<Reply>),
         moment: Moment,
     ) -> Answer {
+        let forced = question.forced;
         let (verdict, old) = old
             .filter(|_| !forced)
             .map_or((Verdict::Dead, None), |(verdict, old)| (verdict, Some(old)));
@@ -184,16 +206,28 @@ impl StoreTier {
             Answer::Hit(Found { value: Some(value), stale, dies, keep_until })
         };
         let can_serve = matches!(verdict, Verdict::Ageing(_) | Verdict::Stale);
+        let replace = |lease, old| match old {
+            Some(old) if can_serve => Answer::Refresh(lease, serve(old, DURING_REFRESH)),
+            old => Answer::Load(lease, old),
+        };
         let (holder, bytes) = match replies {
-            (Some(Reply::Value(None)), Some(Reply::Done(true))) => {
-                return match old {
-                    Some(old) if can_serve => Answer::Refresh(lease, serve(old, DURING_REFRESH)),
-                    old => Answer::Load(lease, old),
-                };
-            }
+            (Some(Reply::Value(None)), Some(Reply::Done(true))) => return replace(lease, old),
             (Some(Reply::Value(Some(bytes))), Some(Reply::Done(true))) => {
+                let holder = Header::open(&beside.key, &bytes).map(|(header, _)| header);
+                // The write depends only on the old entry, so it can do without the lease beside that.
+                if holder.is_some_and(|holder| {
+                    holder.kind == Kind::Lease
+                        && self.gives_way(
+                            question,
+                            holder.nonce,
+                            self.rules.freshness.refreshes(),
+                            moment,
+                        )
+                }) {
+                    return replace(lease, old);
+                }
                 self.requests.leases.forget(lease);
-                (Header::open(&beside.key, &bytes).map(|(header, _)| header), bytes)
+                (holder, bytes)
             }
             // The store has failed. The write will try to replace the old value, or else remove it.
             (None, _) if forced => return Answer::Load(lease, None),
@@ -227,6 +261,18 @@ impl StoreTier {
                 Answer::Busy(None, None)
             }
         }
+    }
+
+    /// Whether the call is to load although this lease is held.
+    fn gives_way(
+        &self,
+        question: &Question,
+        lease: u128,
+        is_refresh: bool,
+        moment: Moment,
+    ) -> bool {
+        let seen = Suspect { is_refresh, is_given_up: question.is_given_up, predecessors: 0 };
+        self.holders.gives_way(&question.address.key, lease, seen, moment.now)
     }
 
     fn usable(
@@ -306,15 +352,20 @@ impl StoreTier {
             .collect()
     }
 
-    pub(super) async fn peek(&self, address: &Address) -> Option<Option<Erased>> {
+    pub(super) async fn peek(
+        &self,
+        address: &Address,
+        as_fallback: bool,
+    ) -> Result<Option<Option<Erased>>, Error> {
         let (key, moment) = (&*address.key, self.untrusted_moment());
-        let (bytes, generation) =
-            self.get_with_tokens(address, Op::get(key).copyable(is_outcome)).await.ok()??;
-        let usable = match Header::open(key, &bytes) {
+        let found = self.get_with_tokens(address, Op::get(key).copyable(is_outcome)).await?;
+        let usable = found.and_then(|(bytes, generation)| match Header::open(key, &bytes) {
             Some((Header { kind: Kind::Lease, .. }, _)) => None,
             opened => self.usable(key, opened, generation.digest, moment),
-        }?;
-        (usable.verdict != Verdict::Fallback).then_some(usable.found.value)
+        });
+        Ok(usable
+            .filter(|usable| as_fallback || usable.verdict != Verdict::Fallback)
+            .map(|usable| usable.found.value))
     }
 
     #[cfg(feature = "admin")]
@@ -348,6 +399,9 @@ impl StoreTier {
         address: &Address,
         get: Op,
     ) -> Result<Option<(Bytes, Generation)>, Error> {
+        if self.requests.is_owed(address) {
+            return Ok(None);
+        }
         let mut tokens = Tokens::for_entries(&self.requests.generation_key, [address].into_iter());
         let ops: Vec<_> = [get].into_iter().chain(tokens.reads()).collect();
         let mut replies = self.requests.execute(&ops).await?.into_iter();

@@ -5,9 +5,13 @@ use std::sync::Arc;
 use crate::context::events::event::EventKind;
 use crate::context::events::log::Trouble;
 use crate::context::events::reporter::Reporter;
+use crate::engine::store_tier::interface::{Address, Question};
 use crate::store::handle::SharedStore;
 use crate::store::op::{Op, Reply};
+use crate::store_tier::backlog::{Backlog, Duty};
+use crate::store_tier::invalidation::Invalidation;
 use crate::store_tier::leases::Leases;
+use crate::store_tier::tokens::tag_key;
 use crate::types::error::Error;
 
 pub(super) struct Requests {
@@ -15,6 +19,8 @@ pub(super) struct Requests {
     pub(super) reporter: Arc<Reporter>,
     /// The key of the token that `invalidate_all` deletes.
     pub(super) generation_key: Arc<str>,
+    pub(super) prefix: Arc<str>,
+    pub(super) backlog: Arc<Backlog>,
     pub(super) leases: Arc<Leases>,
     pub(super) errors: Trouble,
 }
@@ -23,6 +29,35 @@ impl Requests {
     /// Runs the operations, and counts and reports a failure.
     pub(super) async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
         self.store.execute(ops).await.inspect_err(|error| self.failed(error))
+    }
+
+    /// Begins to delete or replace the entry with this key.
+    pub(super) fn begin_change(&self, key: &Arc<str>) -> Duty {
+        self.backlog
+            .begin(Invalidation::Entry { prefix: Arc::clone(&self.prefix), key: Arc::clone(key) })
+    }
+
+    /// The keys of an entry and of its tokens.
+    fn keys_of(&self, address: &Address) -> impl Iterator<Item = Arc<str>> {
+        let tags = address.tags.iter().map(|tag| tag_key(tag).into());
+        [&address.key, &self.generation_key].map(Arc::clone).into_iter().chain(tags)
+    }
+
+    /// Whether an invalidation of this entry has yet to reach the store.
+    pub(super) fn is_owed(&self, address: &Address) -> bool {
+        !self.backlog.is_empty() && self.backlog.covers(self.keys_of(address))
+    }
+
+    /// Tries the invalidations that are owed for these entries, so that a call need not wait for
+    /// their replay to use the store again.
+    pub(super) async fn catch_up(&self, questions: &[Question]) {
+        let (keys, version) = self
+            .backlog
+            .to_delete(questions.iter().flat_map(|question| self.keys_of(&question.address)));
+        let deletions: Vec<_> = keys.iter().map(|key| Op::delete(&**key)).collect();
+        if !keys.is_empty() && self.execute(&deletions).await.is_ok() {
+            self.backlog.deleted(&keys, version);
+        }
     }
 
     pub(super) fn failed(&self, error: &Error) {

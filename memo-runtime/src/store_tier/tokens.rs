@@ -16,8 +16,11 @@ use crate::store::op::{Action, Expected, Op, Purpose, Reply, new_token};
 /// How long a token lasts before any entry needs it. Loads and writes extend that.
 const TOKEN_TTL: Duration = Duration::from_secs(60);
 
+/// What the key of every tag's token starts with.
+pub(super) const TAG_KEYS: &str = "memo:tag:";
+
 pub(crate) fn tag_key(tag: &str) -> String {
-    ["memo:tag:{", &digest(tag.as_bytes()), "}"].concat()
+    [TAG_KEYS, "{", &digest(tag.as_bytes()), "}"].concat()
 }
 
 /// The tokens of one entry.

@@ -1,5 +1,7 @@
 //! Keys as the engine handles them, without their types.
 
+use std::hash::Hasher;
+
 use crate::types::erased::{Comparison, Erased, ErasedRef};
 use crate::types::key::Lookup;
 
@@ -8,17 +10,45 @@ use crate::types::key::Lookup;
 pub(crate) struct Key {
     pub(crate) value: Erased,
     pub(crate) comparison: Comparison,
+    /// Roughly its bytes, for the weight of a negative entry. Zero in a cache without a weigher.
+    pub(crate) size: u32,
 }
 
 impl Key {
     #[inline]
     pub(crate) fn of<L: Lookup>(key: &L) -> Self {
-        Self { value: Erased::new(key.to_key()), comparison: Comparison::new(L::same) }
+        Self { value: Erased::new(key.to_key()), comparison: Comparison::new(L::same), size: 0 }
+    }
+
+    /// [`Key::of`], with the size if that is wanted.
+    #[inline]
+    pub(crate) fn measured<L: Lookup>(key: &L, wants_size: bool) -> Self {
+        Self { size: if wants_size { size_of_key(key) } else { 0 }, ..Self::of(key) }
     }
 
     #[inline]
     pub(crate) fn matches(&self, stored: ErasedRef<'_>) -> bool {
         self.comparison.same(stored, self.value.as_ref())
+    }
+}
+
+/// How many bytes a key feeds to a hasher, which includes all that it keeps on the heap.
+#[cold]
+fn size_of_key(key: &impl Lookup) -> u32 {
+    let mut counter = ByteCounter(0);
+    key.feed(&mut counter);
+    counter.finish().try_into().unwrap_or(u32::MAX)
+}
+
+struct ByteCounter(u64);
+
+impl Hasher for ByteCounter {
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 += bytes.len() as u64;
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
     }
 }
 

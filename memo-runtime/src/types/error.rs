@@ -1,7 +1,8 @@
-//! The errors of this crate. None of them holds a key or a value.
+//! The errors of this crate. We put no key or value in any of them.
 
 use std::borrow::Cow;
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use memo_options::{Given, Violation};
@@ -61,7 +62,7 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
-/// A load ran for longer than `load_timeout`, and was dropped.
+/// A load ran for longer than `load_timeout` and was dropped, or a call waited that long for one.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct LoadTimeout {
     pub(crate) limit: Duration,
@@ -85,6 +86,37 @@ impl std::error::Error for LoadTimeout {}
 impl From<LoadTimeout> for std::io::Error {
     fn from(timeout: LoadTimeout) -> Self {
         Self::new(std::io::ErrorKind::TimedOut, timeout)
+    }
+}
+
+/// Stands for the error of another call's load, with `share_error`. It has that error's text.
+///
+/// ```
+/// use memo_runtime::cached;
+///
+/// // `io::Error` is not `Clone`. Callers that waited for a failed load get one with the same text.
+/// #[cached(share_error)]
+/// fn read(path: &str) -> std::io::Result<String> {
+///     std::fs::read_to_string(path)
+/// }
+/// # assert!(read("/no/such/file").is_err());
+/// ```
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct SharedError {
+    pub(crate) text: Arc<str>,
+}
+
+impl fmt::Display for SharedError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+impl std::error::Error for SharedError {}
+
+impl From<SharedError> for std::io::Error {
+    fn from(error: SharedError) -> Self {
+        Self::other(error)
     }
 }
 

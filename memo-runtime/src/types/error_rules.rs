@@ -4,11 +4,12 @@
 //! engine itself asks nothing of the error type, not even `'static`.
 
 use std::any::Any;
+use std::fmt::Display;
 use std::sync::Arc;
 
 use crate::types::cached::Cached;
 use crate::types::erased::Erased;
-use crate::types::error::LoadTimeout;
+use crate::types::error::{LoadTimeout, SharedError};
 use crate::types::outcome::{ErrorCopy, Loaded};
 
 /// An error on its way from a detached load to that load's caller.
@@ -38,7 +39,26 @@ impl<E, R> Clone for Hook<E, R> {
     }
 }
 
-type Share<E> = (Hook<E, E>, fn(&Hook<E, E>, &E) -> ErrorCopy);
+/// How errors reach other callers.
+enum Share<E> {
+    Copies(Hook<E, E>, fn(&Hook<E, E>, &E) -> ErrorCopy),
+    Text(fn(&E) -> ErrorCopy),
+}
+
+impl<E> Clone for Share<E> {
+    fn clone(&self) -> Self {
+        match self {
+            Self::Copies(copy, share) => Self::Copies(copy.clone(), *share),
+            Self::Text(share) => Self::Text(*share),
+        }
+    }
+}
+
+/// An error that is shared as its text, with the means to make an error of that.
+struct Described<E> {
+    error: SharedError,
+    convert: fn(SharedError) -> E,
+}
 type Carry<E> = (fn(E) -> CarriedError, fn(CarriedError) -> E);
 
 const CAN_CARRY: &str = "`detach` comes with the means to send an error";
@@ -74,6 +94,9 @@ impl<E: 'static> ErrorRules<E> {
     /// Lets these rules copy the errors that other rules have shared.
     pub(crate) fn restoring(mut self) -> Self {
         self.restore = Some(|shared| {
+            if let Some(Described { error, convert }) = shared.downcast_ref::<Described<E>>() {
+                return convert(error.clone());
+            }
             let shared: &Copyable<E> = shared.downcast_ref().expect("a cache has one error type");
             shared.copy.call(&shared.error)
         });
@@ -84,8 +107,21 @@ impl<E: 'static> ErrorRules<E> {
     where
         E: Send + Sync,
     {
-        self.share = Some((copy, |copy, error| {
+        self.share = Some(Share::Copies(copy, |copy, error| {
             Arc::new(Copyable { error: copy.call(error), copy: copy.clone() })
+        }));
+        self.restoring()
+    }
+
+    pub(crate) fn sharing_text(mut self) -> Self
+    where
+        E: Display + From<SharedError>,
+    {
+        self.share = Some(Share::Text(|error| {
+            Arc::new(Described {
+                error: SharedError { text: error.to_string().into() },
+                convert: E::from,
+            })
         }));
         self.restoring()
     }
@@ -108,7 +144,10 @@ impl<E> ErrorRules<E> {
     }
 
     pub(crate) fn share(&self, error: &E) -> Option<ErrorCopy> {
-        self.share.as_ref().map(|(copy, share)| share(copy, error))
+        self.share.as_ref().map(|share| match share {
+            Share::Copies(copy, share) => share(copy, error),
+            Share::Text(share) => share(error),
+        })
     }
 
     /// The error that a timeout stands for.
@@ -125,6 +164,7 @@ impl<E> ErrorRules<E> {
                 Err(self.restore.expect("whoever shares errors can restore them")(&error))
             }
             Answer::Carried(error) => Err(self.carry.expect(CAN_CARRY).1(error)),
+            Answer::TimedOut(timeout) => Err(self.timed_out(timeout)),
         }
     }
 }
@@ -147,6 +187,8 @@ pub(crate) enum Answer {
     Cached(Cached),
     /// The error of the call's detached load.
     Carried(CarriedError),
+    /// The call has waited for `load_timeout`.
+    TimedOut(LoadTimeout),
 }
 
 /// A load's error, as the engine sees it. The methods run the user's closures.

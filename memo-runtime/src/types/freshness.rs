@@ -85,6 +85,12 @@ impl Freshness {
         self.stale_while_revalidate.max(self.stale_if_error)
     }
 
+    /// Whether a hit can start a refresh.
+    #[cfg(feature = "store")]
+    pub(crate) fn refreshes(&self) -> bool {
+        self.early != Early::Never || self.stale_while_revalidate > 0
+    }
+
     /// Whether any decision depends on the lifetime, and not on the deadline alone.
     pub(crate) fn reads_lifetime(&self) -> bool {
         self.sliding || self.early != Early::Never

@@ -26,6 +26,10 @@ pub struct Stats {
     pub loads: u64,
     /// The loads that were started for a value which could still be served.
     pub refreshes: u64,
+    /// The loads that had to wait for their turn, because `max_loads` others were running.
+    pub queued_loads: u64,
+    /// Refreshes that were due and did not start, because too many loads were running.
+    pub skipped_refreshes: u64,
     /// The loads that panicked, timed out or gave an error that `negative_if` did not pick.
     pub load_failures: u64,
     /// The refreshes among those.
@@ -51,6 +55,9 @@ pub struct Stats {
     pub undecodable: u64,
     /// Keys and values that could not be put in the store.
     pub unstorable: u64,
+    /// Invalidations of this cache, or of any tag, that have yet to reach its store or its bus.
+    /// They are replayed until they do.
+    pub unreplayed_invalidations: u64,
     /// Entries in memory now, negative and stale ones included.
     pub entries: u64,
     /// Their total weight: without a `weigher`, their number.
@@ -131,6 +138,8 @@ figures! {
         coalesced: "Misses that waited for another call's load",
         loads: "Loads started, refreshes included",
         refreshes: "Refreshes started",
+        queued_loads: "Loads that waited for a turn under max_loads",
+        skipped_refreshes: "Refreshes that were skipped because too many loads were running",
         load_failures: "Loads that failed, refreshes included",
         refresh_failures: "Refreshes that failed",
         completed_loads: "Loads that ended, failed or not",
@@ -142,6 +151,7 @@ figures! {
     }
     GAUGES {
         loads_in_flight: "Loads running now",
+        unreplayed_invalidations: "Invalidations that have yet to reach the store",
         entries: "Entries in memory",
         weight: "Total weight of the entries in memory",
     }

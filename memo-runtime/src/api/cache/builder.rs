@@ -6,14 +6,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use memo_options::{DurationError, Given, parse_duration, parse_window};
+use tokio::task::LocalKey;
 
 use crate::api::cache::options::Options;
 use crate::api::cache::setting::{IntoCapacity, IntoDuration, IntoEviction, IntoJitter};
-use crate::api::cache::typed_option::{OnRemove, Tags, TtlFrom, TypedOption, Weigher};
+use crate::api::cache::typed_option::{KeyWeigher, OnRemove, Tags, TtlFrom, TypedOption, Weigher};
 use crate::api::cache::{Cache, errors_need_copies};
 use crate::engine::config::Jitter;
 use crate::memory::table::Shape;
-use crate::types::error::{ConfigError, LoadTimeout};
+use crate::types::error::{ConfigError, LoadTimeout, SharedError};
 use crate::types::error_rules::{ErrorRules, Hook};
 use crate::types::outcome::Cacheable;
 use crate::types::removal::RemovalCause;
@@ -141,7 +142,33 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         self
     }
 
-    /// Gives up an async load after this long. A sync one cannot be interrupted.
+    /// The attribute's `share_error` without a closure: callers that waited for a failed load get
+    /// `E::from` a [`SharedError`], which has the text of its error.
+    pub fn share_error_text(mut self, shares: bool) -> Self
+    where
+        E: fmt::Display + From<SharedError> + 'static,
+    {
+        if shares {
+            self.errors = self.errors.sharing_text();
+        }
+        self
+    }
+
+    /// The most bodies of this cache that run at once in this process. Other misses wait their
+    /// turn, and a refresh is skipped.
+    pub fn max_loads(mut self, limit: impl TryInto<u64>) -> Self {
+        self.options.settings.max_loads = Given::Value(limit.try_into().unwrap_or(0));
+        self
+    }
+
+    /// Copies this tokio task-local into refreshes and detached loads. Call it once for each.
+    pub fn carry<T: Clone + Send + 'static>(mut self, local: &'static LocalKey<T>) -> Self {
+        self.options.carried.add(local);
+        self
+    }
+
+    /// Gives up an async load after this long, and any wait for a load. A sync load cannot be
+    /// interrupted.
     pub fn load_timeout(mut self, limit: impl IntoDuration) -> Self
     where
         E: From<LoadTimeout>,
@@ -197,6 +224,18 @@ impl<K, V, E> CacheBuilder<K, V, E> {
     ) -> Self {
         self.options.settings.weigher = true;
         self.typed.push(Box::new(Weigher(move |value: &V| weigh(value).try_into().unwrap_or(1))));
+        self
+    }
+
+    /// The attribute's `weigher = |key, value| ..`.
+    pub fn weigher_with_key<W: TryInto<u64>>(
+        mut self,
+        weigh: impl Fn(&K, &V) -> W + Send + Sync + 'static,
+    ) -> Self {
+        self.options.settings.weigher = true;
+        self.typed.push(Box::new(KeyWeigher(move |key: &K, value: &V| {
+            weigh(key, value).try_into().unwrap_or(1)
+        })));
         self
     }
 

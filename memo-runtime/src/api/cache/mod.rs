@@ -153,7 +153,7 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
         R: Outcome<V, E>,
     {
         let target = self.engine.target(&Borrowed::new(key));
-        let change = call::change_for(&self.engine, outcome, &self.errors);
+        let change = call::change_for(&self.engine, &target, outcome, &self.errors);
         self.engine.set(target, change).await
     }
 

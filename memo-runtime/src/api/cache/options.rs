@@ -9,11 +9,13 @@ use memo_options::{Given, Settings};
 use crate::api::cache::store_options::StoreOptions;
 use crate::context::Context;
 use crate::context::events::reporter::Reporter;
-use crate::engine::config::{Config, Hook, Jitter};
+use crate::context::tasks::Carried;
+use crate::engine::config::{Config, Hook, Jitter, Weigh};
 use crate::engine::hot_keys::HotKeys;
 use crate::engine::state::Engine;
 #[cfg(any(feature = "admin", feature = "snapshot"))]
 use crate::engine::type_support::TypeSupport;
+use crate::flight::patience::Patience;
 use crate::memory::config::OnRemove;
 use crate::memory::header::Pause;
 use crate::memory::policy::custom::Eviction;
@@ -39,7 +41,9 @@ pub struct Options {
     pub(crate) detach: bool,
     pub(super) hot_keys: bool,
     pub(super) ttl_from: Option<Hook<Duration>>,
-    pub(super) weigher: Option<Hook<u64>>,
+    pub(super) weigher: Option<Weigh>,
+    pub(super) weighs_keys: bool,
+    pub(super) carried: Carried,
     pub(super) tags: Option<Hook<Vec<String>>>,
     pub(super) on_remove: Option<OnRemove>,
     #[cfg(feature = "store")]
@@ -115,6 +119,8 @@ impl Options {
             nanos(settings.retry_after.value().unwrap_or(DEFAULT_RETRY_AFTER)).min(Pause::MAX);
         let wait_for_refresh =
             settings.wait_for_refresh.value().filter(|patience| !patience.is_zero());
+        let patience =
+            Arc::new(Patience::new(freshness.ttl, settings.load_timeout.value().map(nanos)));
         #[cfg(all(feature = "snapshot", feature = "store"))]
         if self.store.comparison.is_some() {
             self.support.same_value = self.store.comparison;
@@ -127,6 +133,8 @@ impl Options {
                 freshness: freshness.clone(),
                 retry_after,
                 waits_for_refresh: wait_for_refresh.is_some(),
+                patience: Arc::clone(&patience),
+                local_fallback: settings.local_fallback,
             },
         )?;
         #[cfg(feature = "store")]
@@ -141,6 +149,7 @@ impl Options {
             doorkeeper: settings.doorkeeper,
             on_remove: self.on_remove,
             grace: freshness.in_memory(settings.store).grace(),
+            keeps_last_copies: settings.local_fallback,
             clock: reporter.context.clock.clone(),
             reporter: Arc::clone(&reporter),
         };
@@ -153,11 +162,17 @@ impl Options {
             ttl_from: self.ttl_from,
             jitter: self.jitter,
             weigher: self.weigher,
+            weighs_keys: self.weighs_keys,
             tags: self.tags,
             retry_after,
             wait_for_refresh,
             store_tier,
             load_timeout: settings.load_timeout.value(),
+            patience,
+            max_loads: settings.max_loads.value(),
+            local_fallback: settings.local_fallback,
+            has_default_capacity: !settings.capacity.is_set(),
+            carried: self.carried,
             detach: self.detach,
             inline_refresh: settings.inline_refresh,
             single_flight: !settings.every_miss_loads,

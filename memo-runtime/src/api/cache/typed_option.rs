@@ -45,7 +45,20 @@ typed_option! {
 
 typed_option! {
     Weigher [F] where [F: Fn(&V) -> u64]
-    |Self(weigh), options| options.weigher = Some(Box::new(move |value| weigh(value.downcast())))
+    |Self(weigh), options| {
+        options.weighs_keys = false;
+        options.weigher = Some(Box::new(move |_, value| weigh(value.downcast())));
+    }
+}
+
+typed_option! {
+    KeyWeigher [F] where [F: Fn(&K, &V) -> u64]
+    |Self(weigh), options| {
+        options.weighs_keys = true;
+        options.weigher = Some(Box::new(move |key, value| {
+            weigh(key.expect("its claims keep their keys").downcast(), value.downcast())
+        }));
+    }
 }
 
 typed_option! {

@@ -68,6 +68,13 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         self
     }
 
+    /// With `stale_if_error`: when the store and the load both fail, serves this process's last
+    /// copy, unless it has heard of an invalidation. It may have missed one.
+    pub fn local_fallback(mut self, falls_back: bool) -> Self {
+        self.options.settings.local_fallback = falls_back;
+        self
+    }
+
     /// How long a copy in memory is trusted. Default: 10s. Zero keeps none.
     pub fn local_ttl(mut self, duration: impl IntoDuration) -> Self {
         self.options.settings.local_ttl =

@@ -6,6 +6,7 @@ use std::marker::PhantomData;
 use std::time::Duration;
 
 use memo_options::{Given, OnceSettings, parse_duration};
+use tokio::task::LocalKey;
 
 use crate::api::cache::setting::{IntoCapacity, IntoDuration};
 use crate::api::once::ledger::Arguments;
@@ -13,6 +14,7 @@ use crate::api::once::memory::InMemory;
 use crate::api::once::rules::{OnAbandoned, Rules};
 use crate::api::once::{Once, Records};
 use crate::context::Context;
+use crate::context::tasks::Carried;
 use crate::types::error::ConfigError;
 use crate::types::outcome::Cacheable;
 use crate::types::time::{NEVER, nanos};
@@ -28,6 +30,7 @@ pub struct OnceBuilder<K, A, V> {
     settings: OnceSettings,
     name: String,
     on_abandoned: OnAbandoned,
+    carried: Carried,
     error: Option<ConfigError>,
     #[cfg(feature = "store")]
     storing: with_store::Storing<K, V>,
@@ -41,6 +44,7 @@ impl<K, A, V> OnceBuilder<K, A, V> {
             settings: OnceSettings::default(),
             name: String::new(),
             on_abandoned: OnAbandoned::default(),
+            carried: Carried::default(),
             error: None,
             #[cfg(feature = "store")]
             storing: with_store::Storing { store: None, typed: Vec::new(), same: None },
@@ -80,6 +84,12 @@ impl<K, A, V> OnceBuilder<K, A, V> {
     /// The most records in memory. Default: 10,000.
     pub fn capacity(mut self, capacity: impl IntoCapacity) -> Self {
         self.settings.capacity = self.read("capacity", capacity.read());
+        self
+    }
+
+    /// Copies this tokio task-local into the task of each async body. Call it once for each.
+    pub fn carry<T: Clone + Send + 'static>(mut self, local: &'static LocalKey<T>) -> Self {
+        self.carried.add(local);
         self
     }
 
@@ -192,9 +202,15 @@ impl<K: Cacheable + Hash + Eq, A, V: Cacheable> OnceBuilder<K, A, V> {
                 ledger: crate::api::once::stored::Stored::new(self.name, store, coding, rules),
                 wait,
                 context: Context::current(),
+                carried: self.carried,
             });
         }
-        Ok(Records { ledger: InMemory::new(rules), wait, context: Context::current() })
+        Ok(Records {
+            ledger: InMemory::new(rules),
+            wait,
+            context: Context::current(),
+            carried: self.carried,
+        })
     }
 }
 

@@ -27,8 +27,10 @@ use tokio::sync::oneshot;
 use crate::api::once::error::OnceError;
 use crate::api::once::ledger::{Arguments, Begun, Ledger, OnceState, Permit};
 use crate::context::Context;
-use crate::rt::executor::{self, block_on};
+use crate::context::tasks::Carried;
+use crate::rt::executor::block_on;
 use crate::rt::pending::Work;
+use crate::rt::timer;
 use crate::types::outcome::Cacheable;
 
 /// Runs a body at most once for each key `K`, and gives duplicates its value `V`.
@@ -59,6 +61,7 @@ pub struct Records<K, V> {
     ledger: Arc<dyn Ledger<K, V>>,
     wait: Duration,
     context: Arc<Context>,
+    carried: Carried,
 }
 
 impl<K: Cacheable, A, V: Cacheable> Once<K, A, V> {
@@ -136,7 +139,9 @@ impl<K: Cacheable, V: Cacheable> Records<K, V> {
             }
             let _unread = sender.send(ended);
         };
-        self.context.spawn_anywhere(Work::Once, Box::pin(task));
+        #[cfg(feature = "tracing")]
+        let task = tracing::Instrument::in_current_span(task);
+        self.context.spawn_anywhere(Work::Once, self.carried.wrap(Box::pin(task)));
         // Only a runtime that is shutting down drops a task.
         receiver
             .await
@@ -175,8 +180,7 @@ impl<K: Cacheable, V: Cacheable> Records<K, V> {
                 Begun::Busy(_) if self.wait.is_zero() => break,
                 Begun::Busy(change) => {
                     if let Either::Left(_) =
-                        select(limit.get_or_insert_with(|| executor::sleep(self.wait)), change)
-                            .await
+                        select(limit.get_or_insert_with(|| timer::sleep(self.wait)), change).await
                     {
                         break;
                     }
@@ -193,6 +197,7 @@ impl<K, V> Clone for Records<K, V> {
             ledger: Arc::clone(&self.ledger),
             wait: self.wait,
             context: Arc::clone(&self.context),
+            carried: self.carried.clone(),
         }
     }
 }

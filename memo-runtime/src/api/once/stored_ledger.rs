@@ -10,8 +10,8 @@ use crate::api::once::rules::OnAbandoned;
 use crate::api::once::run::Run;
 use crate::api::once::stored::{Pulse, Stored, clear, pulse};
 use crate::codec::error::CodecError;
-use crate::rt::executor;
 use crate::rt::random::random;
+use crate::rt::timer;
 use crate::store::backoff::Backoff;
 use crate::store::interface::Retention;
 use crate::store::op::Op;
@@ -97,7 +97,7 @@ impl<K: Cacheable, V: Cacheable> Stored<K, V> {
                     return value.map(Begun::Done).ok_or(OnceError::Unreadable);
                 }
                 Found::Running(_) => {
-                    return Ok(Begun::Busy(executor::sleep(Backoff::POLL.after(asked))));
+                    return Ok(Begun::Busy(timer::sleep(Backoff::POLL.after(asked))));
                 }
                 Found::Abandoned(_, bytes) if self.rules.on_abandoned == OnAbandoned::Retry => {
                     Some(bytes)

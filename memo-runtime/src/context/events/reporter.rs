@@ -123,10 +123,17 @@ impl Reporter {
         }
     }
 
-    /// The span of a load that the running code causes.
+    /// The span of a load that the running code causes. One that runs as a task always gets one,
+    /// since nothing else would tie what it logs to its caller.
     #[inline]
-    pub(crate) fn span(&self, hash: u64, refresh: bool, in_background: bool) -> Option<LoadSpan> {
-        let wanted = self.has_spans.load(Relaxed);
+    pub(crate) fn span(
+        &self,
+        hash: u64,
+        refresh: bool,
+        is_spawned: bool,
+        in_background: bool,
+    ) -> Option<LoadSpan> {
+        let wanted = self.has_spans.load(Relaxed) || is_spawned && cfg!(feature = "tracing");
         wanted.then(|| LoadSpan::new(&self.name, digest(hash), refresh, in_background))
     }
 }

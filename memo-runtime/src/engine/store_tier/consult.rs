@@ -1,5 +1,6 @@
 //! Asking the store before a load.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -8,14 +9,16 @@ use futures_util::future::BoxFuture;
 use crate::context::events::event::EventKind;
 use crate::engine::change::Change;
 use crate::engine::claim::{Claim, Purpose};
-use crate::engine::step::{MAX_FAILURES, Runs, Step, Then};
+use crate::engine::refreshes::Pass;
+use crate::engine::step::{MAX_FAILURES, Passes, Runs, Step, Then};
 use crate::engine::store_tier::attached::AttachedTier;
 use crate::engine::store_tier::interface::{Answer, Found, Lease, Question};
 use crate::engine::store_tier::progress::StoreProgress;
 use crate::flight::cycles::{Dependency, LoadId};
 use crate::flight::signal::Completion;
 use crate::memory::table::{Measures, Record};
-use crate::rt::executor;
+use crate::rt::executor::{MAX_POOL_WAIT, blocks_pool_worker};
+use crate::rt::timer;
 use crate::types::cached::Cached;
 use crate::types::erased::{Erased, ErasedRef};
 use crate::types::time::NEVER;
@@ -35,17 +38,17 @@ pub(in crate::engine) async fn consult(mut claims: Vec<Claim<'_>>, runs: Runs) -
     let pause =
         claims.iter_mut().map(|claim| claim.progress().next_poll()).min().unwrap_or_default();
     if !pause.is_zero() {
-        executor::sleep(pause).await;
+        timer::sleep(pause).await;
     }
     let questions: Vec<_> = claims.iter().filter_map(Claim::question).collect();
     let (engine, load) = (claims[0].engine.clone(), claims[0].load);
     // The user's codec runs in there.
     let answers = load.within(engine.store_tier().expect(HAS_STORE).tier.consult(&questions));
     let mut answers = answers.await.into_iter();
-    let mut steps = Vec::with_capacity(claims.len());
+    let (mut steps, mut passes) = (Vec::with_capacity(claims.len()), Passes::default());
     for mut claim in claims {
         let answer = claim.progress().address.as_ref().and_then(|_| answers.next());
-        steps.push(claim.follow(answer, pause, runs));
+        steps.push(claim.follow_answer(answer, pause, runs, &mut passes));
     }
     steps
 }
@@ -55,12 +58,12 @@ pub(in crate::engine) fn consult_one(mut claim: Claim<'_>, runs: Runs) -> BoxFut
     Box::pin(async move {
         let pause = claim.progress().next_poll();
         if !pause.is_zero() {
-            executor::sleep(pause).await;
+            timer::sleep(pause).await;
         }
         let (question, engine) = (claim.question(), claim.engine.clone());
         let answers = engine.store_tier().expect(HAS_STORE).tier.consult(question.as_slice());
         let answer = claim.load.within(answers).await.pop();
-        claim.follow(answer, pause, runs)
+        claim.follow_answer(answer, pause, runs, &mut Passes::default())
     })
 }
 
@@ -79,30 +82,79 @@ impl<'a> Claim<'a> {
         progress
             .and_then(|progress| progress.lease.as_ref())
             .inspect(|lease| lease.set_renewed(true));
-        progress.is_some()
+        progress.inspect(|_| self.count_refresh()).is_some()
+    }
+
+    fn count_refresh(&self) {
+        self.attached().counts.loads.fetch_add(1, Relaxed);
+        self.attached().counts.refreshes.fetch_add(1, Relaxed);
     }
 
     fn question(&self) -> Option<Question> {
         let address = self.store_progress()?.address.clone()?;
-        Some(Question { address, optional: self.optional, forced: self.purpose == Purpose::Forced })
+        let is_given_up = self.ticket.filter(|_| self.awaits_value()).is_some_and(|ticket| {
+            let (now, mut shard) = (self.engine.now(), self.engine.memory.lock(self.hash));
+            let flight = shard.extra().flights.get(ticket.flight);
+            flight.is_led_by(ticket) && flight.suspect(now).0.is_given_up
+        });
+        Some(Question {
+            address,
+            optional: self.optional,
+            forced: self.purpose == Purpose::Forced,
+            is_given_up,
+        })
+    }
+
+    /// Whether it is waiting for another holder's load, with nothing to serve.
+    #[inline]
+    pub(in crate::engine) fn awaits_value(&self) -> bool {
+        self.store_progress().is_some_and(|progress| progress.awaits_value)
+    }
+
+    #[cold]
+    pub(in crate::engine) fn give_up_on_lease(&self) {
+        let address = self.store_progress().and_then(|progress| progress.address.as_ref());
+        address.inspect(|address| self.attached().tier.give_up(&address.key));
     }
 
     /// `pause` is how long it waited before it asked.
-    fn follow(mut self, answer: Option<Answer>, pause: Duration, runs: Runs) -> Step<'a> {
+    fn follow_answer(
+        mut self,
+        answer: Option<Answer>,
+        pause: Duration,
+        runs: Runs,
+        passes: &mut Passes,
+    ) -> Step<'a> {
         let patience = self.engine.config.wait_for_refresh;
         self.progress().waited += pause;
         self.progress().dependency = None;
+        self.progress().awaits_value = false;
         match answer.unwrap_or(Answer::Unknown) {
             Answer::Hit(found) => {
                 Step::Done(self.adopt(found).map_or(Cached::Absent, Cached::Value))
             }
-            Answer::Load(lease, fallback) => self.load(Some(lease), fallback),
-            Answer::Unknown => self.load(None, None),
+            Answer::Load(lease, fallback) => {
+                // The store has nothing to serve, which may be due to an invalidation that was not heard.
+                if fallback.is_none()
+                    && self.engine.config.local_fallback
+                    && self.purpose != Purpose::Forced
+                {
+                    self.remove_copy(false);
+                }
+                self.load(Some(lease), fallback)
+            }
+            Answer::Unknown => {
+                self.progress().has_failed = true;
+                self.load(None, None)
+            }
             Answer::Refresh(lease, old) => {
-                let background = runs.background();
-                lease.set_renewed(background.is_none());
-                let refresh = self.refresh(background.unwrap_or(self.load), lease, old.clone());
-                if background.is_some()
+                let Some(pass) = passes.admit(&self.engine, runs, self.hash, true) else {
+                    return Step::Done(Cached::Value(self.serve(old)));
+                };
+                let in_background = pass.in_background;
+                lease.set_renewed(!in_background);
+                let refresh = self.refresh(pass, lease, old.clone());
+                if in_background
                     && old.stale
                     && patience.is_some_and(|patience| self.progress().waited < patience)
                 {
@@ -110,9 +162,10 @@ impl<'a> Claim<'a> {
                     return Step::Background(refresh, Then::Consult(self));
                 }
                 let old = self.serve(old);
-                match background {
-                    Some(_) => Step::Background(refresh, Then::Serve(old)),
-                    None => Step::Load(refresh),
+                if in_background {
+                    Step::Background(refresh, Then::Serve(old))
+                } else {
+                    Step::Load(refresh)
                 }
             }
             Answer::Busy(lease, old) => {
@@ -132,12 +185,16 @@ impl<'a> Claim<'a> {
                     }
                     None if leases > MAX_FAILURES
                         || is_unsettled
-                        || self.would_wait_for_itself()
-                        || waited > MAX_NESTED_WAIT && LoadId::is_inside_any() =>
+                        || self.would_wait_for_itself(waited)
+                        || waited > MAX_NESTED_WAIT
+                            && (LoadId::is_inside_any() || blocks_pool_worker()) =>
                     {
                         self.load(None, None)
                     }
-                    _ => Step::Consult(self),
+                    old => {
+                        self.progress().awaits_value = old.is_none();
+                        Step::Consult(self)
+                    }
                 }
             }
         }
@@ -159,14 +216,17 @@ impl<'a> Claim<'a> {
     }
 
     /// A claim that has the store's lease and no flight, so that nobody here waits for it.
-    fn refresh(&mut self, load: LoadId, lease: Lease, old: Found<Erased>) -> Self {
-        self.attached().counts.loads.fetch_add(1, Relaxed);
-        self.attached().counts.refreshes.fetch_add(1, Relaxed);
+    fn refresh(&mut self, pass: Arc<Pass>, lease: Lease, old: Found<Erased>) -> Self {
+        if !pass.in_background {
+            self.count_refresh();
+        }
         let mut progress = StoreProgress::new(self.progress().address.clone(), 0);
         progress.fallback = Some(Box::new(old));
         let engine = self.engine.clone();
-        let mut refresh = Self::new(engine, self.hash, None, load, Purpose::Refresh, self.optional);
+        let mut refresh =
+            Self::new(engine, self.hash, None, pass.load, Purpose::Refresh, self.optional);
         refresh.extra().store = Some(progress);
+        (refresh.extra().pass, refresh.extra().key) = (Some(pass), self.key().cloned());
         refresh.hold(Some(lease).filter(|_| !self.is_being_purged()));
         refresh
     }
@@ -179,12 +239,15 @@ impl<'a> Claim<'a> {
     }
 
     /// If not, notes which load of this process it does wait for.
-    fn would_wait_for_itself(&mut self) -> bool {
+    fn would_wait_for_itself(&mut self, waited: Duration) -> bool {
         let address = self.store_progress().and_then(|progress| progress.address.as_ref());
         let Some(owner) = address.and_then(|address| self.attached().owners.of(&address.key))
         else {
             return false;
         };
+        if waited > MAX_POOL_WAIT && blocks_pool_worker() {
+            return true;
+        }
         // Those who wait for its flight wait for the lease's owner too.
         let _inside = self.ticket.map(|_| self.load.enter());
         self.progress().dependency = Dependency::on(owner);
@@ -210,7 +273,7 @@ impl<'a> Claim<'a> {
             counts.stale_hits.fetch_add(u64::from(found.stale), Relaxed);
             counts.negative_hits.fetch_add(u64::from(negative), Relaxed);
         }
-        self.progress().keep_until = found.keep_until;
+        (self.progress().keep_until, self.progress().dies) = (found.keep_until, found.dies);
         let hit = EventKind::Hit { store: true, stale: found.stale, negative };
         self.engine.config.reporter.report(Some(self.hash), hit);
         let (_inside, value) = (self.load.enter(), found.value.as_ref().map(Erased::as_ref));
@@ -221,11 +284,20 @@ impl<'a> Claim<'a> {
     /// A copy whose life only `keep_until` limits.
     pub(in crate::engine) fn local_copy(&self, value: Option<ErasedRef<'_>>) -> Change {
         Change::Store(match value {
-            _ if self.attached().local_ttl == 0 => return Change::Remove,
-            Some(value) => self.engine.weighed(value, NEVER),
+            _ if self.attached().local_ttl == 0 && !self.engine.config.local_fallback => {
+                return Change::Remove;
+            }
+            Some(value) => {
+                self.engine.weighed(self.key().map(|key| key.value.as_ref()), value, NEVER)
+            }
             None => Record {
                 outcome: Cached::Absent,
-                measures: Measures { lifetime: NEVER, weight: 1 },
+                measures: Measures {
+                    lifetime: NEVER,
+                    weight: self
+                        .engine
+                        .negative_weight(self.key().map_or(0, |key| key.size.into())),
+                },
             },
         })
     }

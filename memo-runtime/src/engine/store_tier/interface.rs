@@ -27,6 +27,8 @@ pub(crate) struct Question {
     pub(crate) optional: bool,
     /// Whether it is to load whatever is there.
     pub(crate) forced: bool,
+    /// Whether a caller that needed the value has stopped waiting for this call.
+    pub(crate) is_given_up: bool,
 }
 
 /// A value from the store.
@@ -81,8 +83,14 @@ pub(crate) trait Tier: Send + Sync {
     fn consult<'a>(&'a self, questions: &'a [Question]) -> BoxFuture<'a, Vec<Answer>>;
     /// Writes the outcomes whose leases still stand.
     fn publish<'a>(&'a self, outcomes: Vec<(Lease, Content<'a>)>) -> BoxFuture<'a, Vec<Published>>;
-    /// What a call would get without loading.
-    fn get<'a>(&'a self, address: &'a Address) -> BoxFuture<'a, Option<Option<Erased>>>;
+    /// What a call would get without loading, or with `as_fallback` after its load had failed.
+    fn get<'a>(
+        &'a self,
+        address: &'a Address,
+        as_fallback: bool,
+    ) -> BoxFuture<'a, Result<Option<Option<Erased>>, Error>>;
+    /// Notes that a caller has stopped waiting for the holder of this key's lease.
+    fn give_up(&self, key: &str);
     /// The entry, unless it is too old or its cache's token is gone. Writes nothing.
     #[cfg(feature = "admin")]
     fn glimpse<'a>(&'a self, address: &'a Address)
@@ -102,6 +110,8 @@ pub(crate) trait Tier: Send + Sync {
 pub(crate) trait LocalCopies: Send + Sync {
     fn drop_copy(&self, store_key: &str);
     fn drop_copies(&self);
+    /// Notices may have been missed, so no copy may be served except as a last resort.
+    fn distrust_copies(&self);
 }
 
 /// How a lease ends, other than by a write.

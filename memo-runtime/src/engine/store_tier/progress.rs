@@ -6,7 +6,7 @@ use crate::engine::store_tier::interface::{Address, Found, Lease};
 use crate::engine::store_tier::lease_owners::Ownership;
 use crate::flight::cycles::Dependency;
 use crate::types::erased::Erased;
-use crate::types::time::Nanos;
+use crate::types::time::{NEVER, Nanos};
 
 /// How often the store is asked whether another process has finished its load.
 const FIRST_POLL: Duration = Duration::from_millis(2);
@@ -18,6 +18,8 @@ pub(in crate::engine) struct StoreProgress {
     pub(in crate::engine) is_undecided: bool,
     /// How long the outcome may be kept in memory.
     pub(in crate::engine) keep_until: Nanos,
+    /// When a value from the store may no longer be served in any way.
+    pub(in crate::engine) dies: Nanos,
     /// `None` for a key that the store cannot have.
     pub(super) address: Option<Address>,
     pub(super) lease: Option<Lease>,
@@ -28,6 +30,10 @@ pub(in crate::engine) struct StoreProgress {
     /// The last lease that this claim waited for, and how many it has.
     pub(super) leases_seen: (u128, u8),
     pub(super) is_polling: bool,
+    /// Whether it is polling, and has nothing to serve.
+    pub(super) awaits_value: bool,
+    /// Whether the store gave no answer.
+    pub(super) has_failed: bool,
     pub(super) waited: Duration,
     /// How long it had waited when it last saw somebody's lease.
     pub(super) saw_lease_at: Duration,
@@ -35,7 +41,7 @@ pub(in crate::engine) struct StoreProgress {
 
 impl StoreProgress {
     pub(in crate::engine) fn new(address: Option<Address>, keep_until: Nanos) -> Self {
-        Self { address, keep_until, ..Self::default() }
+        Self { address, keep_until, dies: NEVER, ..Self::default() }
     }
 
     /// How long to wait before asking the store.

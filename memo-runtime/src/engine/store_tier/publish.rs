@@ -21,8 +21,9 @@ pub(in crate::engine) fn publish(
     let (engine, load) = (loads[0].0.engine.clone(), loads[0].0.load);
     let (mut leases, mut prepared) = (Vec::new(), Vec::with_capacity(loads.len()));
     for (mut claim, value) in loads {
-        let (change, _) =
-            claim.prepare(|claim| claim.engine.change_for(value.as_ref().map(Erased::as_ref)));
+        let (change, _) = claim.prepare(|claim| {
+            claim.engine.change_for(claim.key(), value.as_ref().map(Erased::as_ref))
+        });
         claim.close_flight();
         let progress = claim.extra.as_mut().and_then(|extra| extra.store.as_mut());
         let lease = progress.and_then(|progress| progress.lease.take());
@@ -56,13 +57,14 @@ impl Claim<'_> {
     /// Without local copies nothing tells this process of an invalidation. The write shows
     /// whether there was one before it, so only callers who came before it may share the outcome.
     fn close_flight(&self) {
-        if let Some(ticket) = self.ticket.filter(|_| self.attached().local_ttl == 0) {
+        let keeps_copies = self.attached().local_ttl > 0 || self.engine.config.local_fallback;
+        if let Some(ticket) = self.ticket.filter(|_| !keeps_copies) {
             self.engine.memory.lock(self.hash).extra().flights.get(ticket.flight).revoke();
         }
     }
 
     fn commit_published(&mut self, change: Change, value: Option<ErasedRef<'_>>, how: Published) {
-        self.drop_copy_of_refreshed();
+        self.drop_copy_of_refreshed(value.is_some() && !matches!(how, Published::Overtaken));
         match how {
             Published::Stored(keep_until) => {
                 self.progress().keep_until = keep_until;
@@ -77,11 +79,15 @@ impl Claim<'_> {
     }
 
     /// A refresh has no flight to store through, so the next call reads the store.
-    fn drop_copy_of_refreshed(&self) {
-        let address = self.store_progress().and_then(|progress| progress.address.as_ref());
-        if let (None, Some(address)) = (self.ticket, address) {
-            self.engine.remove_copy(&address.key);
+    fn drop_copy_of_refreshed(&self, has_successor: bool) {
+        if self.ticket.is_none() {
+            self.remove_copy(has_successor);
         }
+    }
+
+    pub(super) fn remove_copy(&self, has_successor: bool) {
+        let address = self.store_progress().and_then(|progress| progress.address.as_ref());
+        address.inspect(|address| self.engine.remove_copy(self.hash, &address.key, has_successor));
     }
 
     /// Ends a load in the store without writing to it. Without a store it does nothing.
@@ -95,18 +101,23 @@ impl Claim<'_> {
         if change.is_failure() {
             self.attached().counts.failures.fetch_add(1, Relaxed);
         } else {
-            self.drop_copy_of_refreshed();
+            self.drop_copy_of_refreshed(false);
         }
     }
 
-    /// The store's old value, if the caller of a failed load is to get that. It may then be kept
-    /// here for as long as loads pause.
+    /// The store's old value, or the last copy if the store has failed too, if the caller of a failed
+    /// load is to get that. It may then be kept here for as long as loads pause.
     pub(in crate::engine) fn fallback_from_store(&mut self) -> Option<Erased> {
-        self.store_progress()?;
+        let has_failed =
+            self.store_progress().filter(|_| self.purpose != Purpose::Forced)?.has_failed;
         let (now, pause) = (self.engine.now(), self.engine.config.retry_after.min(Pause::MAX));
-        let (is_forced, progress) = (self.purpose == Purpose::Forced, self.progress());
-        let old = progress.fallback.take().filter(|old| now < old.dies && !is_forced)?;
-        progress.keep_until = progress.keep_until.min(old.dies).min(now.saturating_add(pause));
-        Some(old.value)
+        let (value, dies) = match self.progress().fallback.take() {
+            Some(old) => Some((old.value, old.dies)).filter(|_| now < old.dies)?,
+            None => self.engine.last_copy(self.hash, self.key().filter(|_| has_failed)?)?,
+        };
+        let progress = self.progress();
+        progress.keep_until = progress.keep_until.min(dies).min(now.saturating_add(pause));
+        progress.dies = dies;
+        Some(value)
     }
 }

@@ -15,6 +15,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::NonNull;
 
 use crate::memory::header::{Header, Kind};
+use crate::rt::runtimes::Visitor;
 use crate::types::cached::Cached;
 use crate::types::erased::{Erased, ErasedRef, Type};
 use crate::types::outcome::{Cacheable, ErrorCopy};
@@ -75,6 +76,12 @@ impl Shape {
     pub(crate) fn with_measures(self) -> Self {
         let (layout, at) = append(self.layout, Layout::new::<Measures>());
         Self { measures_at: Some(at), layout: layout.pad_to_align(), ..self }
+    }
+
+    /// Whether dropping a key or a value runs any code.
+    #[inline]
+    pub(crate) fn needs_drop(&self) -> bool {
+        self.key.needs_drop() || self.value.needs_drop()
     }
 
     #[inline]
@@ -195,18 +202,17 @@ impl<'a> Entry<'a> {
 
     #[inline]
     pub(super) fn needs_drop(self) -> bool {
-        let Shape { key, value, .. } = self.shape;
-        key.needs_drop() || value.needs_drop() || self.header().kind() == Kind::Error
+        self.shape.needs_drop() || self.header().kind() == Kind::Error
     }
 
-    /// Drops the key and the outcome, and catches any panic.
+    /// Drops the key and the outcome, inside the runtime that loaded them, and catches any panic.
     ///
     /// # Safety
     ///
     /// Nobody may use either of them now or later.
-    pub(super) unsafe fn drop_in_place(self) {
+    pub(super) unsafe fn drop_in_place(self, visitor: &mut Visitor) {
         // SAFETY: the kind says what was written (2), and the caller gives it up.
-        unsafe {
+        visitor.run(self.header().runtime(), || unsafe {
             self.shape.key.drop_quietly(self.place.add(self.shape.key_at));
             match self.header().kind() {
                 Kind::Value => self.shape.value.drop_quietly(self.outcome()),
@@ -216,7 +222,7 @@ impl<'a> Entry<'a> {
                     let _ = catch_unwind(AssertUnwindSafe(|| drop(error)));
                 }
             }
-        }
+        });
     }
 
     #[inline]

@@ -8,6 +8,7 @@ use crate::memory::table::entry::Entry;
 use crate::memory::table::shards::{Retired, Shard, Table};
 use crate::memory::table::writer::Writer;
 use crate::memory::vacancies::page_of;
+use crate::rt::runtimes::Visitor;
 
 /// The most room that a shard's lists keep while they are empty.
 const KEPT_ROOM: usize = 128;
@@ -68,9 +69,10 @@ impl<S> Garbage<'_, S> {
             true => Vec::new(),
             false => retired.extract_if(.., is_held).collect(),
         };
+        let mut visitor = Visitor::default();
         for retired in &retired {
             // SAFETY: no search can reach it (4), no reader holds it (5), and it is forgotten below.
-            unsafe { retired.drop_in_place(&table.shape) };
+            unsafe { retired.drop_in_place(&table.shape, &mut visitor) };
         }
         let mut writer = Writer::lock(table, shard);
         for retired in retired.drain(..) {

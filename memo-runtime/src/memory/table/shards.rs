@@ -13,6 +13,7 @@ use crate::memory::readers;
 use crate::memory::table::entry::{Entry, Shape};
 use crate::memory::table::view::{Paging, View};
 use crate::memory::vacancies::Vacancies;
+use crate::rt::runtimes::Visitor;
 use crate::rt::sync::atomic::{AtomicPtr, Ordering};
 use crate::rt::sync::{Mutex, Padded, lock};
 
@@ -198,6 +199,7 @@ impl<S> Table<S> {
 
 impl<S> Drop for Table<S> {
     fn drop(&mut self) {
+        let mut visitor = Visitor::default();
         for shard in &self.shards {
             let mut locked = lock(&shard.locked.0);
             let retired = std::mem::take(&mut locked.0.retired);
@@ -209,9 +211,10 @@ impl<S> Drop for Table<S> {
             unsafe {
                 let view = Box::from_raw(shard.view.load(Ordering::Relaxed));
                 for slot in live {
-                    Entry::new(view.pages(&self.paging).place(slot), &self.shape).drop_in_place();
+                    Entry::new(view.pages(&self.paging).place(slot), &self.shape)
+                        .drop_in_place(&mut visitor);
                 }
-                retired.iter().for_each(|retired| retired.drop_in_place(&self.shape));
+                retired.iter().for_each(|retired| retired.drop_in_place(&self.shape, &mut visitor));
                 for page in 0..pages {
                     view.free_page(&self.paging, page);
                 }
@@ -227,11 +230,11 @@ impl Retired {
     ///
     /// It must be of a table with this shape, out of every reader's reach, and not dropped again.
     #[inline]
-    pub(super) unsafe fn drop_in_place(&self, shape: &Shape) {
+    pub(super) unsafe fn drop_in_place(&self, shape: &Shape, visitor: &mut Visitor) {
         match *self {
             Self::Entry { undropped: None, .. } => {}
             // SAFETY: the caller's.
-            Self::Entry { place, .. } => unsafe { Entry::new(place, shape).drop_in_place() },
+            Self::Entry { place, .. } => unsafe { Entry::new(place, shape).drop_in_place(visitor) },
             // SAFETY: the caller's, and it came from a `Box`.
             Self::View(view) => drop(unsafe { Box::from_raw(view.as_ptr()) }),
         }

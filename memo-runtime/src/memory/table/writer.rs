@@ -13,6 +13,7 @@ use crate::memory::table::entry::{Entry, Record, Shape};
 use crate::memory::table::shards::{Held, Ledger, Retired, Shard, Table, Undropped};
 use crate::memory::table::view::{Pages, View};
 use crate::memory::vacancies::{Vacancies, page_of};
+use crate::rt::runtimes::RuntimeId;
 use crate::rt::sync::atomic::Ordering;
 use crate::rt::sync::{MutexGuard, lock};
 use crate::types::erased::Erased;
@@ -158,7 +159,7 @@ impl<'t, S> Writer<'t, S> {
     #[inline(always)]
     pub(in crate::memory) fn insert(
         &mut self,
-        (hash, expires): (u32, Nanos),
+        (hash, expires, runtime): (u32, Nanos, RuntimeId),
         key: Erased,
         record: Record,
         replaces: Option<(SlotId, u32)>,
@@ -170,7 +171,7 @@ impl<'t, S> Writer<'t, S> {
         }
         let serial = self.guard.0.inserted.wrapping_add(1);
         let (view, Table { paging, shape, .. }) = (self.view(), self.table);
-        let header = |kind| Header::new(hash, expires, kind, serial);
+        let header = |kind| Header::new(hash, expires, kind, runtime, serial);
         // SAFETY: the slot is vacant, so nobody refers to it (5).
         unsafe { shape.write(view.pages(paging).place(slot), header, key, record) };
         match replaces {

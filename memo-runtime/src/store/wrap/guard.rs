@@ -97,13 +97,22 @@ impl Service for Guard {
         Box::pin(io::driven(async move {
             let is_separate_write = self.options.reads_first && request.writes();
             self.admit(is_separate_write)?;
-            let result = tokio::time::timeout(self.options.deadline(), self.backend.call(request))
-                .await
-                .unwrap_or_else(|_| {
-                    // The server may be gone without a word, or no longer the master.
-                    self.backend.disconnect();
-                    Err(self.options.timed_out())
-                });
+            let (began, mut call) = (tokio::time::Instant::now(), self.backend.call(request));
+            // The timer is made by its first poll. A store in memory answers before that, and so works on
+            // a runtime without timers.
+            let timer = pin!(tokio::task::unconstrained(async {
+                tokio::time::sleep(self.options.deadline().saturating_sub(began.elapsed())).await
+            }));
+            let answer = match select(&mut call, timer).await {
+                Either::Left((result, _)) => Some(result),
+                Either::Right(_) => None,
+            };
+            drop(call);
+            let result = answer.unwrap_or_else(|| {
+                // The server may be gone without a word, or no longer the master.
+                self.backend.disconnect();
+                Err(self.options.timed_out())
+            });
             self.record(&result, is_separate_write);
             result
         }))

@@ -1,0 +1,72 @@
+//! Lets a recursion outgrow the default capacity while it runs.
+//!
+//! When such a cache is full, what a nested load stores is *pinned*: it takes no room and cannot
+//! be evicted. When the outermost load ends, its pinned entries go to the policy like new ones.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use foldhash::HashMap;
+
+use crate::flight::cycles::LoadId;
+use crate::memory::shard::EntryRef;
+use crate::memory::tier::Memory;
+use crate::rt::clock::Clock;
+use crate::rt::sync::lock_std;
+
+pub(super) struct Recursions {
+    /// The pinned entries of each outermost load, with their keys' hashes.
+    pinned: Mutex<HashMap<LoadId, Vec<(u64, EntryRef)>>>,
+    has_pinned: AtomicBool,
+    /// Whether no capacity was given. A capacity that was is strict.
+    pub(super) may_pin: AtomicBool,
+}
+
+impl Recursions {
+    #[inline]
+    pub(super) fn has_pinned(&self) -> bool {
+        self.has_pinned.load(Relaxed)
+    }
+
+    pub(super) fn pin(&self, outermost: LoadId, hash: u64, entry: EntryRef) {
+        let mut pinned = lock_std(&self.pinned);
+        pinned.entry(outermost).or_default().push((hash, entry));
+        self.has_pinned.store(true, Relaxed);
+    }
+
+    pub(super) fn new(may_pin: bool) -> Self {
+        Self {
+            pinned: Mutex::default(),
+            has_pinned: AtomicBool::new(false),
+            may_pin: may_pin.into(),
+        }
+    }
+
+    /// The outermost load for which this one's outcome is to be pinned, if any. `cache` is the
+    /// address by which the thread knows the cache's loads.
+    #[inline]
+    pub(super) fn outermost<S>(
+        &self,
+        memory: &Memory<S>,
+        cache: usize,
+        load: LoadId,
+    ) -> Option<LoadId> {
+        if !self.may_pin.load(Relaxed) || !memory.is_full() {
+            return None;
+        }
+        LoadId::outermost_in(cache).filter(|&outermost| outermost != load)
+    }
+
+    /// Shrinks the cache again, if this load is the outermost of a recursion.
+    #[cold]
+    pub(super) fn unpin<S>(&self, memory: &Memory<S>, clock: &Clock, load: LoadId) {
+        let mut pinned = lock_std(&self.pinned);
+        let Some(entries) = pinned.remove(&load) else { return };
+        self.has_pinned.store(!pinned.is_empty(), Relaxed);
+        drop(pinned);
+        let now = clock.now();
+        for (hash, entry) in entries {
+            memory.lock(hash).unpin(hash, entry, now);
+        }
+    }
+}

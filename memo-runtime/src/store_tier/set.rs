@@ -1,0 +1,100 @@
+//! `set`: replaces whatever an entry's key holds, even a lease, so that no running load can write
+//! afterwards.
+//!
+//! If the caller is dropped, the rest is done in the background. The value is written there only if
+//! it has not been sent yet, and no later change has begun in this process. In any other case the
+//! key is left with that value or empty, so a late write never takes the place of a newer one.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::engine::store_tier::interface::Address;
+use crate::rt::pending::Work;
+use crate::rt::random::random;
+use crate::store::op::{HEAD, Op};
+use crate::store_tier::backlog::{Duty, Stage};
+use crate::store_tier::draft::Draft;
+use crate::store_tier::requests::Requests;
+use crate::store_tier::tokens::Tokens;
+use crate::types::error::Error;
+
+struct Set {
+    requests: Arc<Requests>,
+    address: Address,
+    draft: Draft,
+    duty: Duty,
+    /// What [`Backlog::changes_to`](super::backlog::Backlog::changes_to) said as it began.
+    changes: u64,
+    /// The entry, once it may have reached the store.
+    sent: Option<Bytes>,
+}
+
+/// Hands its `set` to the background when it is dropped.
+struct Attended(Option<Set>);
+
+pub(super) async fn set(
+    requests: &Arc<Requests>,
+    address: &Address,
+    draft: Draft,
+    sender: u64,
+) -> Result<(), Error> {
+    let duty = requests.begin_change(&address.key);
+    let changes = requests.backlog.changes_to(&address.key);
+    let (requests, address) = (Arc::clone(requests), address.clone());
+    let mut attended = Attended(Some(Set { requests, address, draft, duty, changes, sent: None }));
+    let written = attended.0.as_mut().expect(IS_THERE).write().await;
+    let Set { requests, mut duty, .. } = attended.0.take().expect(IS_THERE);
+    if written.is_ok() {
+        duty.stage = Some(Stage::ToAnnounce);
+        return duty.fulfil(sender).await.inspect_err(|error| requests.failed(error));
+    }
+    // A store that is full, or has lost the server of a token, still deletes.
+    let _ = duty.fulfil(sender).await;
+    written
+}
+
+const IS_THERE: &str = "it is taken only at the end";
+
+impl Set {
+    async fn write(&mut self) -> Result<(), Error> {
+        let (requests, key) = (&*self.requests, &*self.address.key);
+        let mut tokens = Tokens::for_entries(&requests.generation_key, [&self.address].into_iter());
+        let adds: Vec<_> = tokens.adds().collect();
+        tokens.learn(&adds, requests.execute(&adds).await?.into_iter());
+        let generation = tokens.generation(0).unwrap_or_default();
+        let entry = self.draft.seal(key, u128::from_be_bytes(random()), &generation);
+        self.sent = Some(entry.clone());
+        let ttl = self.draft.ttl;
+        let ops: Vec<_> = generation.keep(ttl).chain([Op::set(key, entry, ttl)]).collect();
+        requests.execute(&ops).await.map(drop)
+    }
+
+    fn is_latest(&self) -> bool {
+        self.requests.backlog.changes_to(&self.address.key) == self.changes
+    }
+
+    async fn finish_alone(mut self) {
+        let is_in_place = match self.sent.clone() {
+            Some(entry) => {
+                let held = self.requests.store.one(Op::get(&*self.address.key)).await;
+                let held = held.ok().and_then(|reply| reply.into_value().ok()?);
+                held.is_some_and(|held| held.starts_with(&entry[..HEAD]))
+            }
+            None => self.is_latest() && self.write().await.is_ok(),
+        };
+        if is_in_place && self.is_latest() {
+            self.duty.stage = Some(Stage::ToAnnounce);
+        }
+        let _ = self.duty.fulfil(0).await;
+    }
+}
+
+impl Drop for Attended {
+    fn drop(&mut self) {
+        if let Some(mut set) = self.0.take() {
+            set.duty.hold();
+            Arc::clone(&set.requests.backlog).spawn(Work::Write, set.finish_alone());
+        }
+    }
+}
