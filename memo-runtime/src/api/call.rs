@@ -22,6 +22,7 @@ use crate::types::error::LoadTimeout;
 use crate::types::error_rules::{Answer, ErrorRules, Failed, LoadError};
 use crate::types::key::Lookup;
 use crate::types::outcome::{Cacheable, Loaded, Outcome};
+use crate::types::time::Nanos;
 
 /// Returns a cached outcome, or what the call needs to go on.
 #[cfg_attr(not(debug_assertions), inline(always))]
@@ -72,11 +73,19 @@ pub(crate) fn change_for<R: Outcome<V, E>, V: Cacheable, E>(
     target: &Target,
     outcome: R,
     rules: &ErrorRules<E>,
+    ttl: Option<Nanos>,
 ) -> Change {
     let loaded = outcome.into_loaded().map_err(|error| Failed { error, rules: rules.clone() });
     let change = match &loaded {
         Ok(value) => engine.change_for(Some(&target.key), value.as_ref().map(ErasedRef::new)),
         Err(failed) => engine.change_for_error(Some(&target.key), failed, R::OPTIONAL),
+    };
+    let change = match (ttl, &loaded) {
+        (None, _) => change,
+        (Some(ttl), Ok(Some(value))) => {
+            engine.with_lifetime(change, &target.key, Some(ErasedRef::new(value)), ttl)
+        }
+        (Some(ttl), _) => engine.with_lifetime(change, &target.key, None, ttl),
     };
     // Before the return, which would leak the change if this panicked.
     drop(loaded);

@@ -5,7 +5,8 @@ use std::marker::PhantomData;
 use std::pin::pin;
 use std::sync::Arc;
 
-use crate::api::{call, forced};
+use crate::api::cache::setting::{IntoCapacity, IntoDuration};
+use crate::api::{call, forced, steering};
 use crate::engine::change::Change;
 use crate::engine::hot_keys::HotKey;
 use crate::engine::invalidate::Target;
@@ -13,10 +14,11 @@ use crate::engine::state::Engine;
 use crate::rt::executor::block_on;
 use crate::types::cached::Cached;
 use crate::types::erased::{Erased, ErasedRef};
-use crate::types::error::Error;
+use crate::types::error::{ConfigError, Error};
 use crate::types::error_rules::{Answer, ErrorRules};
 use crate::types::outcome::{Cacheable, Outcome};
 use crate::types::stats::Stats;
+use crate::types::time::Nanos;
 
 /// Names the arguments that a handle takes, which may borrow for any `'a`.
 ///
@@ -72,7 +74,13 @@ pub struct BlockingHandle<A: ?Sized + for<'a> Takes<'a>, K, R>(pub(crate) Handle
 trait Types<K, R>: Send + Sync {
     fn key(&self, key: Erased) -> K;
     fn outcome(&self, cached: Cached) -> R;
-    fn change_for(&self, engine: &Engine, target: &Target, outcome: R) -> Change;
+    fn change_for(
+        &self,
+        engine: &Engine,
+        target: &Target,
+        outcome: R,
+        ttl: Option<Nanos>,
+    ) -> Change;
 }
 
 struct Typed<V, E>(ErrorRules<E>, PhantomData<fn(V)>);
@@ -86,8 +94,14 @@ impl<K: Cacheable, V: Cacheable, E, R: Outcome<V, E>> Types<K, R> for Typed<V, E
         call::outcome(Answer::Cached(cached), self.0.clone())
     }
 
-    fn change_for(&self, engine: &Engine, target: &Target, outcome: R) -> Change {
-        call::change_for(engine, target, outcome, &self.0)
+    fn change_for(
+        &self,
+        engine: &Engine,
+        target: &Target,
+        outcome: R,
+        ttl: Option<Nanos>,
+    ) -> Change {
+        call::change_for(engine, target, outcome, &self.0, ttl)
     }
 }
 
@@ -127,7 +141,26 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
     ) -> impl Future<Output = Result<(), Error>> + use<A, K, R> {
         let (cache, target) = (self.clone(), self.target(key));
         async move {
-            let change = cache.types.change_for(&cache.engine, &target, outcome);
+            let change = cache.types.change_for(&cache.engine, &target, outcome, None);
+            cache.engine.set(target, change).await
+        }
+    }
+
+    /// [`Handle::set`] with a lifetime of its own, like `"30s"` or a `Duration`. The cache's `ttl` caps
+    /// it, or for a negative outcome its `negative_ttl`.
+    ///
+    /// # Errors
+    ///
+    /// See [`Error`]. If `ttl` is no duration, nothing changes.
+    pub fn set_with_ttl<T: IntoDuration>(
+        &self,
+        key: Arguments<'_, A>,
+        outcome: R,
+        ttl: T,
+    ) -> impl Future<Output = Result<(), Error>> + use<A, K, R, T> {
+        let (cache, target, ttl) = (self.clone(), self.target(key), steering::lifetime(ttl));
+        async move {
+            let change = cache.types.change_for(&cache.engine, &target, outcome, Some(ttl?));
             cache.engine.set(target, change).await
         }
     }
@@ -180,6 +213,22 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
         }
     }
 
+    /// Changes the capacity before it returns. Growing keeps every entry, and shrinking keeps the
+    /// hottest. It takes a number or `"unbounded"`.
+    ///
+    /// # Errors
+    ///
+    /// The capacity is neither a number above zero nor `"unbounded"`. Nothing changes then.
+    pub fn set_capacity(&self, capacity: impl IntoCapacity) -> Result<(), ConfigError> {
+        steering::capacity(capacity).map(|capacity| self.engine.resize(capacity))
+    }
+
+    /// With `true`, every call in this process runs the body, and nothing is read or kept.
+    /// Invalidations and `set` still work, so it is safe to switch back.
+    pub fn set_bypass(&self, bypass: bool) {
+        self.engine.set_bypass(bypass);
+    }
+
     /// A copy of the keys and outcomes in memory that can be served, in no order.
     pub fn iter(&self) -> impl Iterator<Item = (K, R)> + use<A, K, R> {
         let mut entries = Vec::new();
@@ -230,6 +279,20 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> BlockingHandle<A, K, R> {
         block_on(self.0.set(key, outcome))
     }
 
+    /// See [`Handle::set_with_ttl`].
+    ///
+    /// # Errors
+    ///
+    /// See [`Error`].
+    pub fn set_with_ttl(
+        &self,
+        key: Arguments<'_, A>,
+        outcome: R,
+        ttl: impl IntoDuration,
+    ) -> Result<(), Error> {
+        block_on(self.0.set_with_ttl(key, outcome, ttl))
+    }
+
     /// See [`Handle::invalidate`].
     ///
     /// # Errors
@@ -251,6 +314,20 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> BlockingHandle<A, K, R> {
     /// See [`Handle::refresh`]. The call goes in a closure: `prices().refresh(|| price(7))`.
     pub fn refresh<T>(&self, call: impl FnOnce() -> T) -> T {
         forced::during(&mut self.0.engine.address_in_memory(), call)
+    }
+
+    /// See [`Handle::set_capacity`].
+    ///
+    /// # Errors
+    ///
+    /// As there.
+    pub fn set_capacity(&self, capacity: impl IntoCapacity) -> Result<(), ConfigError> {
+        self.0.set_capacity(capacity)
+    }
+
+    /// See [`Handle::set_bypass`].
+    pub fn set_bypass(&self, bypass: bool) {
+        self.0.set_bypass(bypass);
     }
 
     /// See [`Handle::iter`].

@@ -9,6 +9,7 @@ pub(crate) mod invalidate;
 pub(crate) mod once;
 pub mod registry;
 pub(crate) mod shutdown;
+pub(crate) mod steering;
 #[cfg(any(test, feature = "test-util"))]
 pub mod test_util;
 pub(crate) mod warm_up;

@@ -49,6 +49,16 @@ impl AnyCache {
         self.cache.invalidate_all().await
     }
 
+    /// Whether every call runs the body.
+    pub fn is_bypassed(&self) -> bool {
+        self.cache.is_bypassed()
+    }
+
+    /// See [`Cache::set_bypass`](crate::Cache::set_bypass).
+    pub fn set_bypass(&self, bypass: bool) {
+        self.cache.set_bypass(bypass);
+    }
+
     pub(crate) fn rewire(&self) {
         self.cache.rewire();
     }
@@ -67,6 +77,9 @@ pub(crate) trait Registered: Send + Sync {
     fn capacity(&self) -> u64;
     fn stats(&self) -> Stats;
     fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>>;
+    fn resize(&self, capacity: u64);
+    fn set_bypass(&self, bypass: bool);
+    fn is_bypassed(&self) -> bool;
     /// Called when the context's observers have changed.
     fn rewire(&self);
     /// The engine itself, for the admin routes.

@@ -14,7 +14,7 @@ use futures_util::future::BoxFuture;
 use crate::engine::claim::{Claim, Purpose};
 use crate::engine::read::Miss;
 use crate::engine::request::Request;
-use crate::engine::state::{EngineRef, bypassed};
+use crate::engine::state::EngineRef;
 use crate::engine::step::{Next, Passes, Runs, Step, Then};
 use crate::engine::store_tier::consult::consult_one;
 use crate::engine::store_tier::publish::publish;
@@ -170,7 +170,8 @@ impl<'a> UntypedCall<'a> {
         tags: Option<Vec<String>>,
         optional: bool,
     ) -> Self {
-        if engine.loads_plainly && miss.intent.is_none() && tags.is_none() && !bypassed() {
+        if engine.loads_plainly && miss.intent.is_none() && tags.is_none() && !engine.is_bypassed()
+        {
             let (hash, load) = (miss.hash, LoadId::new());
             if let Some(ticket) = engine.begin(hash, key, load, optional) {
                 let claim = Claim::new(engine, hash, Some(ticket), load, Purpose::Miss, optional);

@@ -102,6 +102,31 @@ impl Engine {
         Change::Store(self.weighed(key.map(|key| key.value.as_ref()), value, lifetime))
     }
 
+    /// What `set_with_ttl` makes of the change that `set` would make.
+    pub(crate) fn with_lifetime(
+        &self,
+        mut change: Change,
+        key: &Key,
+        value: Option<ErasedRef<'_>>,
+        ttl: Nanos,
+    ) -> Change {
+        let freshness = &self.config.freshness;
+        match (&mut change, value) {
+            (_, Some(_)) if ttl == 0 && freshness.grace() == 0 => return Change::Remove,
+            (Change::Store(record), Some(_)) => record.measures.lifetime = ttl.min(freshness.ttl),
+            // `ttl_from` gave it no lifetime.
+            (_, Some(value)) => {
+                return Change::Store(self.weighed(
+                    Some(key.value.as_ref()),
+                    value,
+                    ttl.min(freshness.ttl),
+                ));
+            }
+            (_, None) => return change.kept_until(ttl, 0),
+        }
+        change
+    }
+
     /// For a load that gave an error. `optional` is whether it could have returned `None`.
     pub(crate) fn change_for_error(
         &self,

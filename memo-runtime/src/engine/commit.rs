@@ -56,7 +56,16 @@ impl Claim<'_> {
                 self.ticket = None;
                 shard.extra().times.add(ended);
                 let (expires, admission) = (ended.at.saturating_add(lifetime), Admission::Screened);
-                let new = NewEntry { hash, key, record, expires, tags: &[], admission, runtime };
+                let new = NewEntry {
+                    hash,
+                    key,
+                    record,
+                    expires,
+                    tags: &[],
+                    admission,
+                    runtime,
+                    has_own_lifetime: false,
+                };
                 shard.store_inline(new, None, ended.at);
                 return drop(shard.unlock());
             }
@@ -270,6 +279,7 @@ impl Claim<'_> {
                 tags: self.tags(),
                 admission,
                 runtime,
+                has_own_lifetime: false,
             };
             let stored = shard.store(new, old, now);
             if let Some((outermost, stored)) = outermost.zip(stored) {

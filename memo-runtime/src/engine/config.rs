@@ -29,6 +29,9 @@ pub enum Jitter {
 /// The options outside the memory tier.
 pub(crate) struct Config {
     pub(crate) reporter: Arc<Reporter>,
+    /// The options as they were given, for operators.
+    #[cfg(feature = "admin")]
+    pub(crate) settings: memo_options::Settings,
     pub(crate) freshness: Freshness,
     pub(crate) ttl_from: Option<Hook<Duration>>,
     pub(crate) jitter: Option<Jitter>,

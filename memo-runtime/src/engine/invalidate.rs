@@ -138,10 +138,20 @@ impl Engine {
         }
         let old = shard.find(hash, |stored| key.matches(stored)).map(|(at, _)| at);
         if let Some((record, tags)) = new {
+            let has_own_lifetime = record.measures.lifetime != self.local.ttl;
             let (expires, admission) =
                 (now.saturating_add(record.measures.lifetime), Admission::Always);
             shard.store(
-                NewEntry { hash, key: key.value, record, expires, tags, admission, runtime },
+                NewEntry {
+                    hash,
+                    key: key.value,
+                    record,
+                    expires,
+                    tags,
+                    admission,
+                    runtime,
+                    has_own_lifetime,
+                },
                 old,
                 now,
             );

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::context::events::event::EventKind;
-use crate::engine::state::{Engine, bypassed};
+use crate::engine::state::{Engine, is_off_in_scope};
 use crate::memory::header::Kind;
 use crate::memory::hits::SpecialHit;
 use crate::memory::index::Glance;
@@ -109,7 +109,7 @@ impl Engine {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn glance(&self, hash: u64) -> Glance<(Held<'_>, Nanos, Nanos)> {
         let (margin, mut far) = (self.hit_margin.load(Relaxed), NEVER);
-        if margin == NEVER || bypassed() {
+        if margin == NEVER || is_off_in_scope() {
             return Glance::Unknown;
         }
         match self
@@ -135,7 +135,7 @@ impl Engine {
         let held = self.memory.find(hash, |stored| key.matches_erased(stored));
         let mut read = Read::Miss(Miss::absent(hash));
         let mut hit = None;
-        if let Some(held) = held.filter(|_| !bypassed()) {
+        if let Some(held) = held.filter(|_| !self.is_bypassed()) {
             self.memory.note_access(&held);
             let entry = held.entry();
             if let Some((stale, refresh)) = self.decide(entry, optional) {
@@ -221,7 +221,11 @@ impl Engine {
     }
 
     pub(super) fn lifetime_of(&self, entry: Entry<'_>) -> Nanos {
-        entry.measures().map_or(self.local.ttl, |measures| measures.lifetime)
+        match entry.measures() {
+            Some(measures) => measures.lifetime,
+            None if entry.header().has_own_lifetime() => 0,
+            None => self.local.ttl,
+        }
     }
 
     /// The entry's outcome if `accept` takes the entry as it is now. Counts as no hit.

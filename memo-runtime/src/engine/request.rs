@@ -13,7 +13,7 @@ use crate::context::tags::Tag;
 use crate::engine::claim::{Claim, Purpose};
 use crate::engine::read::{Intent, Miss, Use};
 use crate::engine::refreshes::Pass;
-use crate::engine::state::{EngineRef, Loads, Shard, bypassed};
+use crate::engine::state::{EngineRef, Loads, Shard, is_off_in_scope};
 use crate::engine::step::{MAX_FAILURES, Passes, Runs, Step, Then};
 use crate::engine::store_tier::interface::Address;
 use crate::engine::store_tier::progress::StoreProgress;
@@ -104,7 +104,10 @@ impl<'a> Request<'a> {
 
     /// Decides what to do next. It never waits, except for the shard's lock.
     pub(super) fn step(&mut self, runs: Runs, passes: &mut Passes) -> Step<'a> {
-        if bypassed() {
+        if self.engine.is_bypassed() {
+            if !is_off_in_scope() {
+                self.count_bypass();
+            }
             return Step::Load(self.unclaimed(runs));
         }
         let config = &self.engine.config;
@@ -132,6 +135,14 @@ impl<'a> Request<'a> {
             _ => {}
         }
         step
+    }
+
+    fn count_bypass(&mut self) {
+        let is_miss = !std::mem::replace(&mut self.counted, true);
+        let mut shard = self.engine.memory.lock(self.hash);
+        shard.extra().misses += u64::from(is_miss);
+        shard.extra().started += 1;
+        self.engine.store_tier().inspect(|attached| attached.count_load());
     }
 
     fn decide(&mut self, runs: Runs, passes: &mut Passes) -> Step<'a> {

@@ -117,6 +117,8 @@ impl Engine {
                 Some((key, value)) => {
                     let lifetime = if value.is_some() {
                         self.lifetime_of(entry)
+                            .max(entry.header().expires().saturating_sub(moment.now))
+                            .min(self.local.ttl)
                     } else {
                         self.local.negative_ttl
                     };
@@ -209,7 +211,16 @@ impl Engine {
                 && shard.extra().flights.find(hash, |stored| key.matches(stored)).is_none()
             {
                 let (key, admission) = (key.value, Admission::Always);
-                let new = NewEntry { hash, key, record, expires, tags: &tags, admission, runtime };
+                let new = NewEntry {
+                    hash,
+                    key,
+                    record,
+                    expires,
+                    tags: &tags,
+                    admission,
+                    runtime,
+                    has_own_lifetime: false,
+                };
                 if let Some(at) = shard.store(new, None, now) {
                     shard.warm_to(at, heat);
                     stored += 1;

@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasher, Hasher};
 use std::ops::Deref;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
 use foldhash::quality::SeedableRandomState;
@@ -50,6 +50,8 @@ pub struct Engine {
     /// Whether a claim needs a copy of its key.
     pub(super) claims_keep_keys: bool,
 
+    /// Whether `set_bypass` is on.
+    bypass: std::sync::atomic::AtomicBool,
     pub(super) recursions: Recursions,
     pub(super) refreshes: Arc<Refreshes>,
     /// With `max_loads`.
@@ -112,6 +114,7 @@ impl Engine {
                 && config.store_tier.is_none(),
             stores_plainly: !lifetimes_differ && config.weigher.is_none() && local_ttl > 0,
             claims_keep_keys,
+            bypass: false.into(),
             recursions: Recursions::new(config.has_default_capacity),
             refreshes: Refreshes::new(Arc::clone(&config.patience), turns.clone()),
             turns,
@@ -167,6 +170,27 @@ impl Engine {
         let mut hasher = self.hasher.build_hasher();
         key.feed(&mut hasher);
         hasher.finish()
+    }
+
+    pub(crate) fn resize(&self, capacity: u64) {
+        self.recursions.may_pin.store(false, Relaxed);
+        self.memory.resize(capacity);
+    }
+
+    pub(crate) fn set_bypass(&self, bypass: bool) {
+        self.bypass.store(bypass, SeqCst);
+        self.rewire();
+    }
+
+    /// Whether calls run the body without reading or keeping anything.
+    #[inline]
+    pub(super) fn is_bypassed(&self) -> bool {
+        self.bypass.load(Relaxed) || is_off_in_scope()
+    }
+
+    #[cfg(feature = "admin")]
+    pub(crate) fn config(&self) -> &Config {
+        &self.config
     }
 
     /// An owned copy of a key.
@@ -236,10 +260,30 @@ impl Registered for Engine {
         Box::pin(self.invalidate_all())
     }
 
+    fn resize(&self, capacity: u64) {
+        self.resize(capacity);
+    }
+
+    fn set_bypass(&self, bypass: bool) {
+        self.set_bypass(bypass);
+    }
+
+    fn is_bypassed(&self) -> bool {
+        self.bypass.load(Relaxed)
+    }
+
     fn rewire(&self) {
         self.config.reporter.rewire(&|wants_hits| {
-            let margin = if wants_hits { NEVER } else { self.unobserved_hit_margin };
-            self.hit_margin.store(margin, Relaxed);
+            // Again if `set_bypass` came in between, which does not lock the observers.
+            let mut was_bypassed = None;
+            while let bypass = self.bypass.load(SeqCst)
+                && was_bypassed.replace(bypass) != Some(bypass)
+            {
+                self.hit_margin.store(
+                    if wants_hits || bypass { NEVER } else { self.unobserved_hit_margin },
+                    SeqCst,
+                );
+            }
         });
     }
 
@@ -251,7 +295,7 @@ impl Registered for Engine {
 
 /// Whether the running code is in a test scope that turns caching off.
 #[inline]
-pub(super) fn bypassed() -> bool {
+pub(super) fn is_off_in_scope() -> bool {
     #[cfg(any(test, feature = "test-util"))]
     return crate::context::scope::bypassed();
     #[cfg(not(any(test, feature = "test-util")))]

@@ -74,6 +74,8 @@ pub(super) struct Leftovers<'a, S> {
     pub(super) entries: Option<Garbage<'a, State<S>>>,
     /// An entry that was turned away.
     pub(super) refused: Option<(Erased, Record)>,
+    /// Whether an entry has been stored in room that another shard is to make.
+    pub(super) evicts_elsewhere: bool,
 }
 
 impl<'a, S> Deferred<'a, S> {
@@ -83,7 +85,14 @@ impl<'a, S> Deferred<'a, S> {
     }
 
     pub(super) fn leftovers(&mut self) -> &mut Leftovers<'a, S> {
-        let empty = || Box::new(Leftovers { removals: Vec::new(), entries: None, refused: None });
+        let empty = || {
+            Box::new(Leftovers {
+                removals: Vec::new(),
+                entries: None,
+                refused: None,
+                evicts_elsewhere: false,
+            })
+        };
         self.leftovers.get_or_insert_with(empty)
     }
 
@@ -108,6 +117,9 @@ impl<'a, S> Deferred<'a, S> {
             memory.sweep_by(self.sweep_by);
         }
         let _removing = Removing::enter();
+        if self.leftovers.as_ref().is_some_and(|left| left.evicts_elsewhere) {
+            memory.evict_from_fullest(self.shard);
+        }
         if let Some(entries) = self.leftovers.take().and_then(|left| left.report(memory)) {
             let mut writer = memory.table.write(self.shard);
             let was_empty = writer.backlog() == 0;

@@ -29,8 +29,8 @@ pub(crate) struct Header {
     pub(super) older: AtomicU32,
     pub(super) newer: AtomicU32,
     pub(crate) pause: Pause,
-    /// From the lowest bit up: the [`Kind`] (2 bits), the runtime that loaded it (8 bits), and a
-    /// number that counts the shard's insertions.
+    /// From the lowest bit up: the [`Kind`] (2 bits), the runtime that loaded it (8 bits), whether
+    /// it has a lifetime of its own, and a number that counts the shard's insertions.
     stamp: u32,
 }
 
@@ -54,6 +54,7 @@ impl Header {
         expires: Nanos,
         kind: Kind,
         runtime: RuntimeId,
+        has_own_lifetime: bool,
         serial: u32,
     ) -> Self {
         Self {
@@ -64,7 +65,10 @@ impl Header {
             older: AtomicU32::new(NO_SLOT),
             newer: AtomicU32::new(NO_SLOT),
             pause: Pause::default(),
-            stamp: serial << 10 | u32::from(runtime.0) << 2 | kind as u32,
+            stamp: serial << 11
+                | u32::from(has_own_lifetime) << 10
+                | u32::from(runtime.0) << 2
+                | kind as u32,
         }
     }
 
@@ -85,6 +89,12 @@ impl Header {
     #[inline]
     pub(super) fn runtime(&self) -> RuntimeId {
         RuntimeId((self.stamp >> 2) as u8)
+    }
+
+    /// Whether `set_with_ttl` gave it its deadline. Unless its cache keeps lifetimes, it then
+    /// neither slides nor is refreshed early.
+    pub(crate) fn has_own_lifetime(&self) -> bool {
+        self.stamp >> 10 & 1 == 1
     }
 
     /// Whether it is kept for a running recursion: outside the capacity, and unknown to the policy.

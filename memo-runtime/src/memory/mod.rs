@@ -13,6 +13,7 @@ pub(crate) mod policy;
 #[cfg(feature = "snapshot")]
 mod ranking;
 mod readers;
+mod resize;
 pub(crate) mod shard;
 mod survey;
 pub(crate) mod table;

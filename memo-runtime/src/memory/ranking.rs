@@ -11,7 +11,7 @@ use crate::memory::tier::{Memory, replay_hits};
 impl<S> Memory<S> {
     /// The weight that fits with nothing evicted.
     pub(crate) fn room(&self) -> u64 {
-        self.capacity.saturating_sub(self.weight.0.load(Relaxed))
+        self.capacity().saturating_sub(self.weight.0.load(Relaxed))
     }
 
     /// Calls `visit` with each entry, its rank and its tags, without the lock.

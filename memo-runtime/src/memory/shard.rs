@@ -21,6 +21,9 @@ use crate::types::time::{MILLISECOND, NEVER, Nanos};
 /// any cache's `on_remove` or `Drop`.
 const MAX_SWEEP_DELAY: Nanos = 1_000 * MILLISECOND;
 
+/// A shard of a full cache that has fewer entries than this gets room from another.
+const SPARSE_SHARD: u64 = 16;
+
 pub(crate) struct NewEntry<'a> {
     pub(crate) hash: u64,
     pub(crate) key: Erased,
@@ -29,6 +32,8 @@ pub(crate) struct NewEntry<'a> {
     pub(crate) tags: &'a [Tag],
     pub(crate) admission: Admission,
     pub(crate) runtime: RuntimeId,
+    /// Whether its lifetime is not the cache's. See [`Header::has_own_lifetime`].
+    pub(crate) has_own_lifetime: bool,
 }
 
 /// How an entry gets its room.
@@ -166,7 +171,8 @@ impl<'a, S> Shard<'a, S> {
         old: Option<EntryRef>,
         now: Nanos,
     ) -> Option<EntryRef> {
-        let NewEntry { hash, key, record, expires, tags, admission, runtime } = new;
+        let NewEntry { hash, key, record, expires, tags, admission, runtime, has_own_lifetime } =
+            new;
         let (memory, hash, weight) = (self.deferred.memory, hash as u32, record.measures.weight);
         let (mut old, backlog) = (old.map(|old| old.slot), self.writer.backlog());
         if let Some(log) = &memory.accesses {
@@ -180,7 +186,7 @@ impl<'a, S> Shard<'a, S> {
             }
         }
         let pins = admission == Admission::Pinned && old.is_none();
-        if memory.capacity != UNBOUNDED
+        if memory.capacity() != UNBOUNDED
             && !pins
             && !self.make_room(hash, weight, &mut old, admission, now)
         {
@@ -195,7 +201,8 @@ impl<'a, S> Shard<'a, S> {
             (Policy::standing(old, &self.writer.entries()), removal)
         });
         let replaces = old.zip(replaced.as_ref().map(|(_, removal)| removal.tag_bits));
-        let slot = self.writer.insert((hash, expires, runtime), key, record, replaces);
+        let slot =
+            self.writer.insert((hash, expires, runtime, has_own_lifetime), key, record, replaces);
         if let Some((_, Removal { is_kept: true, .. })) = replaced {
             self.writer.take_last(&mut self.deferred.leftovers().entries);
         }
@@ -234,7 +241,7 @@ impl<'a, S> Shard<'a, S> {
             return;
         };
         let (weight, backlog) = (entry.weight(), self.writer.backlog());
-        if self.deferred.memory.capacity == UNBOUNDED
+        if self.deferred.memory.capacity() == UNBOUNDED
             || self.make_room(hash as u32, weight, &mut None, Admission::Always, now)
         {
             let (entries, state) = self.writer.split();
@@ -250,7 +257,9 @@ impl<'a, S> Shard<'a, S> {
     #[inline(always)]
     fn plan_freeing(&mut self, backlog_before: usize) {
         let backlog = self.writer.backlog();
-        if backlog >= FREE_BATCH || self.writer.state().unfreed > self.deferred.memory.free_at {
+        if backlog >= FREE_BATCH
+            || self.writer.state().unfreed > self.deferred.memory.free_at.load(Relaxed)
+        {
             self.deferred.free(Freeing::Now);
         } else if backlog_before == 0 && backlog > 0 {
             self.deferred.free(Freeing::ByHousekeeper);
@@ -268,8 +277,8 @@ impl<'a, S> Shard<'a, S> {
         now: Nanos,
     ) -> bool {
         let memory = self.deferred.memory;
-        let total = &memory.weight.0;
-        if weight > memory.capacity {
+        let (total, capacity) = (&memory.weight.0, memory.capacity());
+        if weight > capacity {
             return false;
         }
         let mut screened = memory.doorkeeper && admission == Admission::Screened && old.is_none();
@@ -277,15 +286,26 @@ impl<'a, S> Shard<'a, S> {
         // cache's evictions leave the total unwritten.
         let mut inherited = old.map_or(0, |old| self.writer.entries().get(old).weight());
         while inherited < weight {
-            let add = |total: u64| {
-                total.checked_add(weight - inherited).filter(|&sum| sum <= memory.capacity)
-            };
+            let add =
+                |total: u64| total.checked_add(weight - inherited).filter(|&sum| sum <= capacity);
             if total.fetch_update(Relaxed, Relaxed, add).is_ok() {
                 return true;
             }
             let (entries, state) = self.writer.split();
             if std::mem::take(&mut screened) && !state.doorkeeper.seen_before(hash, entries.len()) {
                 return false;
+            }
+            let (len, shards) = (entries.len() as u64, memory.table.shards() as u64);
+            // Only a cache that has been shrunk has so few entries for its shards. One of them that
+            // evicted nothing but its own would never get its share.
+            if len < SPARSE_SHARD
+                && len < capacity.div_ceil(shards)
+                && shards > 1
+                && state.weight == len
+            {
+                total.fetch_add(weight - inherited, Relaxed);
+                self.deferred.leftovers().evicts_elsewhere = true;
+                return true;
             }
             let is_known =
                 |slot| entries.vacancies().is_live(slot) && !entries.header(slot).is_pinned();
@@ -313,10 +333,19 @@ impl<'a, S> Shard<'a, S> {
 
     fn remove_slot(&mut self, slot: SlotId, cause: RemovalCause, now: Nanos) {
         let (memory, weight) = (self.deferred.memory, self.take_out(slot, cause, now));
-        if memory.capacity != UNBOUNDED {
+        if memory.capacity() != UNBOUNDED {
             memory.weight.0.fetch_sub(weight, Relaxed);
         }
         self.deferred.free(Freeing::Now);
+    }
+
+    /// Evicts this entry, or the policy's choice, and tells whether there was one.
+    pub(super) fn evict(&mut self, slot: Option<SlotId>, now: Nanos) -> bool {
+        let (entries, state) = self.writer.split();
+        let is_known =
+            |slot| entries.vacancies().is_live(slot) && !entries.header(slot).is_pinned();
+        let slot = slot.or_else(|| state.policy.victim(&entries, is_known));
+        slot.inspect(|&slot| self.remove_slot(slot, RemovalCause::Evicted, now)).is_some()
     }
 
     pub(crate) fn remove_all(&mut self, now: Nanos) {

@@ -45,7 +45,7 @@ impl<S> Memory<S> {
             stats.weight = stats.weight.saturating_add(state.weight);
             each(&state.extra, &mut stats);
         }
-        if self.capacity != UNBOUNDED {
+        if self.capacity() != UNBOUNDED {
             // The shards' sum is not of one moment, and could exceed the capacity.
             stats.weight = self.weight.0.load(Relaxed);
         }

@@ -28,12 +28,13 @@ pub(crate) struct Memory<S> {
     pub(super) table: Table<State<S>>,
     pub(super) hits: Hits,
     pub(super) accesses: Option<Box<AccessLog>>,
-    pub(super) capacity: u64,
+    /// Changed only with all shards locked.
+    pub(super) capacity: std::sync::atomic::AtomicU64,
     /// The total over all shards, so that a cache evicts only when the whole of it is full. It is
     /// not kept without a limit.
     pub(super) weight: Padded<AtomicU64>,
     /// The weight of removed entries at which a shard frees them.
-    pub(super) free_at: u64,
+    pub(super) free_at: std::sync::atomic::AtomicU64,
     pub(super) doorkeeper: bool,
     pub(super) on_remove: Option<OnRemove>,
     pub(super) reporter: Arc<Reporter>,
@@ -84,9 +85,9 @@ impl<S: Default> Memory<S> {
             table: Table::new(shape, expected, (0..shards).map(state)),
             hits: Hits::new(),
             accesses: logs_hits.then(|| Box::new(AccessLog::new())),
-            capacity,
+            capacity: capacity.into(),
             weight: Padded::default(),
-            free_at: capacity / shards / 32,
+            free_at: free_at(capacity, shards).into(),
             doorkeeper,
             notes_runtimes: shape.needs_drop() || on_remove.is_some(),
             on_remove,
@@ -100,14 +101,19 @@ impl<S: Default> Memory<S> {
 }
 
 impl<S> Memory<S> {
+    #[inline]
     pub(crate) fn capacity(&self) -> u64 {
-        self.capacity
+        self.capacity.load(Relaxed)
+    }
+
+    pub(super) fn is_overfull(&self) -> bool {
+        self.weight.0.load(Relaxed) > self.capacity()
     }
 
     /// Whether one more entry would cause an eviction, in a cache without a weigher.
     #[inline]
     pub(crate) fn is_full(&self) -> bool {
-        self.weight.0.load(Relaxed) >= self.capacity
+        self.weight.0.load(Relaxed) >= self.capacity()
     }
 
     /// The runtime to note in an entry that this thread is about to store. Call it outside the lock.
@@ -195,6 +201,10 @@ impl<S> Memory<S> {
     pub(super) fn sweep_soon(&self) {
         self.alarm.ring_by((clock::coarse() + wheel::STEP / 2).next_multiple_of(wheel::STEP));
     }
+}
+
+pub(super) fn free_at(capacity: u64, shards: u64) -> u64 {
+    capacity / shards / 32
 }
 
 /// Tells the policy of the hits since it was last told.

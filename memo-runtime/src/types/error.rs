@@ -9,7 +9,7 @@ use memo_options::{Given, Violation};
 
 /// An operation on a store failed, so a change may not have reached other processes.
 ///
-/// A cache that lives in memory alone never returns it.
+/// A cache that lives in memory alone returns it only for a bad `ttl` in `set_with_ttl`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Error {
     kind: ErrorKind,

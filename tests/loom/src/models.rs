@@ -52,7 +52,7 @@ impl World {
         let value = Erased::new(Canary(UnsafeCell::new(true), Arc::clone(&self.drops)));
         let measures = Measures { lifetime: 0, weight: 1 };
         let record = Record { outcome: Cached::Value(value), measures };
-        self.table.write(0).insert((key, 0, RuntimeId(0)), Erased::new(key), record, replaces.map(|old| (old, 0)))
+        self.table.write(0).insert((key, 0, RuntimeId(0), false), Erased::new(key), record, replaces.map(|old| (old, 0)))
     }
 
     fn free(&self) {

@@ -4,6 +4,7 @@ use std::borrow::Borrow;
 use std::fmt;
 use std::hash::Hash;
 
+use crate::api::cache::setting::IntoDuration;
 use crate::api::cache::{Cache, KeyOf};
 use crate::engine::step::Next;
 use crate::rt::executor::block_on;
@@ -108,6 +109,25 @@ impl<K: Cacheable, V: Cacheable, E> BlockingCache<'_, K, V, E> {
         R: Outcome<V, E>,
     {
         block_on(self.0.set(key, outcome))
+    }
+
+    /// See [`Cache::set_with_ttl`].
+    ///
+    /// # Errors
+    ///
+    /// See [`Error`].
+    pub fn set_with_ttl<Q, R>(
+        &self,
+        key: &Q,
+        outcome: R,
+        ttl: impl IntoDuration,
+    ) -> Result<(), Error>
+    where
+        K: Borrow<Q>,
+        Q: ?Sized + KeyOf<K>,
+        R: Outcome<V, E>,
+    {
+        block_on(self.0.set_with_ttl(key, outcome, ttl))
     }
 
     /// See [`Cache::invalidate`].

@@ -18,7 +18,9 @@ use std::hash::Hash;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
+use crate::api::cache::setting::{IntoCapacity, IntoDuration};
 use crate::api::call::{self, Call};
+use crate::api::steering;
 use crate::engine::hot_keys::HotKey;
 use crate::engine::read::Miss;
 use crate::engine::state::{Engine, EngineRef};
@@ -153,7 +155,29 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
         R: Outcome<V, E>,
     {
         let target = self.engine.target(&Borrowed::new(key));
-        let change = call::change_for(&self.engine, &target, outcome, &self.errors);
+        let change = call::change_for(&self.engine, &target, outcome, &self.errors, None);
+        self.engine.set(target, change).await
+    }
+
+    /// [`Cache::set`] with a lifetime of its own, like `"30s"` or a `Duration`. The cache's `ttl` caps
+    /// it, or for a negative outcome its `negative_ttl`.
+    ///
+    /// # Errors
+    ///
+    /// See [`Error`]. If `ttl` is no duration, nothing changes.
+    pub async fn set_with_ttl<Q, R>(
+        &self,
+        key: &Q,
+        outcome: R,
+        ttl: impl IntoDuration,
+    ) -> Result<(), Error>
+    where
+        K: Borrow<Q>,
+        Q: ?Sized + KeyOf<K>,
+        R: Outcome<V, E>,
+    {
+        let (ttl, target) = (steering::lifetime(ttl)?, self.engine.target(&Borrowed::new(key)));
+        let change = call::change_for(&self.engine, &target, outcome, &self.errors, Some(ttl));
         self.engine.set(target, change).await
     }
 
@@ -178,6 +202,22 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
     /// See [`Error`].
     pub async fn invalidate_all(&self) -> Result<(), Error> {
         self.engine.invalidate_all().await
+    }
+
+    /// Changes the capacity before it returns. Growing keeps every entry, and shrinking keeps the
+    /// hottest. It takes a number or `"unbounded"`.
+    ///
+    /// # Errors
+    ///
+    /// The capacity is neither a number above zero nor `"unbounded"`. Nothing changes then.
+    pub fn set_capacity(&self, capacity: impl IntoCapacity) -> Result<(), ConfigError> {
+        steering::capacity(capacity).map(|capacity| self.engine.resize(capacity))
+    }
+
+    /// With `true`, every call in this process runs the body, and nothing is read or kept.
+    /// Invalidations and `set` still work, so it is safe to switch back.
+    pub fn set_bypass(&self, bypass: bool) {
+        self.engine.set_bypass(bypass);
     }
 
     /// A copy of the keys and values in memory that can be served, in no order.

@@ -157,6 +157,8 @@ impl Options {
             reporter,
             #[cfg(any(feature = "admin", feature = "snapshot"))]
             support: self.support,
+            #[cfg(feature = "admin")]
+            settings,
             hot_keys: self.hot_keys.then(|| Box::new(HotKeys::new())),
             freshness,
             ttl_from: self.ttl_from,

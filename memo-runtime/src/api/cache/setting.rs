@@ -43,7 +43,7 @@ impl<T: private::Eviction> IntoEviction for T {}
 impl<T: private::Jitter> IntoJitter for T {}
 
 /// The conversions. Each error is the end of a sentence that begins with the option's name.
-pub(super) mod private {
+pub(in crate::api) mod private {
     use memo_options::DurationError;
 
     pub trait Duration {

@@ -51,6 +51,10 @@ impl AttachedTier {
         self.tier.add_stats(stats);
     }
 
+    pub(in crate::engine) fn count_load(&self) {
+        self.counts.loads.fetch_add(1, Relaxed);
+    }
+
     pub(in crate::engine) fn add_load(&self, ended: Ended) {
         lock_std(&self.counts.times).add(ended);
     }

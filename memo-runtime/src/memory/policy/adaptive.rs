@@ -19,7 +19,6 @@ use crate::memory::header::{Header, Headers};
 use crate::memory::index::SlotId;
 use crate::memory::policy::history::{Ghost, History};
 use crate::memory::policy::queue::{Queue, neighbours};
-#[cfg(feature = "snapshot")]
 use crate::memory::policy::rank::from_oldest;
 use crate::memory::policy::ticker::Ticker;
 use crate::memory::usage::{Tick, Usage};
@@ -275,14 +274,12 @@ impl Adaptive {
 
     /// For an entry that was just inserted and has won its place before: it goes straight to the
     /// main space.
-    #[cfg(feature = "snapshot")]
     pub(super) fn protect(&mut self, slot: SlotId, headers: &impl Headers) {
         let header = headers.header(slot);
         self.shift((slot, header), Place::of(header).region, Region::Protected, headers);
     }
 
     /// Every slot, each queue from its oldest.
-    #[cfg(feature = "snapshot")]
     pub(super) fn slots<'a>(&'a self, headers: &'a impl Headers) -> impl Iterator<Item = SlotId> {
         self.queues.iter().flat_map(|queue| from_oldest(queue.oldest(), headers))
     }

@@ -5,7 +5,6 @@ mod adaptive;
 pub(crate) mod custom;
 pub(crate) mod history;
 mod queue;
-#[cfg(feature = "snapshot")]
 pub(crate) mod rank;
 mod ticker;
 
@@ -17,7 +16,6 @@ use crate::memory::header::{Header, Headers};
 use crate::memory::index::SlotId;
 use crate::memory::policy::adaptive::{Adaptive, Standing};
 use crate::memory::policy::queue::Queue;
-#[cfg(feature = "snapshot")]
 use crate::memory::policy::rank::{Heat, Rank, from_oldest};
 use crate::memory::policy::ticker::Ticker;
 use crate::memory::usage::{Tick, Usage};
@@ -164,7 +162,6 @@ impl Policy {
     }
 }
 
-#[cfg(feature = "snapshot")]
 impl Policy {
     /// Every slot. A user's policy does not show its order, so there it is that of arrival.
     pub(super) fn ranks(
@@ -181,6 +178,25 @@ impl Policy {
                 from_oldest(queue.oldest(), headers).zip(ranks).collect()
             }
         }
+    }
+
+    /// Starts to keep an order, if this is the policy of a cache that had no limit.
+    pub(super) fn bound(&mut self, headers: &impl Headers, live: impl Iterator<Item = SlotId>) {
+        if !matches!(self.0, Kind::Unbounded(_)) {
+            return;
+        }
+        let mut ranks = self.ranks(headers, live);
+        ranks.sort_unstable_by_key(|&(_, rank)| rank);
+        self.0 = Kind::Adaptive(Adaptive::new());
+        for (slot, rank) in ranks {
+            self.insert(slot, 1, headers);
+            self.warm_to(slot, rank.heat, headers);
+        }
+    }
+
+    /// Whether a user's policy picks the victims.
+    pub(super) fn is_custom(&self) -> bool {
+        matches!(self.0, Kind::Fifo(_, Some(_)))
     }
 
     pub(super) fn warm_to(&mut self, slot: SlotId, heat: Heat, headers: &impl Headers) {

@@ -1,4 +1,4 @@
-//! How a snapshot orders entries, and what it keeps of their use.
+//! How a snapshot or a shrinking cache orders entries, and what a snapshot keeps of their use.
 
 use std::sync::atomic::Ordering::Relaxed;
 

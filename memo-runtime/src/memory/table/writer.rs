@@ -159,7 +159,7 @@ impl<'t, S> Writer<'t, S> {
     #[inline(always)]
     pub(in crate::memory) fn insert(
         &mut self,
-        (hash, expires, runtime): (u32, Nanos, RuntimeId),
+        (hash, expires, runtime, has_own_lifetime): (u32, Nanos, RuntimeId, bool),
         key: Erased,
         record: Record,
         replaces: Option<(SlotId, u32)>,
@@ -171,7 +171,7 @@ impl<'t, S> Writer<'t, S> {
         }
         let serial = self.guard.0.inserted.wrapping_add(1);
         let (view, Table { paging, shape, .. }) = (self.view(), self.table);
-        let header = |kind| Header::new(hash, expires, kind, runtime, serial);
+        let header = |kind| Header::new(hash, expires, kind, runtime, has_own_lifetime, serial);
         // SAFETY: the slot is vacant, so nobody refers to it (5).
         unsafe { shape.write(view.pages(paging).place(slot), header, key, record) };
         match replaces {
