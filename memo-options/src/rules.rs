@@ -49,6 +49,10 @@ pub struct Settings {
     pub negative_if: bool,
     pub load_timeout: Given<Duration>,
     pub max_loads: Given<u64>,
+    pub max_batch: Given<u64>,
+    pub gather: Given<Duration>,
+    pub follow: bool,
+    pub tags_from: bool,
     pub inline_refresh: bool,
     /// `single_flight = false`
     pub every_miss_loads: bool,
@@ -110,6 +114,9 @@ impl Settings {
         }
         if self.max_loads == Given::Value(0) {
             return bad("max_loads", "must be at least 1; leave it out for no limit");
+        }
+        if self.max_batch == Given::Value(0) {
+            return bad("max_batch", "must be at least 1; leave it out for no limit");
         }
         if self.capacity == Given::Value(0) {
             return bad("capacity", "must be at least 1; for no limit write \"unbounded\"");
@@ -217,6 +224,16 @@ impl Settings {
                 "single_flight",
                 self.every_miss_loads && self.store,
                 "cannot be `false` with `store`, where only the holder of a key's lease may store it: remove one",
+            ),
+            (
+                "sliding",
+                self.sliding && self.follow,
+                "cannot be combined with `follow`: a hit would keep a value beyond the expiry of those that it was built from; remove one",
+            ),
+            (
+                "gather",
+                self.gather.is_set() && self.every_miss_loads,
+                "cannot be combined with `single_flight = false`, which has every miss run the body itself: remove one",
             ),
             ("eviction", self.eviction && unbounded, NEVER_FULL),
             ("doorkeeper", self.doorkeeper && unbounded, NEVER_FULL),

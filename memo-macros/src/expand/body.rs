@@ -101,19 +101,26 @@ fn forced(plan: &Plan<'_>) -> TokenStream {
 fn start_call(plan: &Plan<'_>, receiver: Option<&Ident>) -> TokenStream {
     let private = plan.private();
     let (key, tags, forced) = (plan.key(receiver), plan.tags(receiver), forced(plan));
-    let engine = plan.engine(&code!(#private::key_type(&key)), false);
     let (kept_engine, errors) = kept(plan);
     let call = match plan.tags.is_empty() {
         true => code!(returns.call(#kept_engine, miss, &key, #errors)),
         false => code!(returns.tagged_call(#kept_engine, miss, &key, #errors, #tags)),
     };
-    code! {
-        #key
-        let engine = #engine;
+    let read = code! {
         match returns.read(&engine, &key, #forced, &errors) {
             ::core::result::Result::Ok(outcome) => return outcome,
             ::core::result::Result::Err(miss) => #call,
         }
+    };
+    let Some(when) = plan.when(receiver) else {
+        let engine = plan.engine(&code!(#private::key_type(&key)), false);
+        return code!(#key let engine = #engine; #read);
+    };
+    let engine = plan.engine(&plan.unevaluated_key_type(receiver), false);
+    code! {
+        let engine = #engine;
+        let when = #when;
+        if when { #key #read } else { returns.bypass(#kept_engine, #errors) }
     }
 }
 
@@ -128,6 +135,14 @@ fn start_batch(plan: &Plan<'_>, list: &Binding, receiver: Option<&Ident>) -> Tok
     let located = plan.private_at(at);
     let id = code_at!(at=> let id = #located::Lookup::to_key(&#lookup); let #local = map.key(&id););
     let elements = code_at!(at=> #local.iter());
+    let (mut want, mut gather) = (
+        code!(#key batch.want(element, #local, &key, forced, || #tags);),
+        gather(plan, list, receiver),
+    );
+    if let Some(when) = plan.when(receiver) {
+        want = code!(if when { #want } else { batch.bypass(element, #local); });
+        gather = code!(let when = #when; if when { #gather });
+    }
     code! {
         let map = #map;
         let key_type = match map.no_key() {
@@ -137,13 +152,30 @@ fn start_batch(plan: &Plan<'_>, list: &Binding, receiver: Option<&Ident>) -> Tok
         let engine = #engine;
         let forced = #forced;
         let mut batch = returns.batch(map, #kept_engine, #errors);
+        #gather
         for element in #elements {
             #id
-            #key
-            batch.want(element, #local, &key, forced, || #tags);
+            #want
         }
         batch
     }
+}
+
+/// Statements that let `batch` share its runs, where it has `gather` or its `cache` may.
+fn gather(plan: &Plan<'_>, list: &Binding, receiver: Option<&Ident>) -> TokenStream {
+    let (private, local, at) = (plan.private(), &list.local, list.name.span());
+    let element = code_at!(at=> #local.iter().next());
+    let element_of = if plan.options.get("gather").is_some() {
+        code_at!(at=> map.element_of(#element))
+    } else if plan.options.get("cache").is_some()
+        && plan.key.mixed_part(list, plan.function).is_none()
+    {
+        code!((&&map.elements(#element)).element_of())
+    } else {
+        return code!();
+    };
+    let others = plan.key_of(&plan.key.without(list), receiver);
+    code!({ #others #private::gather(&mut batch, || (), &key, #element_of); })
 }
 
 /// An argument on its way into the closure: a statement that prepares it, and what is passed.

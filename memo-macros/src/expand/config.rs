@@ -6,8 +6,8 @@ use syn::{Expr, ExprLit, Lit};
 
 use super::{code, code_at};
 use crate::parse::{Entry, Value};
-use crate::types;
 use crate::validate::{Plan, duration_literal};
+use crate::{tokens, types};
 
 /// The options that the builder takes as they are, in a method of the same name.
 const PASSED_ON: &[&str] = &[
@@ -19,6 +19,9 @@ const PASSED_ON: &[&str] = &[
     "inline_refresh",
     "single_flight",
     "max_loads",
+    "max_batch",
+    "follow",
+    "tags_from",
     "local_fallback",
     "capacity",
     "weigher",
@@ -36,6 +39,7 @@ const DURATIONS: &[&str] = &[
     "stale_if_error",
     "retry_after",
     "negative_ttl",
+    "gather",
     "local_ttl",
     "wait",
     "lease",
@@ -223,6 +227,20 @@ impl Plan<'_> {
             matches!(entry.expr(), Some(Expr::Closure(closure)) if closure.inputs.len() == 2);
         let next = if name == "weigher" && takes_key {
             code_at!(at=> builder.weigher_with_key(#value))
+        } else if let (Some(Expr::Closure(closure)), true) = (entry.expr(), name == "tags_from")
+            && let syn::ReturnType::Default = closure.output
+        {
+            // A closure cannot return an iterator that borrows from its argument.
+            let (syn::ExprClosure { capture, inputs, body, .. }, private) =
+                (closure, self.private_at(at));
+            match tokens::find(body.to_token_stream(), &|_, from| {
+                tokens::is_ident(from.first(), "return").then_some(())
+            }) {
+                Some(()) => code_at!(at=> builder.tags_from(#closure)),
+                None => {
+                    code_at!(at=> builder.tags_from(#capture |#inputs| #private::tag_list(#body)))
+                }
+            }
         } else if let (Some(Expr::Array(locals)), true) = (entry.expr(), name == "carry") {
             let locals = locals.elems.iter();
             code_at!(at=> builder #(.carry(&#locals))*)

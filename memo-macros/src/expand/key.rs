@@ -30,7 +30,12 @@ impl Plan<'_> {
     /// Declares `key`. `receiver` is what `self` is called here. The list of a batch must have
     /// been shadowed by a reference to one key.
     pub(super) fn key(&self, receiver: Option<&Ident>) -> TokenStream {
-        let places: Vec<(TokenStream, Span)> = match &self.key {
+        self.key_of(&self.key, receiver)
+    }
+
+    /// [`Plan::key`] for some of the key's parts.
+    pub(super) fn key_of(&self, key: &Key<'_>, receiver: Option<&Ident>) -> TokenStream {
+        let places: Vec<(TokenStream, Span)> = match key {
             Key::Written(parts) => parts
                 .iter()
                 .map(|part| (reference(with_receiver(part, receiver)), tokens::start(part)))
@@ -49,6 +54,20 @@ impl Plan<'_> {
             #(let #names = #places;)*
             let key = #key;
         }
+    }
+
+    /// The `bool` of `when`, if there is that option.
+    pub(super) fn when(&self, receiver: Option<&Ident>) -> Option<TokenStream> {
+        let when = self.options.expr("when")?;
+        let (at, when) = (tokens::start(when), with_receiver(when, receiver));
+        Some(code_at!(at=> { let when: bool = #when; when }))
+    }
+
+    /// The `PhantomData` of the key's owned form. It does not evaluate the key, which may panic where
+    /// `when` is false.
+    pub(super) fn unevaluated_key_type(&self, receiver: Option<&Ident>) -> TokenStream {
+        let (private, key) = (self.private(), self.key(receiver));
+        code!(if #private::NEVER { #key #private::key_type(&key) } else { #private::PhantomData })
     }
 
     fn place(&self, binding: &Binding, receiver: Option<&Ident>) -> (TokenStream, Span) {

@@ -10,24 +10,51 @@ use crate::validate::{Once, Passing, Plan};
 
 pub(super) fn statements(plan: &Plan<'_>, once: &Once<'_>) -> TokenStream {
     let (private, recorded) = (plan.private(), recorded(plan));
-    let key = plan.key(plan.function.receiver().map(|receiver| &receiver.local));
-    let (records, arguments) =
-        (records(plan, &code!(#private::key_type(&key)), false), arguments(plan, once));
-    let run = if plan.function.is_async {
-        let task = body::as_task(plan);
-        code!(let task = #task; records.run(key, arguments, task).await)
-    } else {
-        let body = body::in_place(plan);
-        code!(records.run_blocking(key, arguments, #body))
+    let receiver = plan.function.receiver().map(|receiver| &receiver.local);
+    let (key, arguments) = (plan.key(receiver), arguments(plan, once));
+    let (body, run, bypass) = match plan.function.is_async {
+        true => (
+            body::as_task(plan),
+            code!(records.run(key, arguments, body).await),
+            code!(records.bypass(body).await),
+        ),
+        false => (
+            body::in_place(plan),
+            code!(records.run_blocking(key, arguments, body)),
+            code!(records.bypass_blocking(body)),
+        ),
     };
-    code! {
-        let (records, key, arguments) = {
-            use #private::probes::*;
-            let recorded = #recorded;
-            #key
-            (#records, #private::Lookup::to_key(&key), #arguments)
+    let Some(when) = plan.when(receiver) else {
+        let records = records(plan, &code!(#private::key_type(&key)), false);
+        return code! {
+            let (records, key, arguments) = {
+                use #private::probes::*;
+                let recorded = #recorded;
+                #key
+                (#records, #private::Lookup::to_key(&key), #arguments)
+            };
+            let body = #body;
+            #run
         };
-        #run
+    };
+    let records = records(plan, &plan.unevaluated_key_type(receiver), false);
+    code! {
+        let (records, call) = {
+            use #private::probes::*;
+            let (recorded, when) = (#recorded, #when);
+            let call = if when {
+                #key
+                ::core::option::Option::Some((#private::Lookup::to_key(&key), #arguments))
+            } else {
+                ::core::option::Option::None
+            };
+            (#records, call)
+        };
+        let body = #body;
+        match call {
+            ::core::option::Option::Some((key, arguments)) => #run,
+            ::core::option::Option::None => #bypass,
+        }
     }
 }
 
@@ -71,9 +98,12 @@ fn records(plan: &Plan<'_>, key_type: &TokenStream, is_handle: bool) -> TokenStr
         .as_ref()
         .filter(|once| once.retries)
         .map(|_| code!(.on_abandoned(#runtime::OnAbandoned::Retry)));
+    let has = |name| plan.options.get(name).is_some();
+    let chosen = ((has("key") || has("skip")) && !has("when"))
+        .then(|| code!(let builder = #private::chosen_key(builder);));
     code!({
         static __MEMO_SITE: #private::OnceSite = #private::OnceSite::new();
-        recorded.records(&__MEMO_SITE, || (), #key_type, #pairing, |builder| { #settings #store builder #retry })
+        recorded.records(&__MEMO_SITE, || (), #key_type, #pairing, |builder| { #settings #chosen #store builder #retry })
     })
 }
 

@@ -51,7 +51,8 @@ impl Plan<'_> {
             is_type(&from[0].to_string()).then_some(())
         });
         let name = format!(" {} {}", signature.ident, quote!(#expr));
-        (!self.tags.is_empty() && names_type.is_none()).then(|| {
+        let has_tags = !self.tags.is_empty() || self.options.get("tags_from").is_some();
+        (has_tags && names_type.is_none()).then(|| {
             code!(#private::StoreSite {
                 id: ::core::concat!(::core::module_path!(), ::core::file!(), ":", ::core::line!(), #name),
                 evaluate: || #runtime::store::AsStore::to_store(#borrowed),

@@ -22,6 +22,33 @@ impl Key<'_> {
             }
         }
     }
+
+    /// The first part that is made from both the list of a batch and another argument.
+    pub(crate) fn mixed_part(&self, list: &Binding, function: &Function) -> Option<&Expr> {
+        let Self::Written(parts) = self else { return None };
+        let uses = |part: &Expr, binding: &Binding| tokens::mention(part, &binding.name).is_some();
+        let is_mixed = |part: &&Expr| {
+            uses(part, list)
+                && function.bindings().any(|other| other.name != list.name && uses(part, other))
+        };
+        parts.iter().copied().find(is_mixed)
+    }
+
+    /// The parts that do not come from the list of a batch.
+    pub(crate) fn without(&self, list: &Binding) -> Self {
+        match self {
+            Self::Bindings(bindings) => Self::Bindings(
+                bindings.iter().copied().filter(|binding| binding.name != list.name).collect(),
+            ),
+            Self::Written(parts) => Self::Written(
+                parts
+                    .iter()
+                    .copied()
+                    .filter(|part| tokens::mention(part, &list.name).is_none())
+                    .collect(),
+            ),
+        }
+    }
 }
 
 /// Why a task needs its own copies of the arguments.
@@ -95,6 +122,34 @@ pub(super) fn batch<'a>(options: &Options, function: &'a Function) -> Result<Opt
         return Err(Error::new(list.name.span(), message));
     }
     Ok(Some(list))
+}
+
+/// A run that several callers share has one caller's other arguments, so each part of the key must
+/// be either the same for all of them or made from the list alone.
+pub(super) fn check_gathering(
+    options: &Options,
+    key: &Key<'_>,
+    batch: Option<&Binding>,
+    function: &Function,
+) -> Result<()> {
+    let Some(list) = batch else {
+        return match options.get("gather").or(options.get("max_batch")) {
+            Some(entry) => {
+                Err(entry.error("applies to a function that takes a list of keys: add `batch`"))
+            }
+            None => Ok(()),
+        };
+    };
+    match key.mixed_part(list, function).filter(|_| options.get("gather").is_some()) {
+        Some(part) => Err(Error::new_spanned(
+            part,
+            format!(
+                "with `gather`, a part of the key cannot mix `{}` with other arguments: write them as separate parts, like `key = (org, {0})`",
+                list.name
+            ),
+        )),
+        None => Ok(()),
+    }
 }
 
 pub(super) fn key<'a>(

@@ -31,7 +31,7 @@ pub(crate) struct Plan<'a> {
 
 /// The options that say something about the function, and so go with `cache = ..`.
 const OF_THE_FUNCTION: &[&str] =
-    &["cache", "skip", "key", "tags", "batch", "crate", "inline_refresh"];
+    &["cache", "skip", "key", "tags", "when", "batch", "crate", "inline_refresh"];
 
 pub(crate) fn plan<'a>(
     attribute: Attribute,
@@ -65,6 +65,7 @@ fn cached<'a>(options: &'a Options, function: &'a Function) -> Result<Plan<'a>> 
         ));
     }
     let key = arguments::key(options, function, batch)?;
+    arguments::check_gathering(options, &key, batch, function)?;
     let copying = arguments::copying(options, function, refreshes, batch)?;
     let tags = values::list(options, "tags")?;
     Ok(Plan {

@@ -14,13 +14,14 @@ use crate::tokens;
 const CLOSURES: &[(&str, &[usize], &str)] = &[
     ("ttl_from", &[1], "a closure of the value"),
     ("weigher", &[1, 2], "a closure of the value, or of the key and the value"),
+    ("tags_from", &[1], "a closure of the value"),
     ("negative_if", &[1], "a closure of the error"),
     ("share_error", &[1], "a closure of the error"),
     ("on_remove", &[3], "a closure of the key, the value and the cause"),
 ];
 
 /// The options that are evaluated on each call, and so may use the arguments.
-const PER_CALL: &[&str] = &["key", "tags", "batch", "handle", "crate"];
+const PER_CALL: &[&str] = &["key", "tags", "when", "batch", "handle", "crate"];
 
 pub(super) fn check(options: &Options, function: &Function) -> Result<Settings> {
     let duration = |name| duration(options, name);
@@ -40,6 +41,10 @@ pub(super) fn check(options: &Options, function: &Function) -> Result<Settings> 
         negative_if: is_on("negative_if"),
         load_timeout: duration("load_timeout")?,
         max_loads: count(options, "max_loads")?,
+        max_batch: count(options, "max_batch")?,
+        gather: duration("gather")?,
+        follow: is_on("follow"),
+        tags_from: is_on("tags_from"),
         inline_refresh: is_on("inline_refresh"),
         capacity: capacity(options)?,
         weigher: is_on("weigher"),
@@ -108,8 +113,11 @@ fn in_value(entry: &Entry, problem: impl std::fmt::Display) -> Error {
 
 /// `None` for an expression, which is checked at first use.
 pub(crate) fn duration_literal(entry: &Entry) -> Result<Option<Duration>> {
-    let parse =
-        if entry.name.to_string().starts_with("stale_") { parse_window } else { parse_duration };
+    let parse = if entry.name.to_string().starts_with("stale_") || entry.name == "negative_ttl" {
+        parse_window
+    } else {
+        parse_duration
+    };
     let number = match literal(entry) {
         Some(Lit::Str(text)) => {
             return parse(&text.value()).map(Some).map_err(|problem| in_value(entry, problem));

@@ -1,19 +1,23 @@
 //! The part of a call for many keys that knows their types.
 
+use std::any::TypeId;
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
 
-use crate::api::call::{poll_into, read, task};
+use crate::api::call::{poll_into, read, read_in_full, task};
 use crate::engine::batch::UntypedBatch;
 use crate::engine::state::EngineRef;
 use crate::engine::step::Next;
 use crate::engine::task::Values;
+use crate::engine::witness::Listeners;
+use crate::flight::gathering::Group;
 use crate::rt::executor::block_on;
 use crate::types::batched::{Batched, Pairs};
 use crate::types::erased::Erased;
+use crate::types::erased_key::Key;
 
 use crate::types::error_rules::{ErrorRules, Failed};
 use crate::types::key::Lookup;
@@ -27,12 +31,48 @@ pub struct Batch<'a, R: Batched, T> {
     hits: Pairs<R>,
     /// The keys that were no hit, by the numbers that the engine knows them by.
     others: Vec<(R::Key, T)>,
+    listeners: Listeners,
+    /// With `gather`: makes an element of another caller's key.
+    element_of: Option<fn(&R::Key) -> T>,
 }
 
 impl<'a, R: Batched<Key: Cacheable, Value: Cacheable>, T: Clone> Batch<'a, R, T> {
     pub(crate) fn new(engine: EngineRef<'a>, errors: ErrorRules<R::Error>) -> Self {
         let (untyped, seen) = (UntypedBatch::new(engine), foldhash::HashSet::default());
-        Self { untyped, errors, seen, hits: Vec::new(), others: Vec::new() }
+        Self {
+            untyped,
+            errors,
+            seen,
+            hits: Vec::new(),
+            others: Vec::new(),
+            listeners: Listeners::take(),
+            element_of: None,
+        }
+    }
+
+    /// Lets it share runs, if the cache has `gather`, with calls from the same `site` whose other
+    /// key arguments are equal. Call it before [`Batch::want`].
+    pub(crate) fn gather(
+        &mut self,
+        site: TypeId,
+        others: &impl Lookup,
+        element_of: fn(&R::Key) -> T,
+    ) {
+        let engine = &*self.untyped.engine;
+        if engine.gathers() {
+            self.untyped.group =
+                Some(Group { site, hash: engine.hash(others), key: Key::of(others) });
+            self.element_of = Some(element_of);
+        }
+    }
+
+    /// [`Batch::want`] for a call whose `when` is false.
+    pub fn bypass(&mut self, element: &T, id: &R::Key) {
+        if self.seen.insert(id.clone()) {
+            let miss = self.untyped.engine.bypass(self.listeners.clone());
+            self.untyped.add(self.others.len(), miss, None, Vec::new(), None);
+            self.others.push((id.clone(), element.clone()));
+        }
     }
 
     /// Adds an element of the list, with its key in the returned map and in the cache.
@@ -48,8 +88,13 @@ impl<'a, R: Batched<Key: Cacheable, Value: Cacheable>, T: Clone> Batch<'a, R, T>
             return;
         }
         let (engine, errors) = (&*self.untyped.engine, || self.errors.clone());
-        let read: Result<R::One, _> =
-            if forced { Err(engine.force(key)) } else { read(engine, key, &errors) };
+        let read: Result<R::One, _> = match (forced, self.listeners.is_empty()) {
+            (true, _) => Err(engine.force_for(engine.hash(key), key, self.listeners.clone())),
+            (false, true) => read(engine, key, &errors),
+            (false, false) => {
+                read_in_full(engine, engine.hash(key), key, Some(&self.listeners), &errors)
+            }
+        };
         match read.map(Outcome::into_loaded) {
             Ok(Ok(value)) => self.hits.extend(value.map(|value| (id.clone(), value))),
             // Only a loader of one key, on a cache that it shares with this one, caches errors.
@@ -58,7 +103,14 @@ impl<'a, R: Batched<Key: Cacheable, Value: Cacheable>, T: Clone> Batch<'a, R, T>
             }
             Err(miss) => {
                 let key = engine.own(key);
-                self.untyped.add(self.others.len(), miss, key, tags().unwrap_or_default());
+                let shared = self.element_of.map(|_| Erased::new(id.clone()));
+                self.untyped.add(
+                    self.others.len(),
+                    miss,
+                    Some(key),
+                    tags().unwrap_or_default(),
+                    shared,
+                );
                 self.others.push((id.clone(), element.clone()));
             }
         }
@@ -77,12 +129,24 @@ impl<'a, R: Batched<Key: Cacheable, Value: Cacheable>, T: Clone> Batch<'a, R, T>
 
     /// The list to give the body, in the order of the caller's.
     pub fn elements(&self) -> impl Iterator<Item = T> {
-        self.untyped.numbers().iter().map(|&number| self.others[number].1.clone())
+        let (numbers, guests) = self.untyped.keys();
+        // A key that was invalidated meanwhile may have been claimed by two callers.
+        let own =
+            numbers.iter().filter(|_| !guests.is_empty()).map(|&number| &self.others[number].0);
+        let mut seen: foldhash::HashSet<_> = own.collect();
+        let guests =
+            guests.iter().map(|id| id.as_ref().downcast()).filter(move |&id| seen.insert(id));
+        let guests = guests.filter_map(|id| Some(self.element_of?(id)));
+        numbers.iter().map(|&number| self.others[number].1.clone()).chain(guests)
     }
 
-    /// The keys of [`Batch::elements`] in the returned map.
+    /// The key in the returned map of each claim of the run.
     fn ids(&self) -> impl Iterator<Item = &R::Key> {
-        self.untyped.numbers().iter().map(|&number| &self.others[number].0)
+        let (numbers, guests) = self.untyped.keys();
+        numbers
+            .iter()
+            .map(|&number| &self.others[number].0)
+            .chain(guests.iter().map(|id| id.as_ref().downcast()))
     }
 
     /// Answers [`Next::Finish`].
@@ -106,7 +170,7 @@ impl<'a, R: Batched<Key: Cacheable, Value: Cacheable>, T: Clone> Batch<'a, R, T>
             let interrupted = std::task::ready!(self.untyped.poll_body(cx, &mut poll));
             body.set(None);
             let values = match outcome {
-                Some(outcome) => split(outcome, self.ids()),
+                Some(outcome) => split(outcome, self.ids(), self.element_of.is_some()),
                 None => Err(self.errors.timed_out(self.untyped.interrupted(interrupted))),
             };
             Poll::Ready(self.commit(values))
@@ -130,7 +194,7 @@ impl<'a, R: Batched<Key: Cacheable, Value: Cacheable>, T: Clone> Batch<'a, R, T>
     pub fn run_blocking(&mut self, body: impl FnOnce() -> R) -> Option<R> {
         let _running = self.untyped.enter(true);
         let outcome = body();
-        self.commit(split(outcome, self.ids()))
+        self.commit(split(outcome, self.ids(), self.element_of.is_some()))
     }
 
     fn commit(&mut self, values: Result<Values, R::Error>) -> Option<R> {
@@ -151,7 +215,8 @@ impl<'a, R: Batched<Key: Cacheable, Value: Cacheable>, T: Clone> Batch<'a, R, T>
         R: 'static,
     {
         let ids: Vec<_> = self.ids().cloned().collect();
-        let split = move |outcome| split(outcome, ids.iter());
+        let may_repeat = self.element_of.is_some();
+        let split = move |outcome| split(outcome, ids.iter(), may_repeat);
         self.untyped.spawn(task(body, self.errors.clone(), split));
     }
 
@@ -172,7 +237,19 @@ impl<'a, R: Batched<Key: Cacheable, Value: Cacheable>, T: Clone> Batch<'a, R, T>
 fn split<'k, R: Batched<Key: Cacheable, Value: Cacheable>>(
     outcome: R,
     ids: impl Iterator<Item = &'k R::Key>,
+    may_repeat: bool,
 ) -> Result<Values, R::Error> {
     let mut values: foldhash::HashMap<_, _> = outcome.into_pairs()?.collect();
-    Ok(ids.map(|id| values.remove(id).map(Erased::new)).collect())
+    let (mut taken, mut split): (foldhash::HashMap<_, _>, Values) = Default::default();
+    for id in ids {
+        let value = match values.remove(id) {
+            Some(value) => {
+                taken.extend(may_repeat.then_some((id, split.len())));
+                Some(Erased::new(value))
+            }
+            None => taken.get(id).and_then(|&at| split[at].clone()),
+        };
+        split.push(value);
+    }
+    Ok(split)
 }

@@ -15,6 +15,7 @@ use crate::engine::state::{Engine, EngineRef};
 use crate::engine::step::Next;
 use crate::engine::supervise::{Interrupted, Running};
 use crate::engine::task::{Body, Values};
+use crate::engine::witness::Listeners;
 use crate::types::cached::Cached;
 use crate::types::erased::{Erased, ErasedRef};
 use crate::types::erased_key::AnyLookup;
@@ -34,20 +35,22 @@ pub(crate) fn read<R: Outcome<V, E>, V: Cacheable, E>(
     match engine.plain_hit(key) {
         Plain::Hit(value) => Ok(R::from_loaded(Ok(Some(value)))),
         Plain::Absent(hash) => Err(Miss::absent(hash)),
-        Plain::Undecided(hash) => read_in_full(engine, hash, key, errors),
+        Plain::Undecided(hash) => read_in_full(engine, hash, key, None, errors),
     }
 }
 
+/// `listeners` are those of a batch, which has taken them for all its keys.
 #[inline(never)]
-fn read_in_full<R: Outcome<V, E>, V: Cacheable, E>(
+pub(crate) fn read_in_full<R: Outcome<V, E>, V: Cacheable, E>(
     engine: &Engine,
     hash: u64,
     key: &dyn AnyLookup,
+    listeners: Option<&Listeners>,
     errors: &impl Fn() -> ErrorRules<E>,
 ) -> Result<R, Miss> {
     let mut value = None;
     let mut take = |stored: ErasedRef<'_>| value = Some(V::clone(stored.downcast()));
-    match engine.read(hash, key, R::OPTIONAL, &mut take) {
+    match engine.read(hash, key, R::OPTIONAL, listeners, &mut take) {
         Read::Hit => Ok(R::from_loaded(Ok(value))),
         Read::Error(error) => Ok(outcome(Answer::Cached(Cached::Error(error)), errors())),
         Read::Miss(miss) => Err(miss),
@@ -110,6 +113,16 @@ impl<'a, R: Outcome<V, E>, V: Cacheable, E, X: Fn() -> ErrorRules<E>> Call<'a, R
         tags: Option<Vec<String>>,
     ) -> Self {
         Self { untyped: begin(engine, miss, key, tags, R::OPTIONAL), errors, returns: PhantomData }
+    }
+
+    /// A call whose `when` is false.
+    pub(crate) fn bypassing(engine: EngineRef<'a>, errors: X) -> Self {
+        let miss = engine.bypass(Listeners::take());
+        Self {
+            untyped: UntypedCall::new(engine, miss, &mut None, None, R::OPTIONAL),
+            errors,
+            returns: PhantomData,
+        }
     }
 
     /// Waits for other calls' loads until there is something for the front to do.

@@ -37,10 +37,15 @@ pub async fn invalidate_tag(tag: impl AsRef<str>) -> Result<(), Error> {
 }
 
 pub(crate) async fn invalidate_tag_in(context: &Arc<Context>, tag: &str) -> Result<(), Error> {
-    let _purge = context.tags.invalidate(tag, true);
     #[cfg(feature = "store")]
-    crate::store_tier::attachment::invalidate_tag(context, tag).await?;
-    Ok(())
+    return crate::store_tier::attachment::invalidate_tag(context, tag.into()).await;
+    #[cfg(not(feature = "store"))]
+    {
+        let tag = tag.into();
+        let followers = crate::context::followed::of_invalidated(&tag);
+        context.tags.purge(Some(tag), followers, crate::context::tags::Removing::Thoroughly);
+        Ok(())
+    }
 }
 
 /// [`invalidate_tag`] for sync code.

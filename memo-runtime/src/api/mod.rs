@@ -3,6 +3,7 @@
 pub(crate) mod batch;
 pub(crate) mod cache;
 pub(crate) mod call;
+pub(crate) mod explain;
 pub(crate) mod forced;
 pub(crate) mod handle;
 pub(crate) mod invalidate;

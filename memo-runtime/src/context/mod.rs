@@ -4,6 +4,8 @@
 
 mod current;
 pub(crate) mod events;
+pub(crate) mod followed;
+mod marks;
 pub(crate) mod registry;
 #[cfg(any(test, feature = "test-util"))]
 pub(crate) mod scope;

@@ -2,28 +2,46 @@
 
 use std::sync::{Arc, Weak};
 
+use crate::context::marks::Marks;
 use crate::rt::sync::atomic::{AtomicBool, Ordering};
 use crate::rt::sync::{Mutex, lock};
 
 pub(crate) type Tag = Arc<str>;
+
+/// The tag of an entry whose real tags are not known. Every `invalidate_tag` removes it.
+pub(crate) const ANY_TAG: &str = "\0any";
 
 /// Stands for all tags: invalidating it empties every cache that has any.
 pub(crate) const EVERY_TAG: &str = "\0every";
 
 /// A cache that has seen tags.
 pub(crate) trait Tagged: Send + Sync {
-    /// Removes the entries with this tag, and revokes the claims of the loads with it.
-    /// `waits_for_drops` is whether to return only once the removed values have been dropped.
-    fn purge(&self, tag: &str, waits_for_drops: bool);
+    /// Removes the entries with the purge's tags, and revokes the claims of the loads with them.
+    fn purge(&self, purge: &Purge);
 }
 
-/// An `invalidate_tag` call, which visits one cache after another.
+/// How a purge removes an entry.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Removing {
+    /// It returns only once the value has been dropped.
+    Thoroughly,
+    /// It does not wait for that, as the thread that serves every store must not.
+    Promptly,
+    /// An invalidation may have been missed. A cache with `local_fallback` keeps a last copy.
+    AsPrecaution,
+}
+
+/// An invalidation that visits one cache after another.
 ///
 /// A load that starts meanwhile may read from a cache that has not been visited yet, and
 /// would bring an old value back into one that has. So such a load is never stored, and
-/// cannot be joined once the call has returned.
+/// cannot be joined once the invalidation has returned.
 pub(crate) struct Purge {
-    tag: Box<str>,
+    /// The tag of `invalidate_tag`, if that is what it is.
+    pub(crate) tag: Option<Tag>,
+    /// The tags of the values that follow what is invalidated.
+    pub(crate) followed: Vec<Tag>,
+    pub(crate) removing: Removing,
     finished: AtomicBool,
 }
 
@@ -31,19 +49,39 @@ impl Purge {
     pub(crate) fn is_finished(&self) -> bool {
         self.finished.load(Ordering::SeqCst)
     }
+
+    pub(crate) fn is_of_every_tag(&self) -> bool {
+        self.tag.as_deref() == Some(EVERY_TAG)
+    }
+
+    fn tags(&self) -> impl Iterator<Item = &str> {
+        self.tag.iter().chain(&self.followed).map(|tag| &**tag)
+    }
+
+    fn has(&self, tag: &str) -> bool {
+        self.is_of_every_tag() || self.tags().any(|own| own == tag)
+    }
 }
 
 #[derive(Default)]
 pub(crate) struct TagRegistry {
     caches: Mutex<Vec<Weak<dyn Tagged>>>,
-    purges: Mutex<Vec<Arc<Purge>>>,
-    /// Whether `purges` has any, so that loads need not lock it.
+    /// Whether any cache has `follow`.
+    has_followers: AtomicBool,
+    purges: Arc<Mutex<Purges>>,
+    /// Whether any purge is running, so that loads need not lock the list.
     purging: AtomicBool,
+}
+
+#[derive(Default)]
+struct Purges {
+    running: Vec<Arc<Purge>>,
+    ended: Marks,
 }
 
 impl TagRegistry {
     /// Adds a cache, once. `registered` is the cache's own flag that records whether this was done.
-    pub(crate) fn register(&self, cache: Weak<dyn Tagged>, registered: &AtomicBool) {
+    pub(crate) fn register(&self, cache: Weak<dyn Tagged>, registered: &AtomicBool, follows: bool) {
         let mut caches = lock(&self.caches);
         if registered.swap(true, Ordering::SeqCst) {
             return;
@@ -52,6 +90,13 @@ impl TagRegistry {
             caches.retain(|cache| cache.strong_count() > 0);
         }
         caches.push(cache);
+        if follows {
+            self.has_followers.store(true, Ordering::SeqCst);
+        }
+    }
+
+    pub(crate) fn has_followers(&self) -> bool {
+        self.has_followers.load(Ordering::SeqCst)
     }
 
     /// The running purges of any of these tags.
@@ -59,26 +104,34 @@ impl TagRegistry {
         if tags.is_empty() || !self.purging.load(Ordering::SeqCst) {
             return Vec::new();
         }
-        let hits = |purge: &&Arc<Purge>| {
-            tags.iter().any(|tag| **tag == *purge.tag || *purge.tag == *EVERY_TAG)
-        };
-        lock(&self.purges).iter().filter(hits).cloned().collect()
+        let hits = |purge: &&Arc<Purge>| tags.iter().any(|tag| purge.has(tag));
+        lock(&self.purges).running.iter().filter(hits).cloned().collect()
     }
 
     /// Purges every cache. The purge runs until the guard is dropped.
-    pub(crate) fn invalidate(&self, tag: &str, waits_for_drops: bool) -> Running<'_> {
-        let purge = Arc::new(Purge { tag: tag.into(), finished: AtomicBool::new(false) });
+    pub(crate) fn purge(
+        &self,
+        tag: Option<Tag>,
+        followed: Vec<Tag>,
+        removing: Removing,
+    ) -> Running<'_> {
+        let purge = Arc::new(Purge { tag, followed, removing, finished: AtomicBool::new(false) });
         {
             let mut purges = lock(&self.purges);
-            purges.push(Arc::clone(&purge));
+            purges.running.push(Arc::clone(&purge));
             self.purging.store(true, Ordering::SeqCst);
         }
         let running = Running { registry: self, purge };
         let caches = lock(&self.caches).clone();
         for cache in caches.iter().filter_map(Weak::upgrade) {
-            cache.purge(tag, waits_for_drops);
+            cache.purge(&running.purge);
         }
         running
+    }
+
+    /// Starts to note invalidations, for a load that does not know its tags yet.
+    pub(crate) fn watch(&self) -> Watch {
+        Watch { start: lock(&self.purges).ended.watch(), purges: Arc::clone(&self.purges) }
     }
 }
 
@@ -91,8 +144,32 @@ pub(crate) struct Running<'a> {
 impl Drop for Running<'_> {
     fn drop(&mut self) {
         let mut purges = lock(&self.registry.purges);
-        purges.retain(|purge| !Arc::ptr_eq(purge, &self.purge));
+        purges.running.retain(|purge| !Arc::ptr_eq(purge, &self.purge));
+        purges.ended.add((!self.purge.is_of_every_tag()).then(|| self.purge.tags()));
         self.purge.finished.store(true, Ordering::SeqCst);
-        self.registry.purging.store(!purges.is_empty(), Ordering::SeqCst);
+        self.registry.purging.store(!purges.running.is_empty(), Ordering::SeqCst);
+    }
+}
+
+/// Knows of every purge that has run at any moment since it was made.
+pub(crate) struct Watch {
+    purges: Arc<Mutex<Purges>>,
+    start: u64,
+}
+
+impl Watch {
+    /// Whether one of those purges was of any of these tags.
+    pub(crate) fn saw_purge_of<'a>(&self, tags: impl IntoIterator<Item = &'a Tag>) -> bool {
+        let Purges { running, ended } = &*lock(&self.purges);
+        let is_purged = |tag: &Tag| {
+            ended.is_marked(tag, self.start) || running.iter().any(|purge| purge.has(tag))
+        };
+        (ended.count > self.start || !running.is_empty()) && tags.into_iter().any(is_purged)
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        lock(&self.purges).ended.unwatch();
     }
 }

@@ -13,6 +13,8 @@ use std::task::{Context, Poll};
 use futures_util::future::{BoxFuture, join_all};
 
 use crate::engine::claim::Claim;
+use crate::engine::follow::begin_following;
+use crate::engine::gather::{Left, Wanted, gather};
 use crate::engine::read::Miss;
 use crate::engine::request::Request;
 use crate::engine::state::EngineRef;
@@ -22,6 +24,7 @@ use crate::engine::supervise::{Interrupted, PollBody, Running, begin_all, timeou
 use crate::engine::task::{Blame, Body, Detached, Values, commit_all, spawn_refresh};
 use crate::engine::turn::take_turn;
 use crate::engine::wait::{Wait, WaitLimit, Woken};
+use crate::flight::gathering::Group;
 use crate::types::cached::Cached;
 use crate::types::erased::Erased;
 use crate::types::erased_key::Key;
@@ -29,16 +32,13 @@ use crate::types::error::LoadTimeout;
 use crate::types::error_rules::{Answer, LoadError};
 use crate::types::outcome::ErrorCopy;
 
-/// A key that has no answer yet.
-struct Wanted<'a> {
-    number: usize,
-    request: Request<'a>,
-}
-
 /// The keys of one run of the body.
 #[derive(Default)]
 struct Run<'a> {
+    /// Those of this call. Their claims come first.
     numbers: Vec<usize>,
+    /// With `gather`: those of other calls, by their keys in the returned map.
+    guests: Vec<Erased>,
     claims: Vec<Claim<'a>>,
 }
 
@@ -57,7 +57,11 @@ pub(crate) struct UntypedBatch<'a> {
     /// Claims that the store is still to answer. They are all of one round.
     consulting: Vec<(Wanted<'a>, Claim<'a>)>,
     runs: Option<Runs>,
-    refresh: Run<'a>,
+    /// What it has in common with the calls that it may share a run with.
+    pub(crate) group: Option<Group>,
+    refreshes: Vec<Run<'a>>,
+    /// The keys that it is to load, and that are in no run yet.
+    claimed: VecDeque<(Wanted<'a>, Claim<'a>)>,
     load: Run<'a>,
     /// The keys of `load`, kept in case they have to start again.
     loading: Vec<Wanted<'a>>,
@@ -77,7 +81,9 @@ impl<'a> UntypedBatch<'a> {
             waiting: VecDeque::new(),
             consulting: Vec::new(),
             runs: None,
-            refresh: Run::default(),
+            group: None,
+            refreshes: Vec::new(),
+            claimed: VecDeque::new(),
             load: Run::default(),
             loading: Vec::new(),
             ending: None,
@@ -87,9 +93,17 @@ impl<'a> UntypedBatch<'a> {
         })
     }
 
-    pub(crate) fn add(&mut self, number: usize, miss: Miss, key: Key, tags: Vec<String>) {
+    /// Only a bypass has no `key`. `id` is for a call with a group.
+    pub(crate) fn add(
+        &mut self,
+        number: usize,
+        miss: Miss,
+        key: Option<Key>,
+        tags: Vec<String>,
+        id: Option<Erased>,
+    ) {
         let request = Request::new(self.engine.clone(), miss, key, tags, true);
-        self.deciding.push(Wanted { number, request });
+        self.deciding.push(Wanted { number, request, id });
     }
 
     /// Has the call return this error.
@@ -107,11 +121,9 @@ impl<'a> UntypedBatch<'a> {
         loop {
             if let Some((numbers, ending)) = self.ending.take() {
                 self.collect(numbers, ending).await;
-            } else if !self.refresh.claims.is_empty() {
+            } else if !self.refreshes.is_empty() {
                 return Next::Spawn;
             } else if !self.load.claims.is_empty() {
-                // Callers of those keys would wait for this load too.
-                self.consulting.iter_mut().for_each(|(_, claim)| claim.leave_flight());
                 match self.limit.on(&self.engine, take_turn(&mut self.load.claims)).await {
                     Ok(true) => return if self.detaches { Next::Spawn } else { Next::Run },
                     Ok(false) => {
@@ -122,7 +134,10 @@ impl<'a> UntypedBatch<'a> {
                 }
             } else if self.failure.is_some() {
                 self.consulting.clear();
+                self.claimed.clear();
                 return Next::Finish;
+            } else if !self.claimed.is_empty() {
+                self.make_run().await;
             } else if let Some(runs) = self.runs.filter(|_| !self.consulting.is_empty()) {
                 let (wanted, claims): (Vec<_>, Vec<_>) =
                     mem::take(&mut self.consulting).into_iter().unzip();
@@ -132,7 +147,7 @@ impl<'a> UntypedBatch<'a> {
                     false => Ok(consult(claims, runs).await),
                 };
                 match steps {
-                    Ok(steps) => self.take_steps(wanted.into_iter().zip(steps), runs),
+                    Ok(steps) => self.take_steps(wanted.into_iter().zip(steps)),
                     Err(timeout) => {
                         self.deciding.extend(wanted);
                         self.time_out(timeout).await;
@@ -145,6 +160,28 @@ impl<'a> UntypedBatch<'a> {
             } else {
                 return Next::Finish;
             }
+        }
+    }
+
+    /// Moves claimed keys to the next run, as many as `max_batch` allows.
+    async fn make_run(&mut self) {
+        // Callers of those keys would wait for this load too.
+        self.consulting.iter_mut().for_each(|(_, claim)| claim.leave_flight());
+        let guests = match &self.group {
+            Some(group) => gather(&self.engine, group, &mut self.claimed, &mut self.waiting).await,
+            None => Vec::new(),
+        };
+        let count = self.claimed.len().min(self.engine.config.max_batch);
+        self.detaches = false;
+        for (wanted, claim) in self.claimed.drain(..count) {
+            self.detaches |=
+                self.runs.is_some_and(|runs| runs.detaches) && claim.is_worth_detaching();
+            self.load.add(wanted.number, claim);
+            self.loading.push(wanted);
+        }
+        for Left { id, claim } in guests {
+            self.load.guests.push(id);
+            self.load.claims.push(claim);
         }
     }
 
@@ -175,24 +212,22 @@ impl<'a> UntypedBatch<'a> {
             (wanted, step)
         };
         let deciding = mem::take(&mut self.deciding);
-        self.take_steps(deciding.into_iter().map(step), runs);
+        self.take_steps(deciding.into_iter().map(step));
     }
 
-    fn take_steps(&mut self, steps: impl Iterator<Item = (Wanted<'a>, Step<'a>)>, runs: Runs) {
-        self.detaches = false;
-        self.loading.clear();
+    fn take_steps(&mut self, steps: impl Iterator<Item = (Wanted<'a>, Step<'a>)>) {
         for (wanted, step) in steps {
             match step {
                 Step::Consult(claim) => self.consulting.push((wanted, claim)),
                 Step::Done(cached) => self.answer(wanted.number, cached),
                 Step::Wait(wait) => self.waiting.push_back((wanted, wait)),
-                Step::Load(claim) => {
-                    self.detaches |= runs.detaches && claim.is_worth_detaching();
-                    self.load.add(wanted.number, claim);
-                    self.loading.push(wanted);
-                }
+                Step::Load(claim) => self.claimed.push_back((wanted, claim)),
                 Step::Background(claim, then) => {
-                    self.refresh.add(wanted.number, claim);
+                    // The keys of one pass have one load.
+                    if self.refreshes.last().is_none_or(|run| run.claims[0].load != claim.load) {
+                        self.refreshes.push(Run::default());
+                    }
+                    self.refreshes.last_mut().expect("there is one").add(wanted.number, claim);
                     match then {
                         Then::Serve(old) => self.found.push((wanted.number, old)),
                         Then::Consult(claim) => self.consulting.push((wanted, claim)),
@@ -250,6 +285,7 @@ impl<'a> UntypedBatch<'a> {
         self.load = Run::default();
         let mut wanted = mem::take(&mut self.deciding);
         wanted.append(&mut self.loading);
+        wanted.extend(self.claimed.drain(..).map(|(wanted, _)| wanted));
         wanted.extend(self.consulting.drain(..).map(|(wanted, _)| wanted));
         wanted.extend(self.waiting.drain(..).map(|(wanted, _)| wanted));
         let old =
@@ -270,8 +306,10 @@ impl<'a> UntypedBatch<'a> {
     }
 
     /// The keys that the body is to be run or spawned for, in the order in which they were added.
-    pub(crate) fn numbers(&self) -> &[usize] {
-        if self.refresh.claims.is_empty() { &self.load.numbers } else { &self.refresh.numbers }
+    /// The second list has the keys of other calls, which come after them.
+    pub(crate) fn keys(&self) -> (&[usize], &[Erased]) {
+        let run = self.refreshes.last().unwrap_or(&self.load);
+        (&run.numbers, &run.guests)
     }
 
     /// Enters the load that the front is to run, which begins with the first of these calls.
@@ -284,9 +322,11 @@ impl<'a> UntypedBatch<'a> {
         claims[0].enter()
     }
 
-    /// Enters the load that is claimed, if any, while a body is made to be spawned.
-    pub(crate) fn enter_unspawned(&self) -> Option<Running> {
-        self.load.claims.first().map(Claim::enter)
+    /// Enters the load that is to be spawned, while its body is made.
+    pub(crate) fn enter_unspawned(&mut self) -> Running {
+        let claims = &mut self.refreshes.last_mut().unwrap_or(&mut self.load).claims;
+        begin_following(claims);
+        claims[0].enter()
     }
 
     pub(crate) fn poll_body(
@@ -304,21 +344,20 @@ impl<'a> UntypedBatch<'a> {
 
     /// Commits the run of the front, and tells whether the call goes on. If not, it returns the error.
     pub(crate) fn commit(&mut self, outcome: Result<Values, &dyn LoadError>) -> bool {
-        let Run { numbers, claims } = mem::take(&mut self.load);
-        let committing = commit_all(claims, outcome, Blame::Batch);
+        let Run { numbers, claims, .. } = mem::take(&mut self.load);
+        let committing = commit_all(claims, outcome, Blame::Batch(numbers.len()));
         self.ending = committing.map(|values| (numbers, Ending::Committing(values)));
         self.ending.is_some()
     }
 
     /// Answers [`Next::Spawn`].
     pub(crate) fn spawn(&mut self, body: Box<dyn Body>) {
-        if self.refresh.claims.is_empty() {
-            let Run { numbers, claims } = mem::take(&mut self.load);
-            self.ending =
-                Some((numbers, Ending::Detached(Detached::spawn(claims, body, Blame::Batch))));
-        } else {
-            spawn_refresh(mem::take(&mut self.refresh).claims, body, Blame::Batch);
+        if let Some(Run { numbers, claims, .. }) = self.refreshes.pop() {
+            return spawn_refresh(claims, body, Blame::Batch(numbers.len()));
         }
+        let Run { numbers, claims, .. } = mem::take(&mut self.load);
+        let task = Detached::spawn(claims, body, Blame::Batch(numbers.len()));
+        self.ending = Some((numbers, Ending::Detached(task)));
     }
 
     /// Answers [`Next::Finish`], with the values of the keys that have one or with an error.

@@ -12,6 +12,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use crate::engine::claim::{Claim, Purpose};
+use crate::engine::follow::begin_following;
 use crate::engine::read::Miss;
 use crate::engine::request::Request;
 use crate::engine::state::EngineRef;
@@ -161,7 +162,7 @@ impl Machine<'_> {
 const FOLLOWS_RUN: &str = "a body runs only after `Next::Run`";
 
 impl<'a> UntypedCall<'a> {
-    /// `optional` is whether the caller can return `None`. It takes the key.
+    /// `optional` is whether the caller can return `None`. It takes the key, which only a bypass lacks.
     #[inline(never)]
     pub(crate) fn new(
         engine: EngineRef<'a>,
@@ -170,8 +171,7 @@ impl<'a> UntypedCall<'a> {
         tags: Option<Vec<String>>,
         optional: bool,
     ) -> Self {
-        if engine.loads_plainly && miss.intent.is_none() && tags.is_none() && !engine.is_bypassed()
-        {
+        if engine.loads_plainly && miss.rare.is_none() && tags.is_none() && !engine.is_bypassed() {
             let (hash, load) = (miss.hash, LoadId::new());
             if let Some(ticket) = engine.begin(hash, key, load, optional) {
                 let claim = Claim::new(engine, hash, Some(ticket), load, Purpose::Miss, optional);
@@ -181,14 +181,14 @@ impl<'a> UntypedCall<'a> {
                 };
             }
         }
-        Self::with_machine(engine, miss, key.take().expect("it has a key"), tags, optional)
+        Self::with_machine(engine, miss, key.take(), tags, optional)
     }
 
     #[inline(never)]
     fn with_machine(
         engine: EngineRef<'a>,
         miss: Miss,
-        key: Key,
+        key: Option<Key>,
         tags: Option<Vec<String>>,
         optional: bool,
     ) -> Self {
@@ -255,7 +255,13 @@ impl<'a> UntypedCall<'a> {
 
     /// Enters the load that is to be spawned, while its body is made.
     pub(crate) fn enter_unspawned(&mut self) -> Option<Running> {
-        if let State::ToDetach(claim) = &self.machine().state { Some(claim.enter()) } else { None }
+        let claim = match &mut self.machine().state {
+            State::ToDetach(claim) => claim,
+            State::ToRefresh(refresh) => &mut refresh.0,
+            _ => return None,
+        };
+        begin_following(std::slice::from_mut(claim));
+        Some(claim.enter())
     }
 
     /// Polls an async body, and tells whether it has ended. If it has no outcome, `interrupted` says why.

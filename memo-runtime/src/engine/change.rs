@@ -12,6 +12,7 @@ use crate::types::cached::Cached;
 use crate::types::erased::ErasedRef;
 use crate::types::erased_key::Key;
 use crate::types::error_rules::LoadError;
+use crate::types::link::Link;
 use crate::types::time::{NEVER, Nanos, nanos};
 
 /// What an outcome asks of its key's entry.
@@ -59,13 +60,42 @@ impl Change {
         }
     }
 
+    pub(super) fn record(&self) -> Option<&Record> {
+        match self {
+            Self::Store(record) => Some(record),
+            Self::Fail(error) => error.as_deref(),
+            Self::Remove | Self::Nothing => None,
+        }
+    }
+
+    pub(super) fn record_mut(&mut self) -> Option<&mut Record> {
+        match self {
+            Self::Store(record) => Some(record),
+            Self::Fail(error) => error.as_deref_mut(),
+            Self::Remove | Self::Nothing => None,
+        }
+    }
+
+    /// The value that it would have the entry hold.
+    pub(super) fn value(&self) -> Option<ErasedRef<'_>> {
+        if let Self::Store(Record { outcome: Cached::Value(value), .. }) = self {
+            Some(value.as_ref())
+        } else {
+            None
+        }
+    }
+
     /// What the store gets. Errors stay in memory.
-    pub(super) fn content(&self) -> Content<'_> {
-        let Self::Store(Record { outcome, measures }) = self else { return None };
-        match outcome {
-            Cached::Value(value) => Some((Some(value.as_ref()), measures.lifetime)),
-            Cached::Absent => Some((None, measures.lifetime)),
-            Cached::Error(_) => None,
+    pub(super) fn content<'a>(
+        &'a self,
+        late_tags: &'a [Tag],
+        links: &'a [Link],
+    ) -> Option<Content<'a>> {
+        match self {
+            Self::Store(Record { outcome: Cached::Value(_) | Cached::Absent, measures }) => {
+                Some(Content { value: self.value(), lifetime: measures.lifetime, late_tags, links })
+            }
+            _ => None,
         }
     }
 }
@@ -82,8 +112,26 @@ impl Engine {
             return Vec::new();
         }
         if !self.tagged.load(Ordering::SeqCst) {
-            self.context.tags.register(self.this.clone(), &self.tagged);
+            self.register_as_tagged();
         }
+        tags.into_iter().map(Arc::from).collect()
+    }
+
+    pub(super) fn register_as_tagged(&self) {
+        self.context.tags.register(self.this.clone(), &self.tagged, self.config.follow);
+    }
+
+    /// The tags that only a value knows, each once.
+    pub(super) fn tags_from(&self, value: Option<ErasedRef<'_>>) -> Vec<Tag> {
+        let mut tags = self
+            .config
+            .tags_from
+            .as_ref()
+            .zip(value)
+            .map(|(tags, value)| tags(value))
+            .unwrap_or_default();
+        tags.sort_unstable();
+        tags.dedup();
         tags.into_iter().map(Arc::from).collect()
     }
 

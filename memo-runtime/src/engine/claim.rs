@@ -4,17 +4,21 @@ use std::sync::Arc;
 
 use crate::context::events::event::EventKind;
 use crate::context::events::span::LoadSpan;
-use crate::context::tags::Tag;
+use crate::context::tags::{Tag, Watch};
 use crate::engine::read::Use;
 use crate::engine::refreshes::Pass;
 use crate::engine::state::{Engine, EngineRef};
 use crate::engine::stopwatch::Stopwatch;
 use crate::engine::store_tier::progress::StoreProgress;
-use crate::flight::cycles::LoadId;
+use crate::engine::witness::Witness;
+use crate::flight::cycles::{Dependency, LoadId};
 use crate::flight::loads::{Role, Ticket};
+use crate::flight::provenance::Provenance;
+use crate::flight::trail::Trail;
 use crate::flight::turns::Turn;
 use crate::rt::executor::BoxFuture;
 use crate::types::erased_key::Key;
+use crate::types::explanation::Source;
 use crate::types::time::Nanos;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -60,6 +64,39 @@ pub(super) struct Extra {
     /// Under `max_loads`. The first claim of a run has it for all.
     pub(super) turn: Option<Turn>,
     pub(super) turn_beside_leader: Option<Turn>,
+    pub(super) witness: Option<Witness>,
+    /// What the witness is told, unless that is [`Source::Load`].
+    pub(super) source: Option<Source>,
+    pub(super) late: Option<Box<Late>>,
+    /// With `gather`: on the load that this key has been left with.
+    pub(super) host: Option<Dependency>,
+}
+
+/// What a claim has whose tags are known only at its end.
+pub(super) struct Late {
+    pub(super) watch: Arc<Watch>,
+    /// The watch from before the store was asked, once the body has its own.
+    pub(super) earlier: Option<Arc<Watch>>,
+    /// Whether the watch began with the body, and not with a request to the store.
+    pub(super) is_of_body: bool,
+    pub(super) trail: Option<Arc<Trail>>,
+    /// Those of `tags_from`.
+    pub(super) tags: Vec<Tag>,
+    /// The sum of its dependencies, once the body has ended.
+    pub(super) followed: Option<Arc<Provenance>>,
+}
+
+impl Late {
+    pub(super) fn new(watch: Arc<Watch>) -> Self {
+        Self {
+            watch,
+            earlier: None,
+            is_of_body: false,
+            trail: None,
+            tags: Vec::new(),
+            followed: None,
+        }
+    }
 }
 
 impl Engine {
@@ -122,6 +159,15 @@ impl<'a> Claim<'a> {
     #[inline]
     pub(super) fn tags(&self) -> &[Tag] {
         self.extra.as_ref().map_or(&[], |extra| &extra.tags)
+    }
+
+    pub(super) fn witness(&self) -> Option<&Witness> {
+        self.extra.as_ref()?.witness.as_ref()
+    }
+
+    #[inline]
+    pub(super) fn late(&self) -> Option<&Late> {
+        self.extra.as_ref()?.late.as_deref()
     }
 
     pub(super) fn key(&self) -> Option<&Key> {

@@ -6,10 +6,12 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
+use crate::context::tags::Removing;
 use crate::engine::change::Change;
 use crate::engine::claim::{Claim, Purpose};
 use crate::engine::counts::Ended;
 use crate::engine::stopwatch::Stopwatch;
+use crate::engine::store_tier::progress::StoreProgress;
 use crate::flight::loads::Ticket;
 use crate::flight::signal::Completion;
 use crate::memory::shard::{Admission, NewEntry};
@@ -20,7 +22,7 @@ use crate::types::erased_key::Key;
 use crate::types::error_rules::LoadError;
 use crate::types::freshness::Verdict;
 use crate::types::removal::RemovalCause;
-use crate::types::time::{MILLISECOND, Nanos};
+use crate::types::time::{MILLISECOND, NEVER, Nanos};
 
 const PANICKED: &str = "it panicked";
 const GAVE_ERROR: &str = "it timed out or gave an error";
@@ -90,8 +92,9 @@ impl Claim<'_> {
     /// Commits a value or "not found".
     #[inline(never)]
     pub(super) fn commit(&mut self, value: Option<ErasedRef<'_>>) {
-        if self.is_shared() {
-            let (change, ended) = self.prepare(|claim| claim.engine.change_for(claim.key(), value));
+        if self.is_shared() || self.witness().is_some() {
+            let (change, ended) =
+                self.prepare(value, |claim| claim.engine.change_for(claim.key(), value));
             if self.store_progress().is_some() {
                 self.end_lease(&change);
             }
@@ -101,11 +104,12 @@ impl Claim<'_> {
 
     /// Commits an error. If the caller should get an old value instead, returns that.
     pub(super) fn commit_error(&mut self, error: &dyn LoadError) -> Option<Erased> {
-        if !self.is_shared() {
+        if !self.is_shared() && self.witness().is_none() {
             return None;
         }
-        let (change, ended) =
-            self.prepare(|claim| claim.engine.change_for_error(claim.key(), error, claim.optional));
+        let (change, ended) = self.prepare(None, |claim| {
+            claim.engine.change_for_error(claim.key(), error, claim.optional)
+        });
         let failed = change.is_failure();
         self.end_with_error(change, ended, &|| match error.share() {
             Some(error) if !failed => Completion::Done(Cached::Error(error)),
@@ -115,8 +119,8 @@ impl Claim<'_> {
 
     /// As [`Claim::commit_error`], for the error of a whole batch, which says nothing about the key.
     pub(super) fn fail(&mut self, error: &dyn LoadError) -> Option<Erased> {
-        let ended = self.stop_timing(Some(GAVE_ERROR));
-        self.end_with_error(Change::Fail(None), ended, &|| Completion::Failed(error.share()))
+        let (change, ended) = self.prepare(None, |_| Change::Fail(None));
+        self.end_with_error(change, ended, &|| Completion::Failed(error.share()))
     }
 
     /// Ends a load that has panicked. It may run during the unwinding, so it compares and clones
@@ -141,10 +145,14 @@ impl Claim<'_> {
     #[inline]
     pub(super) fn prepare(
         &mut self,
+        value: Option<ErasedRef<'_>>,
         change: impl FnOnce(&Self) -> Change,
     ) -> (Change, Option<Ended>) {
         self.fails_if_dropped = true;
-        let change = change(self);
+        let mut change = change(self);
+        if self.late().is_some() {
+            change = self.learn_from_body(value, change);
+        }
         self.fails_if_dropped = false;
         let ended = self.stop_timing(change.is_failure().then_some(GAVE_ERROR));
         (change, ended)
@@ -191,7 +199,7 @@ impl Claim<'_> {
                 Purpose::Forced => false,
             };
         let key = self.end(change, ended, completion).filter(|_| falls_back)?;
-        self.engine.fallback(self.hash, &key)
+        self.engine.fallback(self.hash, &key, self.witness())
     }
 
     /// Leaves the flight, if it is in one. Returns the key unless that went into the table.
@@ -202,7 +210,15 @@ impl Claim<'_> {
         ended: Option<Ended>,
         completion: &dyn Fn() -> Completion,
     ) -> Option<Key> {
-        let ticket = self.ticket.take()?;
+        let Some(ticket) = self.ticket.take() else {
+            if self.witness().is_some() && !matches!(change, Change::Nothing) {
+                let expires = self
+                    .store_progress()
+                    .and_then(|progress| progress.expiry_of(&change, self.engine.now()));
+                self.tell_witness(expires, self.is_outdated());
+            }
+            return None;
+        };
         self.release(ticket, change, ended, completion)
     }
 
@@ -224,21 +240,21 @@ impl Claim<'_> {
             }
             _ => engine.now(),
         };
-        let mut expires = None;
-        if let Some(progress) = self.store_progress() {
-            match &mut change {
-                Change::Store(Record { outcome: Cached::Value(_), measures })
-                    if engine.config.local_fallback =>
-                {
-                    let end = now.saturating_add(measures.lifetime);
-                    expires = Some(end.min(progress.keep_until));
-                    measures.lifetime = end
-                        .saturating_add(engine.config.freshness.stale_if_error)
-                        .min(progress.dies);
-                }
-                _ => change = change.kept_until(progress.keep_until, now),
+        let mut copy_expires = None;
+        let expires = match self.store_progress() {
+            Some(progress) => {
+                let expires = progress.expiry_of(&change, now);
+                (change, copy_expires) = self.as_copy(change, progress, now);
+                expires
             }
-        }
+            None => change.record().map(|record| now.saturating_add(record.measures.lifetime)),
+        };
+        let all_tags = self.late().map(|_| self.provenance(None, false).tags);
+        let (is_answer, replaces) = (
+            !matches!(change, Change::Nothing),
+            matches!(change, Change::Store(_) | Change::Remove),
+        );
+
         // Before this load's own outcome is stored, which the pinned ones could evict.
         engine.unpin(self.load);
         let (runtime, outermost) = (engine.memory.runtime_here(), engine.pins_for(self.load));
@@ -248,10 +264,10 @@ impl Claim<'_> {
         let loads = shard.extra();
         loads.failures += u64::from(change.is_failure());
         ended.inspect(|&ended| loads.times.add(ended));
-        (key, departure) =
-            loads.flights.leave(ticket, matches!(change, Change::Store(_) | Change::Remove));
+        let is_outdated = is_answer && self.is_outdated();
+        (key, departure) = loads.flights.leave(ticket, replaces && !is_outdated);
 
-        let mut applies = departure.may_store && !matches!(change, Change::Nothing);
+        let mut applies = departure.may_store && is_answer && !is_outdated;
         let old = departure.entry.and_then(|at| Some((at, shard.get(hash, at)?)));
         if let Some((_, entry)) = old.filter(|_| applies) {
             if ended.is_some_and(|ended| ended.is_coarse) {
@@ -268,7 +284,7 @@ impl Claim<'_> {
         let old = old.map(|(at, _)| at);
         let key = if applies && matches!(change, Change::Store(_) | Change::Fail(Some(_))) {
             let record = change.into_record().expect("it has one");
-            let expires = expires.unwrap_or(now.saturating_add(record.measures.lifetime));
+            let expires = copy_expires.unwrap_or(now.saturating_add(record.measures.lifetime));
             let admission =
                 if outermost.is_some() { Admission::Pinned } else { Admission::Screened };
             let new = NewEntry {
@@ -276,7 +292,7 @@ impl Claim<'_> {
                 key: key.value,
                 record,
                 expires,
-                tags: self.tags(),
+                tags: all_tags.as_deref().unwrap_or(self.tags()),
                 admission,
                 runtime,
                 has_own_lifetime: false,
@@ -306,7 +322,40 @@ impl Claim<'_> {
             }
             Some(key)
         };
-        shard.unlock().after(|| departure.waiters.publish(completion));
+        shard.unlock().after(|| {
+            departure.waiters.publish(&|| (completion(), self.provenance(expires, is_outdated)))
+        });
+        if is_answer && self.extra.is_some() {
+            self.tell_witness(expires, is_outdated);
+        }
+        if self.purpose == Purpose::Forced && replaces {
+            engine.purge_followers_of_key(hash, self.store_key(), Removing::Promptly);
+        }
         key
+    }
+
+    /// Makes a change into one for the memory in front of a store, and says when its copy expires.
+    fn as_copy(
+        &self,
+        mut change: Change,
+        progress: &StoreProgress,
+        now: Nanos,
+    ) -> (Change, Option<Nanos>) {
+        let Some(expires) = progress.expiry_of(&change, now) else { return (change, None) };
+        let followed = self
+            .late()
+            .and_then(|late| late.followed.as_deref())
+            .filter(|_| !progress.is_confirmed);
+        let keep_until =
+            progress.keep_until.min(followed.map_or(NEVER, |followed| followed.trusted_until));
+        // A stale value from the store is kept for a moment although it has expired.
+        let until = if progress.expires.is_some() { keep_until } else { keep_until.min(expires) };
+        if until <= now && !(self.engine.config.local_fallback && change.value().is_some()) {
+            return (change.kept_until(now, now), None);
+        }
+        if let Some(record) = change.record_mut() {
+            record.measures.lifetime = expires;
+        }
+        (change, Some(until))
     }
 }

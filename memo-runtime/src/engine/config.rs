@@ -38,6 +38,10 @@ pub(crate) struct Config {
     pub(crate) weigher: Option<Weigh>,
     pub(crate) weighs_keys: bool,
     pub(crate) tags: Option<Hook<Vec<String>>>,
+    pub(crate) tags_from: Option<Hook<Vec<String>>>,
+    pub(crate) follow: bool,
+    pub(crate) max_batch: usize,
+    pub(crate) gather: Option<Duration>,
     pub(crate) retry_after: Nanos,
     pub(crate) wait_for_refresh: Option<Duration>,
     pub(crate) load_timeout: Option<Duration>,
@@ -53,4 +57,12 @@ pub(crate) struct Config {
     pub(crate) support: TypeSupport,
     pub(crate) hot_keys: Option<Box<HotKeys>>,
     pub(crate) store_tier: Option<AttachedTier>,
+}
+
+impl Config {
+    /// Whether a load learns some of its tags only as it runs.
+    #[inline]
+    pub(super) fn has_late_tags(&self) -> bool {
+        self.follow || self.tags_from.is_some()
+    }
 }

@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::context::events::event::KeyDigest;
+use crate::context::followed::{self, Subject};
+use crate::context::tags::{ANY_TAG, Tag};
 use crate::engine::hot_keys::HotKey;
 use crate::engine::invalidate::Target;
 use crate::engine::state::Engine;
@@ -66,6 +68,20 @@ pub(crate) struct Found {
     pub(crate) is_verified: bool,
     pub(crate) expires_in: Option<Duration>,
     pub(crate) value: Option<Value>,
+    /// With `follow`, in no order. An entry in a store also lists the tags of `tags_from`.
+    pub(crate) dependencies: Vec<Dependency>,
+}
+
+/// Something whose invalidation removes an entry. None of them shows a key.
+pub(crate) enum Dependency {
+    /// A key of a cache in memory. The name is `None` if that cache has been dropped.
+    Key { cache: Option<String>, digest: KeyDigest },
+    /// An entry in a store, by its key there: the name of its cache and a hash.
+    Entry(String),
+    /// A tag, whose text may give a key away.
+    Tag(String),
+    /// A cache or a tag, by the key of its token in a store. That has only a hash of a tag.
+    Token(String),
 }
 
 impl Engine {
@@ -115,7 +131,30 @@ impl Engine {
             is_verified: true,
             expires_in,
             value,
+            dependencies: Vec::new(),
         }
+    }
+
+    fn dependencies(&self, tags: &[Tag]) -> Vec<Dependency> {
+        let caches = self.context.caches.all();
+        let name_of = |address| {
+            let mut engines =
+                caches.iter().filter_map(|cache| cache.cache.as_any().downcast_ref::<Self>());
+            Some(engines.find(|engine| engine.address_in_memory() == address)?.name().to_owned())
+        };
+        let describe = |subject| match subject {
+            Subject::Key(cache, hash) => {
+                Dependency::Key { cache: name_of(cache), digest: KeyDigest::of(hash as u32) }
+            }
+            Subject::Entry(key) => Dependency::Entry(str::to_owned(key)),
+            Subject::Tag(tag) => Dependency::Tag(str::to_owned(tag)),
+            Subject::Token(key) => Dependency::Token(str::to_owned(key)),
+        };
+        tags.iter()
+            .filter_map(|tag| followed::subject(tag))
+            .filter(|subject| !matches!(subject, Subject::Tag(ANY_TAG)))
+            .map(describe)
+            .collect()
     }
 
     fn in_memory(&self, target: &Target, with_value: bool) -> Option<Found> {
@@ -123,8 +162,12 @@ impl Engine {
         let entry = held.entry();
         let (verdict, expires, cached) =
             (self.judge(entry, self.now()), entry.header().expires(), entry.copy());
+        let tags = self.memory.tags_of(target.hash, &held).unwrap_or_default();
         drop(held);
-        (verdict != Verdict::Dead).then(|| self.describe(&cached, expires, with_value))
+        (verdict != Verdict::Dead).then(|| Found {
+            dependencies: self.dependencies(&tags),
+            ..self.describe(&cached, expires, with_value)
+        })
     }
 
     async fn in_store(&self, key: ErasedRef<'_>, with_value: bool) -> Result<Option<Found>, Error> {
@@ -138,6 +181,8 @@ impl Engine {
         Ok(glimpse.filter(|glimpse| glimpse.is_verified || lacks_tags).map(|glimpse| Found {
             in_store: true,
             is_verified: glimpse.is_verified,
+            dependencies: self
+                .dependencies(&glimpse.links.iter().map(followed::link).collect::<Vec<_>>()),
             ..self.describe(
                 &glimpse.value.map_or(Cached::Absent, Cached::Value),
                 glimpse.expires,

@@ -5,23 +5,25 @@
 
 use std::sync::Arc;
 
-use crate::context::tags::{EVERY_TAG, Tag, Tagged};
+use crate::context::followed;
+use crate::context::tags::{ANY_TAG, Purge, Removing, Tag, Tagged};
 use crate::engine::change::Change;
 use crate::engine::state::{Engine, Shard};
+use crate::engine::store_tier::attached::AttachedTier;
 use crate::engine::store_tier::interface::{Address, LocalCopies};
+use crate::engine::witness::{Listeners, Witness};
+use crate::flight::provenance::Provenance;
 use crate::memory::deferred::Removed;
 use crate::memory::shard::{Admission, NewEntry};
 use crate::memory::table::{Record, Which};
 use crate::types::cached::Cached;
-use crate::types::erased::ErasedRef;
+use crate::types::erased::{Erased, ErasedRef};
 use crate::types::erased_key::Key;
 use crate::types::error::{Error, ErrorKind};
+use crate::types::explanation::Source;
 use crate::types::key::Lookup;
 use crate::types::removal::RemovalCause;
 use crate::types::time::NEVER;
-
-/// The tag of an entry whose real tags are not known. Every `invalidate_tag` removes it.
-pub(crate) const ANY_TAG: &str = "\0any";
 
 const UNKNOWN_TAGS: &str = "a tag needs an argument that is not in the key, so `set` has only invalidated the entry; use `refresh`";
 
@@ -59,12 +61,45 @@ impl Engine {
     }
 
     pub(crate) async fn get(&self, Target { hash, key, tags }: Target) -> Option<Cached> {
-        if let Some(cached) = self.servable(hash, &key, true) {
+        let witness = self.witness(Listeners::following(), Some((hash, &|| key.clone())));
+        if let Some(cached) = self.servable(hash, &key, true, witness.as_ref()) {
             return Some(cached);
         }
-        let tier = &self.store_tier()?.tier;
-        let address = self.address(key.value.as_ref(), tags).0?;
-        Some(tier.get(&address, false).await.ok()??.map_or(Cached::Absent, Cached::Value))
+        if witness.is_none() && self.store_tier().is_none() {
+            return None;
+        }
+        let (address, tags) = self.address(key.value.as_ref(), tags);
+        witness.as_ref().inspect(|witness| witness.has_tags(&tags));
+        let found = self
+            .get_from_store(self.store_tier()?, &address?, false, witness.as_ref())
+            .await
+            .ok()??;
+        Some(found.map_or(Cached::Absent, Cached::Value))
+    }
+
+    /// Reads an outcome without keeping a copy.
+    pub(super) async fn get_from_store(
+        &self,
+        attached: &AttachedTier,
+        address: &Address,
+        as_fallback: bool,
+        witness: Option<&Witness>,
+    ) -> Result<Option<Option<Erased>>, Error> {
+        let Some(found) = attached.tier.get(address, as_fallback).await? else { return Ok(None) };
+        if let Some(witness) = witness {
+            let mut tags = self.tags_from(found.value.as_ref().map(Erased::as_ref));
+            tags.extend(found.links.iter().flat_map(|links| links.iter()).map(followed::link));
+            let provenance = Provenance {
+                tags,
+                expires: found.expires,
+                trusted_until: found.keep_until,
+                links: found.links,
+                is_kept: true,
+                ..Provenance::default()
+            };
+            witness.answered(Source::Store, &provenance, self.now());
+        }
+        Ok(Some(found.value))
     }
 
     pub(crate) async fn invalidate(&self, target: Target) -> Result<(), Error> {
@@ -94,31 +129,31 @@ impl Engine {
         cause: RemovalCause,
     ) -> Result<(), Error> {
         let Target { hash, key, tags } = target;
-        let (address, tags) = self.address(key.value.as_ref(), tags);
-        let (mut result, mut keep_until) = (Ok(()), NEVER);
-        if let Some(attached) = self.store_tier() {
-            keep_until = self.now().saturating_add(attached.local_ttl);
-            if let Some(address) = address {
-                self.overrule(hash, key.clone(), None, cause);
-                // An entry in a store is valid only under the tokens of its own tags.
-                let is_unplaced =
-                    address.tags.iter().any(|tag| **tag == *ANY_TAG) && change.content().is_some();
-                result =
-                    attached.tier.set(&address, change.content().filter(|_| !is_unplaced)).await;
-                if is_unplaced {
-                    result = result.and(Err(Error::new(ErrorKind::Unsupported, UNKNOWN_TAGS)));
-                }
-                // The next call copies it from the store, which orders it among other writes.
-                if change.content().is_some() {
-                    change = Change::Remove;
-                }
+        let (address, mut tags) = self.address(key.value.as_ref(), tags);
+        let (late_tags, mut result) = (self.tags_from(change.value()), Ok(()));
+        if let Some((attached, address)) = self.store_tier().zip(address.as_ref()) {
+            self.overrule(hash, key.clone(), None, cause);
+            let content = change.content(&late_tags, &[]);
+            // An entry in a store is valid only under the tokens of its own tags.
+            let is_unplaced = address.tags.iter().any(|tag| **tag == *ANY_TAG) && content.is_some();
+            result = attached.tier.set(address, content.filter(|_| !is_unplaced)).await;
+            if is_unplaced {
+                result = result.and(Err(Error::new(ErrorKind::Unsupported, UNKNOWN_TAGS)));
+            }
+            // The next call copies it from the store, which orders it among other writes.
+            if content.is_some() {
+                change = Change::Remove;
             }
         }
-        if keep_until != NEVER {
-            change = change.kept_until(keep_until, self.now());
-        }
+        tags.extend(late_tags);
         let new = change.into_record().map(|record| (record, &*tags));
-        self.memory.wait_until_dropped(self.overrule(hash, key, new, cause));
+        let removed = self.overrule(hash, key, new, cause);
+        self.purge_followers_of_key(
+            hash,
+            address.as_ref().map(|address| &*address.key),
+            Removing::Thoroughly,
+        );
+        self.memory.wait_until_dropped(removed);
         result
     }
 
@@ -127,7 +162,7 @@ impl Engine {
         &self,
         hash: u64,
         key: Key,
-        new: Option<(Record, &[Tag])>,
+        mut new: Option<(Record, &[Tag])>,
         cause: RemovalCause,
     ) -> Option<Removed> {
         let (now, runtime) = (self.now(), self.memory.runtime_here());
@@ -137,10 +172,15 @@ impl Engine {
             flights.get(flight).revoke();
         }
         let old = shard.find(hash, |stored| key.matches(stored)).map(|(at, _)| at);
-        if let Some((record, tags)) = new {
-            let has_own_lifetime = record.measures.lifetime != self.local.ttl;
-            let (expires, admission) =
-                (now.saturating_add(record.measures.lifetime), Admission::Always);
+        let trusted = self.store_tier().map(|attached| attached.local_ttl);
+        if let Some((mut record, tags)) = new.take_if(|_| trusted != Some(0)) {
+            let lifetime = record.measures.lifetime;
+            let (has_own_lifetime, admission) = (lifetime != self.local.ttl, Admission::Always);
+            let expires = now.saturating_add(lifetime.min(trusted.unwrap_or(NEVER)));
+            if trusted.is_some() {
+                record.measures.lifetime = now.saturating_add(lifetime);
+            }
+
             shard.store(
                 NewEntry {
                     hash,
@@ -162,27 +202,38 @@ impl Engine {
     }
 
     pub(crate) async fn invalidate_all(&self) -> Result<(), Error> {
-        self.clear(self.store_tier().is_none());
-        let Some(attached) = self.store_tier() else { return Ok(()) };
-        let result = attached.tier.invalidate_all().await;
-        self.clear(true);
+        let mut result = Ok(());
+        if let Some(attached) = self.store_tier() {
+            self.clear(Removing::Promptly);
+            result = attached.tier.invalidate_all().await;
+        }
+        self.clear(Removing::Thoroughly);
         result
     }
 
-    /// Revokes every flight and removes every entry.
-    fn clear(&self, waits_for_drops: bool) {
+    /// Revokes every flight, and removes every entry and then all that follow one.
+    fn clear(&self, removing: Removing) {
         // All shards at once: otherwise a body that calls its own function could carry an
         // old value from a shard that is still to be cleared into one that has been.
         let mut shards: Vec<_> = self.memory.shards().collect();
         let (now, mut removed) = (self.now(), Vec::new());
         for shard in &mut shards {
             shard.extra().flights.revoke_all();
-            shard.remove_all(now);
-            removed.extend(shard.removed(Which::All).filter(|_| waits_for_drops));
+            if self.keeps_last_copy(removing) {
+                shard.expire(None, now);
+            } else {
+                shard.remove_all(now);
+            }
+            removed.extend(shard.removed(Which::All).filter(|_| removing == Removing::Thoroughly));
         }
         let deferred: Vec<_> = shards.into_iter().map(Shard::unlock).collect();
         drop(deferred);
+        self.purge_followers(removing);
         self.memory.wait_until_dropped(removed);
+    }
+
+    fn keeps_last_copy(&self, removing: Removing) -> bool {
+        removing == Removing::AsPrecaution && self.config.local_fallback
     }
 
     /// Removes the local copy of a store key, and leaves its loads alone. `has_successor` is whether
@@ -196,14 +247,27 @@ impl Engine {
         }
     }
 
-    fn purge_tags(&self, tags: &[&str], waits_for_drops: bool) {
+    /// `own` are tags that entries have by themselves, and `followed` those that stand for dependencies.
+    fn purge_tags(&self, own: &[&str], followed: &[Tag], removing: Removing) {
+        let all: Vec<_> = own.iter().copied().chain(followed.iter().map(|tag| &**tag)).collect();
         let mut removed = Vec::new();
         for mut shard in self.memory.shards() {
-            for tag in tags {
+            let now = self.now();
+            for tag in own {
                 shard.extra().flights.revoke_tagged(tag);
-                shard.remove_tagged(tag, RemovalCause::Invalidated, self.now());
+                shard.remove_tagged(tag, RemovalCause::Invalidated, now);
             }
-            removed.extend(waits_for_drops.then(|| shard.removed_with(tags)).flatten());
+            for tag in followed {
+                if self.keeps_last_copy(removing) {
+                    shard.expire(Some(tag), now);
+                } else {
+                    let count = shard.remove_tagged(tag, RemovalCause::Invalidated, now);
+                    shard.extra().dependency_invalidations += count;
+                }
+            }
+            removed.extend(
+                (removing == Removing::Thoroughly).then(|| shard.removed_with(&all)).flatten(),
+            );
         }
         self.memory.wait_until_dropped(removed);
     }
@@ -212,30 +276,27 @@ impl Engine {
 /// These run on the thread that serves every store, which must not wait for anybody's `Clone`.
 impl LocalCopies for Engine {
     fn drop_copy(&self, store_key: &str) {
-        self.purge_tags(&[store_key], false);
+        self.purge_tags(&[store_key], &[], Removing::Promptly);
+        self.purge_followers_of_key(0, Some(store_key), Removing::Promptly);
     }
 
     fn drop_copies(&self) {
-        self.clear(false);
+        self.clear(Removing::Promptly);
     }
 
     fn distrust_copies(&self) {
-        if !self.config.local_fallback {
-            return self.clear(false);
-        }
-        let mut shards: Vec<_> = self.memory.shards().collect();
-        for shard in &mut shards {
-            shard.extra().flights.revoke_all();
-            shard.expire(None, self.now());
-        }
+        self.clear(Removing::AsPrecaution);
     }
 }
 
 impl Tagged for Engine {
-    fn purge(&self, tag: &str, waits_for_drops: bool) {
-        if tag == EVERY_TAG {
-            return self.clear(waits_for_drops);
+    fn purge(&self, purge: &Purge) {
+        let followed = if self.config.follow { &purge.followed[..] } else { &[] };
+        match &purge.tag {
+            Some(_) if purge.is_of_every_tag() => self.clear(purge.removing),
+            Some(tag) => self.purge_tags(&[tag, ANY_TAG], followed, purge.removing),
+            None if followed.is_empty() => {}
+            None => self.purge_tags(&[], followed, purge.removing),
         }
-        self.purge_tags(&[tag, ANY_TAG], waits_for_drops);
     }
 }

@@ -12,10 +12,13 @@ mod claim;
 mod commit;
 pub(crate) mod config;
 mod counts;
+mod follow;
+mod gather;
 pub(crate) mod hot_keys;
 #[cfg(feature = "admin")]
 pub(crate) mod inspect;
 pub(crate) mod invalidate;
+mod observed;
 pub(crate) mod read;
 mod recursions;
 mod refreshes;
@@ -32,3 +35,4 @@ mod turn;
 #[cfg(any(feature = "admin", feature = "snapshot"))]
 pub(crate) mod type_support;
 mod wait;
+pub(crate) mod witness;

@@ -4,6 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::context::events::event::EventKind;
 use crate::engine::state::{Engine, is_off_in_scope};
+use crate::engine::witness::{Listeners, Witness};
+use crate::flight::provenance::Provenance;
 use crate::memory::header::Kind;
 use crate::memory::hits::SpecialHit;
 use crate::memory::index::Glance;
@@ -13,6 +15,7 @@ use crate::rt::{housekeeper, rough_clock};
 use crate::types::cached::Cached;
 use crate::types::erased::{Erased, ErasedRef};
 use crate::types::erased_key::{AnyLookup, Key};
+use crate::types::explanation::Source;
 use crate::types::freshness::Verdict;
 use crate::types::key::Lookup;
 use crate::types::outcome::{Cacheable, ErrorCopy};
@@ -21,8 +24,8 @@ use crate::types::time::{NEVER, Nanos};
 /// A call that goes on after its read.
 pub struct Miss {
     pub(super) hash: u64,
-    /// `None` for [`Intent::Load`], which keeps the usual miss small.
-    pub(super) intent: Option<Box<Intent>>,
+    /// `None` for [`Intent::Load`] without a witness, which keeps the usual miss small.
+    pub(super) rare: Option<Box<(Intent, Option<Witness>)>>,
 }
 
 /// Why a call goes on.
@@ -33,6 +36,8 @@ pub(super) enum Intent {
     Refresh(Due),
     /// It is to load whatever is there, after any load that is running now.
     Force,
+    /// It is to run the body without the cache, and has no key.
+    Bypass,
 }
 
 /// A value that is due for a refresh.
@@ -40,12 +45,19 @@ pub(super) struct Due {
     pub(super) old: Erased,
     pub(super) expires: Nanos,
     pub(super) stale: bool,
+    /// Only for a call with a witness.
+    pub(super) provenance: Option<Provenance>,
 }
 
 impl Miss {
     #[inline]
     pub(crate) fn absent(hash: u64) -> Self {
-        Self { hash, intent: None }
+        Self { hash, rare: None }
+    }
+
+    fn new(hash: u64, intent: Intent, witness: Option<Witness>) -> Self {
+        let is_usual = matches!(intent, Intent::Load) && witness.is_none();
+        Self { hash, rare: (!is_usual).then(|| Box::new((intent, witness))) }
     }
 }
 
@@ -109,6 +121,11 @@ impl Engine {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn glance(&self, hash: u64) -> Glance<(Held<'_>, Nanos, Nanos)> {
         let (margin, mut far) = (self.hit_margin.load(Relaxed), NEVER);
+        // Shuttle's threads share the thread-local that diverts hits.
+        #[cfg(test)]
+        if Listeners::are_there() {
+            return Glance::Unknown;
+        }
         if margin == NEVER || is_off_in_scope() {
             return Glance::Unknown;
         }
@@ -130,30 +147,44 @@ impl Engine {
         hash: u64,
         key: &dyn AnyLookup,
         optional: bool,
+        listeners: Option<&Listeners>,
         take: &mut dyn FnMut(ErasedRef<'_>),
     ) -> Read {
+        let witness = self.witness(
+            listeners.map_or_else(Listeners::take, Clone::clone),
+            Some((hash, &|| key.to_erased())),
+        );
+        let skips_memory =
+            self.is_bypassed() || witness.as_ref().is_some_and(|witness| witness.needs_links);
         let held = self.memory.find(hash, |stored| key.matches_erased(stored));
-        let mut read = Read::Miss(Miss::absent(hash));
-        let mut hit = None;
-        if let Some(held) = held.filter(|_| !self.is_bypassed()) {
+        let (mut read, mut hit) = (Err(Intent::Load), None);
+        if let Some(held) = held.filter(|_| !skips_memory) {
             self.memory.note_access(&held);
             let entry = held.entry();
-            if let Some((stale, refresh)) = self.decide(entry, optional) {
+            if let Some((stale, refresh)) = self.decide(entry, optional)
+                && let provenance = witness.as_ref().and_then(|_| self.provenance_of(hash, &held))
+                && provenance.is_some() == witness.is_some()
+            {
                 let special = match entry.header().has_value() {
                     true => stale.then_some(SpecialHit::Stale),
                     false => Some(SpecialHit::Negative),
                 };
                 read = match entry.value() {
-                    Some(old) if refresh => {
-                        let due =
-                            Due { old: old.to_owned(), expires: entry.header().expires(), stale };
-                        Read::Miss(Miss { hash, intent: Some(Box::new(Intent::Refresh(due))) })
+                    Some(old) if refresh => Err(Intent::Refresh(Due {
+                        old: old.to_owned(),
+                        expires: entry.header().expires(),
+                        stale,
+                        provenance,
+                    })),
+                    value => {
+                        self.tell_of_hit(witness.as_ref(), provenance);
+                        value.inspect(|&value| take(value));
+                        Ok(if value.is_some() {
+                            Read::Hit
+                        } else {
+                            entry.copy().into_error().map_or(Read::Hit, Read::Error)
+                        })
                     }
-                    Some(value) => {
-                        take(value);
-                        Read::Hit
-                    }
-                    None => entry.copy().into_error().map_or(Read::Hit, Read::Error),
                 };
                 self.memory.count_hit(&held, special);
                 let negative = special == Some(SpecialHit::Negative);
@@ -164,12 +195,27 @@ impl Engine {
             hot_keys.count(hash, key, self.now());
         }
         hit.inspect(|&hit| self.config.reporter.report(Some(hash), hit));
-        read
+        read.unwrap_or_else(|intent| Read::Miss(Miss::new(hash, intent, witness)))
+    }
+
+    pub(super) fn tell_of_hit(&self, witness: Option<&Witness>, provenance: Option<Provenance>) {
+        if let Some((witness, provenance)) = witness.zip(provenance) {
+            witness.answered(Source::Memory, &provenance, self.now());
+        }
     }
 
     /// Skips the read, for a forced refresh.
     pub(crate) fn force(&self, key: &impl Lookup) -> Miss {
-        Miss { hash: self.hash(key), intent: Some(Box::new(Intent::Force)) }
+        self.force_for(self.hash(key), key, Listeners::take())
+    }
+
+    pub(crate) fn force_for(&self, hash: u64, key: &dyn AnyLookup, listeners: Listeners) -> Miss {
+        Miss::new(hash, Intent::Force, self.witness(listeners, Some((hash, &|| key.to_erased()))))
+    }
+
+    /// Skips the cache, for a call whose `when` is false.
+    pub(crate) fn bypass(&self, listeners: Listeners) -> Miss {
+        Miss::new(0, Intent::Bypass, self.witness(listeners, None))
     }
 
     /// If the entry is a hit: whether it is stale, and whether this call is to refresh it.
@@ -233,30 +279,53 @@ impl Engine {
         &self,
         hash: u64,
         key: &Key,
+        witness: Option<&Witness>,
         accept: impl FnOnce(Entry<'_>, Nanos) -> bool,
     ) -> Option<Cached> {
-        let held = self.memory.find(hash, |stored| key.matches(stored))?;
-        accept(held.entry(), self.now()).then(|| held.entry().copy())
+        let held = self
+            .memory
+            .find(hash, |stored| key.matches(stored))
+            .filter(|held| accept(held.entry(), self.now()))?;
+        if witness.is_some() {
+            self.tell_of_hit(witness, Some(self.provenance_of(hash, &held)?));
+        }
+        Some(held.entry().copy())
     }
 
     /// The value to serve in place of a failed load's error, if there is one.
-    pub(super) fn fallback(&self, hash: u64, key: &Key) -> Option<Erased> {
-        self.peek(hash, key, |entry, now| self.judge(entry, now) != Verdict::Dead)?.into_value()
+    pub(super) fn fallback(
+        &self,
+        hash: u64,
+        key: &Key,
+        witness: Option<&Witness>,
+    ) -> Option<Erased> {
+        self.peek(hash, key, witness, |entry, now| {
+            entry.header().has_value() && self.judge(entry, now) != Verdict::Dead
+        })?
+        .into_value()
     }
 
-    /// With `local_fallback`: the copy that is no longer trusted, and until when it may be served.
-    pub(super) fn last_copy(&self, hash: u64, key: &Key) -> Option<(Erased, Nanos)> {
-        let mut dies = 0;
-        let is_kept = |entry: Entry<'_>, now| {
-            dies = self.memory.discard_at(entry);
-            self.config.local_fallback && now < dies
-        };
-        Some((self.peek(hash, key, is_kept)?.into_value()?, dies))
+    /// With `local_fallback`: the copy that is no longer trusted, and what is known of it.
+    pub(super) fn last_copy(&self, hash: u64, key: &Key) -> Option<(Erased, Provenance)> {
+        let held = self.memory.find(hash, |stored| key.matches(stored))?;
+        let is_kept =
+            self.config.local_fallback && self.now() < self.memory.discard_at(held.entry());
+        let provenance = self.provenance_of(hash, &held).filter(|_| is_kept)?;
+        Some((held.entry().value()?.to_owned(), provenance))
     }
 
     /// What a call would get without waiting for a load.
-    pub(super) fn servable(&self, hash: u64, key: &Key, optional: bool) -> Option<Cached> {
-        self.peek(hash, key, |entry, now| self.use_of(entry, optional, now) != Use::Load)
+    pub(super) fn servable(
+        &self,
+        hash: u64,
+        key: &Key,
+        optional: bool,
+        witness: Option<&Witness>,
+    ) -> Option<Cached> {
+        if witness.is_some_and(|witness| witness.needs_links) {
+            return None;
+        }
+        self.peek(hash, key, witness, |entry, now| self.use_of(entry, optional, now) != Use::Load)
     }
 
     /// Gives `take` each key that [`Engine::servable`] would answer, and a copy of its outcome.

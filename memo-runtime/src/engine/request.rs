@@ -18,15 +18,19 @@ use crate::engine::step::{MAX_FAILURES, Passes, Runs, Step, Then};
 use crate::engine::store_tier::interface::Address;
 use crate::engine::store_tier::progress::StoreProgress;
 use crate::engine::wait::{Limit, On, Wait, Woken};
+use crate::engine::witness::Witness;
 use crate::flight::cycles::{Dependency, LoadId};
 use crate::flight::loads::{Flight, Role};
+use crate::flight::provenance::Provenance;
 use crate::flight::signal::{Completion, Publisher, Waiter};
+use crate::flight::trail::Trail;
 use crate::flight::turns::{Turn, Turns};
 use crate::memory::shard::EntryRef;
 use crate::rt::executor::{self, MAX_POOL_WAIT};
 use crate::types::cached::Cached;
 use crate::types::erased::Erased;
 use crate::types::erased_key::Key;
+use crate::types::explanation::Source;
 use crate::types::time::{MILLISECOND, Nanos};
 
 /// A refresh that its runtime has not started for this long is run by the next caller. That
@@ -50,6 +54,7 @@ pub(super) struct Request<'a> {
     /// Whether the flight that it waits for is too old to be trusted as a local copy is.
     is_late: bool,
     intent: Intent,
+    witness: Option<Witness>,
     /// Whether the caller can return `None`.
     optional: bool,
     failures: u8,
@@ -75,17 +80,20 @@ struct Found {
 impl<'a> Request<'a> {
     pub(super) fn new(
         engine: EngineRef<'a>,
-        Miss { hash, intent }: Miss,
-        key: Key,
+        Miss { hash, rare }: Miss,
+        key: Option<Key>,
         tags: Vec<String>,
         optional: bool,
     ) -> Self {
-        let intent = intent.map_or(Intent::Load, |intent| *intent);
-        let (address, tags) = engine.address(key.value.as_ref(), tags);
+        let (intent, witness) = rare.map_or((Intent::Load, None), |rare| *rare);
+        let (address, tags) =
+            key.as_ref().map(|key| engine.address(key.value.as_ref(), tags)).unwrap_or_default();
+        witness.as_ref().inspect(|witness| witness.has_tags(&tags));
         Self {
             engine,
             hash,
-            key: Some(key),
+            key,
+            witness,
             spare_key: None,
             tags,
             address,
@@ -104,17 +112,28 @@ impl<'a> Request<'a> {
 
     /// Decides what to do next. It never waits, except for the shard's lock.
     pub(super) fn step(&mut self, runs: Runs, passes: &mut Passes) -> Step<'a> {
-        if self.engine.is_bypassed() {
-            if !is_off_in_scope() {
+        let has_key = !matches!(self.intent, Intent::Bypass);
+        if self.engine.is_bypassed() || !has_key {
+            if has_key && !is_off_in_scope() {
                 self.count_bypass();
             }
-            return Step::Load(self.unclaimed(runs));
+            let mut claim = self.unclaimed(runs);
+            if self.witness.is_some() {
+                (claim.extra().witness, claim.extra().source) =
+                    (self.witness.clone(), Some(Source::Bypass));
+            }
+            return Step::Load(claim);
         }
         let config = &self.engine.config;
         let may_wait =
             config.wait_for_refresh.is_some() && matches!(self.intent, Intent::Refresh(_));
         let may_time_out = config.load_timeout.is_some() && config.store_tier.is_some();
-        if runs.detaches || may_wait || may_time_out || self.engine.turns.is_some() {
+        if runs.detaches
+            || may_wait
+            || may_time_out
+            || self.engine.turns.is_some()
+            || config.gather.is_some()
+        {
             self.spare_key = self.spare_key.take().or_else(|| Some(Box::new(self.key().clone())));
         }
         let is_miss = !self.counted;
@@ -125,6 +144,11 @@ impl<'a> Request<'a> {
             (&mut step, own_key)
         {
             claim.extra().key = Some(key);
+        }
+        if let (Step::Consult(claim) | Step::Load(claim), Some(witness)) =
+            (&mut step, &self.witness)
+        {
+            claim.extra().witness = Some(witness.clone());
         }
         match &mut step {
             Step::Consult(claim) => claim.progress().is_undecided = is_miss,
@@ -156,7 +180,9 @@ impl<'a> Request<'a> {
             let flight = shard.extra().flights.find(self.hash, |stored| key.matches(stored));
             let entry = shard.find(self.hash, |stored| key.matches(stored));
             let found = Found { entry: entry.map(|(at, _)| at), flight };
+            let needs_links = self.witness.as_ref().is_some_and(|witness| witness.needs_links);
             let use_now = entry
+                .filter(|_| !needs_links)
                 .map_or(Use::Load, |(_, entry)| engine.use_of(entry, self.optional, engine.now()));
             match &self.intent {
                 Intent::Load if use_now != Use::Load => {
@@ -181,10 +207,13 @@ impl<'a> Request<'a> {
                     } else {
                         drop(shard);
                     }
-                    let old = self.take_old();
-                    return Step::Done(self.servable().unwrap_or(Cached::Value(old)));
+                    return Step::Done(
+                        self.servable().unwrap_or_else(|| Cached::Value(self.take_old())),
+                    );
                 }
-                Intent::Load | Intent::Force => return self.load(shard, found, runs),
+                Intent::Load | Intent::Force | Intent::Bypass => {
+                    return self.load(shard, found, runs);
+                }
             }
         }
     }
@@ -202,8 +231,8 @@ impl<'a> Request<'a> {
         }
         let flight = found.flight.map(|flight| loads.flights.get(flight));
         let Some(flight) = flight.filter(|flight| flight.leader().is_some()) else { return leader };
-        if flight.queued_since().is_some() {
-            // Its runtime may be idle or busy, and this call cannot do without a value.
+        // A queued refresh's runtime may be idle or busy, and this call cannot do without a value.
+        if flight.queued_since().is_some() || flight.trail().is_some_and(Trail::is_outdated) {
             flight.revoke();
             found.flight = None;
             return leader;
@@ -223,6 +252,8 @@ impl<'a> Request<'a> {
         match wait_for(flight, now) {
             Some(waiter) => {
                 self.is_late = engine.store_tier().is_some() && flight.trusted_until <= now;
+                let outer = self.witness.as_ref().and_then(|witness| witness.trail.as_ref());
+                outer.zip(flight.trail()).inspect(|((outer, _), trail)| outer.wait_for(trail));
                 let is_new = self.failures == 0 && !self.is_rechecking;
                 loads.coalesced += u64::from(is_new && matches!(self.intent, Intent::Load));
                 Break(Step::Wait(Wait::new(On::Leader(waiter), limit)))
@@ -394,7 +425,14 @@ impl<'a> Request<'a> {
     /// The answer that the end of its wait gives this call, if any.
     pub(super) fn after_wait(&mut self, woken: Woken) -> Option<Cached> {
         match woken {
-            Woken::Ended(completion) => return self.after_load(&completion),
+            Woken::Ended(ending) => {
+                let (completion, provenance) = &*ending;
+                let cached = self.after_load(completion, provenance)?;
+                self.witness.as_ref().inspect(|witness| {
+                    witness.answered(Source::Joined, provenance, self.engine.now())
+                });
+                return Some(cached);
+            }
             Woken::Turn(turn) => (self.goes_alone, self.turn) = (turn.is_none(), turn),
             Woken::Recheck => {
                 (self.is_rechecking, self.goes_alone) = (true, executor::blocks_pool_worker())
@@ -408,20 +446,28 @@ impl<'a> Request<'a> {
         None
     }
 
-    fn after_load(&mut self, completion: &Completion) -> Option<Cached> {
+    fn after_load(&mut self, completion: &Completion, provenance: &Provenance) -> Option<Cached> {
         use Completion::{Cancelled, Done, Failed, InStore};
         let is_first = !std::mem::replace(&mut self.has_waited, true);
         let falls_back = match self.intent {
             // That load began before the refresh was asked for, and the next one did not.
             Intent::Force if is_first => return None,
-            Intent::Force => false,
+            Intent::Force | Intent::Bypass => false,
             Intent::Load => self.engine.local.stale_if_error > 0,
             Intent::Refresh(_) => {
                 self.intent = Intent::Load;
                 true
             }
         };
+        let needs_links = self.witness.as_ref().is_some_and(|witness| witness.needs_links);
         match completion {
+            // This call may have begun after an invalidation that the load learned of only at its end.
+            Done(_) | InStore(_) | Failed(Some(_))
+                if is_first && (provenance.is_outdated || provenance.is_doubtful) =>
+            {
+                None
+            }
+            InStore(_) if needs_links && provenance.links.is_none() && is_first => None,
             // It may be from before another process's invalidation, or have expired on its way.
             Done(_) | InStore(_) if is_first && self.is_late => None,
             InStore(Cached::Value(_)) if is_first && self.engine.config.ttl_from.is_some() => None,
@@ -430,7 +476,9 @@ impl<'a> Request<'a> {
             Cancelled => None,
             Failed(error) => {
                 self.failures = self.failures.saturating_add(1);
-                let old = falls_back.then(|| self.engine.fallback(self.hash, self.key())).flatten();
+                let old = falls_back
+                    .then(|| self.engine.fallback(self.hash, self.key(), self.witness.as_ref()))
+                    .flatten();
                 old.map(Cached::Value).or_else(|| error.clone().map(Cached::Error))
             }
         }
@@ -441,27 +489,48 @@ impl<'a> Request<'a> {
         let (engine, hash, address) = (self.engine.clone(), self.hash, self.address.clone());
         let serves_stale =
             engine.config.freshness.stale_if_error > 0 && !matches!(self.intent, Intent::Force);
-        let key = self.key.clone().filter(|_| serves_stale);
+        let (key, witness) = (self.key.clone().filter(|_| serves_stale), self.witness.clone());
         Box::pin(async move {
             let key = key?;
             let Some((attached, address)) = engine.store_tier().zip(address) else {
-                return engine.fallback(hash, &key);
+                return engine.fallback(hash, &key, witness.as_ref());
             };
-            match attached.tier.get(&address, true).await {
+            match engine.get_from_store(attached, &address, true, witness.as_ref()).await {
                 Ok(found) => found.flatten(),
-                Err(_) => Some(engine.last_copy(hash, &key)?.0),
+                Err(_) => {
+                    let (value, provenance) = engine.last_copy(hash, &key)?;
+                    engine.tell_of_hit(witness.as_ref(), Some(provenance));
+                    Some(value)
+                }
             }
         })
     }
 
+    /// Waits for the load of this call's own claim, which is to be left with another caller. `None`
+    /// if it is not a leader's, or has been let down by others too often.
+    pub(super) fn wait_for_own(&mut self, claim: &Claim<'_>) -> Option<Wait> {
+        let ticket = claim
+            .ticket
+            .filter(|_| claim.purpose != Purpose::Refresh && self.failures < MAX_FAILURES)?;
+        let (now, mut shard) = (self.engine.now(), self.engine.memory.lock(self.hash));
+        let flight = Some(shard.extra().flights.get(ticket.flight))
+            .filter(|flight| flight.is_led_by(ticket))?;
+        let wait = Wait::new(On::Leader(wait_for(flight, now)?), self.limit(flight, now, true)?);
+        (self.has_waited, self.is_late) = (true, false);
+        Some(wait)
+    }
+
     fn servable(&self) -> Option<Cached> {
-        self.engine.servable(self.hash, self.key(), self.optional)
+        self.engine.servable(self.hash, self.key(), self.optional, self.witness.as_ref())
     }
 
     fn take_old(&mut self) -> Erased {
         match std::mem::replace(&mut self.intent, Intent::Load) {
-            Intent::Refresh(due) => due.old,
-            Intent::Load | Intent::Force => unreachable!("only a refresh has an old value"),
+            Intent::Refresh(due) => {
+                self.engine.tell_of_hit(self.witness.as_ref(), due.provenance);
+                due.old
+            }
+            _ => unreachable!("only a refresh has an old value"),
         }
     }
 

@@ -110,7 +110,11 @@ impl Engine {
     ) -> (Vec<SavedEntry<Vec<u8>>>, u64) {
         let (mut entries, mut unfit) = (Vec::new(), 0);
         self.memory.for_each_ranked(|entry, rank, tags| {
-            if entry.header().kind() == Kind::Error || self.memory.discard_at(entry) <= moment.now {
+            // Nothing would connect a restored value to what it followed.
+            if self.config.follow
+                || entry.header().kind() == Kind::Error
+                || self.memory.discard_at(entry) <= moment.now
+            {
                 return;
             }
             match self.encode(codecs, entry) {
@@ -172,7 +176,8 @@ impl Engine {
             date => moment.time_of(date.saturating_sub(entry.lifetime - lifetime)),
         };
         let expires = expires.map(|expires| expires.min(moment.now.saturating_add(most)));
-        let Some(expires) = expires.filter(|expires| expires.saturating_add(grace) > moment.now)
+        let Some(expires) = expires
+            .filter(|expires| expires.saturating_add(grace) > moment.now && !self.config.follow)
         else {
             return Ok(None);
         };
@@ -180,11 +185,13 @@ impl Engine {
             outcome: Cached::Absent,
             measures: Measures { lifetime, weight: self.negative_weight(entry.key.len() as u64) },
         };
+        let late_tags = self.tags_from(value.as_ref().map(Erased::as_ref));
         let record = value.map_or_else(absent, |value| {
             self.weighed(Some(key.as_ref()), value.as_ref(), lifetime)
         });
         let mut tags =
             self.tags_for(key.as_ref(), entry.tags.iter().map(|tag| tag.to_string()).collect());
+        tags.extend(late_tags);
         tags.sort_unstable();
         tags.dedup();
         Ok(Some(Arrival { key, record, expires, heat: entry.heat, tags }))

@@ -17,6 +17,7 @@ use crate::engine::recursions::Recursions;
 use crate::engine::refreshes::Refreshes;
 use crate::engine::store_tier::attached::AttachedTier;
 use crate::flight::cycles::LoadId;
+use crate::flight::gathering::Gatherings;
 use crate::flight::table::Flights;
 use crate::flight::turns::Turns;
 use crate::memory::shard::EntryRef;
@@ -62,6 +63,10 @@ pub struct Engine {
     pub(super) this: Weak<Self>,
     /// Whether the context's tag registry knows of this cache.
     pub(super) tagged: AtomicBool,
+    /// Whether a load with `follow` has ever called this cache.
+    pub(super) is_followed: AtomicBool,
+    pub(super) too_many_dependencies: AtomicU64,
+    pub(super) gatherings: Gatherings,
     registration: Registration,
 }
 
@@ -74,6 +79,7 @@ pub(super) struct Loads {
     pub(super) started: u64,
     pub(super) refreshes: u64,
     pub(super) failures: u64,
+    pub(super) dependency_invalidations: u64,
     pub(super) times: LoadTimes,
 }
 
@@ -90,12 +96,13 @@ impl Engine {
             local.window(local.ttl).saturating_add(COARSE_LAG)
         };
         let local_ttl = local.ttl;
-        let lifetimes_differ = config.ttl_from.is_some() || config.jitter.is_some();
+        let lifetimes_differ =
+            config.ttl_from.is_some() || config.jitter.is_some() || config.follow;
         let turns = config.max_loads.map(Turns::new);
         let weighs_negatives = config.weigher.is_some() && config.freshness.negative_ttl > 0;
         let claims_keep_keys = config.weighs_keys || weighs_negatives || config.local_fallback;
         if config.weigher.is_some()
-            || config.local_fallback
+            || config.store_tier.is_some()
             || lifetimes_differ && local.reads_lifetime()
         {
             memory.shape = memory.shape.with_measures();
@@ -111,6 +118,7 @@ impl Engine {
                 && !claims_keep_keys
                 && turns.is_none()
                 && config.tags.is_none()
+                && !config.has_late_tags()
                 && config.store_tier.is_none(),
             stores_plainly: !lifetimes_differ && config.weigher.is_none() && local_ttl > 0,
             claims_keep_keys,
@@ -124,7 +132,13 @@ impl Engine {
             context,
             this: this.clone(),
             tagged: AtomicBool::new(false),
+            is_followed: AtomicBool::new(false),
+            too_many_dependencies: AtomicU64::new(0),
+            gatherings: Gatherings::default(),
         });
+        if engine.config.has_late_tags() {
+            engine.register_as_tagged();
+        }
         engine.registration.complete(&engine);
         engine
     }
@@ -145,9 +159,11 @@ impl Engine {
             stats.loads += loads.started;
             stats.refreshes += loads.refreshes;
             stats.load_failures += loads.failures;
+            stats.dependency_invalidations += loads.dependency_invalidations;
             loads.times.add_to(stats);
             stats.loads_in_flight += loads.flights.loads();
         });
+        stats.too_many_dependencies = self.too_many_dependencies.load(Relaxed);
         stats.queued_loads = self.queued_loads.load(Relaxed);
         stats.skipped_refreshes = self.refreshes.skipped.load(Relaxed);
         self.store_tier().inspect(|attached| attached.add_stats(&mut stats));
@@ -166,7 +182,7 @@ impl Engine {
     }
 
     #[inline]
-    pub(super) fn hash(&self, key: &impl Lookup) -> u64 {
+    pub(crate) fn hash(&self, key: &impl Lookup) -> u64 {
         let mut hasher = self.hasher.build_hasher();
         key.feed(&mut hasher);
         hasher.finish()
@@ -191,6 +207,11 @@ impl Engine {
     #[cfg(feature = "admin")]
     pub(crate) fn config(&self) -> &Config {
         &self.config
+    }
+
+    #[inline]
+    pub(crate) fn gathers(&self) -> bool {
+        self.config.gather.is_some()
     }
 
     /// An owned copy of a key.

@@ -70,6 +70,8 @@ impl Runs {
 pub(super) struct Passes {
     inline: Option<Arc<Pass>>,
     background: Option<Arc<Pass>>,
+    /// How many keys have the pass for the background.
+    in_background: usize,
 }
 
 impl Passes {
@@ -86,6 +88,12 @@ impl Passes {
             && runs.spawns_refreshes
             && executor::can_spawn()
             && !refreshes.was_lost(hash);
+        if in_background {
+            if self.in_background == engine.config.max_batch {
+                (self.background, self.in_background) = (None, 0);
+            }
+            self.in_background += 1;
+        }
         let pass = if in_background { &mut self.background } else { &mut self.inline };
         if pass.is_none() {
             let load = if in_background { LoadId::new() } else { runs.load };

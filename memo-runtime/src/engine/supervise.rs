@@ -5,8 +5,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::task::{Context, Poll};
 
 use crate::context::events::span::{EnteredSpan, LoadSpan};
-use crate::engine::claim::{Claim, Purpose};
+use crate::engine::claim::{Claim, Extra, Purpose};
+use crate::engine::follow::begin_following;
 use crate::engine::stopwatch::Stopwatch;
+use crate::engine::witness::{Listeners, Listening};
 use crate::flight::cycles::Inside;
 use crate::rt::timer;
 use crate::types::error::LoadTimeout;
@@ -37,8 +39,20 @@ pub(super) fn timeout_or_unwind(how: Option<Interrupted>, claims: &mut [Claim<'_
 
 /// Until this is dropped, what the thread does is a part of a load.
 pub(crate) struct Running {
-    _span: Option<Box<EnteredSpan>>,
+    _rare: Option<Box<(Option<Box<EnteredSpan>>, Listening)>>,
     _inside: Inside,
+}
+
+impl Extra {
+    /// What the body calls is no concern of those who listen around it.
+    #[inline(never)]
+    fn enter(&self) -> Box<(Option<Box<EnteredSpan>>, Listening)> {
+        let trail = self.late.as_ref().and_then(|late| late.trail.clone());
+        Box::new((
+            self.span.as_ref().map(LoadSpan::entered),
+            Listeners { trail, explained: None }.listen(),
+        ))
+    }
 }
 
 impl Claim<'_> {
@@ -71,13 +85,15 @@ impl Claim<'_> {
         if let Some(limit) = engine.config.load_timeout.filter(|_| !is_blocking) {
             self.extra().timer = Some(timer::sleep(limit));
         }
+        if self.engine.config.has_late_tags() {
+            begin_following(std::slice::from_mut(self));
+        }
     }
 
     #[inline]
     pub(super) fn enter(&self) -> Running {
-        let span = self.extra.as_ref().and_then(|extra| extra.span.as_ref());
         Running {
-            _span: span.map(LoadSpan::entered),
+            _rare: self.extra.as_deref().map(Extra::enter),
             _inside: self.load.enter_in(self.engine.address_in_memory()),
         }
     }
@@ -118,6 +134,7 @@ impl Claim<'_> {
 
 /// [`Claim::begin`] for the keys of one run of a body. The first claim stands for them all.
 pub(super) fn begin_all(claims: &mut [Claim<'_>], is_blocking: bool) {
+    begin_following(claims);
     let (first, others) = claims.split_first_mut().expect("a run has a key");
     first.begin(is_blocking);
     let span = first.extra.as_ref().and_then(|extra| extra.span.as_ref());

@@ -36,11 +36,12 @@ pub(crate) trait Body: Send {
 pub(super) enum Blame {
     /// The one key's, so it may be cached.
     Key,
-    Batch,
+    /// A batch's, whose first so many keys are its caller's own.
+    Batch(usize),
 }
 
 /// Commits the claims of one run, or has them committed once the store has been told. A failed
-/// run gives `None`, unless every key has an old value to fall back on.
+/// run gives `None`, unless each of its caller's keys has an old value to fall back on.
 pub(super) fn commit_all<'a>(
     mut claims: Vec<Claim<'a>>,
     outcome: Result<Values, &dyn LoadError>,
@@ -63,7 +64,8 @@ pub(super) fn commit_all<'a>(
                 if blame == Blame::Key { claim.commit_error(error) } else { claim.fail(error) }
             };
             let old: Values = claims.iter_mut().map(fall_back).collect();
-            Some(old).filter(|old| old.iter().all(Option::is_some))?
+            let own = if let Blame::Batch(own) = blame { own } else { 1 };
+            Some(old).filter(|old| old[..own].iter().all(Option::is_some))?
         }
     };
     Some(ready(values).boxed())

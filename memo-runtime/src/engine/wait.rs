@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 
 use crate::engine::state::Engine;
-use crate::flight::signal::{Completion, Waiter};
+use crate::flight::signal::{Ending, Waiter};
 use crate::flight::turns::Turn;
 use crate::rt::executor::BoxFuture;
 use crate::rt::timer;
@@ -41,7 +41,7 @@ pub(super) enum Limit {
 
 /// What ended a wait.
 pub(super) enum Woken {
-    Ended(Arc<Completion>),
+    Ended(Arc<Ending>),
     /// `None` if the call is to go on without a turn.
     Turn(Option<Turn>),
     TakeStale,

@@ -8,6 +8,7 @@ use crate::context::tags::{Purge, Tag};
 use crate::flight::cycles::LoadId;
 use crate::flight::patience::Suspect;
 use crate::flight::signal::{Publisher, Signal};
+use crate::flight::trail::Trail;
 use crate::flight::turns::Turns;
 use crate::types::erased::ErasedRef;
 use crate::types::erased_key::Key;
@@ -56,6 +57,8 @@ struct Rare {
     spare_keys: Vec<Key>,
     /// For the loads that run beside the leader after two failures.
     turns: Option<Arc<Turns>>,
+    /// With `follow`: what the last load to begin has read so far.
+    trail: Option<Arc<Trail>>,
 }
 
 /// One load's place in a flight.
@@ -215,6 +218,14 @@ impl<E: Copy> Flight<E> {
     /// The turns that loads beside the leader take. If it has none yet, it gets those of `make`.
     pub(crate) fn turns(&mut self, make: impl FnOnce() -> Arc<Turns>) -> &Arc<Turns> {
         self.rare.get_or_insert_default().turns.get_or_insert_with(make)
+    }
+
+    pub(crate) fn trail(&self) -> Option<&Arc<Trail>> {
+        self.rare.as_ref()?.trail.as_ref()
+    }
+
+    pub(crate) fn set_trail(&mut self, trail: &Arc<Trail>) {
+        self.rare.get_or_insert_default().trail = Some(Arc::clone(trail));
     }
 
     pub(crate) fn add_tags(&mut self, tags: &[Tag], purges: Vec<Arc<Purge>>) {

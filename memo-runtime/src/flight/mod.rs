@@ -4,8 +4,11 @@
 //! then store" are each one step, and an invalidation falls wholly before or after.
 
 pub(crate) mod cycles;
+pub(crate) mod gathering;
 pub(crate) mod loads;
 pub(crate) mod patience;
+pub(crate) mod provenance;
 pub(crate) mod signal;
 pub(crate) mod table;
+pub(crate) mod trail;
 pub(crate) mod turns;

@@ -8,6 +8,7 @@ use std::task::{Context, Poll, Waker};
 use slab::Slab;
 
 use crate::flight::cycles::Dependency;
+use crate::flight::provenance::Provenance;
 use crate::rt::sync::{Mutex, lock};
 use crate::types::cached::Cached;
 use crate::types::outcome::ErrorCopy;
@@ -23,6 +24,9 @@ pub(crate) enum Completion {
     Cancelled,
 }
 
+/// All that a leader tells its waiters.
+pub(crate) type Ending = (Completion, Provenance);
+
 /// What a leader and its waiters share.
 pub(crate) struct Signal {
     state: Mutex<State>,
@@ -37,7 +41,7 @@ pub(crate) struct Signal {
 
 enum State {
     Waiting(Slab<Waker>),
-    Completed(Arc<Completion>),
+    Completed(Arc<Ending>),
 }
 
 impl Signal {
@@ -63,14 +67,14 @@ impl Publisher {
 
     /// Wakes every waiter, so that none depends on another being polled.
     #[inline]
-    pub(crate) fn publish(&mut self, completion: &dyn Fn() -> Completion) {
+    pub(crate) fn publish(&mut self, completion: &dyn Fn() -> Ending) {
         if self.0.is_some() {
             self.wake(completion);
         }
     }
 
     #[inline(never)]
-    fn wake(&mut self, completion: &dyn Fn() -> Completion) {
+    fn wake(&mut self, completion: &dyn Fn() -> Ending) {
         // Nobody can start to wait once the leader has left its flight.
         let Some(signal) = self.0.as_ref().filter(|signal| Arc::strong_count(signal) > 1) else {
             return;
@@ -87,7 +91,7 @@ impl Publisher {
 impl Drop for Publisher {
     #[inline]
     fn drop(&mut self) {
-        self.publish(&|| Completion::Cancelled);
+        self.publish(&|| (Completion::Cancelled, Provenance::default()));
     }
 }
 
@@ -110,7 +114,7 @@ impl Waiter {
 }
 
 impl Future for Waiter {
-    type Output = Arc<Completion>;
+    type Output = Arc<Ending>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.get_mut();

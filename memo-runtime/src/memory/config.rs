@@ -29,8 +29,8 @@ pub(crate) struct Config {
     pub(crate) reporter: Arc<Reporter>,
     /// How long a value is kept after it has expired.
     pub(crate) grace: Nanos,
-    /// Whether a value is instead kept until the time that its record gives as its lifetime. That
-    /// is how `local_fallback` keeps copies that it no longer trusts.
+    /// Whether that counts from the expiry of the value in the store, and not from that of its
+    /// copy. That is how `local_fallback` keeps copies that it no longer trusts.
     pub(crate) keeps_last_copies: bool,
     pub(crate) clock: Clock,
 }

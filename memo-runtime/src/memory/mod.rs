@@ -12,7 +12,7 @@ pub(crate) mod index;
 pub(crate) mod policy;
 #[cfg(feature = "snapshot")]
 mod ranking;
-mod readers;
+pub(crate) mod readers;
 mod resize;
 pub(crate) mod shard;
 mod survey;

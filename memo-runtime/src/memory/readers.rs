@@ -14,12 +14,17 @@ struct Owner(&'static Record);
 std::thread_local! {
     /// A copy of the owner's record that needs no check of the thread's state to read.
     static OWN: Cell<Option<&'static Record>> = const { Cell::new(None) };
+    /// The same, or `None` while the thread's hits must not take the shortest path. That path reads
+    /// this anyway, so the check costs it nothing.
+    static FOR_GLANCES: Cell<Option<&'static Record>> = const { Cell::new(None) };
+    static IS_DIVERTED: Cell<bool> = const { Cell::new(false) };
     static OWNER: Owner = Owner(OF_PROCESS.adopt());
 }
 
 impl Drop for Owner {
     fn drop(&mut self) {
         OWN.set(None);
+        FOR_GLANCES.set(None);
         self.0.disown();
     }
 }
@@ -28,6 +33,22 @@ impl Drop for Owner {
 pub(super) fn hazards() -> &'static Hazards {
     // Shuttle's atomics last for one schedule, and its threads share their thread-locals.
     if cfg!(test) { Box::leak(Box::new(Hazards::new())) } else { &OF_PROCESS }
+}
+
+/// With `true`, this thread's glances find nothing, so that its hits take the longer path.
+pub(crate) fn divert(is_diverted: bool) {
+    IS_DIVERTED.set(is_diverted);
+    FOR_GLANCES.set(OWN.get().filter(|_| !is_diverted));
+}
+
+/// [`begin_read`], if that is quick and the thread is not diverted.
+#[inline]
+pub(super) fn begin_glance(hazards: &&'static Hazards) -> Option<Hazard<'static>> {
+    match FOR_GLANCES.get() {
+        Some(record) if record.is_idle() => Some(Hazard::new(record)),
+        _ if cfg!(test) => Some(hazards.spare()),
+        _ => None,
+    }
 }
 
 /// A record of `hazards` for one read.
@@ -47,6 +68,7 @@ fn begin_first_or_nested(hazards: &'static Hazards) -> Hazard<'static> {
         && let Ok(record) = OWNER.try_with(|owner| owner.0)
     {
         OWN.set(Some(record));
+        divert(IS_DIVERTED.get());
         return Hazard::new(record);
     }
     hazards.spare()

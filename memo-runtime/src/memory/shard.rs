@@ -8,7 +8,7 @@ use crate::memory::deferred::{Deferred, FREE_BATCH, Freeing, Removed, is_removin
 use crate::memory::header::{Header, Headers};
 use crate::memory::index::SlotId;
 use crate::memory::policy::Policy;
-use crate::memory::table::{Entry, Record, Which, Writer};
+use crate::memory::table::{Entry, Held, Record, Which, Writer};
 use crate::memory::tag_index::bit_of;
 use crate::memory::tier::{Memory, State, replay_hits};
 use crate::memory::vacancies::page_of;
@@ -107,6 +107,21 @@ impl<S> Memory<S> {
     #[inline]
     pub(crate) fn lock_to_look(&self, hash: u64) -> Unchanged<'_, S> {
         Unchanged(self.table.write(self.table.shard_of(hash)))
+    }
+
+    /// The tags of an entry of a key with this hash. `None` if it has been removed or replaced.
+    pub(crate) fn tags_of(&self, hash: u64, held: &Held<'_>) -> Option<Box<[Tag]>> {
+        let mut shard = self.lock(hash);
+        shard.get(hash, EntryRef::new(held.slot, held.entry().header()))?;
+        Some(
+            shard
+                .writer
+                .state()
+                .tags
+                .as_ref()
+                .map(|index| index.tags_of(held.slot))
+                .unwrap_or_default(),
+        )
     }
 
     /// Locks each shard as the iterator reaches it, always in the same order.
@@ -366,9 +381,17 @@ impl<'a, S> Shard<'a, S> {
         slots.into_iter().for_each(|slot| entries.header(slot).shorten_to(now));
     }
 
-    pub(crate) fn remove_tagged(&mut self, tag: &str, cause: RemovalCause, now: Nanos) {
-        let slots = self.writer.state().tags.as_ref().map(|index| index.slots_with(tag));
-        slots.into_iter().flatten().for_each(|slot| self.remove_slot(slot, cause, now));
+    /// Returns how many there were.
+    pub(crate) fn remove_tagged(&mut self, tag: &str, cause: RemovalCause, now: Nanos) -> u64 {
+        let slots = self
+            .writer
+            .state()
+            .tags
+            .as_ref()
+            .map(|index| index.slots_with(tag))
+            .unwrap_or_default();
+        slots.iter().for_each(|&slot| self.remove_slot(slot, cause, now));
+        slots.len() as u64
     }
 
     /// Names these of the entries removed so far, for [`Memory::wait_until_dropped`], and has them

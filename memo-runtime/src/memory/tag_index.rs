@@ -45,7 +45,6 @@ impl TagIndex {
         bits
     }
 
-    #[cfg(feature = "snapshot")]
     pub(super) fn tags_of(&self, slot: SlotId) -> Box<[Tag]> {
         self.tags.get(&slot).cloned().unwrap_or_default()
     }

@@ -181,7 +181,7 @@ impl<S> Memory<S> {
     #[inline]
     pub(super) fn end_of(&self, expires: Nanos, is_value: bool, lifetime: Nanos) -> Nanos {
         match is_value {
-            true if self.keeps_last_copies => expires.max(lifetime),
+            true if self.keeps_last_copies => lifetime.saturating_add(self.grace),
             true => expires.saturating_add(self.grace),
             false => expires,
         }

@@ -8,7 +8,7 @@ use crate::api::cache::setting::IntoDuration;
 use crate::api::call::{self, Call};
 use crate::api::forced;
 use crate::api::handle::{BlockingHandle, Handle, Locate, Located, Takes};
-use crate::engine::invalidate::ANY_TAG;
+use crate::context::tags::ANY_TAG;
 use crate::engine::read::Miss;
 use crate::engine::state::{Engine, EngineRef};
 use crate::types::batched::Batched;
@@ -79,6 +79,15 @@ impl<R: Outcome<V, E>, V: Cacheable, E> Returns<R, V, E> {
         Call::new(engine, miss, key, errors, tags)
     }
 
+    /// Starts a call whose `when` is false.
+    pub fn bypass<X: Fn() -> ErrorRules<E>>(
+        self,
+        engine: EngineRef<'_>,
+        errors: X,
+    ) -> Call<'_, R, V, X> {
+        Call::bypassing(engine, errors)
+    }
+
     /// Starts a batch, whose outcome for one key this is.
     pub fn batch<M, T: Clone>(
         self,
@@ -119,6 +128,11 @@ pub fn unknown_tags() -> Option<Vec<String>> {
     Some(vec![ANY_TAG.to_owned()])
 }
 
+/// The tags that the closure of `tags_from` gives, which may borrow from its value.
+pub fn tag_list(tags: impl IntoIterator<Item: ToString>) -> Vec<String> {
+    tags.into_iter().map(|tag| tag.to_string()).collect()
+}
+
 /// The half of `load_timeout` that does not depend on the error type.
 pub fn load_timeout<K, V, E>(
     builder: CacheBuilder<K, V, E>,
@@ -138,6 +152,9 @@ pub fn blocking<A: ?Sized + for<'a> Takes<'a>, K, R>(
 ) -> BlockingHandle<A, K, R> {
     BlockingHandle(handle)
 }
+
+/// Guards code that is there only for its type.
+pub const NEVER: bool = false;
 
 /// Names the owned form of a key.
 #[inline]

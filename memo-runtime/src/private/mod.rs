@@ -40,6 +40,7 @@ pub use crate::types::key::Lookup;
 /// The traits of the probes, which must be in scope for their methods to be found.
 pub mod probes {
     pub use super::arguments::{CanCopy as _, CannotCopy as _};
+    pub use super::batch::{BorrowedElements as _, OwnedElements as _};
     pub use super::checks::{
         CanRefuse as _, CannotRefuse as _, IsBatched as _, IsCacheable as _, IsFallible as _,
         IsOutcome as _, IsRecordable as _, IsRecorded as _, KeyDiffers as _, KeyFits as _,

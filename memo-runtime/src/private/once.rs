@@ -90,7 +90,9 @@ impl<V: Cacheable, E> Recorded<V, E> {
         configure: Configure<K, V>,
     ) -> Records<K, V> {
         let made = site.get_or_make(Marker::of::<M>(), pairing, &|path| {
-            let records = configure(OnceBuilder::new()).into_records();
+            let mut builder = OnceBuilder::new();
+            builder.path = path.to_owned();
+            let records = configure(builder).into_records();
             std::sync::Arc::new(records.unwrap_or_else(|error| panic!("{path}: {error}")))
         });
         made.downcast_ref::<Records<K, V>>()
@@ -109,6 +111,12 @@ impl<V: Cacheable, E> Recorded<V, E> {
     {
         OnceHandle::new(records(PhantomData), key_of)
     }
+}
+
+/// Says that the function has `key` or `skip`, and no `when`.
+pub fn chosen_key<K, V>(mut builder: OnceBuilder<K, (), V>) -> OnceBuilder<K, (), V> {
+    builder.has_chosen_key = true;
+    builder
 }
 
 /// Makes the handle of a sync function.

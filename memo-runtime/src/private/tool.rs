@@ -68,6 +68,11 @@ pub async fn open(
         }));
     }
     let Some((header, payload)) = Header::open(key.key, bytes) else { return Ok(None) };
+    let payload = match header.is_linked {
+        true => crate::store_tier::links::split(payload).map(|(_, value)| value),
+        false => Some(payload),
+    };
+    let Some(payload) = payload else { return Ok(None) };
     let (state, value) = match header.kind {
         Kind::Value => ("value", Some((header.codec, bytes.slice_ref(payload)))),
         Kind::Absent => ("not found", None),

@@ -7,6 +7,8 @@ use futures_util::future::join_all;
 
 use crate::codec::query_key::QueryKey;
 use crate::context::Context;
+use crate::context::followed;
+use crate::context::tags::{Removing, Running, Tag};
 use crate::rt::random::random;
 use crate::rt::sync::lock_std;
 use crate::rt::type_map::TypeMap;
@@ -15,6 +17,7 @@ use crate::store::handle::SharedStore;
 use crate::store::notice::{Event, Notice, Subscriber};
 use crate::store_tier::backlog::Backlog;
 use crate::store_tier::invalidation::Invalidation;
+use crate::store_tier::tokens::{generation_key, tag_key};
 use crate::types::error::Error;
 
 /// A store that caches of one context use. It lasts as long as they do.
@@ -52,10 +55,28 @@ impl Attachment {
 
 impl Subscriber for Attachment {
     fn on(&self, event: &Event<'_>) {
-        if let Some(Notice::Tag(tag)) = self.store.notice_in(event, self.id) {
-            self.context.tags.invalidate(tag, false);
-        }
+        let tags = &self.context.tags;
+        // A value may follow a cache that this process has never used, and so has no subscriber for.
+        let followed = match self.store.notice_in(event, self.id) {
+            Some(Notice::Tag(tag)) => {
+                return drop(purge(&self.context, tag.into(), Removing::Promptly));
+            }
+            Some(Notice::Entry(key)) if tags.has_followers() => followed::entry(key),
+            Some(Notice::Cache(prefix)) if tags.has_followers() => {
+                followed::token(&generation_key(prefix))
+            }
+            _ => return,
+        };
+        tags.purge(None, vec![followed], Removing::Promptly);
     }
+}
+
+/// Removes from memory what has a tag, or follows something that has.
+fn purge(context: &Context, tag: Tag, removing: Removing) -> Running<'_> {
+    let mut followers = followed::of_invalidated(&tag);
+    // A copy from a store knows the tags of its dependencies only by their tokens.
+    followers.push(followed::token(&tag_key(&tag)));
+    context.tags.purge(Some(tag), followers, removing)
 }
 
 /// The `store` of an annotated function that has tags. The linker collects these, so that
@@ -84,8 +105,9 @@ impl AsStore for StoreSite {
     }
 }
 
-/// Tries every store, and returns the first error.
-pub(crate) async fn invalidate_tag(context: &Arc<Context>, tag: &str) -> Result<(), Error> {
+/// Purges memory, tries every store, and returns the first error.
+pub(crate) async fn invalidate_tag(context: &Arc<Context>, tag: Tag) -> Result<(), Error> {
+    let _purge = purge(context, Tag::clone(&tag), Removing::Thoroughly);
     let declared: Vec<_> = inventory::iter::<StoreSite>()
         .map(|site| Ok(Attachment::of(&site.to_store()?, context)))
         .collect();
@@ -93,7 +115,7 @@ pub(crate) async fn invalidate_tag(context: &Arc<Context>, tag: &str) -> Result<
     let results = join_all(
         attachments
             .iter()
-            .map(|own| own.backlog.begin(Invalidation::Tag(tag.into())).fulfil(own.id)),
+            .map(|own| own.backlog.begin(Invalidation::Tag(Tag::clone(&tag))).fulfil(own.id)),
     )
     .await;
     results.into_iter().chain(declared.into_iter().map(|opened| opened.map(drop))).collect()

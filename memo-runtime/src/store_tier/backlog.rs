@@ -23,6 +23,7 @@ use crate::store::backoff::Backoff;
 use crate::store::handle::SharedStore;
 use crate::store::io;
 use crate::store_tier::invalidation::Invalidation;
+use crate::store_tier::marks;
 use crate::store_tier::tokens::{TAG_KEYS, generation_key};
 use crate::types::error::{Error, ErrorKind};
 
@@ -142,12 +143,7 @@ impl Backlog {
                 other.to_delete(keys.iter().filter(|key| key.starts_with(TAG_KEYS)).cloned());
             if !tags.is_empty() {
                 io::spawn(async move {
-                    if other
-                        .store
-                        .delete_many(tags.iter().map(|key| &**key).collect::<Vec<_>>())
-                        .await
-                        .is_ok()
-                    {
+                    if marks::delete(&other.store, tags.clone()).await.is_ok() {
                         tags.iter()
                             .for_each(|key| other.advance(key, version, Some(Stage::ToAnnounce)));
                     }
@@ -234,8 +230,10 @@ impl Backlog {
 
     async fn delete(&self, what: &Invalidation) -> Result<(), Error> {
         if !matches!(what, Invalidation::EveryTag) {
-            return self.store.delete(&what.store_key()).await.map(drop);
+            return marks::delete(&self.store, [what.store_key()]).await;
         }
+        // No load with `tags_from` that is running is stored without it.
+        self.store.delete(marks::EPOCH_KEY).await?;
         match self.store.delete_prefix(TAG_KEYS).await {
             Err(error) if error.kind() == ErrorKind::Unsupported => {
                 tracing::warn!(

@@ -1,11 +1,13 @@
-//! An outcome that has been encoded, and lacks only its nonce and its tokens to become an entry.
+//! An outcome that has been encoded, and lacks only its nonce, tokens and links to become an entry.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 
 use crate::store_tier::envelope::Header;
+use crate::store_tier::links;
 use crate::store_tier::tokens::Generation;
+use crate::types::link::Link;
 
 pub(super) struct Draft {
     pub(super) header: Header,
@@ -15,7 +17,19 @@ pub(super) struct Draft {
 }
 
 impl Draft {
-    pub(super) fn seal(&self, key: &str, nonce: u128, generation: &Generation) -> Bytes {
-        Header { nonce, generation: generation.digest, ..self.header }.seal(key, &self.payload)
+    /// The links count only in a cache whose entries have any.
+    pub(super) fn seal<'a>(
+        &self,
+        key: &str,
+        nonce: u128,
+        generation: &Generation,
+        links: impl Iterator<Item = &'a Link>,
+    ) -> Bytes {
+        let header = Header { nonce, generation: generation.digest, ..self.header };
+        if header.is_linked {
+            header.seal(key, &links::join(links, &self.payload))
+        } else {
+            header.seal(key, &self.payload)
+        }
     }
 }

@@ -7,8 +7,9 @@ use crate::rt::random::random;
 use crate::store::op::HEAD;
 use crate::types::time::Nanos;
 
-const MAGIC: [u8; 3] = [b'm', b'e', VERSION];
-const VERSION: u8 = 1;
+const MAGIC: [u8; 3] = [b'm', b'e', 1];
+/// Version 2 has a list of links before the codec's bytes. Earlier releases take it for a miss.
+const LINKED_MAGIC: [u8; 3] = [b'm', b'e', 2];
 const CHECKSUM: usize = 8;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -24,8 +25,12 @@ pub(crate) enum Kind {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Header {
     pub(crate) kind: Kind,
+    pub(crate) is_linked: bool,
     /// A random number that makes each header unique. Comparing headers then tells whether the key
     /// still holds one particular write.
+    ///
+    /// Its high half is the entry's *lineage*, which a load that replaces the entry keeps. So the
+    /// lineage changes only when the key is invalidated, set or lost.
     pub(crate) nonce: u128,
     pub(crate) codec: u32,
     /// The date at which its lifetime began.
@@ -41,12 +46,27 @@ impl Header {
     }
 
     pub(crate) fn with_nonce(kind: Kind, nonce: u128) -> Self {
-        Self { kind, nonce, codec: 0, written: 0, lifetime: 0, generation: 0 }
+        Self { kind, is_linked: false, nonce, codec: 0, written: 0, lifetime: 0, generation: 0 }
+    }
+
+    /// A "not found" that has expired. It holds the place of an outcome that was not cached, so that
+    /// the values which follow the key have something to link to.
+    pub(crate) fn placeholder(nonce: u128) -> Self {
+        Self::with_nonce(Kind::Absent, nonce)
+    }
+
+    pub(crate) fn is_placeholder(&self) -> bool {
+        *self == Self::placeholder(self.nonce)
+    }
+
+    /// A new nonce with the lineage of this header.
+    pub(crate) fn next_nonce(&self) -> u128 {
+        self.nonce >> 64 << 64 | u128::from(u64::from_be_bytes(random()))
     }
 
     pub(crate) fn seal(&self, key: &str, payload: &[u8]) -> Bytes {
         let mut bytes = Vec::with_capacity(HEAD + payload.len());
-        bytes.put_slice(&MAGIC);
+        bytes.put_slice(if self.is_linked { &LINKED_MAGIC } else { &MAGIC });
         bytes.put_u8(self.kind as u8);
         bytes.put_u128(self.nonce);
         bytes.put_u32(self.codec);
@@ -59,16 +79,20 @@ impl Header {
     /// `None` unless these are the very bytes that were sealed for this key.
     pub(crate) fn open<'a>(key: &str, bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
         let (fields, payload) = unseal(key, bytes)?;
-        let mut rest = fields.strip_prefix(&MAGIC)?;
+        let is_linked = fields.starts_with(&LINKED_MAGIC);
+        let mut rest = fields.strip_prefix(if is_linked { &LINKED_MAGIC } else { &MAGIC })?;
         let kind = rest.get_u8();
         let kind = [Kind::Value, Kind::Absent, Kind::Lease, Kind::Pause]
             .into_iter()
             .find(|&known| known as u8 == kind)?;
         let (nonce, codec, written, lifetime, generation) =
             (rest.get_u128(), rest.get_u32(), rest.get_u64(), rest.get_u64(), rest.get_u128());
-        Some((Self { kind, nonce, codec, written, lifetime, generation }, payload))
+        Some((Self { kind, is_linked, nonce, codec, written, lifetime, generation }, payload))
     }
 }
+
+/// Where a header has its lineage.
+pub(crate) const LINEAGE: std::ops::Range<usize> = 4..12;
 
 /// Whether these bytes claim to be an outcome, and not a lease.
 pub(crate) fn is_outcome(bytes: &[u8]) -> bool {

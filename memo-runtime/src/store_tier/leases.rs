@@ -18,10 +18,16 @@ use crate::store::handle::SharedStore;
 use crate::store::io;
 use crate::store::op::{Expected, HEAD, Op, Reply};
 use crate::store_tier::envelope::{Header, Kind};
+use crate::store_tier::links;
+use crate::store_tier::marks::Epoch;
 use crate::store_tier::tokens::Generation;
+use crate::types::link::Links;
+use crate::types::time::Nanos;
 
 /// The longest that a holder which has died delays others.
 pub(super) const LEASE_TTL: Duration = Duration::from_secs(3);
+/// How long a placeholder lasts before an entry that links to it makes it last longer.
+pub(super) const PLACEHOLDER_TTL: Duration = Duration::from_secs(600);
 const RENEWAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
@@ -38,6 +44,12 @@ pub(super) struct Held {
     pub(super) is_renewed: bool,
     /// Whether the entry's key holds the lease of another load, which has given way.
     pub(super) is_borrowed: bool,
+    /// Whether a load that follows this one needs links to the outcome, even if that is not cached.
+    pub(super) wants_links: bool,
+    /// Whether the old entry is a placeholder, which another uncached outcome must leave as it is.
+    pub(super) replaces_placeholder: bool,
+    /// With `tags_from`: the epoch of the load, and the time just before that was raised.
+    pub(super) epoch: Option<(Epoch, Nanos)>,
 }
 
 #[derive(Clone)]
@@ -85,6 +97,9 @@ impl Held {
             announces,
             is_renewed: true,
             is_borrowed: false,
+            wants_links: question.wants_links,
+            replaces_placeholder: false,
+            epoch: None,
         }
     }
 
@@ -95,12 +110,31 @@ impl Held {
         Op::extend(&*self.key, self.expected.clone(), keep)
     }
 
+    pub(super) fn placeholder(&self) -> Bytes {
+        Header::placeholder(self.nonce).seal(&self.key, &[])
+    }
+
+    /// The links to these bytes in the entry's key, or without any to what the key holds now.
+    pub(super) fn links(&self, entry: Option<&Bytes>) -> Option<Links> {
+        let Expected::Head(old) = &self.expected else { return None };
+        self.wants_links
+            .then(|| links::to_entry(&self.key, entry.unwrap_or(old), &self.generation).collect())
+    }
+
     fn end(&self, ending: Ending) -> Vec<Op> {
         let erase = Op::swap_if(&*self.key, self.expected.clone(), None, None);
         match (self.beside.as_deref(), ending) {
             (None, _) if self.is_borrowed => Vec::new(),
+            (None, Ending::Failed | Ending::Gone) if self.wants_links => vec![Op::swap_if(
+                &*self.key,
+                self.expected.clone(),
+                Some(self.placeholder()),
+                Some(PLACEHOLDER_TTL),
+            )],
             (None, _) => vec![erase],
-            (Some(beside), Ending::Gone) => vec![erase, beside.release()],
+            (Some(beside), Ending::Gone) if !self.replaces_placeholder => {
+                vec![erase, beside.release()]
+            }
             (Some(Beside { key, lease, pause, .. }), Ending::Failed) if !pause.is_zero() => {
                 vec![Op::swap(
                     &**key,
@@ -148,6 +182,12 @@ impl Leases {
 
     pub(super) fn get(&self, lease: &Lease) -> Option<Held> {
         lock_std(&self.table).held.get(&lease.id).cloned()
+    }
+
+    pub(super) fn set_epoch(&self, lease: &Lease, epoch: Option<(Epoch, Nanos)>) {
+        if let Some(held) = lock_std(&self.table).held.get_mut(&lease.id) {
+            held.epoch = epoch;
+        }
     }
 
     /// For a lease that has ended in the store, or was never granted.
@@ -217,6 +257,11 @@ impl Lessor for Leases {
         if let Some(held) = lock_std(&self.table).held.get_mut(&lease) {
             held.is_renewed = is_renewed;
         }
+    }
+
+    fn links(&self, lease: u64) -> Option<Links> {
+        let held = lock_std(&self.table).held.get(&lease).filter(|held| held.wants_links)?.clone();
+        held.links(held.beside.is_none().then(|| held.placeholder()).as_ref())
     }
 
     fn end(&self, lease: u64, ending: Ending) {

@@ -9,15 +9,20 @@ mod fetch;
 mod holders;
 mod invalidation;
 mod leases;
+pub(crate) mod links;
+mod marks;
 mod read;
 mod requests;
 mod set;
 mod swap;
 pub(crate) mod tokens;
+mod verify;
 mod write;
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
-use std::sync::{Arc, Weak};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
@@ -29,10 +34,11 @@ use crate::context::events::reporter::Reporter;
 use crate::context::tags::Tag;
 use crate::engine::store_tier::attached::AttachedTier;
 use crate::engine::store_tier::interface::{
-    Address, Answer, Content, Lease, LocalCopies, Published, Question, Tier,
+    Address, Answer, Content, Found, Lease, LocalCopies, Publication, Question, Tier,
 };
 use crate::flight::patience::Patience;
 use crate::rt::random::random;
+use crate::rt::sync::lock_std;
 use crate::store::gather::Gatherer;
 use crate::store::handle::SharedStore;
 use crate::store::notice::{Event, Notice, Subscriber};
@@ -63,6 +69,16 @@ pub(crate) struct Rules {
     pub(crate) waits_for_refresh: bool,
     pub(crate) patience: Arc<Patience>,
     pub(crate) local_fallback: bool,
+    pub(crate) follows: bool,
+    /// Whether it has `tags_from`.
+    pub(crate) has_late_tags: bool,
+}
+
+impl Rules {
+    /// Whether its entries list what they depend on.
+    fn is_linked(&self) -> bool {
+        self.follows || self.has_late_tags
+    }
 }
 
 pub(crate) struct StoreTier {
@@ -79,6 +95,10 @@ pub(crate) struct StoreTier {
     copies: OnceCell<Weak<dyn LocalCopies>>,
     undecodable: Trouble,
     unstorable: Trouble,
+    identity: Arc<str>,
+    dependency_invalidations: AtomicU64,
+    /// How many values stayed in memory for following a cache outside the store, and those caches.
+    kept_out: Mutex<(u64, BTreeSet<String>)>,
     _attachment: Arc<Attachment>,
 }
 
@@ -113,6 +133,9 @@ impl StoreTier {
         backlog.add_cache(&prefix);
         let tier = Arc::new(Self {
             _attachment: Attachment::of(&store, context),
+            identity: store.identity().into(),
+            dependency_invalidations: AtomicU64::new(0),
+            kept_out: Mutex::default(),
             requests: Arc::new(Requests {
                 reporter: Arc::clone(reporter),
                 generation_key: generation_key(&coding.prefix).into(),
@@ -203,7 +226,10 @@ impl Tier for StoreTier {
         Box::pin(self.read(questions))
     }
 
-    fn publish<'a>(&'a self, outcomes: Vec<(Lease, Content<'a>)>) -> BoxFuture<'a, Vec<Published>> {
+    fn publish<'a>(
+        &'a self,
+        outcomes: Vec<(Lease, Option<Content<'a>>)>,
+    ) -> BoxFuture<'a, Vec<Publication>> {
         Box::pin(self.write(outcomes))
     }
 
@@ -211,7 +237,7 @@ impl Tier for StoreTier {
         &'a self,
         address: &'a Address,
         as_fallback: bool,
-    ) -> BoxFuture<'a, Result<Option<Option<Erased>>, Error>> {
+    ) -> BoxFuture<'a, Result<Option<Found<Option<Erased>>>, Error>> {
         Box::pin(self.peek(address, as_fallback))
     }
 
@@ -230,9 +256,27 @@ impl Tier for StoreTier {
     fn set<'a>(
         &'a self,
         address: &'a Address,
-        content: Content<'a>,
+        content: Option<Content<'a>>,
     ) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(self.overwrite(address, content))
+    }
+
+    fn identity(&self) -> &Arc<str> {
+        &self.identity
+    }
+
+    fn token_key(&self) -> &str {
+        &self.requests.generation_key
+    }
+
+    fn kept_out_by(&self, inner: &str) {
+        let mut kept_out = lock_std(&self.kept_out);
+        kept_out.0 += 1;
+        if kept_out.1.insert(inner.to_owned()) {
+            drop(kept_out);
+            let outer = &self.requests.reporter.name;
+            tracing::warn!(target: "memo_runtime", cache = outer, "`{outer}` follows `{inner}`, which is not in the same store, so its values are kept in memory only; give both the same `store`");
+        }
     }
 
     fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>> {
@@ -245,7 +289,8 @@ impl Tier for StoreTier {
         stats.store_errors = self.requests.errors.count();
         stats.unreplayed_invalidations = self.requests.backlog.count(&self.coding.prefix);
         stats.undecodable = self.undecodable.count();
-        stats.unstorable = self.unstorable.count();
+        stats.unstorable = self.unstorable.count() + lock_std(&self.kept_out).0;
+        stats.dependency_invalidations += self.dependency_invalidations.load(Relaxed);
     }
 }
 

@@ -2,6 +2,7 @@
 //! for its lease.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,11 +14,15 @@ use crate::store::op::{Expected, Op, Reply};
 use crate::store_tier::envelope::{Header, Kind, is_outcome};
 use crate::store_tier::fetch::{Fetched, fetch, fetch_for_calls};
 use crate::store_tier::leases::{Beside, Held};
+use crate::store_tier::links::{self, Listed};
+use crate::store_tier::marks::Epoch;
 use crate::store_tier::tokens::{Generation, Tokens};
+use crate::store_tier::verify::keep;
 use crate::store_tier::{Moment, StoreTier, ttl_of};
 use crate::types::erased::Erased;
 use crate::types::error::Error;
 use crate::types::freshness::Verdict;
+use crate::types::link::Link;
 use crate::types::time::{MILLISECOND, NEVER, Nanos};
 
 /// How long a value is kept in memory while someone refreshes it.
@@ -37,6 +42,8 @@ enum Progress {
         lease: Lease,
         beside: Box<Beside>,
         old: Option<(Verdict, Found<Erased>)>,
+        /// Whether something that the old entry follows has been invalidated.
+        has_fallen: bool,
     },
 }
 
@@ -80,24 +87,35 @@ impl StoreTier {
         }
 
         drop(alone);
+        let (mut fetched, mut links) = (only.into_iter().chain(many), Vec::new().into_iter());
+        let mut verified = Vec::new();
+        if self.rules.is_linked() {
+            verified.extend(&mut fetched);
+            links = Box::pin(self.verify_fetched(questions, &mut verified)).await.into_iter();
+        }
 
         // Ages are judged once the reply is here, however long it took.
         let elapsed = self.context.clock.now().saturating_sub(moment.now);
         let moment = Moment { now: moment.now + elapsed, date: moment.date + elapsed, ..moment };
         let (mut second, mut slides, mut replacing) = (Vec::new(), Vec::new(), Vec::new());
         let mut answers = Vec::with_capacity(questions.len());
-        for (question, fetched) in questions.iter().zip(only.into_iter().chain(many)) {
+        for (question, fetched) in questions.iter().zip(fetched.chain(verified)) {
+            let links = links.next().flatten();
             let progress = match fetched {
-                Fetched::Holds(bytes, generation) => {
-                    self.examine(question, &bytes, generation, moment, (&mut second, &mut slides))
-                }
+                Fetched::Holds(bytes, generation) => self.examine(
+                    question,
+                    &bytes,
+                    (generation, links),
+                    moment,
+                    (&mut second, &mut slides),
+                ),
                 Fetched::Leased(lease) => Progress::Answered(Answer::Load(lease, None)),
                 Fetched::Unknown => Progress::Answered(Answer::Unknown),
             };
             match progress {
                 Progress::Answered(answer) => answers.push(answer),
-                Progress::Replacing { lease, beside, old } => {
-                    replacing.push((answers.len(), lease, beside, old));
+                Progress::Replacing { lease, beside, old, has_fallen } => {
+                    replacing.push((answers.len(), lease, beside, old, has_fallen));
                     answers.push(Answer::Unknown);
                 }
             }
@@ -107,7 +125,7 @@ impl StoreTier {
         if !second.is_empty() {
             let mut replies =
                 Box::pin(self.requests.execute(&second)).await.unwrap_or_default().into_iter();
-            for (at, lease, beside, old) in replacing {
+            for (at, lease, beside, old, has_fallen) in replacing {
                 answers[at] = self.contend(
                     lease,
                     &beside,
@@ -116,9 +134,65 @@ impl StoreTier {
                     (replies.next(), replies.next()),
                     moment,
                 );
+                // Only the call that gets to replace the entry counts it.
+                let is_dropped = has_fallen && matches!(answers[at], Answer::Load(..));
+                self.dependency_invalidations.fetch_add(is_dropped.into(), Relaxed);
             }
         }
+        if self.rules.has_late_tags {
+            Box::pin(self.raise_epoch(&answers)).await;
+        }
         answers
+    }
+
+    /// For each entry that has links, those links if they all stand.
+    async fn verify_fetched(
+        &self,
+        questions: &[Question],
+        fetched: &mut [Fetched],
+    ) -> Vec<Option<Vec<Link>>> {
+        let lists: Vec<_> = questions
+            .iter()
+            .zip(&*fetched)
+            .map(|(question, fetched)| {
+                let Fetched::Holds(bytes, generation) = fetched else { return None };
+                listed(&question.address.key, bytes, generation)
+            })
+            .collect();
+        let are_listed: Vec<_> = lists.iter().map(Option::is_some).collect();
+        let lists: Vec<_> = lists.into_iter().map(Option::unwrap_or_default).collect();
+        let verified = self.requests.verify(&lists).await;
+        let Ok(verified) = verified else {
+            fetched
+                .iter_mut()
+                .zip(are_listed)
+                .filter(|(_, is_listed)| *is_listed)
+                .for_each(|(fetched, _)| *fetched = Fetched::Unknown);
+            return Vec::new();
+        };
+        verified
+            .into_iter()
+            .zip(are_listed)
+            .map(|(links, is_listed)| links.filter(|_| is_listed))
+            .collect()
+    }
+
+    /// Has invalidations leave marks for the loads that are about to begin.
+    async fn raise_epoch(&self, answers: &[Answer]) {
+        let leases = || {
+            answers.iter().filter_map(|answer| match answer {
+                Answer::Load(lease, _) | Answer::Refresh(lease, _) => Some(lease),
+                _ => None,
+            })
+        };
+        if leases().next().is_some() {
+            let now = self.context.clock.now();
+            let epoch =
+                Epoch::raised(&self.requests.execute(&Epoch::raise()).await.unwrap_or_default());
+            leases().for_each(|lease| {
+                self.requests.leases.set_epoch(lease, epoch.map(|epoch| (epoch, now)))
+            });
+        }
     }
 
     /// Decides on what an entry's key held, and adds to the last round trip.
@@ -126,25 +200,34 @@ impl StoreTier {
         &self,
         question: &Question,
         bytes: &Bytes,
-        generation: Generation,
+        (generation, links): (Generation, Option<Vec<Link>>),
         moment: Moment,
         (second, slides): (&mut Vec<Op>, &mut Vec<Op>),
     ) -> Progress {
         let key = &*question.address.key;
         let opened = Header::open(key, bytes);
-        if let Some((Header { kind: Kind::Lease, nonce, .. }, _)) = opened {
+        if let Some((header @ Header { kind: Kind::Lease, nonce, .. }, _)) = opened {
             if !self.gives_way(question, nonce, false, moment) {
                 return Progress::Answered(Answer::Busy(Some(nonce), None));
             }
-            let own = u128::from_be_bytes(random());
+            let own =
+                if question.forced { u128::from_be_bytes(random()) } else { header.next_nonce() };
             let held = Held {
                 is_borrowed: true,
                 ..Held::new(question, Expected::head_of(bytes), own, generation)
             };
             return Progress::Answered(Answer::Load(self.requests.leases.keep(held), None));
         }
+        let has_fallen =
+            self.rules.follows && links.is_none() && listed(key, bytes, &generation).is_some();
+        let all_links = (question.wants_links || self.rules.follows).then(|| {
+            links::to_entry(&question.address.key, bytes, &generation)
+                .chain(links.iter().flatten().cloned())
+                .collect()
+        });
         let usable = self
-            .usable(key, opened, generation.digest, moment)
+            .usable(key, opened, generation.digest, moment, links.is_some())
+            .map(|usable| Usable { found: Found { links: all_links, ..usable.found }, ..usable })
             .filter(|usable| question.optional || usable.found.value.is_some());
         let mut old = None;
         let (mut keep, mut pause) = (Some(Duration::ZERO), 0);
@@ -155,18 +238,27 @@ impl StoreTier {
             };
             if is_served && !question.forced {
                 let payload = opened.map_or(&[][..], |(_, payload)| payload);
-                slides.extend(self.slide(key, bytes, header, payload, &generation, moment));
+                slides.extend(self.slide(
+                    key,
+                    bytes,
+                    header,
+                    payload,
+                    (&generation, &links.unwrap_or_default()),
+                    moment,
+                ));
                 return Progress::Answered(Answer::Hit(found));
             }
             let left = if found.dies == NEVER { NEVER } else { found.dies - moment.now };
             (keep, pause) = (ttl_of(left), self.rules.retry_after.min(left));
-            let Found { value, stale, dies, keep_until } = found;
-            old = value.map(|value| (verdict, Found { value, stale, dies, keep_until }));
+            old = found.with_value().map(|found| (verdict, found));
         }
-        let nonce = u128::from_be_bytes(random());
+        let header = opened.map(|(header, _)| header).filter(|_| !question.forced);
+        let nonce =
+            header.map_or_else(|| u128::from_be_bytes(random()), |header| header.next_nonce());
+        let replaces_placeholder = header.is_some_and(|header| header.is_placeholder());
         let beside = Box::new(Beside::new(key, bytes, nonce, keep, Duration::from_nanos(pause)));
         let held = Held::new(question, Expected::head_of(bytes), nonce, generation);
-        let mut held = Held { beside: Some(beside.clone()), ..held };
+        let mut held = Held { beside: Some(beside.clone()), replaces_placeholder, ..held };
         // In this order, so that a refresh which has just ended is seen by one or the other.
         second.extend([
             Op::add(&*beside.key, beside.lease.clone(), Some(self.requests.leases.ttl)),
@@ -174,7 +266,7 @@ impl StoreTier {
         ]);
         // Renewals need only keep the old entry from expiring under the lease.
         held.beside.iter_mut().for_each(|beside| beside.keep = beside.keep.map(|_| Duration::ZERO));
-        Progress::Replacing { lease: self.requests.leases.keep(held), beside, old }
+        Progress::Replacing { lease: self.requests.leases.keep(held), beside, old, has_fallen }
     }
 
     /// Reads the replies to the lease's two operations, which are missing if the store failed.
@@ -202,9 +294,7 @@ impl StoreTier {
                 ..old
             }
         };
-        let hit = |Found { value, stale, dies, keep_until }| {
-            Answer::Hit(Found { value: Some(value), stale, dies, keep_until })
-        };
+        let hit = |old: Found<Erased>| Answer::Hit(old.map(Some));
         let can_serve = matches!(verdict, Verdict::Ageing(_) | Verdict::Stale);
         let replace = |lease, old| match old {
             Some(old) if can_serve => Answer::Refresh(lease, serve(old, DURING_REFRESH)),
@@ -281,6 +371,7 @@ impl StoreTier {
         opened: Option<(Header, &[u8])>,
         generation: u128,
         moment: Moment,
+        links_stand: bool,
     ) -> Option<Usable> {
         let undecodable = |reason: &dyn std::fmt::Display| {
             self.warn(&self.undecodable, "an entry in the store is taken for a miss", reason)
@@ -306,9 +397,12 @@ impl StoreTier {
             _ if moment.date < expires => Verdict::Fresh,
             _ => Verdict::Dead,
         };
-        if verdict == Verdict::Dead || header.generation != generation {
+        // An entry without a list may have been built from anything.
+        let is_unverified = if self.rules.is_linked() { !links_stand } else { header.is_linked };
+        if verdict == Verdict::Dead || header.generation != generation || is_unverified {
             return None;
         }
+        let payload = if header.is_linked { links::split(payload)?.1 } else { payload };
         if is_value && header.codec != self.coding.codec.id() {
             undecodable(&"it was written with another codec");
             return None;
@@ -319,6 +413,8 @@ impl StoreTier {
         let found = Found {
             value: value.inspect_err(|error| undecodable(error)).ok()?,
             stale: moment.date >= expires,
+            expires: moment.at(expires),
+            links: None,
             dies: moment.at(expires.saturating_add(if is_value { freshness.grace() } else { 0 })),
             keep_until: moment.trusted_until.min(moment.at(self.plainly_fresh_until(
                 is_value,
@@ -337,7 +433,7 @@ impl StoreTier {
         bytes: &Bytes,
         header: Header,
         payload: &[u8],
-        generation: &Generation,
+        (generation, links): (&Generation, &[Link]),
         moment: Moment,
     ) -> Vec<Op> {
         let is_due = moment.date.saturating_sub(header.written) >= header.lifetime / 16;
@@ -348,6 +444,7 @@ impl StoreTier {
         let new = Header { written: moment.date, ..header }.seal(key, payload);
         generation
             .keep(ttl)
+            .chain(links.iter().map(|link| keep(link, ttl)))
             .chain([Op::swap_if(key, Expected::head_of(bytes), Some(new), ttl)])
             .collect()
     }
@@ -356,16 +453,33 @@ impl StoreTier {
         &self,
         address: &Address,
         as_fallback: bool,
-    ) -> Result<Option<Option<Erased>>, Error> {
+    ) -> Result<Option<Found<Option<Erased>>>, Error> {
         let (key, moment) = (&*address.key, self.untrusted_moment());
-        let found = self.get_with_tokens(address, Op::get(key).copyable(is_outcome)).await?;
-        let usable = found.and_then(|(bytes, generation)| match Header::open(key, &bytes) {
+        let Some((bytes, generation)) =
+            self.get_with_tokens(address, Op::get(key).copyable(is_outcome)).await?
+        else {
+            return Ok(None);
+        };
+        let links = self.verify_one(listed(key, &bytes, &generation)).await?;
+        let usable = match Header::open(key, &bytes) {
             Some((Header { kind: Kind::Lease, .. }, _)) => None,
-            opened => self.usable(key, opened, generation.digest, moment),
-        });
+            opened => self.usable(key, opened, generation.digest, moment, links.is_some()),
+        };
+        let links = Some(
+            links::to_entry(&address.key, &bytes, &generation)
+                .chain(links.into_iter().flatten())
+                .collect(),
+        );
         Ok(usable
             .filter(|usable| as_fallback || usable.verdict != Verdict::Fallback)
-            .map(|usable| usable.found.value))
+            .map(|usable| Found { links, ..usable.found }))
+    }
+
+    async fn verify_one(
+        &self,
+        listed: Option<Vec<Listed<'_>>>,
+    ) -> Result<Option<Vec<Link>>, Error> {
+        Ok(self.requests.verify(listed.as_slice()).await?.pop().flatten())
     }
 
     #[cfg(feature = "admin")]
@@ -377,15 +491,22 @@ impl StoreTier {
         let Some((bytes, generation)) = self.get_with_tokens(address, Op::get(key)).await? else {
             return Ok(None);
         };
-        let usable = Header::open(key, &bytes)
-            .filter(|_| is_outcome(&bytes))
-            .and_then(|opened| self.usable(key, Some(opened), opened.0.generation, moment));
-        Ok(usable.map(|Usable { header, found, .. }| {
-            crate::engine::store_tier::interface::Glimpse {
-                value: found.value,
-                expires: moment.at(header.written.min(moment.date).saturating_add(header.lifetime)),
-                is_verified: header.generation == generation.digest,
-            }
+        let Some(opened @ (header, payload)) =
+            Header::open(key, &bytes).filter(|_| is_outcome(&bytes))
+        else {
+            return Ok(None);
+        };
+        let links = self
+            .verify_one(
+                links::split(payload).filter(|_| header.is_linked).map(|(listed, _)| listed),
+            )
+            .await?;
+        let usable = self.usable(key, Some(opened), header.generation, moment, links.is_some());
+        Ok(usable.map(|Usable { found, .. }| crate::engine::store_tier::interface::Glimpse {
+            value: found.value,
+            expires: found.expires,
+            is_verified: header.generation == generation.digest,
+            links: links.unwrap_or_default(),
         }))
     }
 
@@ -409,4 +530,11 @@ impl StoreTier {
         tokens.learn(&ops[1..], replies);
         Ok(bytes.zip(tokens.generation(0)))
     }
+}
+
+/// The links of an entry that has a list of them, and whose own tokens stand.
+fn listed<'a>(key: &str, bytes: &'a [u8], generation: &Generation) -> Option<Vec<Listed<'a>>> {
+    let (header, payload) = Header::open(key, bytes)?;
+    (header.is_linked && header.generation == generation.digest)
+        .then(|| Some(links::split(payload)?.0))?
 }

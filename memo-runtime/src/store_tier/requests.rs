@@ -11,6 +11,7 @@ use crate::store::op::{Op, Reply};
 use crate::store_tier::backlog::{Backlog, Duty};
 use crate::store_tier::invalidation::Invalidation;
 use crate::store_tier::leases::Leases;
+use crate::store_tier::marks;
 use crate::store_tier::tokens::tag_key;
 use crate::types::error::Error;
 
@@ -54,8 +55,12 @@ impl Requests {
         let (keys, version) = self
             .backlog
             .to_delete(questions.iter().flat_map(|question| self.keys_of(&question.address)));
-        let deletions: Vec<_> = keys.iter().map(|key| Op::delete(&**key)).collect();
-        if !keys.is_empty() && self.execute(&deletions).await.is_ok() {
+        if !keys.is_empty()
+            && marks::delete(&self.store, keys.clone())
+                .await
+                .inspect_err(|error| self.failed(error))
+                .is_ok()
+        {
             self.backlog.deleted(&keys, version);
         }
     }

@@ -9,19 +9,23 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use crate::context::tags::Tag;
 use crate::engine::store_tier::interface::Address;
 use crate::rt::pending::Work;
 use crate::rt::random::random;
 use crate::store::op::{HEAD, Op};
 use crate::store_tier::backlog::{Duty, Stage};
 use crate::store_tier::draft::Draft;
+use crate::store_tier::links;
 use crate::store_tier::requests::Requests;
 use crate::store_tier::tokens::Tokens;
+use crate::store_tier::verify::keep;
 use crate::types::error::Error;
 
 struct Set {
     requests: Arc<Requests>,
     address: Address,
+    late_tags: Vec<Tag>,
     draft: Draft,
     duty: Duty,
     /// What [`Backlog::changes_to`](super::backlog::Backlog::changes_to) said as it began.
@@ -36,13 +40,15 @@ struct Attended(Option<Set>);
 pub(super) async fn set(
     requests: &Arc<Requests>,
     address: &Address,
+    late_tags: Vec<Tag>,
     draft: Draft,
     sender: u64,
 ) -> Result<(), Error> {
     let duty = requests.begin_change(&address.key);
     let changes = requests.backlog.changes_to(&address.key);
     let (requests, address) = (Arc::clone(requests), address.clone());
-    let mut attended = Attended(Some(Set { requests, address, draft, duty, changes, sent: None }));
+    let mut attended =
+        Attended(Some(Set { requests, address, late_tags, draft, duty, changes, sent: None }));
     let written = attended.0.as_mut().expect(IS_THERE).write().await;
     let Set { requests, mut duty, .. } = attended.0.take().expect(IS_THERE);
     if written.is_ok() {
@@ -59,14 +65,23 @@ const IS_THERE: &str = "it is taken only at the end";
 impl Set {
     async fn write(&mut self) -> Result<(), Error> {
         let (requests, key) = (&*self.requests, &*self.address.key);
-        let mut tokens = Tokens::for_entries(&requests.generation_key, [&self.address].into_iter());
+        let late = Address { key: Arc::clone(&self.address.key), tags: self.late_tags.clone() };
+        let mut tokens =
+            Tokens::for_entries(&requests.generation_key, [&self.address, &late].into_iter());
         let adds: Vec<_> = tokens.adds().collect();
         tokens.learn(&adds, requests.execute(&adds).await?.into_iter());
         let generation = tokens.generation(0).unwrap_or_default();
-        let entry = self.draft.seal(key, u128::from_be_bytes(random()), &generation);
+        let late = tokens.generation(1).unwrap_or_default();
+        let links: Vec<_> =
+            links::to_tokens(&late).filter(|link| link.key != requests.generation_key).collect();
+        let entry = self.draft.seal(key, u128::from_be_bytes(random()), &generation, links.iter());
         self.sent = Some(entry.clone());
         let ttl = self.draft.ttl;
-        let ops: Vec<_> = generation.keep(ttl).chain([Op::set(key, entry, ttl)]).collect();
+        let ops: Vec<_> = generation
+            .keep(ttl)
+            .chain(links.iter().map(|link| keep(link, ttl)))
+            .chain([Op::set(key, entry, ttl)])
+            .collect();
         requests.execute(&ops).await.map(drop)
     }
 

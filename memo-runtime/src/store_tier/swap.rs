@@ -9,9 +9,11 @@ use foldhash::fast::RandomState;
 
 use crate::store::gather::{Call, answer_all};
 use crate::store::op::{Op, Purpose, Reply};
-use crate::store_tier::leases::Held;
+use crate::store_tier::leases::{Held, PLACEHOLDER_TTL};
 use crate::store_tier::requests::Requests;
 use crate::store_tier::tokens;
+use crate::store_tier::verify::keep;
+use crate::types::link::Link;
 
 /// A lease, and the entry that is to take its place. Without one, the key is left empty.
 #[derive(Clone)]
@@ -19,6 +21,8 @@ pub(super) struct Swap {
     pub(super) held: Held,
     pub(super) entry: Option<Bytes>,
     pub(super) ttl: Option<Duration>,
+    /// The tokens of the tags of `tags_from`.
+    pub(super) late_tokens: Vec<Link>,
 }
 
 /// One round trip, which also makes each token last as long as its entries do. Tells for each swap
@@ -36,6 +40,10 @@ pub(super) async fn swap_all(requests: &Requests, swaps: &[Swap]) -> Option<Vec<
     }
     ops.extend(kept.into_iter().map(|((key, token), ttl)| tokens::keep(key, token, ttl)));
     ops.extend(swaps.iter().filter_map(|swap| Some(swap.held.beside.as_ref()?.release())));
+
+    ops.extend(
+        swaps.iter().flat_map(|swap| swap.late_tokens.iter().map(|token| keep(token, swap.ttl))),
+    );
 
     let replies = requests.execute(&ops).await.ok()?;
     let (of_swaps, of_tokens) = replies.split_at(swaps.len());
@@ -60,7 +68,10 @@ fn is_yes(reply: &Reply) -> bool {
 
 impl Swap {
     fn op(&self) -> Op {
-        let Self { held, entry, ttl } = self;
+        let Self { held, entry, ttl, .. } = self;
+        if entry.is_none() && held.replaces_placeholder {
+            return held.hold(PLACEHOLDER_TTL);
+        }
         Op::swap_if(&*held.key, held.expected.clone(), entry.clone(), *ttl)
             .with_purpose(Purpose::Entry)
     }

@@ -14,7 +14,7 @@ use crate::engine::store_tier::interface::Address;
 use crate::store::op::{Action, Expected, Op, Purpose, Reply, new_token};
 
 /// How long a token lasts before any entry needs it. Loads and writes extend that.
-const TOKEN_TTL: Duration = Duration::from_secs(60);
+pub(super) const TOKEN_TTL: Duration = Duration::from_secs(60);
 
 /// What the key of every tag's token starts with.
 pub(super) const TAG_KEYS: &str = "memo:tag:";

@@ -5,38 +5,67 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use crate::engine::store_tier::interface::{Address, Content, Lease, Published};
+use crate::engine::store_tier::interface::{Address, Content, Lease, Publication, Published};
 use crate::store::op::{Expected, Op};
 use crate::store_tier::backlog::Duty;
 use crate::store_tier::draft::Draft;
 use crate::store_tier::envelope::{Header, Kind};
+use crate::store_tier::leases::{Held, PLACEHOLDER_TTL};
+use crate::store_tier::links;
+use crate::store_tier::marks::MAX_LOAD;
 use crate::store_tier::set::set;
 use crate::store_tier::swap::{Swap, swap_all, swap_for_calls};
+use crate::store_tier::verify::Basis;
+use crate::types::link::Link;
 
 use crate::store_tier::{Moment, StoreTier, ttl_of};
 use crate::types::error::Error;
-use crate::types::time::Nanos;
+use crate::types::time::{Nanos, nanos};
 
 /// The most bytes of an entry that shares a request with other calls', which all wait for it.
 const MAX_GATHERED: usize = 16 << 10;
 
+/// How long the store keeps an entry with links that has no end of its own. Those links are kept as
+/// long, and nothing would remove them when the entry is invalidated.
+const MAX_LINKED_TTL: Duration = Duration::from_secs(7 * 86_400);
+
+/// An outcome on its way to the store.
+struct Write<'a> {
+    lease: Lease,
+    held: Held,
+    content: Option<Content<'a>>,
+    /// `None` if it is not to be stored.
+    draft: Option<Draft>,
+    late_tokens: Vec<Link>,
+    /// Whether something that it depends on has been invalidated.
+    has_fallen: bool,
+}
+
 impl StoreTier {
-    pub(super) async fn write(&self, outcomes: Vec<(Lease, Content<'_>)>) -> Vec<Published> {
+    pub(super) async fn write(
+        &self,
+        outcomes: Vec<(Lease, Option<Content<'_>>)>,
+    ) -> Vec<Publication> {
         let moment = self.moment().await;
-        let (mut swaps, mut leases) =
-            (Vec::with_capacity(outcomes.len()), Vec::with_capacity(outcomes.len()));
+        let mut writes = Vec::with_capacity(outcomes.len());
         for (lease, content) in outcomes {
             let held =
                 self.requests.leases.get(&lease).expect("a lease is held until it is dropped");
-            let draft = self.draft(&held.key, content, moment.date);
-            leases
-                .push((lease, draft.as_ref().map(|draft| self.keep_until(&draft.header, moment))));
-            let (entry, ttl) = draft.map_or((None, Some(Duration::ZERO)), |draft| {
-                (Some(draft.seal(&held.key, held.nonce, &held.generation)), draft.ttl)
+            writes.push(Write {
+                draft: self.draft(&held.key, content, moment.date),
+                lease,
+                held,
+                content,
+                late_tokens: Vec::new(),
+                has_fallen: false,
             });
-
-            swaps.push(Swap { held, entry, ttl });
         }
+        if self.rules.is_linked() {
+            Box::pin(self.secure(&mut writes)).await;
+        }
+        let (swaps, leases): (Vec<_>, Vec<_>) =
+            writes.into_iter().map(|write| self.seal(write, moment)).unzip();
+
         let is_small =
             |swap: &Swap| swap.entry.as_ref().is_none_or(|entry| entry.len() <= MAX_GATHERED);
         let (alone, mut only) = (self.swaps.alone(), [false]);
@@ -63,18 +92,18 @@ impl StoreTier {
             // The write's failure has been counted already.
             let remove = |swap: &Swap| self.requests.begin_change(&swap.held.key).fulfil(self.id);
             Box::pin(join_all(forced.map(remove))).await;
-            return swaps.iter().map(|_| Published::Unshared).collect();
+            return swaps.iter().map(|_| (Published::Unshared, None)).collect();
         };
 
         let (mut changed, mut outdated, mut published) =
             (Vec::new(), Vec::new(), Vec::with_capacity(swaps.len()));
-        for ((Swap { held, entry, .. }, (lease, keep_until)), &stood) in
+        for ((Swap { held, entry, .. }, (lease, publication)), &stood) in
             swaps.into_iter().zip(leases).zip(stood)
         {
             self.requests.leases.forget(lease);
             if stood {
                 changed.extend(held.announces.then_some(held.key));
-                published.push(keep_until.map_or(Published::Unshared, Published::Stored));
+                published.push(publication);
                 continue;
             }
             // If only a token is gone, the entry was written, though nobody will serve it.
@@ -82,12 +111,71 @@ impl StoreTier {
             self.requests.leases.in_background(entry.map(erase).into_iter().collect());
             // A hit that slid the old entry looks like an invalidation, and must not keep it.
             outdated.extend((held.announces && self.rules.freshness.sliding).then_some(held.key));
-            published.push(Published::Overtaken);
+            published.push((Published::Overtaken, None));
         }
         if !changed.is_empty() || !outdated.is_empty() {
             Box::pin(self.tell_of_refreshes(changed, outdated)).await;
         }
         published
+    }
+
+    /// Checks what the outcomes depend on, and takes the drafts of those that cannot be stored.
+    async fn secure(&self, writes: &mut [Write<'_>]) {
+        let (now, mut drafted) = (self.context.clock.now(), Vec::new());
+        let mut bases = Vec::new();
+        for write in writes.iter_mut().filter(|write| write.draft.is_some()) {
+            let Some(Content { links, late_tags, .. }) = write.content else { continue };
+            let epoch =
+                write.held.epoch.filter(|&(_, since)| now.saturating_sub(since) < nanos(MAX_LOAD));
+            if epoch.is_none() && write.held.epoch.is_some() && !late_tags.is_empty() {
+                self.warn(
+                    &self.unstorable,
+                    "a value is not put in the store",
+                    "with `tags_from`, a load must end within 290s",
+                );
+            }
+            bases.push(Basis { links, late_tags, epoch: epoch.map(|(epoch, _)| epoch) });
+            drafted.push(write);
+        }
+        let ttl = drafted.iter().filter_map(|write| write.draft.as_ref()?.ttl).max();
+        let secured =
+            self.requests.secure(&bases, ttl).await.unwrap_or_else(|_| vec![None; bases.len()]);
+        for (write, tokens) in drafted.into_iter().zip(secured) {
+            match tokens {
+                Some(tokens) => write.late_tokens = tokens,
+                None => (write.draft, write.has_fallen) = (None, true),
+            }
+        }
+    }
+
+    /// The swap for an outcome, and what is to be said of it if that succeeds.
+    fn seal(
+        &self,
+        Write { lease, held, content, draft, late_tokens, has_fallen }: Write<'_>,
+        moment: Moment,
+    ) -> (Swap, (Lease, Publication)) {
+        let followed = content.map_or(&[][..], |content| content.links);
+        let seal = |draft: &Draft| {
+            draft.seal(&held.key, held.nonce, &held.generation, followed.iter().chain(&late_tokens))
+        };
+        let (entry, ttl, published) = match &draft {
+            Some(draft) => (
+                Some(seal(draft)),
+                draft.ttl,
+                Published::Stored(self.keep_until(&draft.header, moment)),
+            ),
+            None if has_fallen => (None, Some(Duration::ZERO), Published::Overtaken),
+            None if held.wants_links && !held.replaces_placeholder => {
+                (Some(held.placeholder()), Some(PLACEHOLDER_TTL), Published::Unshared)
+            }
+            None => (None, Some(Duration::ZERO), Published::Unshared),
+        };
+        // Without a draft, the tags of `tags_from` have no tokens to link to.
+        let lacks_tokens =
+            draft.is_none() && content.is_some_and(|content| !content.late_tags.is_empty());
+        let links = held.links(entry.as_ref()).filter(|_| !has_fallen && !lacks_tokens);
+        let links = links.map(|own| own.iter().chain(&late_tokens).cloned().collect());
+        (Swap { held, entry, ttl, late_tokens }, (lease, (published, links)))
     }
 
     /// Removes the entries that forced refreshes have failed to replace, and announces both kinds.
@@ -102,10 +190,19 @@ impl StoreTier {
     pub(super) async fn overwrite(
         &self,
         address: &Address,
-        content: Content<'_>,
+        content: Option<Content<'_>>,
     ) -> Result<(), Error> {
         match self.draft(&address.key, content, self.context.clock.date()) {
-            Some(draft) => set(&self.requests, address, draft, self.id).await,
+            Some(draft) => {
+                set(
+                    &self.requests,
+                    address,
+                    content.map_or(Vec::new(), |content| content.late_tags.to_vec()),
+                    draft,
+                    self.id,
+                )
+                .await
+            }
             None => self.fulfil(self.requests.begin_change(&address.key)).await,
         }
     }
@@ -115,8 +212,8 @@ impl StoreTier {
     }
 
     /// `None` if there is nothing to store, or it cannot be stored.
-    fn draft(&self, key: &str, content: Content<'_>, written: Nanos) -> Option<Draft> {
-        let (value, lifetime) = content?;
+    fn draft(&self, key: &str, content: Option<Content<'_>>, written: Nanos) -> Option<Draft> {
+        let Content { value, lifetime, links, late_tags } = content?;
         let payload = value
             .map(|value| self.coding.encode(value, &self.requests.store.context(key)))
             .transpose();
@@ -130,15 +227,26 @@ impl StoreTier {
         } else {
             (Kind::Absent, 0)
         };
+        let has_links = !links.is_empty() || !late_tags.is_empty();
+        let size = payload.as_ref().map_or(0, Vec::len) + links::size(links, late_tags.len());
+        if has_links && size > self.requests.store.max_value_size() {
+            self.warn(
+                &self.unstorable,
+                "a value is not put in the store",
+                "with the list of what it depends on, it is over the size limit",
+            );
+            return None;
+        }
         Some(Draft {
             header: Header {
+                is_linked: self.rules.is_linked(),
                 codec: self.coding.codec.id(),
                 written,
                 lifetime,
                 ..Header::with_nonce(kind, 0)
             },
             payload: payload.unwrap_or_default(),
-            ttl: ttl_of(lifetime.saturating_add(grace)),
+            ttl: ttl_of(lifetime.saturating_add(grace)).or(has_links.then_some(MAX_LINKED_TTL)),
         })
     }
 

@@ -49,11 +49,17 @@ pub struct Stats {
     pub evictions: u64,
     /// Entries that were removed for their age.
     pub expirations: u64,
+    /// With `follow`: values that were dropped because something they depend on was invalidated or
+    /// set. A copy in memory and an entry in the store each count.
+    pub dependency_invalidations: u64,
+    /// With `follow`: loads that were not kept because they had more than 10,000 dependencies.
+    pub too_many_dependencies: u64,
     /// Requests to the store that failed.
     pub store_errors: u64,
     /// Entries in the store that did not decode, and were taken for misses.
     pub undecodable: u64,
-    /// Keys and values that could not be put in the store.
+    /// Keys and values that could not be put in the store. With `follow`, that includes a value
+    /// which depends on a cache that is not in the same store.
     pub unstorable: u64,
     /// Invalidations of this cache, or of any tag, that have yet to reach its store or its bus.
     /// They are replayed until they do.
@@ -145,6 +151,8 @@ figures! {
         completed_loads: "Loads that ended, failed or not",
         evictions: "Entries removed to make room",
         expirations: "Entries removed for their age",
+        dependency_invalidations: "Values dropped because something they follow was invalidated",
+        too_many_dependencies: "Loads not kept because they had over 10,000 dependencies",
         store_errors: "Requests to the store that failed",
         undecodable: "Entries in the store that did not decode",
         unstorable: "Keys and values that could not be put in the store",

@@ -23,3 +23,7 @@ pub(super) fn begin_read(hazards: &&'static Hazards) -> Hazard<'static> {
         }
     })
 }
+
+pub(super) fn begin_glance(hazards: &&'static Hazards) -> Option<Hazard<'static>> {
+    Some(begin_read(hazards))
+}

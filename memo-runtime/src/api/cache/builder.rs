@@ -10,7 +10,9 @@ use tokio::task::LocalKey;
 
 use crate::api::cache::options::Options;
 use crate::api::cache::setting::{IntoCapacity, IntoDuration, IntoEviction, IntoJitter};
-use crate::api::cache::typed_option::{KeyWeigher, OnRemove, Tags, TtlFrom, TypedOption, Weigher};
+use crate::api::cache::typed_option::{
+    KeyWeigher, OnRemove, Tags, TagsFrom, TtlFrom, TypedOption, Weigher,
+};
 use crate::api::cache::{Cache, errors_need_copies};
 use crate::engine::config::Jitter;
 use crate::memory::table::Shape;
@@ -88,12 +90,14 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         stale_if_error: parse_window;
         /// While an old value can be served, pauses this long after a failed load. Default: 1s.
         retry_after: parse_duration;
-        /// The lifetime of a negative outcome. Without it, those are not cached.
+        /// The lifetime of a negative outcome, or `"forever"`. Without it, those are not cached.
         ///
         /// For a loader that returns `Result<V, E>` the negative outcomes are errors, so the
         /// cache needs [`share_error`](Self::share_error) too. Without it that loader's
         /// first miss panics.
-        negative_ttl: parse_duration;
+        negative_ttl: parse_window;
+        /// Has the misses of separate calls for many keys wait up to this long, and share one load.
+        gather: parse_duration;
     }
 
     /// Reads each lifetime from its value, capped by `ttl`.
@@ -277,6 +281,31 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         V: serde::Serialize,
     {
         self.typed.push(Box::new(crate::api::cache::typed_option::Inspectable()));
+        self
+    }
+
+    /// The tags that only a value knows, for [`invalidate_tag`](crate::invalidate_tag). What the
+    /// closure returns cannot borrow from the value, so collect an iterator into a `Vec`.
+    pub fn tags_from<T: IntoIterator<Item: ToString>>(
+        mut self,
+        tags: impl Fn(&V) -> T + Send + Sync + 'static,
+    ) -> Self {
+        self.options.settings.tags_from = true;
+        self.typed.push(Box::new(TagsFrom(move |value: &V| {
+            tags(value).into_iter().map(|tag| tag.to_string()).collect()
+        })));
+        self
+    }
+
+    /// Has a value go when any cached call that its load made is invalidated or set.
+    pub fn follow(mut self, follow: bool) -> Self {
+        self.options.settings.follow = follow;
+        self
+    }
+
+    /// The most keys that one load of a call for many keys gets.
+    pub fn max_batch(mut self, keys: impl TryInto<u64>) -> Self {
+        self.options.settings.max_batch = Given::Value(keys.try_into().unwrap_or(0));
         self
     }
 

@@ -1,5 +1,6 @@
 //! The batch methods of a [`Cache`].
 
+use std::any::TypeId;
 use std::hash::Hash;
 
 use crate::api::batch::Batch;
@@ -81,6 +82,8 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable, E> Cache<K, V, E> {
         R: Batched<Key = K, Value = V, Error = E>,
     {
         let mut batch = Batch::new(EngineRef::Borrowed(&self.engine), self.errors.clone());
+        // Every loader of a cache gives the same values, so any of them may run for the others.
+        batch.gather(TypeId::of::<()>(), &(), K::clone);
         for key in keys {
             batch.want(&key, &key, &Borrowed::new(&key), false, || None);
         }

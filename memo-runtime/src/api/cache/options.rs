@@ -45,6 +45,7 @@ pub struct Options {
     pub(super) weighs_keys: bool,
     pub(super) carried: Carried,
     pub(super) tags: Option<Hook<Vec<String>>>,
+    pub(super) tags_from: Option<Hook<Vec<String>>>,
     pub(super) on_remove: Option<OnRemove>,
     #[cfg(feature = "store")]
     pub(crate) store: StoreOptions,
@@ -134,6 +135,8 @@ impl Options {
                 retry_after,
                 waits_for_refresh: wait_for_refresh.is_some(),
                 patience: Arc::clone(&patience),
+                follows: settings.follow,
+                has_late_tags: settings.tags_from,
                 local_fallback: settings.local_fallback,
             },
         )?;
@@ -148,7 +151,11 @@ impl Options {
             eviction: self.eviction,
             doorkeeper: settings.doorkeeper,
             on_remove: self.on_remove,
-            grace: freshness.in_memory(settings.store).grace(),
+            grace: if settings.local_fallback {
+                freshness.stale_if_error
+            } else {
+                freshness.in_memory(settings.store).grace()
+            },
             keeps_last_copies: settings.local_fallback,
             clock: reporter.context.clock.clone(),
             reporter: Arc::clone(&reporter),
@@ -166,6 +173,13 @@ impl Options {
             weigher: self.weigher,
             weighs_keys: self.weighs_keys,
             tags: self.tags,
+            tags_from: self.tags_from,
+            follow: settings.follow,
+            max_batch: settings
+                .max_batch
+                .value()
+                .map_or(usize::MAX, |keys| keys.try_into().unwrap_or(usize::MAX)),
+            gather: settings.gather.value().filter(|longest| !longest.is_zero()),
             retry_after,
             wait_for_refresh,
             store_tier,

@@ -100,3 +100,8 @@ typed_option! {
         support.show_value = Some(serialized::<V>);
     }
 }
+
+typed_option! {
+    TagsFrom [F] where [F: Fn(&V) -> Vec<String>]
+    |Self(tags), options| options.tags_from = Some(Box::new(move |value| tags(value.downcast())))
+}

@@ -16,6 +16,7 @@ use crate::api::once::{Once, Records};
 use crate::context::Context;
 use crate::context::tasks::Carried;
 use crate::types::error::ConfigError;
+use crate::types::explanation::Source;
 use crate::types::outcome::Cacheable;
 use crate::types::time::{NEVER, nanos};
 
@@ -31,6 +32,10 @@ pub struct OnceBuilder<K, A, V> {
     name: String,
     on_abandoned: OnAbandoned,
     carried: Carried,
+    /// Whether the key is a choice among the arguments, so that each part is meant to identify a call.
+    pub(crate) has_chosen_key: bool,
+    /// The function's path, for the log.
+    pub(crate) path: String,
     error: Option<ConfigError>,
     #[cfg(feature = "store")]
     storing: with_store::Storing<K, V>,
@@ -45,6 +50,8 @@ impl<K, A, V> OnceBuilder<K, A, V> {
             name: String::new(),
             on_abandoned: OnAbandoned::default(),
             carried: Carried::default(),
+            has_chosen_key: false,
+            path: String::new(),
             error: None,
             #[cfg(feature = "store")]
             storing: with_store::Storing { store: None, typed: Vec::new(), same: None },
@@ -194,6 +201,11 @@ impl<K: Cacheable + Hash + Eq, A, V: Cacheable> OnceBuilder<K, A, V> {
 
     pub(crate) fn into_records(mut self) -> Result<Records<K, V>, ConfigError> {
         let (rules, wait) = (self.rules()?, self.settings.wait.value().unwrap_or(DEFAULT_WAIT));
+        #[cfg(feature = "tracing")]
+        let blank_keys = std::sync::Arc::new(crate::api::once::blank::BlankKeys::new(
+            if self.name.is_empty() { &self.path } else { &self.name },
+            self.has_chosen_key,
+        ));
         #[cfg(feature = "store")]
         if let Some((store, coding)) =
             self.storing.erase().into_parts(crate::api::once::record::prefix(&self.name))?
@@ -203,6 +215,8 @@ impl<K: Cacheable + Hash + Eq, A, V: Cacheable> OnceBuilder<K, A, V> {
                 wait,
                 context: Context::current(),
                 carried: self.carried,
+                source: Source::Store,
+                blank_keys,
             });
         }
         Ok(Records {
@@ -210,6 +224,9 @@ impl<K: Cacheable + Hash + Eq, A, V: Cacheable> OnceBuilder<K, A, V> {
             wait,
             context: Context::current(),
             carried: self.carried,
+            source: Source::Memory,
+            #[cfg(feature = "tracing")]
+            blank_keys,
         })
     }
 }

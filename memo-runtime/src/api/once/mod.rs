@@ -1,5 +1,7 @@
 //! At most one success for each key: the engine of `#[once]`.
 
+#[cfg(feature = "tracing")]
+mod blank;
 pub(crate) mod builder;
 pub(crate) mod error;
 pub(crate) mod handle;
@@ -28,9 +30,11 @@ use crate::api::once::error::OnceError;
 use crate::api::once::ledger::{Arguments, Begun, Ledger, OnceState, Permit};
 use crate::context::Context;
 use crate::context::tasks::Carried;
+use crate::engine::witness::Listeners;
 use crate::rt::executor::block_on;
 use crate::rt::pending::Work;
 use crate::rt::timer;
+use crate::types::explanation::{Explanation, Source};
 use crate::types::outcome::Cacheable;
 
 /// Runs a body at most once for each key `K`, and gives duplicates its value `V`.
@@ -62,6 +66,10 @@ pub struct Records<K, V> {
     wait: Duration,
     context: Arc<Context>,
     carried: Carried,
+    /// Where a replay comes from.
+    source: Source,
+    #[cfg(feature = "tracing")]
+    blank_keys: Arc<crate::api::once::blank::BlankKeys<K>>,
 }
 
 impl<K: Cacheable, A, V: Cacheable> Once<K, A, V> {
@@ -124,18 +132,40 @@ impl<K: Cacheable, V: Cacheable> Records<K, V> {
         E: From<OnceError> + Send + 'static,
         F: Future<Output = Result<V, E>> + Send + 'static,
     {
-        let mut permit = match self.admit(key, arguments).await? {
-            Either::Left(value) => return Ok(value),
-            Either::Right(permit) => permit,
-        };
+        match self.admit(key, arguments).await? {
+            Either::Left(value) => Ok(value),
+            Either::Right(permit) => self.spawn(Some(permit), body).await,
+        }
+    }
+
+    /// Runs the body of a call whose `when` is false. It still outlives its caller.
+    pub async fn bypass<E, F>(self, body: F) -> Result<V, E>
+    where
+        E: From<OnceError> + Send + 'static,
+        F: Future<Output = Result<V, E>> + Send + 'static,
+    {
+        explain_as_bypass();
+        self.spawn(None, body).await
+    }
+
+    /// [`Records::bypass`] for a sync body.
+    pub fn bypass_blocking<E>(&self, body: impl FnOnce() -> Result<V, E>) -> Result<V, E> {
+        explain_as_bypass();
+        body()
+    }
+
+    async fn spawn<E, F>(&self, mut permit: Option<Box<dyn Permit<V>>>, body: F) -> Result<V, E>
+    where
+        E: From<OnceError> + Send + 'static,
+        F: Future<Output = Result<V, E>> + Send + 'static,
+    {
         let (sender, receiver) = oneshot::channel();
         let task = async move {
-            permit.start();
+            permit.iter_mut().for_each(|permit| permit.start());
             let ended = AssertUnwindSafe(body).catch_unwind().await;
             let ending = ended.as_ref().ok().map(|result| result.as_ref().ok().cloned());
-            match ending {
-                Some(value) => permit.end(value).await,
-                None => drop(permit),
+            if let Some((permit, value)) = permit.zip(ending) {
+                permit.end(value).await;
             }
             let _unread = sender.send(ended);
         };
@@ -172,9 +202,19 @@ impl<K: Cacheable, V: Cacheable> Records<K, V> {
         key: K,
         arguments: Arguments,
     ) -> Result<Either<V, Box<dyn Permit<V>>>, OnceError> {
-        let mut limit = None;
+        #[cfg(feature = "tracing")]
+        self.blank_keys.check(&key);
+        let (explained, mut limit) = (Listeners::take().explained, None);
+        let explain =
+            |source| explained.iter().for_each(|explained| explained.add(Explanation::of(source)));
         for asked in 0.. {
-            match self.ledger.begin(&key, &arguments, asked).await? {
+            let begun = self.ledger.begin(&key, &arguments, asked).await;
+            explain(match begun {
+                Ok(Begun::Run(_)) => Source::Load,
+                Ok(Begun::Busy(_)) => Source::Joined,
+                _ => self.source,
+            });
+            match begun? {
                 Begun::Done(value) => return Ok(Either::Left(value)),
                 Begun::Run(permit) => return Ok(Either::Right(permit)),
                 Begun::Busy(_) if self.wait.is_zero() => break,
@@ -191,6 +231,10 @@ impl<K: Cacheable, V: Cacheable> Records<K, V> {
     }
 }
 
+fn explain_as_bypass() {
+    Listeners::take().explained.inspect(|explained| explained.add(Explanation::of(Source::Bypass)));
+}
+
 impl<K, V> Clone for Records<K, V> {
     fn clone(&self) -> Self {
         Self {
@@ -198,6 +242,9 @@ impl<K, V> Clone for Records<K, V> {
             wait: self.wait,
             context: Arc::clone(&self.context),
             carried: self.carried.clone(),
+            source: self.source,
+            #[cfg(feature = "tracing")]
+            blank_keys: Arc::clone(&self.blank_keys),
         }
     }
 }

@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 
 use crate::context::events::event::EventKind;
 use crate::engine::change::Change;
-use crate::engine::claim::{Claim, Purpose};
+use crate::engine::claim::{Claim, Late, Purpose};
 use crate::engine::refreshes::Pass;
 use crate::engine::step::{MAX_FAILURES, Passes, Runs, Step, Then};
 use crate::engine::store_tier::attached::AttachedTier;
@@ -21,6 +21,7 @@ use crate::rt::executor::{MAX_POOL_WAIT, blocks_pool_worker};
 use crate::rt::timer;
 use crate::types::cached::Cached;
 use crate::types::erased::{Erased, ErasedRef};
+use crate::types::explanation::Source;
 use crate::types::time::NEVER;
 
 /// How long a call from inside another load waits for another process. Circles of loads
@@ -40,6 +41,7 @@ pub(in crate::engine) async fn consult(mut claims: Vec<Claim<'_>>, runs: Runs) -
     if !pause.is_zero() {
         timer::sleep(pause).await;
     }
+    claims.iter_mut().for_each(Claim::watch_for_entry);
     let questions: Vec<_> = claims.iter().filter_map(Claim::question).collect();
     let (engine, load) = (claims[0].engine.clone(), claims[0].load);
     // The user's codec runs in there.
@@ -60,6 +62,7 @@ pub(in crate::engine) fn consult_one(mut claim: Claim<'_>, runs: Runs) -> BoxFut
         if !pause.is_zero() {
             timer::sleep(pause).await;
         }
+        claim.watch_for_entry();
         let (question, engine) = (claim.question(), claim.engine.clone());
         let answers = engine.store_tier().expect(HAS_STORE).tier.consult(question.as_slice());
         let answer = claim.load.within(answers).await.pop();
@@ -102,6 +105,7 @@ impl<'a> Claim<'a> {
             optional: self.optional,
             forced: self.purpose == Purpose::Forced,
             is_given_up,
+            wants_links: self.witness().is_some_and(|witness| witness.needs_links),
         })
     }
 
@@ -220,13 +224,22 @@ impl<'a> Claim<'a> {
         if !pass.in_background {
             self.count_refresh();
         }
-        let mut progress = StoreProgress::new(self.progress().address.clone(), 0);
+        let mut progress =
+            StoreProgress::new(self.progress().address.clone(), self.progress().keep_until);
         progress.fallback = Some(Box::new(old));
         let engine = self.engine.clone();
         let mut refresh =
             Self::new(engine, self.hash, None, pass.load, Purpose::Refresh, self.optional);
         refresh.extra().store = Some(progress);
         (refresh.extra().pass, refresh.extra().key) = (Some(pass), self.key().cloned());
+        // An inline refresh gives the call its answer.
+        if !refresh.extra().pass.as_ref().is_some_and(|pass| pass.in_background) {
+            refresh.extra().witness = self.extra().witness.take();
+        }
+        (refresh.extra().tags, refresh.extra().late) = (
+            self.tags().to_vec(),
+            self.late().map(|late| Box::new(Late::new(Arc::clone(&late.watch)))),
+        );
         refresh.hold(Some(lease).filter(|_| !self.is_being_purged()));
         refresh
     }
@@ -260,9 +273,8 @@ impl<'a> Claim<'a> {
         !self.engine.context.tags.purges_of(self.tags()).is_empty()
     }
 
-    fn serve(self, Found { value, stale, dies, keep_until }: Found<Erased>) -> Erased {
-        self.adopt(Found { value: Some(value), stale, dies, keep_until })
-            .expect("it was given a value")
+    fn serve(self, found: Found<Erased>) -> Erased {
+        self.adopt(found.map(Some)).expect("it was given a value")
     }
 
     /// Commits what the store had.
@@ -273,10 +285,14 @@ impl<'a> Claim<'a> {
             counts.stale_hits.fetch_add(u64::from(found.stale), Relaxed);
             counts.negative_hits.fetch_add(u64::from(negative), Relaxed);
         }
-        (self.progress().keep_until, self.progress().dies) = (found.keep_until, found.dies);
+        let progress = self.progress();
+        (progress.keep_until, progress.expires) = (found.keep_until, Some(found.expires));
+        (progress.links, progress.is_confirmed) = (found.links.clone(), true);
+        self.extra().source = Some(Source::Store);
         let hit = EventKind::Hit { store: true, stale: found.stale, negative };
         self.engine.config.reporter.report(Some(self.hash), hit);
         let (_inside, value) = (self.load.enter(), found.value.as_ref().map(Erased::as_ref));
+        self.learn_from_store(value, found.links.as_deref());
         self.end(self.local_copy(value), None, &|| Completion::InStore(Cached::copy_of(value)));
         found.value
     }

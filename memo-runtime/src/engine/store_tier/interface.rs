@@ -11,6 +11,7 @@ use futures_util::future::BoxFuture;
 use crate::context::tags::Tag;
 use crate::types::erased::{Erased, ErasedRef};
 use crate::types::error::Error;
+use crate::types::link::{Link, Links};
 use crate::types::time::Nanos;
 
 /// An entry as the store knows it.
@@ -29,6 +30,8 @@ pub(crate) struct Question {
     pub(crate) forced: bool,
     /// Whether a caller that needed the value has stopped waiting for this call.
     pub(crate) is_given_up: bool,
+    /// Whether the outcome is to come with its links, since a load that follows it needs them.
+    pub(crate) wants_links: bool,
 }
 
 /// A value from the store.
@@ -36,10 +39,28 @@ pub(crate) struct Question {
 pub(crate) struct Found<V> {
     pub(crate) value: V,
     pub(crate) stale: bool,
+    pub(crate) expires: Nanos,
     /// When it may no longer be served in any way.
     pub(crate) dies: Nanos,
     /// How long a local copy of it may be kept.
     pub(crate) keep_until: Nanos,
+    /// If they were asked for, or the cache has `follow`. The first is to the entry itself.
+    pub(crate) links: Option<Links>,
+}
+
+impl<V> Found<V> {
+    pub(crate) fn map<W>(self, map: impl FnOnce(V) -> W) -> Found<W> {
+        let Self { value, stale, expires, dies, keep_until, links } = self;
+        Found { value: map(value), stale, expires, dies, keep_until, links }
+    }
+}
+
+impl<V> Found<Option<V>> {
+    /// `None` for "not found".
+    pub(crate) fn with_value(mut self) -> Option<Found<V>> {
+        let value = self.value.take()?;
+        Some(self.map(|_| value))
+    }
 }
 
 pub(crate) enum Answer {
@@ -55,8 +76,20 @@ pub(crate) enum Answer {
     Unknown,
 }
 
-/// An outcome for the store: a value or `None`, and its lifetime. Without one, the entry goes.
-pub(crate) type Content<'a> = Option<(Option<ErasedRef<'a>>, Nanos)>;
+/// An outcome for the store. Where there is none, the entry goes.
+#[derive(Clone, Copy)]
+pub(crate) struct Content<'a> {
+    /// `None` for "not found".
+    pub(crate) value: Option<ErasedRef<'a>>,
+    pub(crate) lifetime: Nanos,
+    /// The tags of `tags_from`.
+    pub(crate) late_tags: &'a [Tag],
+    /// What it follows.
+    pub(crate) links: &'a [Link],
+}
+
+/// What became of an outcome, and if they were asked for, the links to its entry and its tokens.
+pub(crate) type Publication = (Published, Option<Links>);
 
 pub(crate) enum Published {
     /// A local copy may be kept until then.
@@ -74,6 +107,7 @@ pub(crate) struct Glimpse {
     pub(crate) expires: Nanos,
     /// Whether it has just the tokens of the address. If not, it was invalidated or has more tags.
     pub(crate) is_verified: bool,
+    pub(crate) links: Vec<Link>,
 }
 
 pub(crate) trait Tier: Send + Sync {
@@ -82,13 +116,16 @@ pub(crate) trait Tier: Send + Sync {
     /// Reads entries, and takes the leases of those that need a load.
     fn consult<'a>(&'a self, questions: &'a [Question]) -> BoxFuture<'a, Vec<Answer>>;
     /// Writes the outcomes whose leases still stand.
-    fn publish<'a>(&'a self, outcomes: Vec<(Lease, Content<'a>)>) -> BoxFuture<'a, Vec<Published>>;
+    fn publish<'a>(
+        &'a self,
+        outcomes: Vec<(Lease, Option<Content<'a>>)>,
+    ) -> BoxFuture<'a, Vec<Publication>>;
     /// What a call would get without loading, or with `as_fallback` after its load had failed.
     fn get<'a>(
         &'a self,
         address: &'a Address,
         as_fallback: bool,
-    ) -> BoxFuture<'a, Result<Option<Option<Erased>>, Error>>;
+    ) -> BoxFuture<'a, Result<Option<Found<Option<Erased>>>, Error>>;
     /// Notes that a caller has stopped waiting for the holder of this key's lease.
     fn give_up(&self, key: &str);
     /// The entry, unless it is too old or its cache's token is gone. Writes nothing.
@@ -99,8 +136,14 @@ pub(crate) trait Tier: Send + Sync {
     fn set<'a>(
         &'a self,
         address: &'a Address,
-        content: Content<'a>,
+        content: Option<Content<'a>>,
     ) -> BoxFuture<'a, Result<(), Error>>;
+    /// The same for all tiers that can follow each other, and for no others.
+    fn identity(&self) -> &Arc<str>;
+    /// The key of the token of the whole cache.
+    fn token_key(&self) -> &str;
+    /// Counts a value that stays in memory because it follows this cache, which is not in the store.
+    fn kept_out_by(&self, inner: &str);
     fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>>;
     /// Fills in the figures that it keeps.
     fn add_stats(&self, stats: &mut crate::types::stats::Stats);
@@ -129,6 +172,7 @@ pub(crate) trait Lessor: Send + Sync {
     /// Does nothing to a lease that has ended. It does not wait for the store.
     fn end(&self, lease: u64, ending: Ending);
     fn set_renewed(&self, lease: u64, is_renewed: bool);
+    fn links(&self, lease: u64) -> Option<Links>;
 }
 
 /// The right to write one entry. It is renewed until it is dropped.
@@ -141,6 +185,11 @@ impl Lease {
     /// A refresh that is queued may never start, so until it does its lease may lapse.
     pub(super) fn set_renewed(&self, is_renewed: bool) {
         self.lessor.set_renewed(self.id, is_renewed);
+    }
+
+    /// If they were asked for, the links for an outcome that is not going to be written.
+    pub(super) fn links(&self) -> Option<Links> {
+        self.lessor.links(self.id)
     }
 
     pub(super) fn end(self, ending: Ending) {

@@ -6,7 +6,8 @@ use crate::engine::store_tier::interface::{Address, Found, Lease};
 use crate::engine::store_tier::lease_owners::Ownership;
 use crate::flight::cycles::Dependency;
 use crate::types::erased::Erased;
-use crate::types::time::{NEVER, Nanos};
+use crate::types::link::Links;
+use crate::types::time::Nanos;
 
 /// How often the store is asked whether another process has finished its load.
 const FIRST_POLL: Duration = Duration::from_millis(2);
@@ -18,8 +19,11 @@ pub(in crate::engine) struct StoreProgress {
     pub(in crate::engine) is_undecided: bool,
     /// How long the outcome may be kept in memory.
     pub(in crate::engine) keep_until: Nanos,
-    /// When a value from the store may no longer be served in any way.
-    pub(in crate::engine) dies: Nanos,
+    /// When the outcome expires, if it is not this claim's own.
+    pub(in crate::engine) expires: Option<Nanos>,
+    /// Whether the store has confirmed the outcome and all that it follows.
+    pub(in crate::engine) is_confirmed: bool,
+    pub(in crate::engine) links: Option<Links>,
     /// `None` for a key that the store cannot have.
     pub(super) address: Option<Address>,
     pub(super) lease: Option<Lease>,
@@ -41,7 +45,7 @@ pub(in crate::engine) struct StoreProgress {
 
 impl StoreProgress {
     pub(in crate::engine) fn new(address: Option<Address>, keep_until: Nanos) -> Self {
-        Self { address, keep_until, dies: NEVER, ..Self::default() }
+        Self { address, keep_until, ..Self::default() }
     }
 
     /// How long to wait before asking the store.

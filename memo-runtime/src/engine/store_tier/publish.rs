@@ -1,17 +1,25 @@
 //! Telling the store after a load.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::future::BoxFuture;
 
+use crate::context::tags::Tag;
 use crate::engine::change::Change;
 use crate::engine::claim::{Claim, Purpose};
 use crate::engine::store_tier::consult::HAS_STORE;
-use crate::engine::store_tier::interface::{Ending, Published};
+use crate::engine::store_tier::interface::Content;
+use crate::engine::store_tier::interface::{Ending, Found, Published};
+use crate::engine::store_tier::progress::StoreProgress;
+use crate::flight::provenance::Provenance;
 use crate::flight::signal::Completion;
 use crate::memory::header::Pause;
 use crate::types::cached::Cached;
 use crate::types::erased::{Erased, ErasedRef};
+use crate::types::explanation::Source;
+use crate::types::link::Links;
+use crate::types::time::Nanos;
 
 /// Writes what one run has returned under its leases, commits its claims, and gives the values
 /// back. The caller must be inside the load.
@@ -21,25 +29,29 @@ pub(in crate::engine) fn publish(
     let (engine, load) = (loads[0].0.engine.clone(), loads[0].0.load);
     let (mut leases, mut prepared) = (Vec::new(), Vec::with_capacity(loads.len()));
     for (mut claim, value) in loads {
-        let (change, _) = claim.prepare(|claim| {
-            claim.engine.change_for(claim.key(), value.as_ref().map(Erased::as_ref))
-        });
+        let lent = value.as_ref().map(Erased::as_ref);
+        let (change, _) = claim.prepare(lent, |claim| claim.engine.change_for(claim.key(), lent));
+        let late = claim.late_for_store();
         claim.close_flight();
         let progress = claim.extra.as_mut().and_then(|extra| extra.store.as_mut());
         let lease = progress.and_then(|progress| progress.lease.take());
-        prepared.push((claim, change, value, lease.is_some()));
+        prepared.push((claim, change, value, lease.is_some(), late));
         leases.extend(lease);
     }
     Box::pin(async move {
-        let contents = prepared.iter().filter(|load| load.3).map(|load| load.1.content());
+        let contents = prepared
+            .iter()
+            .filter(|load| load.3)
+            .map(|(_, change, .., late)| content(change, late.as_ref()));
         let outcomes = leases.into_iter().zip(contents).collect();
         // The user's codec runs in there.
         let published = load.within(engine.store_tier().expect(HAS_STORE).tier.publish(outcomes));
         let mut published = published.await.into_iter();
         let (_inside, mut values) = (load.enter(), Vec::with_capacity(prepared.len()));
-        for (mut claim, change, value, was_leased) in prepared {
+        for (mut claim, change, value, was_leased, late) in prepared {
             let published = was_leased.then(|| published.next()).flatten();
-            let published = published.unwrap_or(Published::Unshared);
+            let (published, links) = published.unwrap_or((Published::Unshared, None));
+            claim.link(links.filter(|_| late.is_some()));
             claim.commit_published(change, value.as_ref().map(Erased::as_ref), published);
             values.push(value);
         }
@@ -47,7 +59,41 @@ pub(in crate::engine) fn publish(
     })
 }
 
+/// The tags of `tags_from`, and the links of `follow`.
+type Late = (Vec<Tag>, Option<Links>);
+
+fn content<'a>(change: &'a Change, late: Option<&'a Late>) -> Option<Content<'a>> {
+    let (tags, links) = late?;
+    change.content(tags, links.as_deref().unwrap_or_default())
+}
+
 impl Claim<'_> {
+    /// `None` if the outcome must stay out of the store.
+    fn late_for_store(&self) -> Option<Late> {
+        let Some(late) = self.late() else { return Some(Late::default()) };
+        let links = match &late.followed {
+            Some(followed) => Some(followed.links.clone().filter(|_| !followed.is_too_large)?),
+            None => None,
+        };
+        (!self.is_outdated()).then(|| (late.tags.clone(), links))
+    }
+
+    /// Notes the links to the claim's own entry and tokens, for a load that follows this one.
+    fn link(&mut self, own: Option<Links>) {
+        let Some(own) = own else { return };
+        self.progress().links = match self.late().and_then(|late| late.followed.as_deref()) {
+            Some(followed) => followed
+                .links
+                .as_ref()
+                .map(|inner| own.iter().chain(inner.iter()).cloned().collect()),
+            None => Some(own),
+        };
+    }
+
+    pub(in crate::engine) fn store_key(&self) -> Option<&str> {
+        Some(&self.store_progress()?.address.as_ref()?.key)
+    }
+
     /// Whether an outcome that is no error goes to [`publish`].
     #[inline]
     pub(in crate::engine) fn has_lease(&self) -> bool {
@@ -67,11 +113,14 @@ impl Claim<'_> {
         self.drop_copy_of_refreshed(value.is_some() && !matches!(how, Published::Overtaken));
         match how {
             Published::Stored(keep_until) => {
-                self.progress().keep_until = keep_until;
+                (self.progress().keep_until, self.progress().is_confirmed) = (keep_until, true);
                 self.end(change, None, &|| Completion::InStore(Cached::copy_of(value)))
             }
             // Waiters may have come after the invalidation, which this process had not heard of.
-            Published::Overtaken => self.end(Change::Remove, None, &|| Completion::Cancelled),
+            Published::Overtaken => {
+                self.progress().keep_until = 0;
+                self.end(Change::Remove, None, &|| Completion::Cancelled)
+            }
             Published::Unshared => {
                 self.end(change, None, &|| Completion::Done(Cached::copy_of(value)))
             }
@@ -86,8 +135,7 @@ impl Claim<'_> {
     }
 
     pub(super) fn remove_copy(&self, has_successor: bool) {
-        let address = self.store_progress().and_then(|progress| progress.address.as_ref());
-        address.inspect(|address| self.engine.remove_copy(self.hash, &address.key, has_successor));
+        self.store_key().inspect(|key| self.engine.remove_copy(self.hash, key, has_successor));
     }
 
     /// Ends a load in the store without writing to it. Without a store it does nothing.
@@ -96,6 +144,7 @@ impl Claim<'_> {
             return;
         }
         if let Some(lease) = self.progress().lease.take() {
+            self.link(lease.links());
             lease.end(if change.is_failure() { Ending::Failed } else { Ending::Gone });
         }
         if change.is_failure() {
@@ -111,13 +160,45 @@ impl Claim<'_> {
         let has_failed =
             self.store_progress().filter(|_| self.purpose != Purpose::Forced)?.has_failed;
         let (now, pause) = (self.engine.now(), self.engine.config.retry_after.min(Pause::MAX));
-        let (value, dies) = match self.progress().fallback.take() {
-            Some(old) => Some((old.value, old.dies)).filter(|_| now < old.dies)?,
-            None => self.engine.last_copy(self.hash, self.key().filter(|_| has_failed)?)?,
+        let (value, expires, dies, source) = match self.progress().fallback.take() {
+            Some(old) => {
+                // The watch of the body did not see what was invalidated just before it began.
+                if let Some(late) = &mut self.extra().late
+                    && let Some(earlier) = late.earlier.take()
+                {
+                    late.watch = earlier;
+                }
+                let Found { value, expires, dies, links, .. } =
+                    Some(*old).filter(|old| now < old.dies)?;
+                self.learn_from_store(Some(value.as_ref()), links.as_deref());
+                self.progress().links = links;
+                (value, expires, dies, Source::Store)
+            }
+            None => {
+                let (value, Provenance { tags, expires, .. }) =
+                    self.engine.last_copy(self.hash, self.key().filter(|_| has_failed)?)?;
+                if let Some(late) = &mut self.extra().late {
+                    late.followed = Some(Arc::new(Provenance { tags, ..Provenance::default() }));
+                }
+                (
+                    value,
+                    expires,
+                    expires.saturating_add(self.engine.config.freshness.stale_if_error),
+                    Source::Memory,
+                )
+            }
         };
+        self.extra().source = Some(source);
         let progress = self.progress();
         progress.keep_until = progress.keep_until.min(dies).min(now.saturating_add(pause));
-        progress.dies = dies;
+        progress.expires = Some(expires);
         Some(value)
+    }
+}
+
+impl StoreProgress {
+    /// When the outcome of a change expires, if it is cached anywhere.
+    pub(in crate::engine) fn expiry_of(&self, change: &Change, now: Nanos) -> Option<Nanos> {
+        self.expires.or_else(|| Some(now.saturating_add(change.record()?.measures.lifetime)))
     }
 }

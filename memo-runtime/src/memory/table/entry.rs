@@ -29,6 +29,7 @@ pub(crate) struct Record {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Measures {
+    /// A copy from a store holds here the time at which the store's entry expires.
     pub(crate) lifetime: Nanos,
     pub(crate) weight: u64,
 }

@@ -166,7 +166,7 @@ impl<S> Table<S> {
         meanwhile: impl FnOnce(),
     ) -> Glance<Held<'_>> {
         let shard = &self.shards[self.shard_of(hash)];
-        let hazard = readers::begin_read(&self.hazards);
+        let Some(hazard) = readers::begin_glance(&self.hazards) else { return Glance::Unknown };
         hazard.search(shard.address());
         // SAFETY: the view was not retired when the search began (4), so it outlives that (5).
         let view = unsafe { &*shard.view.load(Ordering::Acquire) };

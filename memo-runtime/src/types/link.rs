@@ -1,0 +1,17 @@
+//! What a value in a store depends on.
+
+use std::sync::Arc;
+
+/// A key in a store that has to stay as it is for another entry to be valid.
+#[derive(Clone)]
+#[cfg_attr(not(feature = "store"), expect(dead_code, reason = "only a store tier reads them"))]
+pub(crate) struct Link {
+    pub(crate) key: Arc<str>,
+    /// Whether the key is an entry's, and not a token's.
+    pub(crate) is_entry: bool,
+    /// The token, or the header of the entry.
+    pub(crate) head: Arc<[u8]>,
+}
+
+/// All that has to stand for one outcome to be valid, its own entry included.
+pub(crate) type Links = Arc<[Link]>;
