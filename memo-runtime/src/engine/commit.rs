@@ -80,7 +80,10 @@ impl Claim<'_> {
     fn read_stopwatch(&self, has_failed: bool) -> Option<Ended> {
         let at = self.stopwatch.read(&self.engine.context.clock)?;
         let took = at.saturating_sub(self.began);
-        self.engine.config.patience.learn(took);
+        // A load that hung and then failed says nothing about how long one needs.
+        if !has_failed {
+            self.engine.config.patience.learn(took);
+        }
         Some(Ended {
             at,
             took,
@@ -256,8 +259,11 @@ impl Claim<'_> {
         );
 
         // Before this load's own outcome is stored, which the pinned ones could evict.
-        engine.unpin(self.load);
-        let (runtime, outermost) = (engine.memory.runtime_here(), engine.pins_for(self.load));
+        let outermost = engine.pins_for(self.load);
+        if outermost.is_none() {
+            engine.unpin(self.load);
+        }
+        let runtime = engine.memory.runtime_here();
         // Declared before the shard, so that a panic drops them after the lock.
         let (key, mut departure);
         let mut shard = engine.memory.lock(hash);

@@ -37,7 +37,7 @@ pub(super) async fn gather<'a>(
     let (max, load) = (engine.config.max_batch, claimed[0].1.load);
     let Some(longest) = engine.config.gather else { return Vec::new() };
     // A full run goes at once. A body's own calls must not wait for a run that needs its keys.
-    if claimed.len() >= max || LoadId::is_inside(engine.address_in_memory()) {
+    if claimed.len() >= max || LoadId::outermost_around(engine.address_in_memory()).is_some() {
         return Vec::new();
     }
     let waits = claimed

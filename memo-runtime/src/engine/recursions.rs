@@ -3,8 +3,8 @@
 //! When such a cache is full, what a nested load stores is *pinned*: it takes no room and cannot
 //! be evicted. When the outermost load ends, its pinned entries go to the policy like new ones.
 
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
 use foldhash::HashMap;
 
@@ -15,11 +15,18 @@ use crate::rt::clock::Clock;
 use crate::rt::sync::lock_std;
 
 pub(super) struct Recursions {
-    /// The pinned entries of each outermost load, with their keys' hashes.
-    pinned: Mutex<HashMap<LoadId, Vec<(u64, EntryRef)>>>,
+    /// For the outermost load on each thread or task. Detached loads share their caller's.
+    pinned: Mutex<HashMap<LoadId, Pins>>,
     has_pinned: AtomicBool,
     /// Whether no capacity was given. A capacity that was is strict.
     pub(super) may_pin: AtomicBool,
+}
+
+#[derive(Clone, Default)]
+struct Pins {
+    /// With their keys' hashes.
+    entries: Arc<Mutex<Vec<(u64, EntryRef)>>>,
+    is_nested: bool,
 }
 
 impl Recursions {
@@ -30,8 +37,20 @@ impl Recursions {
 
     pub(super) fn pin(&self, outermost: LoadId, hash: u64, entry: EntryRef) {
         let mut pinned = lock_std(&self.pinned);
-        pinned.entry(outermost).or_default().push((hash, entry));
+        lock_std(&pinned.entry(outermost).or_default().entries).push((hash, entry));
         self.has_pinned.store(true, Relaxed);
+    }
+
+    /// Makes a detached load a part of the recursion that its caller is in, if any.
+    pub(super) fn adopt(&self, cache: usize, load: LoadId) {
+        if self.may_pin.load(Relaxed)
+            && let Some(outermost) = LoadId::outermost_around(cache)
+        {
+            let mut pinned = lock_std(&self.pinned);
+            let pins = Pins { is_nested: true, ..pinned.entry(outermost).or_default().clone() };
+            pinned.insert(load, pins);
+            self.has_pinned.store(true, Relaxed);
+        }
     }
 
     pub(super) fn new(may_pin: bool) -> Self {
@@ -54,18 +73,25 @@ impl Recursions {
         if !self.may_pin.load(Relaxed) || !memory.is_full() {
             return None;
         }
-        LoadId::outermost_in(cache).filter(|&outermost| outermost != load)
+        let outermost = LoadId::outermost_in(cache).filter(|&outermost| outermost != load);
+        outermost.or_else(|| (self.has_pinned() && self.is_adopted(load)).then_some(load))
+    }
+
+    #[cold]
+    fn is_adopted(&self, load: LoadId) -> bool {
+        lock_std(&self.pinned).get(&load).is_some_and(|pins| pins.is_nested)
     }
 
     /// Shrinks the cache again, if this load is the outermost of a recursion.
     #[cold]
     pub(super) fn unpin<S>(&self, memory: &Memory<S>, clock: &Clock, load: LoadId) {
         let mut pinned = lock_std(&self.pinned);
-        let Some(entries) = pinned.remove(&load) else { return };
+        let Some(Pins { entries, .. }) = pinned.remove(&load) else { return };
         self.has_pinned.store(!pinned.is_empty(), Relaxed);
         drop(pinned);
+        let Some(entries) = Arc::into_inner(entries) else { return };
         let now = clock.now();
-        for (hash, entry) in entries {
+        for (hash, entry) in std::mem::take(&mut *lock_std(&entries)) {
             memory.lock(hash).unpin(hash, entry, now);
         }
     }

@@ -113,7 +113,13 @@ impl<'a> Request<'a> {
     /// Decides what to do next. It never waits, except for the shard's lock.
     pub(super) fn step(&mut self, runs: Runs, passes: &mut Passes) -> Step<'a> {
         let has_key = !matches!(self.intent, Intent::Bypass);
-        if self.engine.is_bypassed() || !has_key {
+        // A forced refresh changes what is cached, as `set` does, so it is made even under `set_bypass`.
+        let is_bypassed = if matches!(self.intent, Intent::Force) {
+            is_off_in_scope()
+        } else {
+            self.engine.is_bypassed()
+        };
+        if is_bypassed || !has_key {
             if has_key && !is_off_in_scope() {
                 self.count_bypass();
             }
@@ -166,7 +172,7 @@ impl<'a> Request<'a> {
         let mut shard = self.engine.memory.lock(self.hash);
         shard.extra().misses += u64::from(is_miss);
         shard.extra().started += 1;
-        self.engine.store_tier().inspect(|attached| attached.count_load());
+        self.engine.store_tier().inspect(|attached| attached.count_load(false));
     }
 
     fn decide(&mut self, runs: Runs, passes: &mut Passes) -> Step<'a> {
@@ -247,7 +253,7 @@ impl<'a> Request<'a> {
             return Continue(Role::Solo);
         }
         if self.failures >= MAX_FAILURES {
-            return self.beside_leader(flight, limit);
+            return self.beside_leader(flight, limit, now);
         }
         match wait_for(flight, now) {
             Some(waiter) => {
@@ -289,6 +295,7 @@ impl<'a> Request<'a> {
         &mut self,
         flight: &mut Flight<EntryRef>,
         limit: Limit,
+        now: Nanos,
     ) -> ControlFlow<Step<'a>, Role> {
         let own = self.turn.as_ref().map(Turn::turns);
         // The turns outlast a flight that ends while calls wait for them.
@@ -297,7 +304,9 @@ impl<'a> Request<'a> {
             self.leftovers.1 = std::mem::replace(&mut self.turn, turns.try_take());
         }
         match self.turn.is_none().then(|| turns.wait()).flatten() {
-            Some(turn) => Break(Step::Wait(Wait::new(On::Turn(turn), limit))),
+            Some(turn) => {
+                Break(Step::Wait(Wait::new(On::Turn(turn, wait_for(flight, now)), limit)))
+            }
             None => Continue(Role::Solo),
         }
     }
@@ -324,6 +333,7 @@ impl<'a> Request<'a> {
         let address = if self.key.is_some() { self.address.clone() } else { self.address.take() };
         let keep_until = now.saturating_add(attached.local_ttl);
         claim.extra().store = Some(StoreProgress::new(address, keep_until));
+        claim.progress().takes_over = self.leftovers.0.is_some();
         Step::Consult(claim)
     }
 
@@ -397,7 +407,10 @@ impl<'a> Request<'a> {
         if !self.tags.is_empty() {
             flight.add_tags(&self.tags, self.engine.context.tags.purges_of(&self.tags));
         }
-        if !matches!(role, Role::Queued(..)) {
+        // The others are counted when they start, or get their turn.
+        if !matches!(role, Role::Queued(..))
+            && (purpose == Purpose::Refresh || self.engine.turns.is_none())
+        {
             loads.started += 1;
             loads.refreshes += u64::from(purpose != Purpose::Miss);
         }

@@ -174,6 +174,7 @@ impl Detached {
         let (claims, (sender, ending)) = (into_static(claims), oneshot::channel());
         let detached = Self { ending, _dependency: Dependency::on(claims[0].load) };
         let engine = claims[0].engine.clone();
+        engine.recursions.adopt(engine.address_in_memory(), claims[0].load);
         let task = async move { drop(sender.send(run(claims, body, blame, true).await)) };
         engine.spawn(Box::pin(task));
         detached

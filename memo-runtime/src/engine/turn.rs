@@ -1,17 +1,40 @@
 //! `max_loads`: a run of the body waits for its turn, with its keys claimed.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::future::{Either, select};
 
-use crate::engine::claim::Claim;
+use crate::engine::claim::{Claim, Purpose};
+use crate::flight::turns::Turns;
 use crate::rt::timer;
 
 /// Waits until the run of these claims may begin. `false` means that a load which has a turn
 /// needed one of the keys and took it over, so the call must drop the claims and start again.
 pub(super) async fn take_turn(claims: &mut [Claim<'_>]) -> bool {
+    let Some(turns) = claims[0].engine.turns.clone() else { return true };
+    let may_begin = wait(&turns, claims).await;
+    if may_begin {
+        claims
+            .iter()
+            .filter(|claim| claim.is_shared() && claim.purpose != Purpose::Refresh)
+            .for_each(count);
+    }
+    may_begin
+}
+
+fn count(claim: &Claim<'_>) {
+    let is_forced = claim.purpose == Purpose::Forced;
+    if let Some(attached) = claim.engine.store_tier() {
+        return attached.count_load(is_forced);
+    }
+    let mut shard = claim.engine.memory.lock(claim.hash);
+    shard.extra().started += 1;
+    shard.extra().refreshes += u64::from(is_forced);
+}
+
+async fn wait(turns: &Arc<Turns>, claims: &mut [Claim<'_>]) -> bool {
     let (engine, load) = (claims[0].engine.clone(), claims[0].load);
-    let Some(turns) = &engine.turns else { return true };
     if load.inside(|| turns.is_held_for_caller()) {
         return true;
     }

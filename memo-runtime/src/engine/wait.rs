@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 
 use crate::engine::state::Engine;
-use crate::flight::signal::{Ending, Waiter};
+use crate::flight::signal::{Completion, Ending, Waiter};
 use crate::flight::turns::Turn;
 use crate::rt::executor::BoxFuture;
 use crate::rt::timer;
@@ -25,8 +25,9 @@ pub(super) struct Wait {
 
 pub(super) enum On {
     Leader(Waiter),
-    /// A place among the few loads that may run beside the leader of a failing key.
-    Turn(BoxFuture<Option<Turn>>),
+    /// A place among the few loads that may run beside the leader of a failing key. The wait
+    /// also ends if that leader succeeds.
+    Turn(BoxFuture<Option<Turn>>, Option<Waiter>),
 }
 
 #[derive(Clone, Copy)]
@@ -78,7 +79,14 @@ impl Future for Wait {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Woken> {
         let woken = match &mut self.on {
             On::Leader(waiter) => waiter.poll_unpin(cx).map(Woken::Ended),
-            On::Turn(turn) => turn.poll_unpin(cx).map(Woken::Turn),
+            On::Turn(turn, leader) => match leader.as_mut().map(|leader| leader.poll_unpin(cx)) {
+                Some(Poll::Ready(ending))
+                    if matches!(ending.0, Completion::Done(_) | Completion::InStore(_)) =>
+                {
+                    Poll::Ready(Woken::Recheck)
+                }
+                _ => turn.poll_unpin(cx).map(Woken::Turn),
+            },
         };
         let woken = match woken {
             Poll::Ready(woken) => woken,

@@ -99,10 +99,11 @@ impl LoadId {
         Inside { is_nested: outer.is_some(), on_this_thread: PhantomData }
     }
 
-    /// Whether this thread is in a load of the cache with this address.
-    pub(crate) fn is_inside(cache: usize) -> bool {
-        let innermost = INNERMOST.try_with(Cell::get).ok().flatten();
-        innermost.is_some_and(|frame| frame.cache == cache) || Self::outermost_in(cache).is_some()
+    /// The outermost load that this thread is in, of the cache with this address.
+    pub(crate) fn outermost_around(cache: usize) -> Option<Self> {
+        let innermost =
+            INNERMOST.try_with(Cell::get).ok().flatten().filter(|frame| frame.cache == cache);
+        Self::outermost_in(cache).or(innermost.map(|frame| frame.load))
     }
 
     /// The outermost load of this cache that the thread's current load is nested in.

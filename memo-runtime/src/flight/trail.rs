@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 
 use crate::context::followed;
 use crate::context::tags::{Tag, Watch};
@@ -30,7 +30,8 @@ struct State {
     keys: usize,
     /// All else that the dependencies have in sum.
     sum: Provenance,
-    links: HashMap<Arc<str>, Link>,
+    /// Each reading of each key. If two differ in what they prove, the value is not stored.
+    links: HashSet<Link>,
     /// The keys that were asked for, and whose links have not come.
     awaited: HashSet<Tag>,
     lacks_links: bool,
@@ -84,10 +85,7 @@ impl Trail {
         state.awaited.remove(key);
         match provenance.links.as_ref().filter(|_| self.store.is_some() && !state.sum.is_too_large)
         {
-            // Of two readings of one key the first stays, which fails if they differ.
-            Some(links) => links.iter().for_each(|link| {
-                _ = state.links.entry(Arc::clone(&link.key)).or_insert_with(|| link.clone())
-            }),
+            Some(links) => state.links.extend(links.iter().cloned()),
             None => state.lacks_links = true,
         }
     }
@@ -127,7 +125,7 @@ impl Trail {
         let summarize = || Provenance {
             tags: state.tags.iter().cloned().collect(),
             links: (is_whole && self.store.is_some())
-                .then(|| state.links.values().cloned().collect()),
+                .then(|| state.links.iter().cloned().collect()),
             ..state.sum.clone()
         };
         Arc::clone(state.summary.get_or_insert_with(|| Arc::new(summarize())))

@@ -137,12 +137,12 @@ impl Bus {
     }
 
     pub(super) async fn announce(
-        &self,
+        self: &Arc<Self>,
         notice: Notice<'_>,
         namespace: &str,
         sender: u64,
     ) -> Result<(), Error> {
-        self.deliver(&Event::Notice { notice, namespace, sender });
+        self.deliver_here(notice, namespace, sender);
         let sent = match self.publish(notice, namespace).await {
             Err(error) if error.kind() == ErrorKind::TooLarge => {
                 self.publish(Notice::Everything, namespace).await
@@ -189,8 +189,10 @@ impl Bus {
         }
     }
 
-    pub(super) fn deliver_here(&self, notice: Notice<'_>, namespace: &str) {
-        self.deliver(&Event::Notice { notice, namespace, sender: 0 });
+    /// A replay does this on the thread that serves every store, where the user's code must not run.
+    pub(super) fn deliver_here(self: &Arc<Self>, notice: Notice<'_>, namespace: &str, sender: u64) {
+        let (bus, message) = (Arc::clone(self), encode(notice, namespace, sender));
+        io::off_our_thread(move || bus.deliver(&decode(&message).unwrap_or(Event::Gap)));
     }
 
     fn deliver(&self, event: &Event<'_>) {

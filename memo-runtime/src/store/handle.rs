@@ -355,7 +355,7 @@ impl SharedStore {
 
     /// Tells every subscriber of this process, and no other.
     pub(crate) fn announce_here(&self, notice: Notice<'_>) {
-        self.bus.deliver_here(notice, &self.namespace);
+        self.bus.deliver_here(notice, &self.namespace, 0);
     }
 
     /// A handle to the same keys with a bus of its own, as another process would have.

@@ -33,7 +33,15 @@ impl Holders {
     }
 
     /// Notes that a call has found this lease on a key, and tells whether the call is to load too.
-    pub(super) fn gives_way(&self, key: &Arc<str>, lease: u128, seen: Suspect, now: Nanos) -> bool {
+    /// `is_overdue` is whether the call knows already that the holder has to give way.
+    pub(super) fn gives_way(
+        &self,
+        key: &Arc<str>,
+        lease: u128,
+        seen: Suspect,
+        is_overdue: bool,
+        now: Nanos,
+    ) -> bool {
         let mut by_key = lock_std(&self.by_key);
         if by_key.len() >= MAX_WATCHED {
             let mut times: Vec<_> = by_key.values().map(|holder| holder.last_seen).collect();
@@ -52,7 +60,7 @@ impl Holders {
         // Only the refresh itself gives way at once, and not the load that took its place.
         let is_refresh = is_refresh && !(is_given_up && predecessors > 0);
         let limit = self.patience.limit(Suspect { is_refresh, ..holder.suspect });
-        let gives_way = now.saturating_sub(holder.since) >= limit;
+        let gives_way = is_overdue || now.saturating_sub(holder.since) >= limit;
         if gives_way {
             holder.suspect = Suspect { is_given_up: false, predecessors: predecessors + 1, ..seen };
             holder.since = now;

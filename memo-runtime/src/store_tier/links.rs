@@ -70,7 +70,8 @@ pub(super) fn size(links: &[Link], tags: usize) -> usize {
 /// The list, in the order of the keys, and then the codec's bytes.
 pub(super) fn join<'a>(links: impl Iterator<Item = &'a Link>, value: &[u8]) -> Vec<u8> {
     let mut links: Vec<_> = links.map(Listed::of).collect();
-    links.sort_by_key(|link| link.key);
+    links.sort_by_key(|link| (link.key, link.proof));
+    links.dedup_by_key(|link| (link.key, link.proof));
     let mut bytes = Vec::new();
     bytes.put_u32(links.len() as u32);
     for Listed { key, is_entry, proof } in links {

@@ -110,6 +110,9 @@ impl StoreTier {
                     (&mut second, &mut slides),
                 ),
                 Fetched::Leased(lease) => Progress::Answered(Answer::Load(lease, None)),
+                Fetched::Unknown if question.forced => {
+                    Progress::Answered(Answer::Load(self.void_lease(question), None))
+                }
                 Fetched::Unknown => Progress::Answered(Answer::Unknown),
             };
             match progress {
@@ -193,6 +196,14 @@ impl StoreTier {
                 self.requests.leases.set_epoch(lease, epoch.map(|epoch| (epoch, now)))
             });
         }
+    }
+
+    /// For a forced refresh that could not read its entry. Its write fails, and so removes the old value.
+    fn void_lease(&self, question: &Question) -> Lease {
+        let nonce = u128::from_be_bytes(random());
+        let lease = Header::with_nonce(Kind::Lease, nonce).seal(&question.address.key, &[]);
+        let held = Held::new(question, Expected::Head(lease), nonce, Generation::default());
+        self.requests.leases.keep(Held { is_renewed: false, is_borrowed: true, ..held })
     }
 
     /// Decides on what an entry's key held, and adds to the last round trip.
@@ -362,7 +373,7 @@ impl StoreTier {
         moment: Moment,
     ) -> bool {
         let seen = Suspect { is_refresh, is_given_up: question.is_given_up, predecessors: 0 };
-        self.holders.gives_way(&question.address.key, lease, seen, moment.now)
+        self.holders.gives_way(&question.address.key, lease, seen, question.takes_over, moment.now)
     }
 
     fn usable(

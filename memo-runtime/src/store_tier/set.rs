@@ -49,7 +49,7 @@ pub(super) async fn set(
     let (requests, address) = (Arc::clone(requests), address.clone());
     let mut attended =
         Attended(Some(Set { requests, address, late_tags, draft, duty, changes, sent: None }));
-    let written = attended.0.as_mut().expect(IS_THERE).write().await;
+    let written = attended.0.as_mut().expect(IS_THERE).write(false).await;
     let Set { requests, mut duty, .. } = attended.0.take().expect(IS_THERE);
     if written.is_ok() {
         duty.stage = Some(Stage::ToAnnounce);
@@ -63,13 +63,17 @@ pub(super) async fn set(
 const IS_THERE: &str = "it is taken only at the end";
 
 impl Set {
-    async fn write(&mut self) -> Result<(), Error> {
+    /// `is_alone` is whether its caller has gone. It then writes nothing over a later change.
+    async fn write(&mut self, is_alone: bool) -> Result<(), Error> {
         let (requests, key) = (&*self.requests, &*self.address.key);
         let late = Address { key: Arc::clone(&self.address.key), tags: self.late_tags.clone() };
         let mut tokens =
             Tokens::for_entries(&requests.generation_key, [&self.address, &late].into_iter());
         let adds: Vec<_> = tokens.adds().collect();
         tokens.learn(&adds, requests.execute(&adds).await?.into_iter());
+        if is_alone && !self.is_latest() {
+            return Ok(());
+        }
         let generation = tokens.generation(0).unwrap_or_default();
         let late = tokens.generation(1).unwrap_or_default();
         let links: Vec<_> =
@@ -96,7 +100,7 @@ impl Set {
                 let held = held.ok().and_then(|reply| reply.into_value().ok()?);
                 held.is_some_and(|held| held.starts_with(&entry[..HEAD]))
             }
-            None => self.is_latest() && self.write().await.is_ok(),
+            None => self.is_latest() && self.write(true).await.is_ok(),
         };
         if is_in_place && self.is_latest() {
             self.duty.stage = Some(Stage::ToAnnounce);

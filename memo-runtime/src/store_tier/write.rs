@@ -66,6 +66,10 @@ impl StoreTier {
         let (swaps, leases): (Vec<_>, Vec<_>) =
             writes.into_iter().map(|write| self.seal(write, moment)).unzip();
 
+        // If this future is dropped during the write, these remove what a forced refresh may not have replaced.
+        let forced = swaps.iter().filter(|swap| swap.held.announces);
+        let unsure: Vec<_> =
+            forced.map(|swap| self.requests.begin_change(&swap.held.key)).collect();
         let is_small =
             |swap: &Swap| swap.entry.as_ref().is_none_or(|entry| entry.len() <= MAX_GATHERED);
         let (alone, mut only) = (self.swaps.alone(), [false]);
@@ -88,13 +92,12 @@ impl StoreTier {
         };
         drop(alone);
         let Some(stood) = stood else {
-            let forced = swaps.iter().filter(|swap| swap.held.announces);
             // The write's failure has been counted already.
-            let remove = |swap: &Swap| self.requests.begin_change(&swap.held.key).fulfil(self.id);
-            Box::pin(join_all(forced.map(remove))).await;
+            Box::pin(join_all(unsure.into_iter().map(|duty| duty.fulfil(self.id)))).await;
             return swaps.iter().map(|_| (Published::Unshared, None)).collect();
         };
 
+        unsure.into_iter().for_each(|mut duty| duty.stage = None);
         let (mut changed, mut outdated, mut published) =
             (Vec::new(), Vec::new(), Vec::with_capacity(swaps.len()));
         for ((Swap { held, entry, .. }, (lease, publication)), &stood) in
@@ -110,7 +113,8 @@ impl StoreTier {
             let erase = |entry| Op::swap_if(&*held.key, Expected::head_of(&entry), None, None);
             self.requests.leases.in_background(entry.map(erase).into_iter().collect());
             // A hit that slid the old entry looks like an invalidation, and must not keep it.
-            outdated.extend((held.announces && self.rules.freshness.sliding).then_some(held.key));
+            let may_be_old = self.rules.freshness.sliding || held.is_borrowed;
+            outdated.extend((held.announces && may_be_old).then_some(held.key));
             published.push((Published::Overtaken, None));
         }
         if !changed.is_empty() || !outdated.is_empty() {
@@ -170,10 +174,7 @@ impl StoreTier {
             }
             None => (None, Some(Duration::ZERO), Published::Unshared),
         };
-        // Without a draft, the tags of `tags_from` have no tokens to link to.
-        let lacks_tokens =
-            draft.is_none() && content.is_some_and(|content| !content.late_tags.is_empty());
-        let links = held.links(entry.as_ref()).filter(|_| !has_fallen && !lacks_tokens);
+        let links = held.links(entry.as_ref()).filter(|_| !has_fallen);
         let links = links.map(|own| own.iter().chain(&late_tokens).cloned().collect());
         (Swap { held, entry, ttl, late_tokens }, (lease, (published, links)))
     }

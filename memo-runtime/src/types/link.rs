@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 /// A key in a store that has to stay as it is for another entry to be valid.
-#[derive(Clone)]
-#[cfg_attr(not(feature = "store"), expect(dead_code, reason = "only a store tier reads them"))]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Link {
     pub(crate) key: Arc<str>,
     /// Whether the key is an entry's, and not a token's.

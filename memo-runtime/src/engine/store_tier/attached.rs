@@ -51,8 +51,11 @@ impl AttachedTier {
         self.tier.add_stats(stats);
     }
 
-    pub(in crate::engine) fn count_load(&self) {
+    pub(in crate::engine) fn count_load(&self, is_refresh: bool) {
         self.counts.loads.fetch_add(1, Relaxed);
+        if is_refresh {
+            self.counts.refreshes.fetch_add(1, Relaxed);
+        }
     }
 
     pub(in crate::engine) fn add_load(&self, ended: Ended) {

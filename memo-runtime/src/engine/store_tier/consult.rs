@@ -85,12 +85,7 @@ impl<'a> Claim<'a> {
         progress
             .and_then(|progress| progress.lease.as_ref())
             .inspect(|lease| lease.set_renewed(true));
-        progress.inspect(|_| self.count_refresh()).is_some()
-    }
-
-    fn count_refresh(&self) {
-        self.attached().counts.loads.fetch_add(1, Relaxed);
-        self.attached().counts.refreshes.fetch_add(1, Relaxed);
+        progress.inspect(|_| self.attached().count_load(true)).is_some()
     }
 
     fn question(&self) -> Option<Question> {
@@ -105,6 +100,7 @@ impl<'a> Claim<'a> {
             optional: self.optional,
             forced: self.purpose == Purpose::Forced,
             is_given_up,
+            takes_over: self.store_progress()?.takes_over,
             wants_links: self.witness().is_some_and(|witness| witness.needs_links),
         })
     }
@@ -132,7 +128,7 @@ impl<'a> Claim<'a> {
         let patience = self.engine.config.wait_for_refresh;
         self.progress().waited += pause;
         self.progress().dependency = None;
-        self.progress().awaits_value = false;
+        (self.progress().awaits_value, self.progress().takes_over) = (false, false);
         match answer.unwrap_or(Answer::Unknown) {
             Answer::Hit(found) => {
                 Step::Done(self.adopt(found).map_or(Cached::Absent, Cached::Value))
@@ -205,9 +201,9 @@ impl<'a> Claim<'a> {
     }
 
     fn load(mut self, lease: Option<Lease>, fallback: Option<Found<Erased>>) -> Step<'a> {
-        let counts = &self.attached().counts;
-        counts.loads.fetch_add(1, Relaxed);
-        counts.refreshes.fetch_add(u64::from(self.purpose == Purpose::Forced), Relaxed);
+        if self.engine.turns.is_none() {
+            self.attached().count_load(self.purpose == Purpose::Forced);
+        }
         self.hold(lease.filter(|_| !self.is_being_purged()));
         self.progress().fallback = fallback.map(Box::new);
         if self.progress().is_undecided {
@@ -222,7 +218,7 @@ impl<'a> Claim<'a> {
     /// A claim that has the store's lease and no flight, so that nobody here waits for it.
     fn refresh(&mut self, pass: Arc<Pass>, lease: Lease, old: Found<Erased>) -> Self {
         if !pass.in_background {
-            self.count_refresh();
+            self.attached().count_load(true);
         }
         let mut progress =
             StoreProgress::new(self.progress().address.clone(), self.progress().keep_until);

@@ -30,6 +30,8 @@ pub(crate) struct Question {
     pub(crate) forced: bool,
     /// Whether a caller that needed the value has stopped waiting for this call.
     pub(crate) is_given_up: bool,
+    /// Whether it has just taken over from a load of this process, which may hold the lease.
+    pub(crate) takes_over: bool,
     /// Whether the outcome is to come with its links, since a load that follows it needs them.
     pub(crate) wants_links: bool,
 }

@@ -17,6 +17,8 @@ const LAST_POLL: Duration = Duration::from_millis(50);
 pub(in crate::engine) struct StoreProgress {
     /// Whether observers have yet to hear if its call is a hit or a miss.
     pub(in crate::engine) is_undecided: bool,
+    /// Whether it has taken over its flight, and has yet to ask the store.
+    pub(in crate::engine) takes_over: bool,
     /// How long the outcome may be kept in memory.
     pub(in crate::engine) keep_until: Nanos,
     /// When the outcome expires, if it is not this claim's own.

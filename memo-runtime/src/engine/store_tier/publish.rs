@@ -51,7 +51,10 @@ pub(in crate::engine) fn publish(
         for (mut claim, change, value, was_leased, late) in prepared {
             let published = was_leased.then(|| published.next()).flatten();
             let (published, links) = published.unwrap_or((Published::Unshared, None));
-            claim.link(links.filter(|_| late.is_some()));
+            // Only a value that was stored has tokens for the tags of `tags_from`.
+            let is_stored = matches!(published, Published::Stored(_));
+            claim
+                .link(links.filter(|_| late.is_some_and(|(tags, _)| is_stored || tags.is_empty())));
             claim.commit_published(change, value.as_ref().map(Erased::as_ref), published);
             values.push(value);
         }
