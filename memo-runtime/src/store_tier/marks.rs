@@ -11,7 +11,7 @@ use bytes::Bytes;
 
 use crate::rt::random::random;
 use crate::store::handle::SharedStore;
-use crate::store::op::{Op, Reply};
+use crate::store::op::{Op, Reply, new_token};
 use crate::store_tier::tokens::TAG_KEYS;
 use crate::types::error::Error;
 
@@ -96,10 +96,11 @@ pub(super) async fn delete<K: AsRef<str>>(
                 TTL,
             ));
             // A load that did not see the mark may have made a new token meanwhile.
-            writes.push(Op::delete(&**key));
+            // In Postgres only a write waits for one that is not committed yet.
+            writes.extend([Op::set(&**key, new_token(), TTL), Op::delete(&**key)]);
         }
         let replies = store.execute(&writes).await?;
-        let mut were_marked = replies.iter().step_by(2).map(|reply| *reply == Reply::Done(true));
+        let mut were_marked = replies.iter().step_by(3).map(|reply| *reply == Reply::Done(true));
         keys.retain(|_| were_marked.next() == Some(false));
         if !keys.is_empty() {
             retries.pause().await?;
