@@ -5,6 +5,8 @@ mod compile;
 mod contenders;
 mod extremes;
 mod filling;
+mod follow;
+mod gather;
 mod generated;
 mod in_process;
 mod observed;
@@ -58,6 +60,10 @@ enum Benchmark {
     Stores,
     /// 64 tasks on one Redis, against plain GET and SETEX. Needs `redis-server`.
     RedisLoad,
+    /// Hits, invalidations and memory with `follow`.
+    Follow,
+    /// `gather` against async-graphql's `DataLoader`. Needs Postgres.
+    Gather,
     /// The build time and code size of 60 functions. Needs `size`, from binutils.
     Compile(compile::Options),
     #[command(hide = true)]
@@ -86,6 +92,8 @@ fn run(benchmark: Benchmark) -> Result<()> {
         Benchmark::InProcess => in_process::report()?,
         Benchmark::Stores => stores::report()?,
         Benchmark::RedisLoad => redis_load::report()?,
+        Benchmark::Follow => follow::report()?,
+        Benchmark::Gather => gather::report()?,
         Benchmark::Compile(options) => compile::report(&options)?,
         Benchmark::RecursionOf { contender } => print(vec![recursion::in_child(contender)]),
         Benchmark::FillingOf { contender } => print(vec![filling::in_child(contender)]),
@@ -114,6 +122,8 @@ fn main() -> Result<()> {
             InProcess,
             Stores,
             RedisLoad,
+            Follow,
+            Gather,
             Compile(compile::Options::default()),
         ]
         .into_iter()
