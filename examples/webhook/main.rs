@@ -1,4 +1,5 @@
-//! A webhook receiver that handles each delivery once, however often it is sent.
+//! A webhook receiver that handles each delivery once, however often it is sent. One without an
+//! `Idempotency-Key` is handled each time.
 //!
 //! ```sh
 //! cargo run --example webhook --features sqlite
@@ -13,10 +14,11 @@ use anyhow::{Context, Result};
 use axum::Router;
 use axum::body::Bytes;
 use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use clap::Parser;
 use memo_runtime::store::{self, SharedStore};
-use memo_runtime::{OnceError, once};
+use memo_runtime::{OnceError, Source, explain, once};
 
 /// Receives webhooks at /webhook, and handles each `Idempotency-Key` once.
 #[derive(Parser)]
@@ -32,29 +34,34 @@ struct Arguments {
 static STORE: OnceLock<SharedStore> = OnceLock::new();
 static HANDLED: AtomicU64 = AtomicU64::new(0);
 
-#[once(name = "webhook", key = delivery, ttl = "72h", store = STORE.wait())]
+/// Without `when`, all deliveries that lack the header would be duplicates of each other.
+#[once(name = "webhook", key = delivery, when = !delivery.is_empty(), ttl = "72h", store = STORE.wait())]
 async fn handle(delivery: &str, payload: &[u8]) -> Result<String, OnceError> {
     let number = HANDLED.fetch_add(1, Relaxed) + 1;
     println!("handling {delivery:?}, of {} bytes", payload.len());
     Ok(format!("handled as number {number} of process {}\n", std::process::id()))
 }
 
-async fn receive(headers: HeaderMap, payload: Bytes) -> (StatusCode, String) {
-    let delivery = headers.get("idempotency-key").and_then(|key| key.to_str().ok());
-    let Some(delivery) = delivery.filter(|key| !key.is_empty()) else {
-        return (StatusCode::BAD_REQUEST, "send an Idempotency-Key header, in ASCII\n".to_owned());
+async fn receive(headers: HeaderMap, payload: Bytes) -> Response {
+    let Ok(delivery) = headers.get("idempotency-key").map_or(Ok(""), |key| key.to_str()) else {
+        return (StatusCode::BAD_REQUEST, "send the Idempotency-Key in ASCII\n").into_response();
     };
-    let error = match handle(delivery, &payload).await {
-        Ok(receipt) => return (StatusCode::OK, receipt),
+    let (handled, explanation) = explain(handle(delivery, &payload)).await;
+    let is_replay = !matches!(explanation.source(), Source::Load | Source::Bypass);
+    let error = match handled {
+        Ok(receipt) => {
+            return ([("idempotent-replayed", is_replay.to_string())], receipt).into_response();
+        }
         Err(error) => error,
     };
+
     let status = match error {
         OnceError::Mismatch => StatusCode::UNPROCESSABLE_ENTITY,
         OnceError::InFlight => StatusCode::CONFLICT,
         OnceError::Store(_) => StatusCode::SERVICE_UNAVAILABLE,
         _ => StatusCode::INTERNAL_SERVER_ERROR,
     };
-    (status, format!("{error}\n"))
+    (status, format!("{error}\n")).into_response()
 }
 
 fn app(store: SharedStore) -> Router {
@@ -82,16 +89,26 @@ async fn a_delivery_sent_twice_is_handled_once() {
     let app = app(store::open(&format!("sqlite:{}/webhook.db", folder.path().display())).unwrap());
     let mut seen = Vec::new();
     for (key, payload) in
-        [("a", "paid"), ("a", "paid"), ("a", "refunded"), ("", "paid"), ("b", "paid")]
+        [("a", "paid"), ("a", "paid"), ("a", "refunded"), ("", "paid"), ("", "paid"), ("b", "paid")]
     {
         let request = axum::http::Request::post("/webhook")
             .header("Idempotency-Key", key)
             .body(payload.to_owned())
             .unwrap();
-        seen.push((
-            app.clone().oneshot(request).await.unwrap().status().as_u16(),
-            HANDLED.load(Relaxed),
-        ));
+        let response = app.clone().oneshot(request).await.unwrap();
+        let is_replay =
+            response.headers().get("idempotent-replayed").is_some_and(|mark| mark == "true");
+        seen.push((response.status().as_u16(), is_replay, HANDLED.load(Relaxed)));
     }
-    assert_eq!(seen, [(200, 1), (200, 1), (422, 1), (400, 1), (200, 2)]);
+    assert_eq!(
+        seen,
+        [
+            (200, false, 1),
+            (200, true, 1),
+            (422, false, 1),
+            (200, false, 2),
+            (200, false, 3),
+            (200, false, 4)
+        ]
+    );
 }
