@@ -32,13 +32,32 @@ pub fn once(
     annotate(Attribute::Once, options.into(), &item.into()).into()
 }
 
+#[expect(missing_docs, reason = "documented where it is re-exported, so that its examples run")]
+#[proc_macro_attribute]
+pub fn invalidates(
+    list: proc_macro::TokenStream,
+    item: proc_macro::TokenStream,
+) -> proc_macro::TokenStream {
+    let item = TokenStream::from(item);
+    let expanded = Function::parse(item.clone()).and_then(|function| {
+        let (targets, options) = parse::targets::parse(list.into())?;
+        Ok(expand::function(&validate::invalidates::plan(&targets, &options, &function)?))
+    });
+    expanded.unwrap_or_else(|error| with_error(&error, &item)).into()
+}
+
 fn annotate(attribute: Attribute, options: TokenStream, item: &TokenStream) -> TokenStream {
     let function = match Function::parse(item.clone()) {
         Ok(function) => function,
         Err(error) => return with_error(&error, item),
     };
-    let expanded = Options::parse(attribute, options.clone())
-        .and_then(|options| Ok(expand::function(&validate::plan(attribute, &options, &function)?)));
+    let expanded = Options::parse(attribute, options.clone()).and_then(|parsed| {
+        let plan = validate::plan(attribute, &parsed, &function)?;
+        Ok(match function.attribute_named("invalidates").filter(|_| plan.once.is_some()) {
+            Some(at) => expand::after_invalidates(&plan, at, &options),
+            None => expand::function(&plan),
+        })
+    });
     expanded.unwrap_or_else(|error| {
         let options = Options::salvage(attribute, options);
         let handle =

@@ -31,6 +31,22 @@ pub(crate) fn inner<'a>(ty: &'a Type, name: &str) -> Option<&'a Type> {
         .find_map(|argument| if let GenericArgument::Type(ty) = argument { Some(ty) } else { None })
 }
 
+/// Whether it is written as a future: `impl Future`, `BoxFuture` or `Pin<Box<dyn Future>>`.
+pub(crate) fn is_future(ty: &Type) -> bool {
+    let is_bound = |bound: &syn::TypeParamBound| {
+        let syn::TypeParamBound::Trait(bound) = bound else { return false };
+        bound.path.segments.last().is_some_and(|last| last.ident == "Future")
+    };
+    match bare(ty) {
+        Type::ImplTrait(opaque) => opaque.bounds.iter().any(is_bound),
+        Type::TraitObject(object) => object.bounds.iter().any(is_bound),
+        _ => {
+            inner(ty, "BoxFuture").or(inner(ty, "LocalBoxFuture")).is_some()
+                || inner(ty, "Pin").or(inner(ty, "Box")).is_some_and(is_future)
+        }
+    }
+}
+
 /// What is left inside a `Result`, an `Option` or both.
 pub(crate) fn value_of(ty: &Type) -> &Type {
     let ty = inner(ty, "Result").unwrap_or(ty);
@@ -125,6 +141,11 @@ pub(crate) fn with_lifetime(ty: &Type, lifetime: Lifetime) -> Type {
 /// The type as a closure's parameter, which takes a borrow of any length.
 pub(crate) fn elided(ty: &Type) -> Type {
     with_lifetime(ty, parse_quote!('_))
+}
+
+/// A return type as a closure can declare it, which has no `impl Trait`.
+pub(crate) fn inferred(ty: &Type) -> Type {
+    if is_opaque(ty) { elided(ty) } else { ty.clone() }
 }
 
 /// Whether it shows a lifetime other than `'static`.

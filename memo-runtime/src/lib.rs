@@ -17,6 +17,7 @@
 //! - [`#[cached]`](macro@cached) lists every option.
 //! - [`Cache`] is the same engine without the macro.
 //! - [`Handle`] and [`invalidate_tag`] change what is cached, and [`WarmUp`] fills it.
+//! - [`#[invalidates]`](macro@invalidates) goes on a function that writes.
 //! - [`#[once]`](macro@once) makes a function idempotent.
 //! - The features `redis`, `postgres`, `sqlite`, `memcached` and `store` add the module `store`,
 //!   for what many processes share.
@@ -68,6 +69,8 @@ pub use codec::query_key::QueryKey;
 pub use engine::hot_keys::HotKey;
 #[doc = include_str!("../docs/options.md")]
 pub use memo_macros::cached;
+#[doc = include_str!("../docs/invalidates.md")]
+pub use memo_macros::invalidates;
 #[doc = include_str!("../docs/once-options.md")]
 pub use memo_macros::once;
 pub use memory::policy::custom::{EntryId, Eviction, EvictionPolicy};

@@ -26,3 +26,4 @@ mod stale;
 mod stores;
 mod support;
 mod warm_up;
+mod writers;

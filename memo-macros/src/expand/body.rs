@@ -64,19 +64,31 @@ fn run_async(body: &TokenStream) -> TokenStream {
 
 /// The body as a closure or an async block that captures the arguments.
 pub(super) fn in_place(plan: &Plan<'_>) -> TokenStream {
-    let (function, returns) = (plan.function, &plan.function.returns);
     // Whole, or a body that sets a field would set a copy of that field.
-    let changed =
-        function.bindings().filter(|binding| binding.is_mutable && !binding.is_conditional);
-    let (changed, block) = (changed.map(|binding| &binding.local), function.body.own());
+    let changed = plan.function.bindings().filter(|binding| binding.is_mutable);
+    capturing(plan, &plan.function.returns, changed.collect())
+}
+
+/// [`in_place`] for a body that takes every argument with it. They are dropped when it ends, last
+/// first as in any function, so an argument that commits when it is dropped has done so by then.
+pub(super) fn owning(plan: &Plan<'_>) -> TokenStream {
+    let mut all: Vec<_> = plan.function.bindings().collect();
+    all.reverse();
+    capturing(plan, &types::inferred(&plan.function.returns), all)
+}
+
+fn capturing(plan: &Plan<'_>, returns: &syn::Type, whole: Vec<&Binding>) -> TokenStream {
+    let function = plan.function;
+    let whole = whole.into_iter().filter(|binding| !binding.is_conditional);
+    let (whole, block) = (whole.map(|binding| &binding.local), function.body.own());
     let statements = block.stream();
     if !function.is_async {
-        let block = tokens::regroup(&block, code!(#(let _ = &#changed;)* #statements));
+        let block = tokens::regroup(&block, code!(#(let _ = &#whole;)* #statements));
         return code!(move || -> #returns #block);
     }
     // An async block has no return type of its own for `return` and `?` to coerce to.
     let typed = code!(if let ::core::option::Option::Some(never) = ::core::option::Option::None::<#returns> { return never; });
-    let block = tokens::regroup(&block, code!(#typed #(let _ = &#changed;)* #statements));
+    let block = tokens::regroup(&block, code!(#typed #(let _ = &#whole;)* #statements));
     code!(async move #block)
 }
 
@@ -202,10 +214,10 @@ fn invoke(plan: &Plan<'_>, how: &dyn Fn(&Binding, &Ident) -> Passed) -> (TokenSt
 
 /// The body as a future that owns its arguments. Those that are values are moved into it.
 pub(super) fn as_task(plan: &Plan<'_>) -> TokenStream {
-    let closure = closure(plan);
+    let (closure, copying) = (closure(plan), plan.copying.expect("a task has copies"));
     let (prepare, invocation) = invoke(plan, &|binding, copy| match Passing::of(&binding.ty) {
         Some(Passing::Value) => pass_here(plan, binding, copy),
-        _ => pass_to_task(plan, Copying::Once, binding, copy),
+        _ => pass_to_task(plan, copying, binding, copy),
     });
     code!({ #closure #prepare async move { #invocation.await } })
 }
@@ -278,7 +290,8 @@ fn closure(plan: &Plan<'_>) -> TokenStream {
             uses.push(code!(#private::has_type(&#through #inner, #witness);));
         }
     }
-    let (asyncness, returns) = (function.is_async.then(|| code!(async)), &function.returns);
+    let asyncness = function.is_async.then(|| code!(async));
+    let returns = types::inferred(&function.returns);
     let block = tokens::regroup(&block, code!(#(#uses)* #statements));
     code! {
         #(#witnesses)*
@@ -345,6 +358,7 @@ fn pass_to_task(plan: &Plan<'_>, copying: Copying, binding: &Binding, copy: &Ide
     let each = match copying {
         Copying::Refresh => code_at!(at=> #private::ForRefresh::copy(argument)),
         Copying::Detach => code_at!(at=> #private::ForDetach::copy(argument)),
+        Copying::Write => code_at!(at=> #private::ForWrite::copy(argument)),
         Copying::Once => code_at!(at=> #private::ForOnce::copy(argument)),
         Copying::IfPossible => code_at!(at=> (&&#private::Part(argument)).try_copy()),
     };

@@ -130,7 +130,7 @@ impl Plan<'_> {
 }
 
 /// A reference to an expression, whatever its precedence, whose errors underline it.
-fn reference(expr: TokenStream) -> TokenStream {
+pub(super) fn reference(expr: TokenStream) -> TokenStream {
     code_at!(tokens::start(&expr)=> &(#expr))
 }
 

@@ -6,6 +6,7 @@
 mod body;
 mod config;
 mod handle;
+mod invalidates;
 mod key;
 mod once;
 mod store;
@@ -14,6 +15,7 @@ use proc_macro2::{Span, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
 use syn::parse_quote;
 
+use crate::parse::Function;
 use crate::tokens;
 use crate::validate::Plan;
 
@@ -37,10 +39,11 @@ pub(crate) fn function(plan: &Plan<'_>) -> TokenStream {
     let (attributes, visibility, inner_attributes) =
         (&function.attributes, &function.visibility, &function.inner_attributes);
     let mut signature = function.signature.clone();
-    let statements = plan
-        .once
-        .as_ref()
-        .map_or_else(|| body::statements(plan), |once| once::statements(plan, once));
+    let statements = match &plan.once {
+        Some(once) => once::statements(plan, once),
+        None if plan.outdated.is_empty() => body::statements(plan),
+        None => invalidates::statements(plan),
+    };
     let mut statements = function.body.with_own(&statements);
     let mut allowed = vec![quote!(clippy::used_underscore_binding)];
     if body::is_closure(plan) {
@@ -48,7 +51,9 @@ pub(crate) fn function(plan: &Plan<'_>) -> TokenStream {
     }
     // To spawn a body that calls its own function, the compiler must know that the function's
     // future is `Send` while it is still working that out. So the signature says it.
+    // A `#[once]` that is still to be expanded needs the `async fn`, and then does this itself.
     if plan.copying.is_some()
+        && (plan.outdated.is_empty() || function.attribute_named("once").is_none())
         && tokens::calls(function.body.own().stream(), &signature.ident)
         && signature.asyncness.take().is_some()
     {
@@ -66,6 +71,17 @@ pub(crate) fn function(plan: &Plan<'_>) -> TokenStream {
         #visibility #signature #block
         #handle
     }
+}
+
+/// The function as it was, with its `#[invalidates]`, which is attribute number `at`, moved above
+/// `#[once]`. Expanded in that order, the invalidation is inside the task that outlives the caller.
+pub(crate) fn after_invalidates(plan: &Plan<'_>, at: usize, options: &TokenStream) -> TokenStream {
+    let (function, runtime) = (plan.function, &plan.runtime);
+    let Function { visibility, signature, inner_attributes, body, .. } = function;
+    let mut attributes = function.attributes.clone();
+    let (invalidates, statements) = (attributes.remove(at), body.outer.stream());
+    let block = tokens::regroup(&body.outer, quote!(#(#inner_attributes)* #statements));
+    quote!(#invalidates #[#runtime::once(#options)] #(#attributes)* #visibility #signature #block)
 }
 
 /// The handle alone, for a function that is emitted as it was because of a mistake.

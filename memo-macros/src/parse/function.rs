@@ -55,6 +55,13 @@ impl Function {
         self.arguments.iter().flat_map(|argument| &argument.bindings)
     }
 
+    /// The place of an attribute with this name among those below the one being expanded.
+    pub(crate) fn attribute_named(&self, name: &str) -> Option<usize> {
+        self.attributes.iter().position(|attribute| {
+            attribute.path().segments.last().is_some_and(|last| last.ident == name)
+        })
+    }
+
     pub(crate) fn receiver(&self) -> Option<&Binding> {
         self.bindings().find(|binding| binding.name == "self")
     }

@@ -3,7 +3,9 @@
 mod foreign;
 mod function;
 mod options;
+pub(crate) mod targets;
 mod wrappers;
 
 pub(crate) use function::{Binding, Function};
 pub(crate) use options::{Attribute, Entry, Options, Value, nearest};
+pub(crate) use targets::Target;

@@ -26,6 +26,7 @@ enum Form {
 pub(crate) enum Attribute {
     Cached,
     Once,
+    Invalidates,
 }
 
 /// Every option of an attribute, with its form and an example of it.
@@ -36,9 +37,26 @@ impl Attribute {
         match self {
             Self::Cached => CACHED,
             Self::Once => ONCE,
+            Self::Invalidates => INVALIDATES,
         }
     }
+
+    fn names(self) -> impl Iterator<Item = String> {
+        self.options().iter().map(|(name, ..)| (*name).to_owned())
+    }
+
+    /// Whether this is one of its options, or one letter away from one.
+    pub(super) fn is_near(self, name: &Ident) -> bool {
+        self.names().any(|known| strsim::damerau_levenshtein(&name.to_string(), &known) <= 1)
+    }
 }
+
+const INVALIDATES: Table = &[
+    ("tags", Form::Value, "tags = [format!(\"org:{org}\")]"),
+    ("detach", Form::Flag, "detach"),
+    ("carry", Form::Value, "carry = [TENANT]"),
+    ("crate", Form::Value, "crate = my_crate::memo"),
+];
 
 const ONCE: Table = &[
     ("name", Form::Value, "name = \"charge\""),
@@ -171,17 +189,24 @@ impl Entry {
 
 impl Options {
     pub(crate) fn parse(attribute: Attribute, tokens: TokenStream) -> Result<Self> {
-        (|input: ParseStream<'_>| Self::parse_list(attribute, input)).parse2(tokens)
+        (|input: ParseStream<'_>| Self::parse_list(attribute, input, &mut |_| None)).parse2(tokens)
     }
 
-    fn parse_list(attribute: Attribute, input: ParseStream<'_>) -> Result<Self> {
+    /// `other` gets the first look at each item, and answers `None` to leave it as an option.
+    pub(super) fn parse_list(
+        attribute: Attribute,
+        input: ParseStream<'_>,
+        other: &mut dyn FnMut(ParseStream<'_>) -> Option<Result<()>>,
+    ) -> Result<Self> {
         let mut options = Self(Vec::new());
         while !input.is_empty() {
-            let entry = parse_entry(attribute, input)?;
-            if options.0.iter().any(|earlier| earlier.name == entry.name) {
-                return Err(entry.error("is given twice; keep one"));
+            if other(input).transpose()?.is_none() {
+                let entry = parse_entry(attribute, input)?;
+                if options.0.iter().any(|earlier| earlier.name == entry.name) {
+                    return Err(entry.error("is given twice; keep one"));
+                }
+                options.0.push(entry);
             }
-            options.0.push(entry);
             if !input.is_empty() && input.parse::<Token![,]>().is_err() {
                 return Err(input.error("expected a comma between options"));
             }
@@ -234,16 +259,12 @@ fn parse_value(input: ParseStream<'_>, entry: &Entry) -> Result<Expr> {
     if input.is_empty() || input.peek(Token![,]) {
         return Err(entry.expected(&entry.name, "a value"));
     }
-    let mut expr = input.parse()?;
-    while let Expr::Group(group) = expr {
-        expr = *group.expr;
-    }
-    Ok(expr)
+    input.parse().map(super::targets::ungrouped)
 }
 
 fn unknown(attribute: Attribute, name: &Ident) -> Error {
     let typed = name.to_string();
-    let known = || attribute.options().iter().map(|(known, ..)| (*known).to_owned());
+    let known = || attribute.names();
     let advice = match (
         foreign::advice(&typed).filter(|_| attribute == Attribute::Cached),
         nearest(&typed, known()),

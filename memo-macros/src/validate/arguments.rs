@@ -57,6 +57,8 @@ pub(crate) enum Copying {
     Refresh,
     Detach,
     Once,
+    /// `detach` on `#[invalidates]`.
+    Write,
     /// The options are a hand-built cache's, so copies are made if they can be.
     IfPossible,
 }
@@ -238,6 +240,7 @@ pub(super) fn check_copies(function: &Function, copying: Copying) -> Result<Opti
             ("a background refresh", "add `inline_refresh` to have the caller run the refresh")
         }
         Copying::Detach => ("a detached load", "remove `detach`"),
+        Copying::Write => ("a detached write", "remove `detach`"),
         Copying::Once => ("the task of a `#[once]` body", "make the function sync"),
         Copying::IfPossible => return Ok(None),
     };

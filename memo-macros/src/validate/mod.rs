@@ -1,6 +1,7 @@
 //! Every check that needs no types. The first mistake is the one error.
 
 mod arguments;
+pub(crate) mod invalidates;
 mod once;
 mod signature;
 mod values;
@@ -8,6 +9,7 @@ mod values;
 use syn::{Expr, Ident, Path, Result, parse_quote};
 
 pub(crate) use arguments::{Copying, Key, Passing};
+pub(crate) use invalidates::Outdated;
 pub(crate) use once::Once;
 pub(crate) use values::duration_literal;
 
@@ -27,6 +29,8 @@ pub(crate) struct Plan<'a> {
     pub(crate) copying: Option<Copying>,
     /// What only `#[once]` has.
     pub(crate) once: Option<Once<'a>>,
+    /// What `#[invalidates]` lists. Only the other attributes have none.
+    pub(crate) outdated: Vec<Outdated<'a>>,
 }
 
 /// The options that say something about the function, and so go with `cache = ..`.
@@ -39,10 +43,8 @@ pub(crate) fn plan<'a>(
     function: &'a Function,
 ) -> Result<Plan<'a>> {
     signature::check(function)?;
-    let mut plan = match attribute {
-        Attribute::Cached => cached(options, function)?,
-        Attribute::Once => once::plan(options, function)?,
-    };
+    let plan = if attribute == Attribute::Once { once::plan } else { cached };
+    let mut plan = plan(options, function)?;
     plan.handle = values::name_in(options, "handle")?;
     if let Some(handle) = plan.handle {
         signature::check_handle(handle, function)?;
@@ -78,6 +80,7 @@ fn cached<'a>(options: &'a Options, function: &'a Function) -> Result<Plan<'a>> 
         handle: None,
         copying,
         once: None,
+        outdated: Vec::new(),
     })
 }
 

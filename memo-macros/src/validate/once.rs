@@ -39,6 +39,7 @@ pub(super) fn plan<'a>(options: &'a Options, function: &'a Function) -> Result<P
         handle: None,
         copying,
         once,
+        outdated: Vec::new(),
     })
 }
 

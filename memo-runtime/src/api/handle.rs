@@ -118,7 +118,7 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
         Self { engine, locate, types: Arc::new(Typed(errors, PhantomData::<fn(V)>)) }
     }
 
-    fn target(&self, key: Arguments<'_, A>) -> Target {
+    pub(crate) fn target(&self, key: Arguments<'_, A>) -> Target {
         (self.locate)(&self.engine, key).0
     }
 

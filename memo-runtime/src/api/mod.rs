@@ -7,6 +7,7 @@ pub(crate) mod explain;
 pub(crate) mod forced;
 pub(crate) mod handle;
 pub(crate) mod invalidate;
+pub(crate) mod invalidates;
 pub(crate) mod once;
 pub mod registry;
 pub(crate) mod shutdown;

@@ -71,6 +71,7 @@ pub struct Unfinished {
     /// Bodies of `once`. If the process ends now, their keys are abandoned.
     pub once_runs: usize,
     /// Writes to a store, `once` records among them, and checkpoints that are under way or failed.
+    /// Also detached bodies of `#[invalidates]`, and the invalidations that it has yet to repeat.
     pub writes: usize,
     /// Invalidations that have not reached their store. If the process ends now, they are lost.
     pub invalidations: usize,

@@ -28,6 +28,7 @@ use crate::types::time::NEVER;
 const UNKNOWN_TAGS: &str = "a tag needs an argument that is not in the key, so `set` has only invalidated the entry; use `refresh`";
 
 /// An owned key to act on.
+#[derive(Clone)]
 pub(crate) struct Target {
     pub(super) hash: u64,
     pub(crate) key: Key,

@@ -39,7 +39,12 @@ copyable!(
     "not `Clone + Send`",
     "pass it in an `Arc`, or remove `detach`"
 );
-
+copyable!(
+    ForWrite,
+    "a detached write needs its own copy of this argument, and `{Self}` cannot be copied",
+    "not `Clone + Send`",
+    "pass it in an `Arc`, or remove `detach`"
+);
 copyable!(
     ForOnce,
     "`#[once]` needs its own copy of this argument, and `{Self}` cannot be copied",

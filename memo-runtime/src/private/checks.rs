@@ -8,6 +8,7 @@
 use std::marker::PhantomData;
 
 use super::batch::Map;
+use super::invalidates::{AnyHandle, ListedCache};
 use super::once::{OnceResult, Recorded, Refuses};
 use super::returns::{Probe, Returns};
 use crate::api::cache::Cache;
@@ -112,6 +113,34 @@ check! {
     engine_for, KeyFits, KeyDiffers;
     ['a, K, V, E] (PhantomData<K>, &'a Cache<K, V, E>) => EngineRef<'a>, |(_, cache)| EngineRef::Borrowed(&cache.engine);
     ['a, Own, K, V, E] [Own, K] (PhantomData<Own>, &'a Cache<K, V, E>) where Own: Fits<K>
+}
+
+/// A function that `handle = ..` has added. Nothing implements it: it only words the error.
+#[diagnostic::on_unimplemented(
+    message = "this is not the handle of a `#[cached]` function",
+    label = "not a handle",
+    note = "give the cached function a handle, like `#[cached(handle = users)]`, and write that name here"
+)]
+pub trait NamesHandle {}
+
+check! {
+    listed_handle, IsHandle, NotHandle;
+    [F: Copy + Fn() -> H, H: AnyHandle] F => H::Listed, |handle| handle().listed();
+    [F] [F] F where F: NamesHandle
+}
+
+/// A key that `#[invalidates]` lists, and that fits its hand-built cache.
+#[diagnostic::on_unimplemented(
+    message = "this key is `{Self}`, but the cache's is `{K}`",
+    label = "not a key of a `Cache<{K}, ..>`",
+    note = "give a key of that type, or write `..` for every key"
+)]
+pub trait IsKey<K> {}
+
+check! {
+    listed_cache, ListedKeyFits, ListedKeyDiffers;
+    ['a, K, V, E] (PhantomData<K>, &'a Cache<K, V, E>) => ListedCache, |(_, cache)| ListedCache::of(cache);
+    ['a, Own, K, V, E] [Own, K] (PhantomData<Own>, &'a Cache<K, V, E>) where Own: IsKey<K>
 }
 
 check! {

@@ -6,6 +6,7 @@ mod checks;
 mod entry_points;
 mod features;
 mod instance;
+mod invalidates;
 mod once;
 mod returns;
 mod site;
@@ -26,6 +27,7 @@ pub use batch::*;
 pub use checks::Check;
 pub use entry_points::*;
 pub use instance::*;
+pub use invalidates::*;
 pub use once::*;
 pub use returns::*;
 pub use site::{OnceSite, Pairing, Site};
@@ -43,8 +45,9 @@ pub mod probes {
     pub use super::batch::{BorrowedElements as _, OwnedElements as _};
     pub use super::checks::{
         CanRefuse as _, CannotRefuse as _, IsBatched as _, IsCacheable as _, IsFallible as _,
-        IsOutcome as _, IsRecordable as _, IsRecorded as _, KeyDiffers as _, KeyFits as _,
-        NotBatched as _, NotCacheable as _, NotFallible as _, NotOutcome as _, NotRecordable as _,
+        IsHandle as _, IsOutcome as _, IsRecordable as _, IsRecorded as _, KeyDiffers as _,
+        KeyFits as _, ListedKeyDiffers as _, ListedKeyFits as _, NotBatched as _,
+        NotCacheable as _, NotFallible as _, NotHandle as _, NotOutcome as _, NotRecordable as _,
         NotRecorded as _, Resolved as _,
     };
     #[cfg(feature = "store")]

@@ -6,10 +6,6 @@ use tokio::sync::watch;
 pub(crate) enum Work {
     Load,
     Once,
-    #[cfg_attr(
-        not(feature = "store"),
-        expect(dead_code, reason = "only stores and snapshots write")
-    )]
     Write,
     #[cfg_attr(not(feature = "store"), expect(dead_code, reason = "only stores need replays"))]
     Replay,

@@ -1,0 +1,269 @@
+//! Runs the body of an `#[invalidates]` function, and invalidates however that body ends.
+
+use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::pin::pin;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use tokio::sync::oneshot;
+use tokio::task::LocalKey;
+
+use crate::api::invalidate::invalidate_tag_in;
+use crate::context::Context;
+#[cfg(any(test, feature = "test-util"))]
+use crate::context::scope::{self, ScopeState};
+use crate::context::tasks::Carried;
+use crate::engine::invalidate::Target;
+use crate::engine::state::Engine;
+use crate::rt::executor::{BoxFuture, block_on};
+use crate::rt::pending::{Work, Working};
+use crate::rt::sync::lock_std;
+use crate::rt::timer;
+
+/// How long a write that was cut short may still take to land.
+const REPEAT_AFTER: Duration = Duration::from_secs(1);
+/// With this many repeats waiting, the oldest is done early.
+const MAX_WAITING: usize = 100_000;
+
+/// One thing that a write makes out of date.
+#[derive(Clone)]
+pub struct Outdated(What);
+
+#[derive(Clone)]
+enum What {
+    /// One key of a cache, or without a target all of them.
+    Keys(Arc<Engine>, Option<Target>),
+    Tag(String),
+}
+
+impl Outdated {
+    pub(crate) fn keys(engine: Arc<Engine>, key: Option<Target>) -> Self {
+        Self(What::Keys(engine, key))
+    }
+
+    /// The entries with this tag, in every cache.
+    pub fn tag(tag: String) -> Self {
+        Self(What::Tag(tag))
+    }
+
+    /// An invalidation that fails is replayed by the store tier, so its error is of no use here.
+    async fn invalidate(self, context: &Arc<Context>) {
+        let _replayed = match self.0 {
+            What::Keys(engine, key) => engine.into_invalidation(key).await,
+            What::Tag(tag) => invalidate_tag_in(context, &tag).await,
+        };
+    }
+}
+
+/// What one call has to invalidate, and where.
+struct Invalidations {
+    outdated: Vec<Outdated>,
+    context: Arc<Context>,
+    /// The test scope of the call. Its future may be dropped outside that scope.
+    #[cfg(any(test, feature = "test-util"))]
+    scope: Option<Arc<ScopeState>>,
+}
+
+impl Invalidations {
+    /// Clears memory now, and leaves the stores to the background. An invalidation does both when
+    /// it is polled once and then dropped.
+    fn start(&self) {
+        #[cfg(any(test, feature = "test-util"))]
+        let _entered = scope::enter(self.scope.clone());
+        for outdated in &self.outdated {
+            // This thread may be unwinding already, and a value's `Drop` may panic too.
+            let _reported = catch_unwind(AssertUnwindSafe(|| {
+                let mut invalidation = pin!(outdated.clone().invalidate(&self.context));
+                // `block_on` keeps the poll off this thread's runtime, which may be shutting down.
+                block_on(async { invalidation.as_mut().now_or_never() });
+            }));
+        }
+    }
+}
+
+/// A call of a function that writes. Dropping it before it has finished counts as a write that was
+/// cut short.
+pub struct Writer {
+    /// `None` once they are done.
+    owed: Option<Invalidations>,
+    carried: Carried,
+}
+
+impl Writer {
+    /// A call that is about to run its body.
+    pub fn new(outdated: Vec<Outdated>) -> Self {
+        let owed = Invalidations {
+            outdated,
+            context: Context::current(),
+            #[cfg(any(test, feature = "test-util"))]
+            scope: scope::current(),
+        };
+        Self { owed: Some(owed), carried: Carried::default() }
+    }
+
+    /// Has [`Writer::detach`] copy a task-local into its task.
+    #[must_use]
+    pub fn carry<T: Clone + Send + 'static>(mut self, local: &'static LocalKey<T>) -> Self {
+        self.carried.add(local);
+        self
+    }
+
+    /// Invalidates, once the body has returned. One invalidation ends before the next begins, so a
+    /// value cannot be rebuilt from an old one that was listed before it.
+    pub fn finish(mut self) -> BoxFuture<()> {
+        Box::pin(async move {
+            if let Some(owed) = &self.owed {
+                for outdated in &owed.outdated {
+                    outdated.clone().invalidate(&owed.context).await;
+                }
+            }
+            self.disarm();
+        })
+    }
+
+    fn disarm(&mut self) {
+        self.owed = None;
+    }
+
+    /// Runs a sync body, and invalidates.
+    pub fn run_blocking<R>(self, body: impl FnOnce() -> R) -> R {
+        let result = body();
+        self.finish_blocking();
+        result
+    }
+
+    fn finish_blocking(self) {
+        block_on(self.finish());
+    }
+
+    /// Runs an async body and its invalidations as a task, which goes on if the caller is dropped.
+    ///
+    /// # Panics
+    ///
+    /// The body panicked, or the runtime of the task was shut down under it.
+    pub async fn detach<R: Send + 'static>(
+        self,
+        body: impl Future<Output = R> + Send + 'static,
+    ) -> R {
+        let (sender, ended) = oneshot::channel();
+        self.spawn(|writer| {
+            Box::pin(async move {
+                // Declared before the body runs, so that a dropped task drops the body first.
+                let writer = writer;
+                let result = AssertUnwindSafe(body).catch_unwind().await;
+                match result {
+                    Ok(_) => writer.finish().await,
+                    Err(_) => drop(writer),
+                }
+                let _unread = sender.send(result);
+            })
+        });
+        let result = ended.await.expect("the runtime was shut down during a detached write");
+        result.unwrap_or_else(|panic| resume_unwind(panic))
+    }
+
+    fn spawn(mut self, task: impl FnOnce(Self) -> BoxFuture<()>) {
+        let carried = std::mem::take(&mut self.carried);
+        spawn(&carried, task(self));
+    }
+}
+
+fn spawn(carried: &Carried, task: BoxFuture<()>) {
+    #[cfg(feature = "tracing")]
+    let task = Box::pin(tracing::Instrument::in_current_span(task));
+    Context::current().spawn_anywhere(Work::Write, carried.wrap(task));
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        let Some(invalidations) = self.owed.take() else { return };
+        let context = Arc::clone(&invalidations.context);
+        let repeat = Repeat { _working: context.pending.begin(Work::Write), invalidations };
+        repeat.invalidations.start();
+        if !timer::is_simulated() {
+            return repeat.enqueue();
+        }
+        let (pause, mut unsent) = (timer::sleep(REPEAT_AFTER), OnPausedClock(Some(repeat)));
+        let task = async move {
+            pause.await;
+            unsent.run();
+        };
+        context.spawn(Work::Write, Box::pin(task));
+    }
+}
+
+/// The second invalidation after a write that was cut short. `shutdown` waits for it.
+struct Repeat {
+    invalidations: Invalidations,
+    _working: Working,
+}
+
+/// A repeat that waits on a test's runtime. If that is dropped, it waits in real time instead.
+struct OnPausedClock(Option<Repeat>);
+
+impl OnPausedClock {
+    fn run(&mut self) {
+        if let Some(repeat) = self.0.take() {
+            repeat.invalidations.start();
+        }
+    }
+}
+
+impl Drop for OnPausedClock {
+    fn drop(&mut self) {
+        if let Some(repeat) = self.0.take() {
+            repeat.enqueue();
+        }
+    }
+}
+
+/// The repeats of the process. All wait equally long, so the first is always the next one due.
+struct Queue {
+    waiting: VecDeque<(Instant, Repeat)>,
+    has_thread: bool,
+}
+
+static QUEUE: Mutex<Queue> = Mutex::new(Queue { waiting: VecDeque::new(), has_thread: false });
+
+impl Repeat {
+    fn enqueue(self) {
+        let mut queue = lock_std(&QUEUE);
+        queue.waiting.push_back((Instant::now() + REPEAT_AFTER, self));
+        if !queue.has_thread {
+            // If the system refuses a thread, the next repeat asks again.
+            let thread = std::thread::Builder::new().name("memo-repeats".into());
+            queue.has_thread = thread.spawn(run_repeats).is_ok();
+        }
+        let is_full = queue.waiting.len() > MAX_WAITING;
+        let oldest = queue.waiting.pop_front_if(|_| is_full);
+        drop(queue);
+        if let Some((_, repeat)) = oldest {
+            repeat.invalidations.start();
+        }
+    }
+}
+
+/// The one thread that runs repeats. It ends when none is left.
+fn run_repeats() {
+    loop {
+        let mut queue = lock_std(&QUEUE);
+        let Some(&(due, _)) = queue.waiting.front() else {
+            *queue = Queue { waiting: VecDeque::new(), has_thread: false };
+            return;
+        };
+        let pause = due.saturating_duration_since(Instant::now());
+        let repeat = queue.waiting.pop_front_if(|_| pause.is_zero());
+        drop(queue);
+        match repeat {
+            // Dropping a repeat drops the user's keys, and perhaps the last clone of a cache.
+            Some((_, repeat)) => {
+                let _reported = catch_unwind(AssertUnwindSafe(move || {
+                    { repeat }.invalidations.start();
+                }));
+            }
+            None => std::thread::sleep(pause),
+        }
+    }
+}
