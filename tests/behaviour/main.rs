@@ -29,6 +29,7 @@ mod scopes;
 mod shapes;
 mod single_flight;
 mod stale;
+mod steering;
 mod stores;
 mod support;
 mod warm_up;
