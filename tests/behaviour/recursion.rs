@@ -223,3 +223,14 @@ fn a_recursion_with_a_store_keeps_its_states_in_memory() {
     cache.blocking().get_or_load(&0, || reloads(&cache, 1, all_are_kept));
     assert_eq!(cache.stats().entries, DEFAULT_CAPACITY);
 }
+
+#[test]
+fn a_recursion_that_refreshes_a_stored_value_shrinks_too() {
+    let (scope, _) = world();
+    let builder = Cache::builder().name("states").store(memo_runtime::store::open("memory:"));
+    let cache = builder.ttl("10s").stale_while_revalidate("1h").build().unwrap();
+    cache.blocking().get_or_load(&0, || 7);
+    scope.advance(secs(11));
+    assert_eq!(cache.blocking().get_or_load(&0, || reloads(&cache, 1, || {})), 0);
+    assert!(cache.stats().entries <= DEFAULT_CAPACITY);
+}
