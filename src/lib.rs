@@ -12,6 +12,7 @@ macro_rules! pages {
 pages! {
     readme: "../README.md",
     from_cached: "../docs/from-cached.md",
+    invalidation: "../docs/invalidation.md",
     once: "../docs/once.md",
     operations: "../docs/operations.md",
     stores: "../docs/stores.md",

@@ -14,6 +14,7 @@
 //! # #[tokio::main] async fn main() { assert!(matches!(user(1).await, Ok(Some(_)))); }
 //! ```
 //!
+//! - The [`guide`] shows the common tasks, each with an example.
 //! - [`#[cached]`](macro@cached) lists every option.
 //! - [`Cache`] is the same engine without the macro.
 //! - [`Handle`] and [`invalidate_tag`] change what is cached, and [`WarmUp`] fills it.
@@ -31,6 +32,8 @@ pub mod codec;
 mod context;
 mod engine;
 mod flight;
+#[doc = include_str!("../docs/guide.md")]
+pub mod guide {}
 mod memory;
 mod ops;
 mod rt;

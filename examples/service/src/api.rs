@@ -1,39 +1,20 @@
-//! The routes, and the cached reads behind them.
-
-use std::sync::{Arc, OnceLock};
+//! The routes.
 
 use anyhow::Result;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
+use axum::http::header::CACHE_CONTROL;
+use axum::response::{IntoResponse, Response};
 use axum::routing::{get, put};
 use axum::{Json, Router};
-use memo_runtime::store::SharedStore;
-use memo_runtime::{cached, invalidate_tag};
-use serde::Deserialize;
+use memo_runtime::{Source, explain};
+use serde::{Deserialize, Serialize};
 
-use crate::database::{Database, Product};
+use crate::catalogue::{self, Page};
+use crate::database::Database;
 
-static STORE: OnceLock<SharedStore> = OnceLock::new();
-
-pub fn use_store(store: SharedStore) {
-    STORE.get_or_init(|| store);
-}
-
-#[cached(
-    name = "product", ttl = "5m", revalidate_window = "30s", negative_ttl = "15s", store = STORE.wait(),
-    skip(database), tags = [format!("product:{id}")], hot_keys,
-)]
-async fn product(database: &Database, id: u32) -> Result<Option<Product>> {
-    database.product(id).await
-}
-
-#[cached(
-    name = "top", ttl = "5m", revalidate_window = "30s", store = STORE.wait(),
-    skip(database), tags = [format!("category:{category}")],
-)]
-async fn top(database: &Database, category: u32) -> Result<Arc<[Product]>> {
-    database.top(category).await
-}
+/// The most seconds for which a client may keep an answer. No invalidation reaches it there.
+const MAX_AGE: u64 = 10;
 
 #[derive(Clone)]
 struct App {
@@ -44,12 +25,13 @@ struct App {
 pub fn router(database: Database, is_cached: bool) -> Router {
     Router::new()
         .route("/products/{id}", get(get_product))
+        .route("/products/{id}/page", get(get_page))
         .route("/products/{id}/price", put(put_price))
         .route("/categories/{id}/top", get(get_top))
         .with_state(App { database, is_cached })
 }
 
-type Answer<T> = Result<T, (StatusCode, &'static str)>;
+type Answer<T = Response> = Result<T, (StatusCode, &'static str)>;
 
 const NOT_FOUND: (StatusCode, &str) = (StatusCode::NOT_FOUND, "there is no such product\n");
 
@@ -58,20 +40,45 @@ fn failed(error: anyhow::Error) -> (StatusCode, &'static str) {
     (StatusCode::INTERNAL_SERVER_ERROR, "the database failed\n")
 }
 
+/// Makes a read, and says in headers where its value came from and how long that may be kept.
+async fn respond<T: Serialize>(read: impl Future<Output = Result<Option<T>>>) -> Answer {
+    let (found, explanation) = explain(read).await;
+    let value = found.map_err(failed)?.ok_or(NOT_FOUND)?;
+    let x_cache = match explanation.source() {
+        _ if explanation.is_stale() => "STALE",
+        Source::Memory | Source::Store => "HIT",
+        Source::Bypass => "BYPASS",
+        _ => "MISS",
+    };
+    let max_age = explanation.expires_in().map_or(0, |left| left.as_secs().min(MAX_AGE));
+    Ok(([("x-cache", x_cache)], [(CACHE_CONTROL, format!("max-age={max_age}"))], Json(value))
+        .into_response())
+}
+
 async fn get_product(
     State(App { database, is_cached }): State<App>,
     Path(id): Path<u32>,
-) -> Answer<Json<Product>> {
-    let found = if is_cached { product(&database, id).await } else { database.product(id).await };
-    found.map_err(failed)?.map(Json).ok_or(NOT_FOUND)
+) -> Answer {
+    if is_cached {
+        respond(catalogue::product(&database, id)).await
+    } else {
+        respond(database.product(id)).await
+    }
 }
 
-async fn get_top(
-    State(App { database, is_cached }): State<App>,
-    Path(id): Path<u32>,
-) -> Answer<Json<Arc<[Product]>>> {
-    let found = if is_cached { top(&database, id).await } else { database.top(id).await };
-    found.map(Json).map_err(failed)
+async fn get_top(State(App { database, is_cached }): State<App>, Path(id): Path<u32>) -> Answer {
+    let top = async {
+        if is_cached { catalogue::top(&database, id).await } else { database.top(id).await }
+    };
+    respond(async { top.await.map(Some) }).await
+}
+
+async fn get_page(State(App { database, is_cached }): State<App>, Path(id): Path<u32>) -> Answer {
+    let uncached = async {
+        let Some(product) = database.product(id).await? else { return Ok(None) };
+        Ok(Some(Page { top: database.top(product.category).await?, product }))
+    };
+    if is_cached { respond(catalogue::page(&database, id)).await } else { respond(uncached).await }
 }
 
 #[derive(Deserialize)]
@@ -84,21 +91,6 @@ async fn put_price(
     Path(id): Path<u32>,
     Json(price): Json<Price>,
 ) -> Answer<StatusCode> {
-    // A task, so that a client that hangs up cannot stop it between the write and the invalidation.
-    let change = tokio::spawn(async move {
-        let category =
-            app.database.set_price(id, price.cents).await.map_err(failed)?.ok_or(NOT_FOUND)?;
-        let (one, list) = tokio::join!(
-            invalidate_tag(format!("product:{id}")),
-            invalidate_tag(format!("category:{category}"))
-        );
-        let unheard = |_| {
-            (
-                StatusCode::SERVICE_UNAVAILABLE,
-                "the price is saved, but old ones may be served: try again\n",
-            )
-        };
-        one.and(list).map(|()| StatusCode::NO_CONTENT).map_err(unheard)
-    });
-    change.await.map_err(|error| failed(error.into()))?
+    let exists = catalogue::set_price(&app.database, id, price.cents).await.map_err(failed)?;
+    exists.then_some(StatusCode::NO_CONTENT).ok_or(NOT_FOUND)
 }

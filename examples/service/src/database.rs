@@ -28,8 +28,8 @@ const PRODUCTS: &str = "SELECT id, category, name, cents, (SELECT avg(stars) FRO
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Product {
-    id: u32,
-    category: u32,
+    pub id: u32,
+    pub category: u32,
     name: String,
     cents: u32,
     stars: Option<f64>,
@@ -70,13 +70,10 @@ impl Database {
         .await
     }
 
-    /// Returns the product's category, if there is such a product.
-    pub async fn set_price(&self, id: u32, cents: u32) -> Result<Option<u32>> {
-        let sql = "UPDATE products SET cents = ? WHERE id = ? RETURNING category";
-        self.query(move |connection| {
-            connection.query_one(sql, [cents, id], |row| row.get(0)).optional()
-        })
-        .await
+    /// Tells whether there is such a product.
+    pub async fn set_price(&self, id: u32, cents: u32) -> Result<bool> {
+        let sql = "UPDATE products SET cents = ? WHERE id = ?";
+        self.query(move |connection| Ok(connection.execute(sql, [cents, id])? > 0)).await
     }
 
     async fn query<T: Send + 'static>(

@@ -1,13 +1,14 @@
-//! A product catalogue over SQLite, with cached reads, a write that invalidates by tag, metrics
-//! and the admin page.
+//! A product catalogue over SQLite, with cached reads, a page that follows them, a write that
+//! invalidates them, metrics and the admin page.
 //!
 //! ```sh
 //! cargo run -p service
-//! curl http://127.0.0.1:3000/products/7
+//! curl -i http://127.0.0.1:3000/products/7/page
 //! curl -X PUT -H 'Content-Type: application/json' -d '{"cents": 499}' http://127.0.0.1:3000/products/7/price
 //! ```
 
 mod api;
+mod catalogue;
 mod database;
 
 use std::net::SocketAddr;
@@ -50,7 +51,7 @@ struct Arguments {
 async fn main() -> Result<()> {
     let Arguments { listen, database, store, admin_token, no_cache } = Arguments::parse();
     tracing_subscriber::fmt().with_writer(std::io::stderr).init();
-    api::use_store(store::open(&store)?);
+    catalogue::use_store(store::open(&store)?);
     let database =
         Database::open(&database).with_context(|| format!("cannot open {database:?}"))?;
     let app = api::router(database, !no_cache).merge(metrics()?).nest("/admin", admin(admin_token));

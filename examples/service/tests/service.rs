@@ -26,6 +26,11 @@ impl Service {
     }
 
     fn send(&self, request: &str, body: &str) -> (u16, String) {
+        let response = self.respond(request, body);
+        (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
+    }
+
+    fn respond(&self, request: &str, body: &str) -> String {
         let mut stream = TcpStream::connect(&self.address).unwrap();
         let headers = "Authorization: Bearer sesame\r\nContent-Type: application/json";
         write!(
@@ -36,7 +41,7 @@ impl Service {
         .unwrap();
         let mut response = String::new();
         stream.read_to_string(&mut response).unwrap();
-        (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
+        response
     }
 
     fn get(&self, path: &str) -> Value {
@@ -112,4 +117,25 @@ fn two_copies_share_loads_and_invalidations() {
         200
     );
     eventually("the other copy has dropped it", || b.get(&entry)["caches"][0]["found"] == false);
+}
+
+#[test]
+fn a_page_follows_its_product_and_every_product_of_its_list() {
+    let (folder, redis) = (tempfile::tempdir().unwrap(), Redis::start(""));
+    let [a, b] = [(); 2].map(|()| Service::start(folder.path(), &["--store", &redis.url()]));
+    for (service, header) in [(&a, "x-cache: MISS"), (&b, "x-cache: HIT")] {
+        let response = service.respond("GET /products/7/page", "");
+        assert!(
+            response.contains(header) && response.contains("cache-control: max-age=10"),
+            "{response}"
+        );
+    }
+    let page = |service: &Service| service.get("/products/7/page");
+    let listed = page(&a)["top"][9]["id"].to_string();
+    for (id, cents, place) in [("7", 1, "/product/cents"), (&listed, 2, "/top/9/cents")] {
+        let (status, _) =
+            a.send(&format!("PUT /products/{id}/price"), &format!(r#"{{"cents": {cents}}}"#));
+        assert_eq!((status, page(&a).pointer(place)), (204, Some(&cents.into())));
+        eventually("the other copy hears", || page(&b).pointer(place) == Some(&cents.into()));
+    }
 }
