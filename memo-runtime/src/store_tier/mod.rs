@@ -11,11 +11,13 @@ mod invalidation;
 mod leases;
 pub(crate) mod links;
 mod marks;
+mod peek;
 mod read;
 mod requests;
 mod set;
 mod swap;
 pub(crate) mod tokens;
+mod usable;
 mod verify;
 mod write;
 

@@ -7,33 +7,25 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::engine::store_tier::interface::{Address, Answer, Found, Lease, Question};
+use crate::engine::store_tier::interface::{Answer, Found, Lease, Question};
 use crate::flight::patience::Suspect;
 use crate::rt::random::random;
 use crate::store::op::{Expected, Op, Reply};
-use crate::store_tier::envelope::{Header, Kind, is_outcome};
+use crate::store_tier::envelope::{Header, Kind};
 use crate::store_tier::fetch::{Fetched, fetch, fetch_for_calls};
 use crate::store_tier::leases::{Beside, Held};
-use crate::store_tier::links::{self, Listed};
+use crate::store_tier::links::{self};
 use crate::store_tier::marks::Epoch;
-use crate::store_tier::tokens::{Generation, Tokens};
-use crate::store_tier::verify::keep;
+use crate::store_tier::tokens::Generation;
+use crate::store_tier::usable::{Usable, listed};
 use crate::store_tier::{Moment, StoreTier, ttl_of};
 use crate::types::erased::Erased;
-use crate::types::error::Error;
 use crate::types::freshness::Verdict;
 use crate::types::link::Link;
 use crate::types::time::{MILLISECOND, NEVER, Nanos};
 
 /// How long a value is kept in memory while someone refreshes it.
 const DURING_REFRESH: Nanos = 100 * MILLISECOND;
-
-/// An entry that is valid, decodes and may still be served.
-struct Usable {
-    header: Header,
-    verdict: Verdict,
-    found: Found<Option<Erased>>,
-}
 
 enum Progress {
     Answered(Answer),
@@ -375,177 +367,4 @@ impl StoreTier {
         let seen = Suspect { is_refresh, is_given_up: question.is_given_up, predecessors: 0 };
         self.holders.gives_way(&question.address.key, lease, seen, question.takes_over, moment.now)
     }
-
-    fn usable(
-        &self,
-        key: &str,
-        opened: Option<(Header, &[u8])>,
-        generation: u128,
-        moment: Moment,
-        links_stand: bool,
-    ) -> Option<Usable> {
-        let undecodable = |reason: &dyn std::fmt::Display| {
-            self.warn(&self.undecodable, "an entry in the store is taken for a miss", reason)
-        };
-        let Some((header, payload)) =
-            opened.filter(|(header, _)| matches!(header.kind, Kind::Value | Kind::Absent))
-        else {
-            undecodable(&"it is damaged, or of another format");
-            return None;
-        };
-        let (freshness, is_value) = (&self.rules.freshness, header.kind == Kind::Value);
-        // This process may have been given a shorter lifetime than the writer, or have a
-        // clock that is behind the writer's.
-        let lifetime =
-            header.lifetime.min(if is_value { freshness.ttl } else { freshness.negative_ttl });
-        let expires = if lifetime == NEVER {
-            NEVER
-        } else {
-            header.written.min(moment.date).saturating_add(lifetime)
-        };
-        let verdict = match freshness.judge(expires, lifetime, moment.date) {
-            verdict if is_value => verdict,
-            _ if moment.date < expires => Verdict::Fresh,
-            _ => Verdict::Dead,
-        };
-        // An entry without a list may have been built from anything.
-        let is_unverified = if self.rules.is_linked() { !links_stand } else { header.is_linked };
-        if verdict == Verdict::Dead || header.generation != generation || is_unverified {
-            return None;
-        }
-        let payload = if header.is_linked { links::split(payload)?.1 } else { payload };
-        if is_value && header.codec != self.coding.codec.id() {
-            undecodable(&"it was written with another codec");
-            return None;
-        }
-        let value = is_value
-            .then(|| self.coding.codec.decode(payload, &self.requests.store.context(key)))
-            .transpose();
-        let found = Found {
-            value: value.inspect_err(|error| undecodable(error)).ok()?,
-            stale: moment.date >= expires,
-            expires: moment.at(expires),
-            links: None,
-            dies: moment.at(expires.saturating_add(if is_value { freshness.grace() } else { 0 })),
-            keep_until: moment.trusted_until.min(moment.at(self.plainly_fresh_until(
-                is_value,
-                expires,
-                lifetime,
-                moment.date,
-            ))),
-        };
-        Some(Usable { header: Header { lifetime, ..header }, verdict, found })
-    }
-
-    /// Restarts a sliding lifetime, once a part of it has passed that is worth a write.
-    fn slide(
-        &self,
-        key: &str,
-        bytes: &Bytes,
-        header: Header,
-        payload: &[u8],
-        (generation, links): (&Generation, &[Link]),
-        moment: Moment,
-    ) -> Vec<Op> {
-        let is_due = moment.date.saturating_sub(header.written) >= header.lifetime / 16;
-        if !self.rules.freshness.sliding || header.kind != Kind::Value || !is_due {
-            return Vec::new();
-        }
-        let ttl = ttl_of(header.lifetime.saturating_add(self.rules.freshness.grace()));
-        let new = Header { written: moment.date, ..header }.seal(key, payload);
-        generation
-            .keep(ttl)
-            .chain(links.iter().map(|link| keep(link, ttl)))
-            .chain([Op::swap_if(key, Expected::head_of(bytes), Some(new), ttl)])
-            .collect()
-    }
-
-    pub(super) async fn peek(
-        &self,
-        address: &Address,
-        as_fallback: bool,
-    ) -> Result<Option<Found<Option<Erased>>>, Error> {
-        let (key, moment) = (&*address.key, self.untrusted_moment());
-        let Some((bytes, generation)) =
-            self.get_with_tokens(address, Op::get(key).copyable(is_outcome)).await?
-        else {
-            return Ok(None);
-        };
-        let links = self.verify_one(listed(key, &bytes, &generation)).await?;
-        let usable = match Header::open(key, &bytes) {
-            Some((Header { kind: Kind::Lease, .. }, _)) => None,
-            opened => self.usable(key, opened, generation.digest, moment, links.is_some()),
-        };
-        let links = Some(
-            links::to_entry(&address.key, &bytes, &generation)
-                .chain(links.into_iter().flatten())
-                .collect(),
-        );
-        Ok(usable
-            .filter(|usable| as_fallback || usable.verdict != Verdict::Fallback)
-            .map(|usable| Found { links, ..usable.found }))
-    }
-
-    async fn verify_one(
-        &self,
-        listed: Option<Vec<Listed<'_>>>,
-    ) -> Result<Option<Vec<Link>>, Error> {
-        Ok(self.requests.verify(listed.as_slice()).await?.pop().flatten())
-    }
-
-    #[cfg(feature = "admin")]
-    pub(super) async fn inspect(
-        &self,
-        address: &Address,
-    ) -> Result<Option<crate::engine::store_tier::interface::Glimpse>, Error> {
-        let (key, moment) = (&*address.key, self.untrusted_moment());
-        let Some((bytes, generation)) = self.get_with_tokens(address, Op::get(key)).await? else {
-            return Ok(None);
-        };
-        let Some(opened @ (header, payload)) =
-            Header::open(key, &bytes).filter(|_| is_outcome(&bytes))
-        else {
-            return Ok(None);
-        };
-        let links = self
-            .verify_one(
-                links::split(payload).filter(|_| header.is_linked).map(|(listed, _)| listed),
-            )
-            .await?;
-        let usable = self.usable(key, Some(opened), header.generation, moment, links.is_some());
-        Ok(usable.map(|Usable { found, .. }| crate::engine::store_tier::interface::Glimpse {
-            value: found.value,
-            expires: found.expires,
-            is_verified: header.generation == generation.digest,
-            links: links.unwrap_or_default(),
-        }))
-    }
-
-    fn untrusted_moment(&self) -> Moment {
-        Moment { now: self.context.clock.now(), date: self.context.clock.date(), trusted_until: 0 }
-    }
-
-    /// What `get` finds in an entry's key, and the entry's tokens. `None` if any is missing.
-    async fn get_with_tokens(
-        &self,
-        address: &Address,
-        get: Op,
-    ) -> Result<Option<(Bytes, Generation)>, Error> {
-        if self.requests.is_owed(address) {
-            return Ok(None);
-        }
-        let mut tokens = Tokens::for_entries(&self.requests.generation_key, [address].into_iter());
-        let ops: Vec<_> = [get].into_iter().chain(tokens.reads()).collect();
-        let mut replies = self.requests.execute(&ops).await?.into_iter();
-        let bytes = replies.next().and_then(|reply| reply.into_value().ok()?);
-        tokens.learn(&ops[1..], replies);
-        Ok(bytes.zip(tokens.generation(0)))
-    }
-}
-
-/// The links of an entry that has a list of them, and whose own tokens stand.
-fn listed<'a>(key: &str, bytes: &'a [u8], generation: &Generation) -> Option<Vec<Listed<'a>>> {
-    let (header, payload) = Header::open(key, bytes)?;
-    (header.is_linked && header.generation == generation.digest)
-        .then(|| Some(links::split(payload)?.0))?
 }

@@ -1,0 +1,73 @@
+//! A request that has a value to serve, and has drawn its refresh.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::engine::claim::Purpose;
+use crate::engine::refreshes::Pass;
+use crate::engine::request::{Found, Request, wait_for};
+use crate::engine::state::Shard;
+use crate::engine::step::{Step, Then};
+use crate::engine::wait::{Limit, On, Wait};
+use crate::flight::loads::{Flight, Role};
+use crate::memory::shard::EntryRef;
+use crate::types::cached::Cached;
+use crate::types::time::{MILLISECOND, Nanos};
+
+/// A refresh that its runtime has not started for this long is run by the next caller. That
+/// runtime may be idle, as one is between two calls of `block_on`.
+const MAX_QUEUED: Nanos = 1_000 * MILLISECOND;
+
+impl<'a> Request<'a> {
+    /// Starts a refresh, unless one is running. If it needs a pass and has none, the error says
+    /// whether the refresh may be a task.
+    pub(super) fn refresh(
+        &mut self,
+        mut shard: Shard<'_>,
+        mut found: Found,
+        pass: Option<&Arc<Pass>>,
+        stale: bool,
+    ) -> Result<Step<'a>, bool> {
+        let (patience, now) =
+            (self.engine.config.wait_for_refresh.filter(|_| stale), self.engine.now());
+        let wait = |flight: &mut Flight<EntryRef>| {
+            patience.and_then(|patience| {
+                Some(Wait::new(On::Leader(wait_for(flight, now)?), Limit::Stale(patience)))
+            })
+        };
+        let flight = found.flight.map(|flight| shard.extra().flights.get(flight));
+        let mut led = flight.filter(|flight| flight.leader().is_some());
+        let queued_since = led.as_ref().and_then(|flight| flight.queued_since());
+        if let Some(flight) = &mut led {
+            let awaits_turn = flight.signal(now, false).awaits_turn.load(Relaxed);
+            let stays = match queued_since {
+                Some(since) => now.saturating_sub(since) < MAX_QUEUED,
+                None => self.limit(flight, now, awaits_turn).is_some(),
+            };
+            if stays {
+                return Ok(wait(flight)
+                    .map_or_else(|| Step::Done(Cached::Value(self.take_old())), Step::Wait));
+            }
+        }
+        let pass = pass.ok_or(queued_since.is_none())?;
+        match led {
+            Some(flight) if queued_since.is_some() => {
+                flight.revoke();
+                found.flight = None;
+            }
+            Some(flight) => self.leftovers.0 = Some(flight.depose()),
+            None => {}
+        }
+        let load = pass.load;
+        let role = if pass.in_background { Role::Queued(load, now) } else { Role::Leader(load) };
+        let mut claim = self.claim(&mut shard, found, role, load, Purpose::Refresh);
+        claim.extra().pass = Some(Arc::clone(pass));
+        let flight = shard.extra().flights.get(claim.ticket.expect("it has just joined").flight);
+        flight.signal(now, true);
+        if !pass.in_background {
+            return Ok(Step::Load(claim));
+        }
+        let then = wait(flight).map_or_else(|| Then::Serve(self.take_old()), Then::Wait);
+        Ok(Step::Background(claim, then))
+    }
+}

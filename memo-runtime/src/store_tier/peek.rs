@@ -1,0 +1,101 @@
+//! Looking at an entry without taking its lease.
+
+use bytes::Bytes;
+
+use crate::engine::store_tier::interface::{Address, Found};
+use crate::store::op::Op;
+use crate::store_tier::envelope::{Header, Kind, is_outcome};
+use crate::store_tier::links::{self, Listed};
+use crate::store_tier::tokens::{Generation, Tokens};
+use crate::store_tier::usable::listed;
+use crate::store_tier::{Moment, StoreTier};
+use crate::types::erased::Erased;
+use crate::types::error::Error;
+use crate::types::freshness::Verdict;
+use crate::types::link::Link;
+
+impl StoreTier {
+    pub(super) async fn peek(
+        &self,
+        address: &Address,
+        as_fallback: bool,
+    ) -> Result<Option<Found<Option<Erased>>>, Error> {
+        let (key, moment) = (&*address.key, self.untrusted_moment());
+        let Some((bytes, generation)) =
+            self.get_with_tokens(address, Op::get(key).copyable(is_outcome)).await?
+        else {
+            return Ok(None);
+        };
+        let links = self.verify_one(listed(key, &bytes, &generation)).await?;
+        let usable = match Header::open(key, &bytes) {
+            Some((Header { kind: Kind::Lease, .. }, _)) => None,
+            opened => self.usable(key, opened, generation.digest, moment, links.is_some()),
+        };
+        let links = Some(
+            links::to_entry(&address.key, &bytes, &generation)
+                .chain(links.into_iter().flatten())
+                .collect(),
+        );
+        Ok(usable
+            .filter(|usable| as_fallback || usable.verdict != Verdict::Fallback)
+            .map(|usable| Found { links, ..usable.found }))
+    }
+
+    async fn verify_one(
+        &self,
+        listed: Option<Vec<Listed<'_>>>,
+    ) -> Result<Option<Vec<Link>>, Error> {
+        Ok(self.requests.verify(listed.as_slice()).await?.pop().flatten())
+    }
+
+    #[cfg(feature = "admin")]
+    pub(super) async fn inspect(
+        &self,
+        address: &Address,
+    ) -> Result<Option<crate::engine::store_tier::interface::Glimpse>, Error> {
+        let (key, moment) = (&*address.key, self.untrusted_moment());
+        let Some((bytes, generation)) = self.get_with_tokens(address, Op::get(key)).await? else {
+            return Ok(None);
+        };
+        let Some(opened @ (header, payload)) =
+            Header::open(key, &bytes).filter(|_| is_outcome(&bytes))
+        else {
+            return Ok(None);
+        };
+        let links = self
+            .verify_one(
+                links::split(payload).filter(|_| header.is_linked).map(|(listed, _)| listed),
+            )
+            .await?;
+        let usable = self.usable(key, Some(opened), header.generation, moment, links.is_some());
+        Ok(usable.map(|usable| usable.found).map(|found| {
+            crate::engine::store_tier::interface::Glimpse {
+                value: found.value,
+                expires: found.expires,
+                is_verified: header.generation == generation.digest,
+                links: links.unwrap_or_default(),
+            }
+        }))
+    }
+
+    fn untrusted_moment(&self) -> Moment {
+        Moment { now: self.context.clock.now(), date: self.context.clock.date(), trusted_until: 0 }
+    }
+
+    /// What `get` finds in an entry's key, and the entry's tokens. `None` if any is missing.
+    async fn get_with_tokens(
+        &self,
+        address: &Address,
+        get: Op,
+    ) -> Result<Option<(Bytes, Generation)>, Error> {
+        if self.requests.is_owed(address) {
+            return Ok(None);
+        }
+        let mut tokens = Tokens::for_entries(&self.requests.generation_key, [address].into_iter());
+        let ops: Vec<_> = [get].into_iter().chain(tokens.reads()).collect();
+        let mut replies = self.requests.execute(&ops).await?.into_iter();
+        let bytes = replies.next().and_then(|reply| reply.into_value().ok()?);
+        tokens.learn(&ops[1..], replies);
+        Ok(bytes.zip(tokens.generation(0)))
+    }
+}

@@ -1,0 +1,119 @@
+//! Whether an entry from the store may be served, and for how long.
+
+use bytes::Bytes;
+
+use crate::engine::store_tier::interface::Found;
+use crate::store::op::{Expected, Op};
+use crate::store_tier::envelope::{Header, Kind};
+use crate::store_tier::links::{self, Listed};
+use crate::store_tier::tokens::Generation;
+use crate::store_tier::verify::keep;
+use crate::store_tier::{Moment, StoreTier, ttl_of};
+use crate::types::erased::Erased;
+use crate::types::freshness::Verdict;
+use crate::types::link::Link;
+use crate::types::time::NEVER;
+
+/// An entry that is valid, decodes and may still be served.
+pub(super) struct Usable {
+    pub(super) header: Header,
+    pub(super) verdict: Verdict,
+    pub(super) found: Found<Option<Erased>>,
+}
+
+/// The links of an entry that has a list of them, and whose own tokens stand.
+pub(super) fn listed<'a>(
+    key: &str,
+    bytes: &'a [u8],
+    generation: &Generation,
+) -> Option<Vec<Listed<'a>>> {
+    let (header, payload) = Header::open(key, bytes)?;
+    (header.is_linked && header.generation == generation.digest)
+        .then(|| Some(links::split(payload)?.0))?
+}
+
+impl StoreTier {
+    pub(super) fn usable(
+        &self,
+        key: &str,
+        opened: Option<(Header, &[u8])>,
+        generation: u128,
+        moment: Moment,
+        links_stand: bool,
+    ) -> Option<Usable> {
+        let undecodable = |reason: &dyn std::fmt::Display| {
+            self.warn(&self.undecodable, "an entry in the store is taken for a miss", reason)
+        };
+        let Some((header, payload)) =
+            opened.filter(|(header, _)| matches!(header.kind, Kind::Value | Kind::Absent))
+        else {
+            undecodable(&"it is damaged, or of another format");
+            return None;
+        };
+        let (freshness, is_value) = (&self.rules.freshness, header.kind == Kind::Value);
+        // This process may have been given a shorter lifetime than the writer, or have a
+        // clock that is behind the writer's.
+        let lifetime =
+            header.lifetime.min(if is_value { freshness.ttl } else { freshness.negative_ttl });
+        let expires = if lifetime == NEVER {
+            NEVER
+        } else {
+            header.written.min(moment.date).saturating_add(lifetime)
+        };
+        let verdict = match freshness.judge(expires, lifetime, moment.date) {
+            verdict if is_value => verdict,
+            _ if moment.date < expires => Verdict::Fresh,
+            _ => Verdict::Dead,
+        };
+        // An entry without a list may have been built from anything.
+        let is_unverified = if self.rules.is_linked() { !links_stand } else { header.is_linked };
+        if verdict == Verdict::Dead || header.generation != generation || is_unverified {
+            return None;
+        }
+        let payload = if header.is_linked { links::split(payload)?.1 } else { payload };
+        if is_value && header.codec != self.coding.codec.id() {
+            undecodable(&"it was written with another codec");
+            return None;
+        }
+        let value = is_value
+            .then(|| self.coding.codec.decode(payload, &self.requests.store.context(key)))
+            .transpose();
+        let found = Found {
+            value: value.inspect_err(|error| undecodable(error)).ok()?,
+            stale: moment.date >= expires,
+            expires: moment.at(expires),
+            links: None,
+            dies: moment.at(expires.saturating_add(if is_value { freshness.grace() } else { 0 })),
+            keep_until: moment.trusted_until.min(moment.at(self.plainly_fresh_until(
+                is_value,
+                expires,
+                lifetime,
+                moment.date,
+            ))),
+        };
+        Some(Usable { header: Header { lifetime, ..header }, verdict, found })
+    }
+
+    /// Restarts a sliding lifetime, once a part of it has passed that is worth a write.
+    pub(super) fn slide(
+        &self,
+        key: &str,
+        bytes: &Bytes,
+        header: Header,
+        payload: &[u8],
+        (generation, links): (&Generation, &[Link]),
+        moment: Moment,
+    ) -> Vec<Op> {
+        let is_due = moment.date.saturating_sub(header.written) >= header.lifetime / 16;
+        if !self.rules.freshness.sliding || header.kind != Kind::Value || !is_due {
+            return Vec::new();
+        }
+        let ttl = ttl_of(header.lifetime.saturating_add(self.rules.freshness.grace()));
+        let new = Header { written: moment.date, ..header }.seal(key, payload);
+        generation
+            .keep(ttl)
+            .chain(links.iter().map(|link| keep(link, ttl)))
+            .chain([Op::swap_if(key, Expected::head_of(bytes), Some(new), ttl)])
+            .collect()
+    }
+}
