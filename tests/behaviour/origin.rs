@@ -105,6 +105,19 @@ async fn the_first_success_of_a_failing_key_answers_all_who_are_queued() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_success_of_a_later_leader_answers_the_queued_too() {
+    for (_scope, front) in local_fronts(|builder| builder) {
+        let calls = failing_twice(&front, 12).await;
+        for load in [3, 4] {
+            front.origin.release(load, Reply::Down).await;
+        }
+        assert_eq!(front.origin.running(), [5, 6, 7, 8]);
+        front.origin.release(7, Reply::Value).await;
+        assert_eq!(calls.iter().filter(|call| !call.0.is_finished()).count(), 3);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn cancelled_and_panicking_loads_of_a_failing_key_make_room() {
     for (_scope, front) in local_fronts(|builder| builder) {
         let calls = failing_twice(&front, 10).await;
