@@ -339,6 +339,11 @@ impl<'a> UntypedCall<'a> {
         answer
     }
 
+    #[inline(never)]
+    fn drop_fields(&mut self) {
+        (*self.claim, *self.machine) = (None, None);
+    }
+
     #[inline]
     fn claim(&mut self) -> &mut Claim<'a> {
         self.claim.as_mut().expect(FOLLOWS_RUN)
@@ -359,7 +364,7 @@ impl Drop for UntypedCall<'_> {
     #[inline(never)]
     fn drop(&mut self) {
         if self.machine.is_some() || !self.claim.as_ref().is_some_and(Claim::is_spent) {
-            (*self.claim, *self.machine) = (None, None);
+            self.drop_fields();
         }
     }
 }

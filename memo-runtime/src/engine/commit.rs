@@ -4,6 +4,7 @@
 //! cached function that they call may need this very key.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::context::tags::Removing;
@@ -38,8 +39,8 @@ impl Claim<'_> {
         engine.stores_plainly
             && self.extra.is_none()
             && !engine.config.reporter.is_observed()
-            && !engine.recursions.has_pinned()
-            && engine.pins_for(self.load).is_none()
+            && !(engine.recursions.may_pin.load(Relaxed)
+                && (engine.recursions.has_pinned() || engine.pins_for(self.load).is_some()))
     }
 
     /// The second half of a plain miss. If the load has met anybody, it ends as any other does.

@@ -48,6 +48,8 @@ pub struct Engine {
     pub(super) loads_plainly: bool,
     /// Whether every value is stored as it is, with the same lifetime and weight.
     pub(super) stores_plainly: bool,
+    /// Whether a body has a time limit, or tags that are known only at its end.
+    pub(super) watches_bodies: bool,
     /// Whether a claim needs a copy of its key.
     pub(super) claims_keep_keys: bool,
 
@@ -121,6 +123,7 @@ impl Engine {
                 && !config.has_late_tags()
                 && config.store_tier.is_none(),
             stores_plainly: !lifetimes_differ && config.weigher.is_none() && local_ttl > 0,
+            watches_bodies: config.load_timeout.is_some() || config.has_late_tags(),
             claims_keep_keys,
             bypass: false.into(),
             recursions: Recursions::new(config.has_default_capacity),

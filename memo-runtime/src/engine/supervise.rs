@@ -1,6 +1,7 @@
 //! Watches over a body: it is timed, traced, seen by the check for circles, and within its limit.
 
 use std::any::Any;
+use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::task::{Context, Poll};
 
@@ -39,14 +40,34 @@ pub(super) fn timeout_or_unwind(how: Option<Interrupted>, claims: &mut [Claim<'_
 
 /// Until this is dropped, what the thread does is a part of a load.
 pub(crate) struct Running {
-    _rare: Option<Box<(Option<Box<EnteredSpan>>, Listening)>>,
+    /// It is dropped out of line, which keeps the end of a plain load short.
+    rare: ManuallyDrop<Option<Box<Surroundings>>>,
     _inside: Inside,
+}
+
+type Surroundings = (Option<Box<EnteredSpan>>, Listening);
+
+impl Drop for Running {
+    #[inline]
+    fn drop(&mut self) {
+        if self.rare.is_some() {
+            self.leave();
+        }
+    }
+}
+
+impl Running {
+    #[cold]
+    #[inline(never)]
+    fn leave(&mut self) {
+        *self.rare = None;
+    }
 }
 
 impl Extra {
     /// What the body calls is no concern of those who listen around it.
     #[inline(never)]
-    fn enter(&self) -> Box<(Option<Box<EnteredSpan>>, Listening)> {
+    fn enter(&self) -> Box<Surroundings> {
         let trail = self.late.as_ref().and_then(|late| late.trail.clone());
         Box::new((
             self.span.as_ref().map(LoadSpan::entered),
@@ -76,24 +97,29 @@ impl Claim<'_> {
 
     /// Starts the clock, and for an async body its time limit. A sync one cannot be interrupted,
     /// and ends only by returning or with a panic.
-    #[inline]
+    #[inline(always)]
     pub(super) fn begin(&mut self, is_blocking: bool) {
         let engine = &*self.engine;
         let is_observed = engine.config.reporter.is_observed();
         (self.stopwatch, self.began) = Stopwatch::start(&engine.context.clock, is_observed);
         self.fails_if_dropped = is_blocking;
-        if let Some(limit) = engine.config.load_timeout.filter(|_| !is_blocking) {
-            self.extra().timer = Some(timer::sleep(limit));
-        }
-        if self.engine.config.has_late_tags() {
-            begin_following(std::slice::from_mut(self));
+        if engine.watches_bodies {
+            self.begin_watching(is_blocking);
         }
     }
 
-    #[inline]
+    #[inline(never)]
+    fn begin_watching(&mut self, is_blocking: bool) {
+        if let Some(limit) = self.engine.config.load_timeout.filter(|_| !is_blocking) {
+            self.extra().timer = Some(timer::sleep(limit));
+        }
+        begin_following(std::slice::from_mut(self));
+    }
+
+    #[inline(always)]
     pub(super) fn enter(&self) -> Running {
         Running {
-            _rare: self.extra.as_deref().map(Extra::enter),
+            rare: ManuallyDrop::new(self.extra.as_deref().map(Extra::enter)),
             _inside: self.load.enter_in(self.engine.address_in_memory()),
         }
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 
 use crate::engine::state::Engine;
-use crate::flight::signal::{Completion, Ending, Waiter};
+use crate::flight::signal::{Ending, Waiter};
 use crate::flight::turns::Turn;
 use crate::rt::executor::BoxFuture;
 use crate::rt::timer;
@@ -26,7 +26,7 @@ pub(super) struct Wait {
 pub(super) enum On {
     Leader(Waiter),
     /// A place among the few loads that may run beside the leader of a failing key. The wait
-    /// also ends if that leader succeeds.
+    /// also ends when that leader does.
     Turn(BoxFuture<Option<Turn>>, Option<Waiter>),
 }
 
@@ -79,13 +79,13 @@ impl Future for Wait {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Woken> {
         let woken = match &mut self.on {
             On::Leader(waiter) => waiter.poll_unpin(cx).map(Woken::Ended),
-            On::Turn(turn, leader) => match leader.as_mut().map(|leader| leader.poll_unpin(cx)) {
-                Some(Poll::Ready(ending))
-                    if matches!(ending.0, Completion::Done(_) | Completion::InStore(_)) =>
+            On::Turn(turn, leader) => match turn.poll_unpin(cx) {
+                Poll::Pending
+                    if leader.as_mut().is_some_and(|leader| leader.poll_unpin(cx).is_ready()) =>
                 {
                     Poll::Ready(Woken::Recheck)
                 }
-                _ => turn.poll_unpin(cx).map(Woken::Turn),
+                turn => turn.map(Woken::Turn),
             },
         };
         let woken = match woken {

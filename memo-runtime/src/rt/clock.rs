@@ -22,6 +22,7 @@ mod system {
 
     use super::{Nanos, ORIGIN};
 
+    #[inline]
     pub(crate) fn exact() -> Nanos {
         read(ClockId::Monotonic)
     }

@@ -61,15 +61,21 @@ impl RuntimeId {
     /// The runtime that this thread is in.
     #[inline(never)]
     pub(crate) fn current() -> Self {
-        let (task, last) = (task::try_id(), LAST.get());
-        if let Some((_, _, id)) = last.filter(|last| task.is_some() && last.0 == task) {
+        let last = LAST.get();
+        if let Some((Some(task), _, id)) = last
+            && task::try_id() == Some(task)
+        {
             return id;
         }
-        let Ok(handle) = Handle::try_current() else { return Self::NONE };
+        Handle::try_current().map_or(Self::NONE, Self::of)
+    }
+
+    #[inline(never)]
+    fn of(handle: Handle) -> Self {
         let runtime = handle.id();
-        let id =
-            last.filter(|last| last.1 == runtime).map_or_else(|| register(handle), |last| last.2);
-        LAST.set(Some((task, runtime, id)));
+        let last = LAST.get().filter(|last| last.1 == runtime);
+        let id = last.map_or_else(|| register(handle), |last| last.2);
+        LAST.set(Some((task::try_id(), runtime, id)));
         id
     }
 

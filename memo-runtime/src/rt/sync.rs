@@ -18,6 +18,7 @@ pub(crate) use std::{
 
 /// Locks a mutex even if it is poisoned. User code that runs under our locks, such as a key's `Eq`,
 /// leaves the data consistent if it panics.
+#[inline(always)]
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
