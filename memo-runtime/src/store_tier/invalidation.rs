@@ -30,6 +30,10 @@ impl Invalidation {
         }
     }
 
+    pub(super) fn is_of_tags(&self) -> bool {
+        matches!(self, Self::Tag(_) | Self::EveryTag)
+    }
+
     pub(super) fn notices(&self) -> Vec<Notice<'_>> {
         match self {
             Self::Entry { key, .. } => vec![Notice::Entry(key)],
