@@ -18,3 +18,4 @@ mod redis_limits;
 mod redis_load;
 mod soak;
 mod sqlite;
+mod sweep;

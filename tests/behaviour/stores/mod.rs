@@ -1,7 +1,9 @@
 //! Stores, with a mock in place of a server. Each `SharedStore` around it stands for a process.
 
 mod attribute;
+mod changes;
 mod codecs;
+mod cut_short;
 mod entangled;
 mod faults;
 mod fleet;
@@ -10,6 +12,8 @@ mod lock;
 mod memory;
 mod overtaken;
 mod query_key;
+mod replay;
+mod sweep;
 mod unsteady;
 mod windows;
 mod wrappers;
