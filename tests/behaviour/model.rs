@@ -3,6 +3,8 @@
 //! Loads nest: while one runs, its body performs further operations, so invalidations and
 //! the clock overtake it at seeded points.
 
+mod fleet;
+
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 

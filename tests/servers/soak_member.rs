@@ -1,8 +1,9 @@
 //! One process of the soak: `soak-member URL FOLDER NUMBER SECONDS`. It checks every answer, prints
 //! its memory, tasks and files each second, and exits with an error at the first fault.
 //!
-//! The file `versions` is the origin. For each key it has the version, and the last version whose
-//! invalidation has returned. Only one process writes a key.
+//! The file `versions` is the origin. For each key it has the version, the last version whose
+//! invalidation has reached the store, and the last whose invalidation has returned or been dropped.
+//! Only one process writes a key.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -21,6 +22,10 @@ const MEMBERS: u64 = 3;
 const KEYS: u64 = 3_000;
 const CALLERS: usize = 12;
 const HANG: Duration = Duration::from_secs(60);
+/// Long enough for a load to give way. It does end, since `shutdown` waits for detached loads.
+const HUNG_LOAD: Duration = Duration::from_secs(4);
+/// How long a caller waits before it turns to the next call.
+const PATIENCE: Duration = Duration::from_millis(300);
 const INJECTED: &str = "an injected panic";
 
 fn argument(at: usize) -> String {
@@ -38,18 +43,20 @@ static VERSIONS: LazyLock<File> = LazyLock::new(|| {
         .truncate(false)
         .open(FOLDER.join("versions"))
         .unwrap();
-    file.set_len(KEYS * 16).unwrap();
+    file.set_len(KEYS * ROW).unwrap();
     file
 });
 
 const CURRENT: u64 = 0;
 const INVALIDATED: u64 = 8;
+const TRIED: u64 = 16;
+const ROW: u64 = 24;
 
 /// A read beside a write may be torn, so each half holds the number.
 fn version(key: u64, column: u64) -> u32 {
     loop {
         let mut bytes = [0; 8];
-        VERSIONS.read_exact_at(&mut bytes, key * 16 + column).unwrap();
+        VERSIONS.read_exact_at(&mut bytes, key * ROW + column).unwrap();
         if bytes[..4] == bytes[4..] {
             return u32::from_be_bytes(bytes[..4].try_into().unwrap());
         }
@@ -57,7 +64,7 @@ fn version(key: u64, column: u64) -> u32 {
 }
 
 fn set_version(key: u64, column: u64, version: u32) {
-    VERSIONS.write_all_at(&version.to_be_bytes().repeat(2), key * 16 + column).unwrap();
+    VERSIONS.write_all_at(&version.to_be_bytes().repeat(2), key * ROW + column).unwrap();
 }
 
 fn millis() -> u64 {
@@ -91,8 +98,12 @@ fn conclude(function: char, key: u64, version: u32) -> Answer {
 
 async fn load(function: char, key: u64) -> Answer {
     let version = version(key, CURRENT);
-    sleep(Duration::from_millis(if fastrand::u8(..50) == 0 { 60 } else { fastrand::u64(..4) }))
-        .await;
+    sleep(match fastrand::u16(..1_000) {
+        0 => HUNG_LOAD,
+        1..20 => Duration::from_millis(60),
+        _ => Duration::from_millis(fastrand::u64(..4)),
+    })
+    .await;
     conclude(function, key, version)
 }
 
@@ -136,14 +147,15 @@ async fn charge(key: u64) -> Result<u64, OnceError> {
 }
 
 async fn call(key: u64) {
-    let (floor, began) = (version(key, INVALIDATED), millis());
+    let is_own = key % MEMBERS == *NUMBER;
+    let (floor, began) = (version(key, if is_own { TRIED } else { INVALIDATED }), millis());
     let check = |function: char, answer: Answer| {
         let Ok(row) = answer else { return };
         assert_eq!(row.is_none(), is_absent(key));
         let Some(row @ (_, _, version, loaded)) = row else { return };
         assert_eq!((row.0, row.1), (function, key), "another key's value");
         // Another process's invalidation is sure to reach only what keeps no copies.
-        let is_reached = matches!(function, 's' | 'b') || key % MEMBERS == *NUMBER;
+        let is_reached = matches!(function, 's' | 'b') || is_own;
         assert!(
             version >= floor || !is_reached,
             "{row:?} came after the invalidation of version {floor}"
@@ -169,52 +181,84 @@ fn any_key() -> u64 {
 }
 
 async fn keep_calling(end: Instant) -> u64 {
-    let mut calls = 0;
+    let (mut calls, mut slow) = (0, tokio::spawn(async {}));
     while Instant::now() < end {
-        let task = tokio::spawn(call(any_key()));
+        let mut task = tokio::spawn(call(any_key()));
         if fastrand::u8(..8) == 0 {
             sleep(Duration::from_millis(fastrand::u64(..3))).await;
             task.abort();
         }
         // Any other panic has ended the process.
-        let _ = timeout(HANG, task).await.expect("a call hangs");
+        if timeout(PATIENCE, &mut task).await.is_err() {
+            // One slow call at a time is watched to its end, and the others are given up on.
+            if slow.is_finished() {
+                let watch = async { drop(timeout(HANG, task).await.expect("a call hangs")) };
+                slow = tokio::spawn(watch);
+            } else {
+                task.abort();
+            }
+        }
         calls += 1;
         sleep(Duration::from_millis(1)).await;
     }
+    slow.await.unwrap();
     calls
 }
 
+/// Its first poll begins the invalidation in every cache.
 async fn invalidate(key: u64) -> Result<(), memo_runtime::Error> {
-    match fastrand::u8(..100) {
-        0 => blockings()
-            .invalidate_all()
-            .and(locals().invalidate_all().await)
-            .and(copies().invalidate_all().await)
-            .and(stricts().invalidate_all().await)
-            .and(batches().invalidate_all().await),
-        1..50 => blockings()
-            .invalidate(key)
-            .and(locals().invalidate(key).await)
-            .and(copies().invalidate(key).await)
-            .and(stricts().invalidate(key).await)
-            .and(batches().invalidate(key).await),
-        _ => invalidate_tag(key.to_string()).await,
-    }
+    let (locals, copies, stricts, batches) = (locals(), copies(), stricts(), batches());
+    let (sync, (a, b, c, d)) = match fastrand::u8(..100) {
+        0 => (
+            blockings().invalidate_all(),
+            tokio::join!(
+                locals.invalidate_all(),
+                copies.invalidate_all(),
+                stricts.invalidate_all(),
+                batches.invalidate_all()
+            ),
+        ),
+        1..50 => (
+            blockings().invalidate(key),
+            tokio::join!(
+                locals.invalidate(key),
+                copies.invalidate(key),
+                stricts.invalidate(key),
+                batches.invalidate(key)
+            ),
+        ),
+        _ => return invalidate_tag(key.to_string()).await,
+    };
+    sync.and(a).and(b).and(c).and(d)
 }
 
-async fn keep_changing(end: Instant) -> u64 {
-    let mut changes = 0;
+/// Returns how many invalidations succeeded, and how many failed or were dropped and then replayed.
+async fn keep_changing(end: Instant) -> (u64, usize) {
+    let (mut changes, mut replays, mut owed) = (0, 0, HashMap::new());
     while Instant::now() < end {
         let key = any_key() / MEMBERS * MEMBERS + *NUMBER;
         let new = version(key, CURRENT) + 1;
         set_version(key, CURRENT, new);
-        if timeout(HANG, invalidate(key)).await.expect("an invalidation hangs").is_ok() {
+        let has_succeeded = if fastrand::u8(..4) == 0 {
+            timeout(Duration::ZERO, invalidate(key)).await.is_ok_and(|result| result.is_ok())
+        } else {
+            timeout(HANG, invalidate(key)).await.expect("an invalidation hangs").is_ok()
+        };
+        set_version(key, TRIED, new);
+        if has_succeeded {
             set_version(key, INVALIDATED, new);
+            owed.remove(&key);
             changes += 1;
+        } else {
+            owed.insert(key, new);
         }
         sleep(Duration::from_millis(10)).await;
+        if !owed.is_empty() && registry::namespaces()[""].unreplayed_invalidations == 0 {
+            replays += owed.len();
+            owed.drain().for_each(|(key, version)| set_version(key, INVALIDATED, version));
+        }
     }
-    changes
+    (changes, replays)
 }
 
 #[tokio::main(worker_threads = 2)]
@@ -251,12 +295,12 @@ async fn main() {
     for caller in callers {
         calls += caller.await.unwrap();
     }
-    let changes = changer.await.unwrap();
+    let (changes, replays) = changer.await.unwrap();
     memo_runtime::shutdown(HANG).await.unwrap();
     let stats = registry::namespaces().remove("").unwrap();
     assert!(stats.loads_in_flight == 0 && stats.hits > 0 && changes > 0, "{stats:?}");
     eprintln!(
-        "{calls} calls, {changes} invalidations, {} failed loads, {} store errors",
+        "{calls} calls, {changes} invalidations, {replays} replayed, {} failed loads, {} store errors",
         stats.load_failures, stats.store_errors
     );
 }
