@@ -1,4 +1,5 @@
-//! Three `soak-member` processes, while Redis freezes, restarts, drops its clients and loses its keys.
+//! Three `soak-member` processes, while Redis refuses writes, freezes, restarts, drops its clients and
+//! loses its keys.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -27,15 +28,21 @@ fn soak(seconds: u64) -> Vec<Vec<[u64; 3]>> {
         let ends: Vec<_> = members.iter_mut().map(|member| member.0.try_wait().unwrap()).collect();
         assert!(ends.iter().flatten().all(|end| end.success()), "a process found a fault");
         assert!(start.elapsed().as_secs() < seconds + 180, "a process hangs");
-        match fault % 4 {
+        match fault % 5 {
             _ if ends.iter().all(Option::is_some) => break,
+            // It still answers reads, with what an invalidation has failed to delete.
             0 => {
+                assert_eq!(redis.ask("CONFIG SET min-replicas-to-write 1"), "OK");
+                std::thread::sleep(Duration::from_millis(rng.u64(500..1_500)));
+                assert_eq!(redis.ask("CONFIG SET min-replicas-to-write 0"), "OK");
+            }
+            1 => {
                 redis.process.signal("STOP");
                 std::thread::sleep(Duration::from_millis(rng.u64(300..2_500)));
                 redis.process.signal("CONT");
             }
-            1 => redis.restart(),
-            2 => drop(
+            2 => redis.restart(),
+            3 => drop(
                 ["normal", "pubsub"].map(|kind| redis.ask(&format!("CLIENT KILL TYPE {kind}"))),
             ),
             _ => drop(redis.ask("FLUSHALL")),

@@ -240,7 +240,11 @@ async fn keep_changing(end: Instant) -> (u64, usize) {
         let new = version(key, CURRENT) + 1;
         set_version(key, CURRENT, new);
         let has_succeeded = if fastrand::u8(..4) == 0 {
-            timeout(Duration::ZERO, invalidate(key)).await.is_ok_and(|result| result.is_ok())
+            tokio::select! {
+                biased;
+                result = invalidate(key) => result.is_ok(),
+                () = async {} => false,
+            }
         } else {
             timeout(HANG, invalidate(key)).await.expect("an invalidation hangs").is_ok()
         };

@@ -3,6 +3,8 @@
 #[path = "../support/sweep/mod.rs"]
 mod cases;
 
+use std::ops::Range;
+
 use memo_runtime::store::{self, Options, SharedStore};
 use memo_test_support::postgres::Postgres;
 use memo_test_support::redis::Redis;
@@ -27,12 +29,12 @@ impl Network for Relayed {
         store::open_with(&self.relayed_url, options).unwrap()
     }
 
-    fn lose(&self, after: usize, only_reply: bool) {
-        self.relay.lose(after, only_reply);
+    fn lose(&self, requests: Range<usize>, only_replies: bool) {
+        self.relay.loss.plan(requests, only_replies);
     }
 
     fn mend(&self) -> bool {
-        self.relay.mend()
+        self.relay.loss.mend()
     }
 }
 

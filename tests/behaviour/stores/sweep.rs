@@ -2,44 +2,28 @@
 
 #[path = "../../support/sweep/mod.rs"]
 mod cases;
+#[path = "../../support/src/loss.rs"]
+mod loss;
 
-use std::sync::{Arc, Mutex};
+use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use memo_runtime::store::{Bytes, Listener, Mock, Op, Options, Reply, SharedStore, Store};
 use memo_runtime::{Error, ErrorKind};
 
 use self::cases::{Network, Sweep};
+use self::loss::Loss;
 
-const SEEDS: std::ops::Range<u64> = 0..3;
-
-#[derive(Clone, Copy, Default)]
-enum Loss {
-    #[default]
-    None,
-    Coming {
-        after: usize,
-        only_reply: bool,
-    },
-    Happened,
-}
+const SEEDS: Range<u64> = 0..3;
 
 /// The mock at a distance: a request can be dropped before it takes effect, and after.
 #[derive(Clone, Default)]
-struct Distant(Mock, Arc<Mutex<Loss>>);
+struct Distant(Mock, Arc<Loss>);
 
 impl Distant {
-    /// Counts a request. If it is the one to lose, tells whether that is only its reply.
-    fn loses(&self) -> Option<bool> {
-        let mut loss = self.1.lock().unwrap();
-        let Loss::Coming { after, only_reply } = *loss else { return None };
-        let later = after.checked_sub(1);
-        *loss = later.map_or(Loss::Happened, |after| Loss::Coming { after, only_reply });
-        later.is_none().then_some(only_reply)
-    }
-
     async fn send<T>(&self, request: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-        let (loses, lost) = (self.loses(), Error::new(ErrorKind::Unavailable, "it was lost"));
+        let (loses, lost) = (self.1.strikes(), Error::new(ErrorKind::Unavailable, "it was lost"));
         wait_one_poll().await;
         if loses == Some(false) {
             return Err(lost);
@@ -105,12 +89,12 @@ impl Network for Distant {
         SharedStore::with_options(self.clone(), options)
     }
 
-    fn lose(&self, after: usize, only_reply: bool) {
-        *self.1.lock().unwrap() = Loss::Coming { after, only_reply };
+    fn lose(&self, requests: Range<usize>, only_replies: bool) {
+        self.1.plan(requests, only_replies);
     }
 
     fn mend(&self) -> bool {
-        matches!(std::mem::take(&mut *self.1.lock().unwrap()), Loss::Happened)
+        self.1.mend()
     }
 }
 

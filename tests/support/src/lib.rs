@@ -1,5 +1,6 @@
 //! Servers as child processes.
 
+pub mod loss;
 pub mod postgres;
 pub mod redis;
 pub mod relay;

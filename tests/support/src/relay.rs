@@ -3,9 +3,11 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
+
+use crate::loss::Loss;
 
 /// A reply that is being lost counts as complete after this much silence.
 const END_OF_REPLY: Duration = Duration::from_millis(5);
@@ -15,28 +17,9 @@ pub struct Relay {
     pub port: u16,
     /// 0 once it is dropped.
     target: Arc<AtomicU16>,
-    loss: Arc<Mutex<Loss>>,
-}
-
-#[derive(Clone, Copy, Default)]
-enum Loss {
-    #[default]
-    None,
-    Coming {
-        after: usize,
-        only_reply: bool,
-    },
-    Happened,
-}
-
-impl Loss {
-    /// Counts a request. If it is the one to lose, tells whether that is only its reply.
-    fn strikes(&mut self) -> Option<bool> {
-        let Self::Coming { after, only_reply } = *self else { return None };
-        let later = after.checked_sub(1);
-        *self = later.map_or(Self::Happened, |after| Self::Coming { after, only_reply });
-        later.is_none().then_some(only_reply)
-    }
+    /// A request is all that a client sends until the server next speaks. To lose it, or its reply,
+    /// its connection is cut.
+    pub loss: Arc<Loss>,
 }
 
 impl Relay {
@@ -61,17 +44,6 @@ impl Relay {
     pub fn switch_to(&self, port: u16) {
         self.target.store(port, SeqCst);
     }
-
-    /// After this many requests, cuts the connection of the next: before the server has it, or
-    /// in place of its reply. A request is all that a client sends until the server next speaks.
-    pub fn lose(&self, after: usize, only_reply: bool) {
-        *self.loss.lock().unwrap() = Loss::Coming { after, only_reply };
-    }
-
-    /// Takes that back, and tells whether the request had come.
-    pub fn mend(&self) -> bool {
-        matches!(std::mem::take(&mut *self.loss.lock().unwrap()), Loss::Happened)
-    }
 }
 
 impl Drop for Relay {
@@ -89,7 +61,7 @@ struct Connection {
 }
 
 impl Connection {
-    fn start(client: TcpStream, server: TcpStream, loss: Arc<Mutex<Loss>>) {
+    fn start(client: TcpStream, server: TcpStream, loss: Arc<Loss>) {
         let _ = (client.set_nodelay(true), server.set_nodelay(true));
         let (awaits_reply, loses_reply) = Default::default();
         let one = Arc::new(Self { client, server, awaits_reply, loses_reply });
@@ -98,11 +70,11 @@ impl Connection {
         std::thread::spawn(move || (other.pass_replies(), other.client.shutdown(Shutdown::Both)));
     }
 
-    fn pass_requests(&self, loss: &Mutex<Loss>) -> std::io::Result<()> {
+    fn pass_requests(&self, loss: &Loss) -> std::io::Result<()> {
         let mut bytes = [0; 16 << 10];
         while let length @ 1.. = (&self.client).read(&mut bytes)? {
             if !self.awaits_reply.swap(true, SeqCst) {
-                match loss.lock().unwrap().strikes() {
+                match loss.strikes() {
                     Some(true) => self.loses_reply.store(true, SeqCst),
                     Some(false) => break,
                     None => {}

@@ -8,7 +8,7 @@ use std::time::Duration;
 use memo_runtime::{Cache, Error, invalidate_tag};
 use tokio::sync::oneshot;
 
-use super::{Network, Process, Sweep};
+use super::{Network, OUTAGE, Process, Sweep};
 
 /// A key and a version, so that another key's value shows.
 type Row = (u64, u64);
@@ -208,7 +208,9 @@ pub async fn changes<N: Network>(sweep: &mut Sweep<N>) {
     ] {
         for start in starts(sweep, &[Start::Stored, Start::Loading]) {
             let case = async |sweep: &mut Sweep<N>| try_change(sweep, change, start).await;
-            sweep.each_mishap(&format!("{change:?} from {start:?}"), case).await;
+            let what = format!("{change:?} from {start:?}");
+            sweep.each_mishap(&what, case).await;
+            sweep.each_of(&OUTAGE, &what, case).await;
         }
     }
 }

@@ -7,6 +7,7 @@ mod caches;
 mod records;
 
 use std::future::poll_fn;
+use std::ops::Range;
 use std::pin::pin;
 use std::task::Poll;
 use std::time::{Duration, Instant};
@@ -31,10 +32,10 @@ pub trait Network {
     /// A handle whose requests [`Network::lose`] counts.
     fn open_unreliable(&self, options: Options) -> SharedStore;
 
-    /// After this many requests, loses the next one or only its reply.
-    fn lose(&self, after: usize, only_reply: bool);
+    /// Loses these requests, counted from the next one, or only their replies.
+    fn lose(&self, requests: Range<usize>, only_replies: bool);
 
-    /// Takes that back, and tells whether the request had come.
+    /// Takes that back, and tells whether any was lost.
     fn mend(&self) -> bool;
 }
 
@@ -46,7 +47,21 @@ enum Mishap {
     DroppedWhenWoken(usize),
     RequestLost(usize),
     ReplyLost(usize),
+    /// Every request is lost until the operation ends, so a client's own retry does not help.
+    Outage(usize),
 }
+
+/// A kind of mishap, and the earliest that it can come.
+type Kind = (fn(usize) -> Mishap, usize);
+
+const SINGLE_MISHAPS: [Kind; 4] = [
+    (Mishap::Dropped, 1),
+    (Mishap::DroppedWhenWoken, 1),
+    (Mishap::RequestLost, 0),
+    (Mishap::ReplyLost, 0),
+];
+/// Not for an operation that takes a lease, which it could not give back.
+const OUTAGE: [Kind; 1] = [(Mishap::Outage, 0)];
 
 struct Process {
     scope: Scope,
@@ -56,7 +71,8 @@ struct Process {
 impl Process {
     async fn new(open: impl FnOnce(Options) -> SharedStore) -> Self {
         let scope = Scope::new();
-        let store = scope.run(async { open(Options::default().timeout(LIMIT)) }).await;
+        let options = Options::default().timeout(LIMIT).circuit_breaker(0, Duration::ZERO);
+        let store = scope.run(async { open(options) }).await;
         store.ping().await.unwrap();
         Self { scope, store }
     }
@@ -96,11 +112,13 @@ impl<N: Network> Sweep<N> {
         }
     }
 
+    async fn each_mishap(&mut self, what: &str, case: impl AsyncFnMut(&mut Self)) {
+        self.each_of(&SINGLE_MISHAPS, what, case).await;
+    }
+
     /// Runs `case` with each kind of mishap, later and later until the operation ends first.
-    async fn each_mishap(&mut self, what: &str, mut case: impl AsyncFnMut(&mut Self)) {
-        let kinds =
-            [Mishap::Dropped, Mishap::DroppedWhenWoken, Mishap::RequestLost, Mishap::ReplyLost];
-        for (kind, first) in kinds.into_iter().zip([1, 1, 0, 0]) {
+    async fn each_of(&mut self, kinds: &[Kind], what: &str, mut case: impl AsyncFnMut(&mut Self)) {
+        for &(kind, first) in kinds {
             for at in first.. {
                 self.cases += 1;
                 (self.mishap, self.case) = (kind(at), format!("{what}, {:?}", kind(at)));
@@ -123,8 +141,11 @@ impl<N: Network> Sweep<N> {
     /// Runs the actor's operation into the mishap. `None` if it was dropped.
     async fn suffer<T>(&mut self, operation: impl Future<Output = T>) -> Option<T> {
         let (mishap, mut polls) = (self.mishap, 0);
-        if let Mishap::RequestLost(after) | Mishap::ReplyLost(after) = mishap {
-            self.network.lose(after, mishap == Mishap::ReplyLost(after));
+        match mishap {
+            Mishap::RequestLost(at) => self.network.lose(at..at + 1, false),
+            Mishap::ReplyLost(at) => self.network.lose(at..at + 1, true),
+            Mishap::Outage(at) => self.network.lose(at..usize::MAX, false),
+            Mishap::Dropped(_) | Mishap::DroppedWhenWoken(_) => {}
         }
         let cut_short = async {
             let mut operation = pin!(operation);
