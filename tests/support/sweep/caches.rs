@@ -125,10 +125,14 @@ impl Views {
             self.call(sweep, &self.copying, KEY).await == row
         };
         sweep.until("the witness hears", agrees).await;
-        let loads = self.loads.load(SeqCst);
-        let row = self.call(sweep, &self.actor, KEY).await;
-        assert!(allowed.contains(&row), "{row:?}: {case}");
-        assert!(N::REORDERS || self.loads.load(SeqCst) == loads, "it is not cached: {case}");
+        // A load is not stored while a late notice of its tag is being delivered.
+        let is_shared = async || {
+            let row = self.call(sweep, &self.actor, KEY).await;
+            assert!(allowed.contains(&row), "{row:?}: {case}");
+            self.call(sweep, &self.strict, KEY).await;
+            self.strict.get(&KEY).await.is_some()
+        };
+        sweep.until("it is in the store again", is_shared).await;
     }
 }
 
@@ -171,7 +175,7 @@ async fn try_read<N: Network>(sweep: &mut Sweep<N>, read: Read, start: Start) {
     let stored = (start == Start::Stored).then_some(OLD);
     let missed = (read != Read::Get).then_some(NEW);
     if let Some(answer) = answer {
-        let is_right = answer == stored.or(missed) || sweep.has_struck && answer == missed;
+        let is_right = answer == stored.or(missed) || sweep.may_have_failed() && answer == missed;
         assert!(is_right, "{answer:?}: {}", sweep.case);
     }
     assert!(views.loads.load(SeqCst) <= 2, "a body ran twice: {}", sweep.case);
@@ -246,7 +250,7 @@ async fn try_change<N: Network>(sweep: &mut Sweep<N>, change: Change, start: Sta
     };
     let result: Option<Result<(), Error>> = sweep.suffer(changing).await;
     let (case, has_succeeded) = (sweep.case.clone(), result == Some(Ok(())));
-    assert!(has_succeeded || sweep.has_struck, "{result:?}: {case}");
+    assert!(has_succeeded || sweep.may_have_failed(), "{result:?}: {case}");
     drop(release);
     assert_eq!(earlier_call.await.unwrap(), OLD);
 

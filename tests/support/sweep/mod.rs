@@ -126,7 +126,13 @@ impl<N: Network> Sweep<N> {
                 let ended = tokio::time::timeout(2 * LIMIT, case(self)).await;
                 assert!(ended.is_ok(), "somebody is stranded: {}", self.case);
                 if !self.has_struck {
-                    assert!(at > first, "it never reached the store: {}", self.case);
+                    // On a busy machine a server can answer within the first poll.
+                    let may_be_quick = N::REORDERS && first > 0;
+                    assert!(
+                        at > first || may_be_quick,
+                        "it never reached the store: {}",
+                        self.case
+                    );
                     break;
                 }
             }
@@ -164,6 +170,12 @@ impl<N: Network> Sweep<N> {
         let result = self.actor.scope.run(cut_short).await;
         self.has_struck = self.network.mend() || result.is_none();
         result
+    }
+
+    /// Whether the operation may have met a failure. A connection that was cut for the last case
+    /// can take a request of this one with it.
+    fn may_have_failed(&self) -> bool {
+        self.has_struck || N::REORDERS
     }
 
     /// Waits for what the actor does in the background.

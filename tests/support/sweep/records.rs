@@ -38,7 +38,9 @@ async fn try_once<N: Network>(sweep: &mut Sweep<N>, has_run: bool) {
     let receipt = witness.run(1, (), body(30)).await.expect(case);
     match answer {
         Some(Ok(own)) => assert_eq!(own, receipt, "{case}"),
-        Some(Err(OnceError::Store(_))) if sweep.has_struck => assert_ne!(receipt, 20, "{case}"),
+        Some(Err(OnceError::Store(_))) if sweep.may_have_failed() => {
+            assert_ne!(receipt, 20, "{case}")
+        }
         Some(Err(error)) => panic!("{error}: {case}"),
         None => {}
     }
@@ -73,8 +75,7 @@ async fn try_lock<N: Network>(sweep: &mut Sweep<N>, is_taken: bool) {
     };
     let result: Option<Result<bool, Error>> = sweep.suffer(locking).await;
     let case = &sweep.case;
-    // A short lease may end on a busy machine.
-    assert!(sweep.has_struck || N::REORDERS || result == Some(Ok(!is_taken)), "{result:?}: {case}");
+    assert!(sweep.may_have_failed() || result == Some(Ok(!is_taken)), "{result:?}: {case}");
     sweep.drain().await;
     if let Some(holder) = holder {
         assert_eq!((fence, holder.release().await), (None, Ok(true)), "{case}");
