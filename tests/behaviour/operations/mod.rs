@@ -7,4 +7,5 @@ mod hot_keys;
 mod observers;
 mod registry;
 mod shutdown;
+mod snapshot_streams;
 mod snapshots;

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::{fmt, io};
 
-/// A snapshot was not saved or loaded. The message names the file and the cause, and no key or value.
+/// A snapshot was not saved or loaded. The message names the cause and any file, and no key or value.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct SnapshotError {
     kind: SnapshotErrorKind,
@@ -14,9 +14,9 @@ pub struct SnapshotError {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum SnapshotErrorKind {
-    /// There is no file to load, as at the first start.
+    /// There is no file to load, as at the first start, or the reader failed with `NotFound`.
     Missing,
-    /// The file cannot be read or written.
+    /// The file or the stream cannot be read or written.
     Io,
     /// It is truncated or altered.
     Damaged,
@@ -36,6 +36,11 @@ impl SnapshotError {
 
     pub(super) fn at(self, path: &Path) -> Self {
         Self { message: format!("the snapshot {path:?} {}", self.message), ..self }
+    }
+
+    /// [`at`](Self::at) for a snapshot that has no path.
+    pub(super) fn in_stream(self) -> Self {
+        Self { message: format!("the snapshot {}", self.message), ..self }
     }
 
     pub(super) fn of_io(error: &io::Error) -> Self {

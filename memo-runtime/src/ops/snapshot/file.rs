@@ -1,44 +1,31 @@
-//! Reads a snapshot's file, and replaces it atomically.
+//! Replaces a snapshot's file atomically.
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, Write};
 use std::path::Path;
 use std::time::Duration;
-
-use crate::ops::snapshot::error::{SnapshotError, SnapshotErrorKind};
-use crate::ops::snapshot::format;
 
 const SUFFIX: &str = ".memo-tmp";
 
 /// A new file that has not been written to for this long is from a process that died.
 const LEFT_OVER: Duration = Duration::from_secs(3_600);
 
-/// Looks at the start first, so that a large file of another kind is not read.
-pub(super) fn read(path: &Path) -> Result<Vec<u8>, SnapshotError> {
-    let failed = |error: io::Error| match error.kind() {
-        ErrorKind::NotFound => SnapshotError::new(SnapshotErrorKind::Missing, "does not exist"),
-        _ => SnapshotError::of_io(&error),
-    };
-    let (mut file, mut bytes) = (File::open(path).map_err(failed)?, Vec::new());
-    (&mut file).take(format::START as u64).read_to_end(&mut bytes).map_err(failed)?;
-    format::check_start(&bytes)?;
-    file.read_to_end(&mut bytes).map_err(failed)?;
-    Ok(bytes)
-}
-
 /// Writes a new file beside the old one, which only its owner can read, and renames it.
-pub(super) fn replace(
+pub(super) fn replace<T>(
     path: &Path,
-    write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
-) -> io::Result<()> {
+    write: impl FnOnce(&mut dyn Write) -> io::Result<T>,
+) -> io::Result<T> {
     let (folder, prefix) = beside(path);
     let mut new = tempfile::Builder::new().prefix(&prefix).suffix(SUFFIX).tempfile_in(folder)?;
-    write(new.as_file_mut())?;
+    let written = write(new.as_file_mut())?;
     new.as_file().sync_all()?;
     new.persist(path)?;
     // The rename survives a crash only once the folder is synced. Only Unix can open a folder.
-    if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
+    if cfg!(unix) {
+        File::open(folder)?.sync_all()?;
+    }
+    Ok(written)
 }
 
 /// Removes the new files of saves that never ended, as far as it can.

@@ -20,6 +20,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
+//! [`StreamSnapshot`] does the same with any writer and reader.
+//!
 //! A snapshot knows of no invalidation after it was saved. So load it before the first call, and
 //! give the cache a `ttl` that you can bear to miss one for.
 
@@ -30,9 +32,11 @@ mod format;
 mod moved;
 mod save_load;
 pub(crate) mod source;
+mod stream;
 
 pub use self::checkpoints::Checkpoints;
 pub use self::error::{SnapshotError, SnapshotErrorKind};
 pub use self::moved::Moved;
 pub use self::save_load::Snapshot;
 pub use self::source::Snapshotable;
+pub use self::stream::StreamSnapshot;

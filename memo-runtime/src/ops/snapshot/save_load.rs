@@ -1,30 +1,32 @@
 //! Saving a cache to its file and loading it again.
 
 use std::fmt::Display;
+use std::fs::File;
 use std::path::PathBuf;
 
 use crate::ops::snapshot::error::SnapshotError;
+use crate::ops::snapshot::file;
 use crate::ops::snapshot::moved::Moved;
 use crate::ops::snapshot::source::{Snapshotable, Source};
-use crate::ops::snapshot::{file, format};
+use crate::ops::snapshot::stream::{StreamSnapshot, unreadable};
 
 /// A file for one cache's entries. Its methods block their caller, and no call of the cache.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Snapshot {
     pub(super) path: PathBuf,
-    version: String,
+    stream: StreamSnapshot,
 }
 
 impl Snapshot {
     /// The snapshot at this path, whose folder must exist.
     pub fn new(path: impl Into<PathBuf>) -> Self {
-        Self { path: path.into(), version: String::new() }
+        Self { path: path.into(), stream: StreamSnapshot::new() }
     }
 
     /// A file of another version is refused. Change it when the values' meaning changes.
     pub fn version(mut self, version: impl Display) -> Self {
-        self.version = version.to_string();
+        self.stream = self.stream.version(version);
         self
     }
 
@@ -47,12 +49,7 @@ impl Snapshot {
     /// and version's. The cache is then as it was.
     pub fn load(&self, cache: &impl Snapshotable) -> Result<Moved, SnapshotError> {
         let source = self.source(cache)?;
-        let load = || {
-            let bytes = file::read(&self.path)?;
-            let contents = format::open(&bytes)?;
-            contents.check_owner(source.name(), &self.version, source.tagging())?;
-            source.import(contents)
-        };
+        let load = || self.stream.read(&source, &mut File::open(&self.path).map_err(unreadable)?);
         load().map_err(|error| error.at(&self.path))
     }
 
@@ -62,15 +59,7 @@ impl Snapshot {
 
     pub(super) fn save_from(&self, source: &Source) -> Result<Moved, SnapshotError> {
         let _alone = source.lock_saves();
-        let (date, entries, skipped) = source.export();
-        let head = format::Head {
-            name: source.name(),
-            version: &self.version,
-            tagging: source.tagging(),
-            date,
-        };
-        file::replace(&self.path, |file| format::write(file, &head, &entries))
-            .map_err(|error| SnapshotError::of_io(&error).at(&self.path))?;
-        Ok(Moved { entries: entries.len() as u64, skipped })
+        file::replace(&self.path, |file| self.stream.write(source, file))
+            .map_err(|error| SnapshotError::of_io(&error).at(&self.path))
     }
 }

@@ -1,0 +1,110 @@
+//! Saving a cache to any writer and loading it from any reader.
+
+use std::fmt::Display;
+use std::io::{self, ErrorKind, Read, Write};
+
+use crate::ops::snapshot::error::{SnapshotError, SnapshotErrorKind};
+use crate::ops::snapshot::format;
+use crate::ops::snapshot::moved::Moved;
+use crate::ops::snapshot::source::{Snapshotable, Source};
+
+/// A [`Snapshot`](super::Snapshot) that you keep yourself, such as in object storage.
+///
+/// Its bytes are those of the file. Its methods block their caller, and no call of the cache.
+///
+/// ```
+/// use memo_runtime::Cache;
+/// use memo_runtime::snapshot::StreamSnapshot;
+///
+/// let [old, new] = [(); 2].map(|()| Cache::<u8, u8>::builder().name("rows").build().unwrap());
+/// old.blocking().set(&1, 2)?;
+///
+/// let (snapshot, mut bytes) = (StreamSnapshot::new().version(1), Vec::new());
+/// snapshot.save(&old, &mut bytes)?;
+/// assert_eq!(snapshot.load(&new, bytes.as_slice())?.entries, 1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Debug, Clone, Default)]
+#[must_use]
+pub struct StreamSnapshot {
+    version: String,
+}
+
+impl StreamSnapshot {
+    /// A snapshot with an empty version.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// A snapshot of another version is refused. Change it when the values' meaning changes.
+    pub fn version(mut self, version: impl Display) -> Self {
+        self.version = version.to_string();
+        self
+    }
+
+    /// Writes the cache's entries and flushes the writer, which needs no buffer. Cached errors are
+    /// not saved.
+    ///
+    /// # Errors
+    ///
+    /// The cache is not fit for a snapshot, or the writer fails. A load refuses a part of a snapshot.
+    pub fn save(
+        &self,
+        cache: &impl Snapshotable,
+        mut writer: impl Write,
+    ) -> Result<Moved, SnapshotError> {
+        let source = cache.source().0.map_err(SnapshotError::in_stream)?;
+        self.write(&source, &mut writer).map_err(|error| SnapshotError::of_io(&error).in_stream())
+    }
+
+    /// Reads to the reader's end, and adds the entries as [`Snapshot::load`](super::Snapshot::load)
+    /// does.
+    ///
+    /// # Errors
+    ///
+    /// The reader fails, or its bytes are truncated, altered, or not this cache's and version's.
+    /// The cache is then as it was.
+    pub fn load(
+        &self,
+        cache: &impl Snapshotable,
+        mut reader: impl Read,
+    ) -> Result<Moved, SnapshotError> {
+        let source = cache.source().0.map_err(SnapshotError::in_stream)?;
+        self.read(&source, &mut reader).map_err(SnapshotError::in_stream)
+    }
+
+    pub(super) fn write(&self, source: &Source, writer: &mut dyn Write) -> io::Result<Moved> {
+        let (date, entries, skipped) = source.export();
+        let head = format::Head {
+            name: source.name(),
+            version: &self.version,
+            tagging: source.tagging(),
+            date,
+        };
+        format::write(writer, &head, &entries)?;
+        writer.flush()?;
+        Ok(Moved { entries: entries.len() as u64, skipped })
+    }
+
+    pub(super) fn read(
+        &self,
+        source: &Source,
+        reader: &mut dyn Read,
+    ) -> Result<Moved, SnapshotError> {
+        // Look at the start first, so that something large of another kind is not read.
+        let mut bytes = Vec::new();
+        reader.take(format::START as u64).read_to_end(&mut bytes).map_err(unreadable)?;
+        format::check_start(&bytes)?;
+        reader.read_to_end(&mut bytes).map_err(unreadable)?;
+        let contents = format::open(&bytes)?;
+        contents.check_owner(source.name(), &self.version, source.tagging())?;
+        source.import(contents)
+    }
+}
+
+pub(super) fn unreadable(error: io::Error) -> SnapshotError {
+    match error.kind() {
+        ErrorKind::NotFound => SnapshotError::new(SnapshotErrorKind::Missing, "does not exist"),
+        _ => SnapshotError::of_io(&error),
+    }
+}
