@@ -1,6 +1,8 @@
 //! The `memo` binary against real stores, with this process as the application.
 
 use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::Read;
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -11,6 +13,8 @@ use memo_runtime::{Cache, CacheBuilder, Once, OnceError, QueryKey};
 use memo_test_support::postgres::{Bouncer, Postgres};
 use memo_test_support::redis::Redis;
 use memo_test_support::{eventually, free_port, open};
+use rustix::fs::{Mode, OFlags};
+use rustix::pty::{self, OpenptFlags};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -44,6 +48,27 @@ impl Cli {
         let ran = self.run(arguments);
         assert_eq!(ran.code, 0, "{}", ran.err);
         String::from_utf8(ran.out).unwrap()
+    }
+
+    /// What a terminal is sent, with its line ends as `\n`.
+    fn on_terminal(&self, arguments: &[&str]) -> String {
+        let screen =
+            pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
+        pty::grantpt(&screen).and_then(|()| pty::unlockpt(&screen)).unwrap();
+        let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
+        let terminal =
+            rustix::fs::open(pty::ptsname(&screen, []).unwrap(), flags, Mode::empty()).unwrap();
+        let mut child = self
+            .command(arguments)
+            .stdout(terminal.try_clone().unwrap())
+            .stderr(terminal)
+            .spawn()
+            .unwrap();
+        let mut shown = Vec::new();
+        // Once the child has closed the terminal, Linux ends the reading with an error.
+        let _ = File::from(screen).read_to_end(&mut shown);
+        child.wait().unwrap();
+        String::from_utf8(shown).unwrap().replace("\r\n", "\n")
     }
 
     #[track_caller]
@@ -273,4 +298,83 @@ fn once_records_are_shown_and_cleared_but_not_while_they_run() {
     assert_eq!(cli.run(&["once", "clear", "charge", "42"]).code, 2);
     cli.text(&["once", "clear", "charge", "\"42\""]);
     assert_eq!(charge(&|| 2), Ok(2));
+}
+
+#[test]
+fn a_terminal_is_sent_no_control_character_and_a_pipe_gets_the_bytes() {
+    // Clearing the screen in both forms, a bell, a return, a delete, and a turn of direction.
+    const CONTROLS: &str = "\x1b[2J\u{9b}2J\x07\r\x7f\u{202e}é";
+    const ESCAPED: &str = r"\u{1b}[2J\u{9b}2J\u{7}\r\u{7f}\u{202e}é";
+    let (_folder, cli, store) = sqlite();
+    let value = [CONTROLS.as_bytes(), b"\nnext \x9b"].concat();
+    wait(store.set(CONTROLS, value.clone(), None)).unwrap();
+    assert_eq!(cli.on_terminal(&["get", CONTROLS]), format!("{ESCAPED}\nnext \u{fffd}\n"));
+    assert_eq!(cli.run(&["get", CONTROLS]).out, value);
+    assert_eq!(cli.on_terminal(&["keys"]), format!("{ESCAPED}\n"));
+
+    let cache = Cache::<u8, String>::builder().name(CONTROLS).store(&store).build().unwrap();
+    cache.blocking().set(&1, CONTROLS.to_owned()).unwrap();
+    let (missing, entry) = (format!("sqlite:{CONTROLS}.db"), ["get", "--function", CONTROLS, "1"]);
+    for arguments in [
+        &entry[..],
+        &[&entry[..], &["--json"]].concat(),
+        &["stats"],
+        &["keys", "--json"],
+        &["get", "k", "--store", &missing],
+    ] {
+        let shown = cli.on_terminal(arguments);
+        let is_raw = |character: char| {
+            character != '\n' && character.is_control() || character == '\u{202e}'
+        };
+        assert!(shown.contains("[2J") && !shown.contains(is_raw), "{arguments:?}: {shown:?}");
+    }
+}
+
+#[test]
+fn with_a_bus_invalidations_reach_a_process_whose_store_has_none() {
+    let (redis, (_folder, cli, sqlite)) = (Redis::start(""), sqlite());
+    let (bus, store) = (redis.url(), sqlite.with_bus(&open(&redis.url())).namespace("eu"));
+    let builder = Cache::<u64, u64>::builder().name("rows").store(store).local_ttl("1h");
+    let cache = builder.tags(|id| [format!("row:{id}")]).build().unwrap();
+    let loads = AtomicU64::new(0);
+    let call = |id| cache.blocking().get_or_load(&id, || loads.fetch_add(1, Relaxed));
+    let copied = |id| {
+        let value = call(id);
+        assert!(cache.iter().any(|(key, _)| key == id), "it is in memory");
+        value
+    };
+
+    // Without the bus only the store changes. The deletion of 7 is heard, and comes later.
+    let (unheard, old) = (copied(8), copied(7));
+    cli.text(&["--namespace", "eu", "del", "--function", "rows", "8"]);
+    let mut by_variable = cli.command(&["--namespace", "eu", "del", "--function", "rows", "7"]);
+    assert!(by_variable.env("MEMO_BUS", &bus).status().unwrap().success());
+    eventually("the process hears through MEMO_BUS", || call(7) > old);
+    assert_eq!(call(8), unheard);
+
+    for change in [
+        &["del", "--function", "rows", "7"][..],
+        &["invalidate", "--tag", "row:7"],
+        &["invalidate", "--function", "rows"],
+    ] {
+        let old = copied(7);
+        cli.text(&[&["--bus", &bus, "--namespace", "eu"], change].concat());
+        eventually("the process hears through --bus", || call(7) > old);
+    }
+}
+
+#[test]
+fn a_bus_that_is_wrong_or_down_is_an_error_without_its_password() {
+    let (_folder, cli, store) = sqlite();
+    wait(store.ping()).unwrap();
+    let down = format!("redis://user:hunter2@127.0.0.1:{}", free_port());
+    for (bus, cause) in [("http://hunter2", "`--bus`"), (&down, "refused")] {
+        let ran = cli.run(&["--bus", bus, "invalidate", "--tag", "t"]);
+        assert!(
+            ran.code == 2 && ran.err.contains(cause) && !ran.err.contains("hunter2"),
+            "{ran:?}"
+        );
+    }
+    let help = cli.command(&["--help"]).env("MEMO_BUS", &down).output().unwrap().stdout;
+    assert!(!String::from_utf8(help).unwrap().contains("hunter2"));
 }
