@@ -7,9 +7,13 @@ pub(crate) mod events;
 pub(crate) mod followed;
 mod marks;
 pub(crate) mod registry;
+#[cfg(any(feature = "admin", feature = "metrics"))]
+pub(crate) mod roster;
 #[cfg(any(test, feature = "test-util"))]
 pub(crate) mod scope;
 pub(crate) mod shutdown_hooks;
+#[cfg(any(feature = "admin", feature = "metrics"))]
+pub(crate) mod store_health;
 pub(crate) mod tags;
 pub(crate) mod tasks;
 
@@ -32,6 +36,8 @@ pub(crate) struct Context {
     pub(crate) seeded: Option<std::sync::Mutex<fastrand::Rng>>,
     pub(crate) tags: TagRegistry,
     pub(crate) caches: Arc<Registry>,
+    #[cfg(any(feature = "admin", feature = "metrics"))]
+    pub(crate) stores: Arc<roster::Roster<dyn store_health::Monitored>>,
     /// The function paths that name entries in stores, each paired with its place in a store. It is
     /// used to detect two functions that would share their entries.
     pub(crate) paths: std::sync::Mutex<std::collections::BTreeSet<(String, String)>>,

@@ -60,7 +60,7 @@ impl SharedStore {
     pub fn with_options(mut store: impl Store, options: Options) -> Self {
         let options = options.or(&store.defaults());
         store.apply_options(&options);
-        let base = Arc::new(Guard::new(Box::new(store), options));
+        let base = Guard::new(std::any::type_name_of_val(&store), Box::new(store), options);
         Self { service: base.clone(), bus: Bus::new(base.clone()), base, namespace: "".into() }
     }
 
@@ -292,6 +292,15 @@ impl SharedStore {
     /// A string that this store shares with its clones and wrappers, and with no other live store.
     pub(crate) fn identity(&self) -> String {
         format!("{:p} {}", self.base, self.namespace)
+    }
+
+    /// Has the invalidations that `backlog` holds counted in the store's figures.
+    #[cfg(any(feature = "admin", feature = "metrics"))]
+    pub(crate) fn count_unreplayed(
+        &self,
+        backlog: Weak<dyn crate::context::shutdown_hooks::ShutdownHook>,
+    ) {
+        self.base.monitor.backlogs.add(backlog);
     }
 
     /// The namespace without its escapes, for display.

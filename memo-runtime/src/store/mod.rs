@@ -30,6 +30,8 @@ pub(crate) mod interface;
 pub(crate) mod io;
 mod listener;
 mod lock;
+#[cfg(any(feature = "admin", feature = "metrics"))]
+mod monitor;
 pub(crate) mod notice;
 pub(crate) mod op;
 pub(crate) mod open;

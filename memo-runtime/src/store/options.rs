@@ -8,6 +8,7 @@ use crate::types::error::{Error, ErrorKind};
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Options {
+    pub(super) name: Option<String>,
     /// If `timeout` or `max_value_size` is `None`, the store's own default applies.
     pub(super) timeout: Option<Duration>,
     pub(super) max_value_size: Option<usize>,
@@ -27,6 +28,7 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         Self {
+            name: None,
             timeout: None,
             breaker_failures: 3,
             breaker_pause: Duration::from_secs(1),
@@ -39,6 +41,13 @@ impl Default for Options {
 }
 
 impl Options {
+    /// What the admin page and the metrics call the store. Default: its kind, such as `redis`.
+    /// Further stores of one name are `redis-2` and so on, in the order that they were opened.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
     /// The deadline of each operation, connecting included. Default: 1s, or for Postgres and
     /// SQLite 5s.
     pub fn timeout(mut self, timeout: Duration) -> Self {
@@ -75,6 +84,7 @@ impl Options {
 
     pub(super) fn or(self, defaults: &Self) -> Self {
         Self {
+            name: self.name.or_else(|| defaults.name.clone()),
             timeout: self.timeout.or(defaults.timeout),
             max_value_size: self.max_value_size.or(defaults.max_value_size),
             reads_first: defaults.reads_first,

@@ -14,6 +14,7 @@ use crate::context::Context;
 use crate::context::events::event::{Event, EventKind};
 use crate::context::events::observers::Observer;
 use crate::ops::observe::installed::{Installed, install};
+use crate::ops::observe::store_metrics::{self, SentOfStores};
 use crate::rt::clock;
 use crate::rt::housekeeper::{Alarm, Chore};
 use crate::rt::sync::lock_std;
@@ -27,8 +28,10 @@ const BREAKER: &str = "memo_breaker_open";
 /// Exports to the recorder of the `metrics` crate, and so to Prometheus. Needs the `metrics` feature.
 ///
 /// Each count of [`Stats`] becomes `memo_<field>_total`, each size `memo_<field>`, and loads fill
-/// the histogram `memo_load_duration_seconds`. The labels are `cache` and `namespace`. Install the
-/// recorder first, and this once. Dropping it leaves it running.
+/// the histogram `memo_load_duration_seconds`. The labels are `cache` and `namespace`. Each store
+/// has `memo_store_latency_seconds` and more, with the label `store`.
+///
+/// Install the recorder first, and this once. Dropping it leaves it running.
 ///
 /// ```
 /// let metrics = memo_runtime::observe::Metrics::install();
@@ -61,11 +64,13 @@ impl Metrics {
             "1 while the circuit breaker of the cache's store is not closed"
         );
         metrics::describe_histogram!(DURATIONS, Unit::Seconds, "How long bodies ran");
+        store_metrics::describe();
         let exporter = Arc::new_cyclic(|this: &Weak<Exporter>| Exporter {
             context: Arc::downgrade(&Context::current()),
             period: nanos(period).max(100 * MILLISECOND),
             alarm: Alarm::new(this.clone()),
             sent: Mutex::default(),
+            sent_of_stores: Mutex::default(),
         });
         exporter.wind();
         Self { installed: install(exporter.clone(), false), exporter }
@@ -94,6 +99,7 @@ struct Exporter {
     alarm: Alarm,
     /// By the cache's id.
     sent: Mutex<HashMap<u64, Sent>>,
+    sent_of_stores: Mutex<SentOfStores>,
 }
 
 struct Sent {
@@ -108,6 +114,11 @@ impl Exporter {
 
     fn publish(&self) {
         let Some(context) = self.context.upgrade() else { return };
+        self.publish_caches(&context);
+        lock_std(&self.sent_of_stores).publish(&context);
+    }
+
+    fn publish_caches(&self, context: &Context) {
         // Read the stats before taking the lock, because reading them can run a user's `on_remove`.
         let caches = context.caches.all();
         let stats: Vec<_> = caches.iter().map(|cache| cache.stats()).collect();

@@ -1,16 +1,20 @@
 //! The deadline and the circuit breaker, which every store has.
 
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use futures_util::future::{Either, select};
 use tokio::sync::watch;
 
 use crate::context::Context;
+#[cfg(any(feature = "admin", feature = "metrics"))]
+use crate::context::store_health::{Monitored, StoreHealth};
 use crate::store::breaker::{Breaker, is_outage};
 use crate::store::dynamic::{Backend, Pending, Request, Response, Service};
 use crate::store::io;
 use crate::store::listener::Listener;
+#[cfg(any(feature = "admin", feature = "metrics"))]
+use crate::store::monitor::{Monitor, kind_of};
 use crate::store::options::Options;
 use crate::types::error::{Error, ErrorKind};
 use crate::types::stats::BreakerState;
@@ -23,21 +27,37 @@ pub(in crate::store) struct Guard {
     /// Counts the failures of writes, on a store that may answer reads meanwhile. It stops only writes.
     write_breaker: Breaker,
     closed: watch::Sender<bool>,
+    #[cfg(any(feature = "admin", feature = "metrics"))]
+    pub(in crate::store) monitor: Monitor,
 }
 
 impl Guard {
-    pub(in crate::store) fn new(backend: Box<dyn Backend>, options: Options) -> Self {
+    #[cfg_attr(
+        not(any(feature = "admin", feature = "metrics")),
+        expect(unused_variables, reason = "only a monitor names the store")
+    )]
+    pub(in crate::store) fn new(
+        type_name: &str,
+        backend: Box<dyn Backend>,
+        options: Options,
+    ) -> Arc<Self> {
         let context = Context::current();
         let [breaker, write_breaker] =
             [(); 2].map(|()| Breaker::new(&options, context.clock.clone()));
-        Self {
+        Arc::new_cyclic(|this: &Weak<Self>| Self {
+            #[cfg(any(feature = "admin", feature = "metrics"))]
+            monitor: Monitor::new(
+                &context,
+                options.name.clone().unwrap_or_else(|| kind_of(type_name)),
+                this.clone(),
+            ),
             backend,
             options,
             context,
             breaker,
             write_breaker,
             closed: watch::Sender::new(false),
-        }
+        })
     }
 
     pub(in crate::store) fn close(&self) {
@@ -92,6 +112,13 @@ fn closed() -> Error {
     Error::new(ErrorKind::Closed, "the store is closed")
 }
 
+#[cfg(any(feature = "admin", feature = "metrics"))]
+impl Monitored for Guard {
+    fn health(&self) -> StoreHealth {
+        self.monitor.health(self.breaker())
+    }
+}
+
 impl Service for Guard {
     fn call<'a>(&'a self, request: Request<'a>) -> Pending<'a, Response> {
         Box::pin(io::driven(async move {
@@ -114,6 +141,8 @@ impl Service for Guard {
                 Err(self.options.timed_out())
             });
             self.record(&result, is_separate_write);
+            #[cfg(any(feature = "admin", feature = "metrics"))]
+            self.monitor.record(began.elapsed(), result.as_ref().err());
             result
         }))
     }

@@ -74,6 +74,8 @@ impl Debts {
                 token_changes: AtomicU64::new(0),
             });
             context.shutdown_hooks.add(Arc::downgrade(&new) as Weak<Self>);
+            #[cfg(any(feature = "admin", feature = "metrics"))]
+            store.count_unreplayed(Arc::downgrade(&new) as Weak<Self>);
             *all = alive.iter().chain([&new]).map(Arc::downgrade).collect();
             new
         })
