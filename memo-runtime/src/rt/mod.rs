@@ -6,7 +6,7 @@ pub(crate) mod expiring_map;
 pub(crate) mod housekeeper;
 pub(crate) mod pending;
 pub(crate) mod prefetch;
-#[cfg(feature = "store")]
+#[cfg(any(feature = "admin", feature = "store"))]
 pub(crate) mod random;
 pub(crate) mod rough_clock;
 pub(crate) mod runtimes;

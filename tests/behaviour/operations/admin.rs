@@ -9,18 +9,18 @@ use tower::ServiceExt;
 
 use crate::support::*;
 
-struct App(Router);
+pub(super) struct App(pub(super) Router);
 
 impl App {
-    fn of(admin: Admin) -> Self {
+    pub(super) fn of(admin: Admin) -> Self {
         Self(Router::new().nest("/admin", admin.router()))
     }
 
-    fn open() -> Self {
+    pub(super) fn open() -> Self {
         Self::of(Admin::new().authorize(|_, _| true))
     }
 
-    async fn send(
+    pub(super) async fn send(
         &self,
         method: &str,
         path: &str,
@@ -40,12 +40,12 @@ impl App {
         )
     }
 
-    async fn get(&self, path: &str) -> (u16, String) {
+    pub(super) async fn get(&self, path: &str) -> (u16, String) {
         self.send("GET", path, "", String::new()).await
     }
 
     /// What the answer says of its first cache.
-    async fn first(&self, path: &str) -> Value {
+    pub(super) async fn first(&self, path: &str) -> Value {
         let (status, body) = self.get(path).await;
         assert_eq!(status, 200, "{body}");
         serde_json::from_str::<Value>(&body).unwrap()["caches"][0].take()
@@ -233,5 +233,56 @@ async fn on_the_page_names_stay_text() {
         page.contains("&lt;script&gt;alert(&#x27;&amp;&#x27;)") && page.contains("&lt;i&gt;"),
         "{page}"
     );
-    assert!(!["<script", "<i>", "src=", "href="].iter().any(|markup| page.contains(markup)));
+    assert!(!["<script>", "<i>", "src=", "href="].iter().any(|markup| page.contains(markup)));
+    assert_eq!(page.matches("<script").count(), 1, "only the page's own");
+}
+
+#[tokio::test]
+async fn the_page_may_run_only_its_own_script_under_a_new_nonce_each_time() {
+    let (_scope, app) = (world(), App::open());
+    let nonce = async || {
+        let request = Request::get("/admin").body(String::new()).unwrap();
+        let (head, body) = app.0.clone().oneshot(request).await.unwrap().into_parts();
+        let policy = head.headers["content-security-policy"].to_str().unwrap();
+        assert!(policy.starts_with("default-src 'none'") && !policy.contains("unsafe"), "{policy}");
+        let nonce = policy.split_once("script-src 'nonce-").unwrap().1[..32].to_owned();
+        let page = to_bytes(body, usize::MAX).await.unwrap();
+        assert_eq!(str::from_utf8(&page).unwrap().matches(&nonce).count(), 2);
+        nonce
+    };
+    assert_ne!(nonce().await, nonce().await);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_time_saved_and_the_options_are_in_the_stats_and_on_the_page() {
+    #[cached(name = "slow", ttl = "90m", stale_if_error = "forever", jitter = 0.1, capacity = 7, hot_keys, handle = slows)]
+    async fn slow() -> Result<(), Failure> {
+        tokio::time::sleep(secs(30)).await;
+        Ok(())
+    }
+    let (_scope, app) = (world(), App::of(Admin::new()));
+    let _listed = slows();
+    assert_eq!(app.first("/stats").await["time_saved_seconds"], Value::Null);
+    for _ in 0..6 {
+        slow().await.unwrap();
+    }
+    let cache = app.first("/stats").await;
+    let options = json!({ "ttl": "1h 30m", "stale_if_error": "forever", "jitter": 0.1, "capacity": 7, "hot_keys": true });
+    assert_eq!((&cache["time_saved_seconds"], &cache["options"]), (&json!(150.0), &options));
+    let page = app.get("").await.1;
+    assert!(page.contains(">2.5 min<") && page.contains("ttl <b>1h 30m</b>"), "{page}");
+    assert!(!page.contains("<dialog"), "without an authorizer there are no controls");
+}
+
+#[tokio::test]
+async fn a_key_is_invalidated_by_the_text_that_finds_it() {
+    let (_scope, app) = (world(), App::open());
+    let cache: Cache<String, u8> = Cache::builder().name("text").inspectable().build().unwrap();
+    for key in ["1.50", "1.5"] {
+        cache.set(key, 1).await.unwrap();
+    }
+    assert_eq!(app.invalidate(json!({ "cache": "text", "key_text": 1.5 })).await, 400);
+    assert_eq!(app.invalidate(json!({ "cache": "text", "key": "a", "key_text": "b" })).await, 400);
+    assert_eq!(app.invalidate(json!({ "cache": "text", "key_text": "1.50" })).await, 200);
+    assert_eq!(cache.iter().map(|(key, _)| key).collect::<Vec<_>>(), ["1.5"]);
 }

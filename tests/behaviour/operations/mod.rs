@@ -9,3 +9,5 @@ mod registry;
 mod shutdown;
 mod snapshot_streams;
 mod snapshots;
+mod steering_routes;
+mod store_health;

@@ -12,12 +12,16 @@
 //!
 //! | Route | Needs | Answer |
 //! |---|---|---|
-//! | `GET /` | | A page of all caches |
-//! | `GET /stats` | | The [`Stats`](crate::Stats) of each cache and namespace |
+//! | `GET /` | | A live page of all caches and stores, with controls for the routes below |
+//! | `GET /stats` | | The [`Stats`](crate::Stats) of each cache and namespace, and the figures of each store |
 //! | `GET /hot-keys?cache=NAME` | [`Access::Keys`] | The keys that are called most |
 //! | `GET /entry?cache=NAME&key=KEY` | [`Access::Keys`] | Whether, where and for how long the key is cached |
 //! | The same with `&value=true` | [`Access::Values`] | That, and the value |
 //! | `POST /invalidate` | [`Access::Invalidate`] | Takes `{"cache": .., "key": ..}`, `{"cache": ..}` or `{"tag": ..}` |
+//! | `POST /capacity` | [`Access::Steer`] | Takes `{"cache": .., "capacity": ..}`, with a number or `"unbounded"` |
+//! | `POST /bypass` | [`Access::Steer`] | Takes `{"cache": .., "bypass": ..}`, with `true` or `false` |
+//!
+//! A `POST` takes only `application/json`, and refuses what a browser sends for another site.
 //!
 //! A key is JSON, with an array for several arguments; a string needs no quotes. Its type must be
 //! `Deserialize`, and a hand-built cache needs [`inspectable`](crate::CacheBuilder::inspectable).
@@ -27,10 +31,14 @@
 //! A lookup asks memory, and then the store. It has no call to compute `tags` from, so for such a
 //! function an entry in the store has `"verified": false`: one of its tags may have been invalidated.
 
+mod cross_site;
+mod options;
 mod page;
 mod refusal;
+mod request;
 mod routes;
 mod stats;
+mod survey;
 
 use std::fmt;
 use std::sync::Arc;
@@ -41,7 +49,7 @@ use crate::context::Context;
 
 type Authorizer = dyn Fn(&Parts, Access) -> bool + Send + Sync;
 
-/// Builds the routes. Without an authorizer they show only names and counts.
+/// Builds the routes. Without an authorizer they show only names, options and counts.
 #[derive(Clone)]
 #[must_use]
 pub struct Admin {
@@ -59,6 +67,8 @@ pub enum Access {
     Values,
     /// To invalidate a key, a cache or a tag.
     Invalidate,
+    /// To change a cache's capacity, or to switch its bypass.
+    Steer,
 }
 
 impl Admin {

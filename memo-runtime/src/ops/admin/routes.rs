@@ -1,91 +1,58 @@
 //! What each route does.
 
-use std::collections::BTreeMap;
-
-use axum::extract::rejection::QueryRejection;
-use axum::extract::{FromRequest, Query, Request, State};
+use axum::extract::{RawQuery, Request, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, StatusCode, header};
-use axum::response::{Html, Response};
+use axum::response::Response;
 use axum::routing::{get, post};
 use axum::{Json, Router, middleware};
 use futures_util::FutureExt;
 use futures_util::future::join_all;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use crate::context::registry::AnyCache;
 use crate::engine::inspect::{BadKey, Sighting};
-use crate::engine::state::Engine;
 use crate::ops::admin::refusal::Refusal;
-use crate::ops::admin::{Access, Admin, page, stats};
+use crate::ops::admin::request::{Fields, Parameters, json_body};
+use crate::ops::admin::survey::{Survey, engine};
+use crate::ops::admin::{Access, Admin, cross_site, page, stats};
 
 type Answer = Result<Json<Value>, Refusal>;
-type Parameters = Result<Query<BTreeMap<String, String>>, QueryRejection>;
 
 fn router() -> Router<Admin> {
     Router::new()
-        .route("/", get(async |State(admin): State<Admin>| Html(page::render(&admin.survey()))))
+        .route("/", get(show_page))
         .route(
             "/stats",
-            get(async |State(admin): State<Admin>| Json(stats::of_all(&admin.survey()))),
+            get(async |State(admin): State<Admin>| {
+                Json(stats::of_all(&Survey::of(&admin.context)))
+            }),
         )
         .route("/hot-keys", get(hot_keys))
         .route("/entry", get(entry))
         .route("/invalidate", post(invalidate))
+        .route("/capacity", post(set_capacity))
+        .route("/bypass", post(set_bypass))
         .route_layer(middleware::map_response(harden))
 }
 
 async fn harden(mut response: Response) -> Response {
     let headers = [
         (header::CACHE_CONTROL, "no-store"),
-        (header::CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'"),
+        (header::CONTENT_SECURITY_POLICY, "default-src 'none'"),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     ];
+    // The page has a policy of its own.
+    for (name, value) in headers {
+        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+    }
     response
-        .headers_mut()
-        .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
-    response
-}
-
-/// A request's parameters. One that is misspelt is refused, as leaving out `key` invalidates more.
-struct Fields(BTreeMap<String, String>);
-
-impl Fields {
-    fn new(fields: BTreeMap<String, String>, known: &[&str]) -> Result<Self, Refusal> {
-        if fields.keys().all(|name| known.contains(&name.as_str())) {
-            return Ok(Self(fields));
-        }
-        Err(Refusal::bad_request(format!(
-            "an unknown parameter: this route takes `{}`",
-            known.join("`, `")
-        )))
-    }
-
-    fn of_query(query: Parameters, known: &[&str]) -> Result<Self, Refusal> {
-        Self::new(query.map_err(|_| Refusal::bad_request("the query cannot be read"))?.0, known)
-    }
-
-    fn get(&self, name: &str) -> Option<&str> {
-        self.0.get(name).map(String::as_str)
-    }
-
-    fn need(&self, name: &str) -> Result<&str, Refusal> {
-        self.get(name).ok_or_else(|| Refusal::bad_request(format!("`{name}` is missing")))
-    }
-}
-
-fn engine(cache: &AnyCache) -> &Engine {
-    cache.cache.as_any().downcast_ref().expect("every cache is an engine")
 }
 
 impl Admin {
     /// The routes, for an application with any state.
     pub fn router<S: Clone + Send + Sync + 'static>(self) -> Router<S> {
         router().with_state(self)
-    }
-
-    fn survey(&self) -> stats::Survey {
-        self.context.caches.by_name().into_iter().map(|cache| (cache.stats(), cache)).collect()
     }
 
     fn allow(&self, request: &Parts, access: Access) -> Result<(), Refusal> {
@@ -108,6 +75,14 @@ impl Admin {
             return Err(Refusal(StatusCode::NOT_FOUND, message.to_owned()));
         }
         Ok(caches)
+    }
+}
+
+async fn show_page(State(admin): State<Admin>, RawQuery(query): RawQuery) -> Response {
+    let (survey, has_controls) = (Survey::of(&admin.context), admin.authorizer.is_some());
+    match query.as_deref() {
+        Some("only=figures") => page::only_figures(&survey, has_controls),
+        _ => page::whole(&survey, has_controls),
     }
 }
 
@@ -175,39 +150,27 @@ fn with_key<'a, T>(
     mismatch.filter(|_| taken.is_empty()).map_or(Ok(taken), |bad| Err(bad.into()))
 }
 
-/// It takes only `application/json`, which a form on another site cannot send.
 async fn invalidate(State(admin): State<Admin>, request: Request) -> Answer {
     let (parts, body) = request.into_parts();
     admin.allow(&parts, Access::Invalidate)?;
-    if parts.uri.query().is_some_and(|query| !query.is_empty()) {
-        return Err(Refusal::bad_request("this route takes its parameters in the body"));
-    }
-    let body =
-        Json::<Map<String, Value>>::from_request(Request::from_parts(parts, body), &()).await;
-    let Json(body) = body.map_err(|rejection| {
-        Refusal(
-            rejection.status(),
-            "the body must be a JSON object, sent as `application/json`".to_owned(),
-        )
-    })?;
-    let text = |(name, value): (String, Value)| match value {
-        _ if name == "key" => Ok((name, value.to_string())),
-        Value::String(text) => Ok((name, text)),
-        _ => Err(Refusal::bad_request("`cache`, `namespace` and `tag` are strings")),
-    };
-    let fields = Fields::new(
-        body.into_iter().map(text).collect::<Result<_, _>>()?,
-        &["cache", "namespace", "key", "tag"],
-    )?;
+    cross_site::refuse_other_sites(&parts)?;
+    let known = ["cache", "namespace", "key", "key_text", "tag"];
+    let fields = Fields::of_body(json_body(parts, body).await?, &known)?;
     if let Some(tag) = fields.get("tag") {
-        if fields.0.len() > 1 {
+        if fields.len() > 1 {
             return Err(Refusal::bad_request("`tag` stands alone: it reaches every cache"));
         }
         crate::api::invalidate::invalidate_tag_in(&admin.context, tag).await?;
         return Ok(Json(json!({ "invalidated": "tag" })));
     }
+    let key = match (fields.get("key"), fields.get("key_text")) {
+        (Some(_), Some(_)) => {
+            return Err(Refusal::bad_request("give `key` or `key_text`, not both"));
+        }
+        (key, text) => key.or(text),
+    };
     let caches = admin.find(&fields)?;
-    let (what, changes): (_, Vec<_>) = match fields.get("key") {
+    let (what, changes): (_, Vec<_>) = match key {
         Some(key) => {
             let changes = with_key(&caches, |cache| {
                 Ok(engine(cache).invalidate(engine(cache).read_target(key)?))
@@ -218,4 +181,46 @@ async fn invalidate(State(admin): State<Admin>, request: Request) -> Answer {
     };
     let done = join_all(changes).await.into_iter().collect::<Result<Vec<()>, _>>()?;
     Ok(Json(json!({ "invalidated": what, "caches": done.len() })))
+}
+
+/// Checks a request to change one setting. Returns the caches that it names, and the new value.
+async fn steering(
+    admin: &Admin,
+    request: Request,
+    setting: &str,
+) -> Result<(Vec<AnyCache>, Value), Refusal> {
+    let (parts, body) = request.into_parts();
+    admin.allow(&parts, Access::Steer)?;
+    cross_site::refuse_other_origins(&parts)?;
+    let mut body = json_body(parts, body).await?;
+    let value = body.remove(setting);
+    let fields = Fields::of_body(body, &["cache", "namespace", setting])?;
+    let value = value.ok_or_else(|| Refusal::bad_request(format!("`{setting}` is missing")))?;
+    Ok((admin.find(&fields)?, value))
+}
+
+async fn set_capacity(State(admin): State<Admin>, request: Request) -> Answer {
+    let (caches, capacity) = steering(&admin, request, "capacity").await?;
+    let capacity = match capacity {
+        Value::String(text) => text,
+        Value::Number(number) if number.is_u64() => number.to_string(),
+        _ => {
+            return Err(Refusal::bad_request(
+                "`capacity` is a whole number above zero, or \"unbounded\"",
+            ));
+        }
+    };
+    // Every cache takes the same values, so a bad one stops at the first.
+    for cache in &caches {
+        cache.set_capacity(&capacity).map_err(|error| Refusal::bad_request(error.to_string()))?;
+    }
+    Ok(Json(json!({ "capacity": caches[0].capacity(), "caches": caches.len() })))
+}
+
+async fn set_bypass(State(admin): State<Admin>, request: Request) -> Answer {
+    let (caches, bypass) = steering(&admin, request, "bypass").await?;
+    let bypass =
+        bypass.as_bool().ok_or_else(|| Refusal::bad_request("`bypass` is `true` or `false`"))?;
+    caches.iter().for_each(|cache| cache.set_bypass(bypass));
+    Ok(Json(json!({ "bypass": bypass, "caches": caches.len() })))
 }

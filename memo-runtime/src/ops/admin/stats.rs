@@ -1,20 +1,55 @@
-//! The figures of all caches, as JSON.
+//! The figures of all caches and stores, as JSON.
 
 use serde_json::{Map, Value, json};
 
 use crate::api::registry::sum_by_namespace;
 use crate::context::registry::AnyCache;
+use crate::context::store_health::StoreHealth;
+use crate::ops::admin::options;
+use crate::ops::admin::survey::{Survey, seconds_saved};
 use crate::types::stats::{BreakerState, COUNTERS, GAUGES, Stats};
 
-/// Every cache with its figures, in the order of their names.
-pub(super) type Survey = Vec<(Stats, AnyCache)>;
-
 pub(super) fn of_all(survey: &Survey) -> Value {
-    let cache = |(stats, cache): &(Stats, AnyCache)| json!({ "name": cache.name(), "namespace": cache.namespace(), "capacity": cache.capacity(), "stats": of_one(stats) });
-    let namespaces = sum_by_namespace(survey.iter().map(|(stats, cache)| (cache, stats.clone())));
+    let caches = survey.caches.iter().map(|(stats, cache)| of_cache(stats, cache));
+    let namespaces =
+        sum_by_namespace(survey.caches.iter().map(|(stats, cache)| (cache, stats.clone())));
     let namespaces =
         namespaces.iter().map(|(name, stats)| json!({ "name": name, "stats": of_one(stats) }));
-    json!({ "caches": survey.iter().map(cache).collect::<Vec<_>>(), "namespaces": namespaces.collect::<Vec<_>>() })
+    json!({
+        "caches": caches.collect::<Value>(),
+        "namespaces": namespaces.collect::<Value>(),
+        "stores": survey.stores.iter().map(of_store).collect::<Value>(),
+    })
+}
+
+fn of_cache(stats: &Stats, cache: &AnyCache) -> Value {
+    json!({
+        "name": cache.name(),
+        "namespace": cache.namespace(),
+        "capacity": cache.capacity(),
+        "bypassed": cache.is_bypassed(),
+        "options": options::of(cache).into_iter().collect::<Value>(),
+        "time_saved_seconds": seconds_saved(stats),
+        "stats": of_one(stats),
+    })
+}
+
+/// A percentile is `null` before the first request, and when it is beyond the last bucket.
+fn of_store(store: &StoreHealth) -> Value {
+    let latency = &store.latency;
+    json!({
+        "name": store.name,
+        "breaker": word_for(store.breaker),
+        "unreplayed_invalidations": store.unreplayed_invalidations,
+        "requests": latency.count(),
+        "failed_requests": store.failures,
+        "latency_seconds": {
+            "mean": latency.mean(),
+            "p50": latency.percentile(50),
+            "p90": latency.percentile(90),
+            "p99": latency.percentile(99),
+        },
+    })
 }
 
 fn of_one(stats: &Stats) -> Value {
