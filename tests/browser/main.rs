@@ -11,7 +11,7 @@ use axum::{Router, middleware};
 use memo_runtime::admin::Admin;
 use memo_runtime::store::{self, Fault, Mock, Options, SharedStore};
 use memo_runtime::test_util::Scope;
-use memo_runtime::{Cache, CacheBuilder, ErrorKind, registry};
+use memo_runtime::{Cache, CacheBuilder, ErrorKind, Once, OnceError, registry};
 use memo_test_support::{eventually, free_port};
 use tokio::runtime::Runtime;
 
@@ -98,6 +98,31 @@ fn the_figures_and_plots_follow_the_process_and_say_when_it_is_gone() {
     drop(server);
     browser.sees("#pulse", "No answer since");
     assert_eq!(browser.complaints(), [""; 0]);
+}
+
+#[test]
+fn a_once_function_shows_what_its_calls_came_to() {
+    let _scope = Scope::new().enter();
+    let (_server, browser) = open_page(Admin::new());
+    let charges: Once<u8, u8, ()> = Once::builder().name("<i>charge").build().unwrap();
+    let charge = |key, cents, body: fn()| {
+        let call = || {
+            charges.run_blocking(key, cents, || {
+                body();
+                Ok::<_, OnceError>(())
+            })
+        };
+        drop(std::panic::catch_unwind(std::panic::AssertUnwindSafe(call)));
+    };
+    charge(1, 5, || panic!("mid-body"));
+    for (key, cents) in [(2, 5), (2, 5), (2, 5), (2, 5), (2, 5), (2, 6), (2, 6), (2, 6)] {
+        charge(key, cents, || ());
+    }
+    browser.sees("#once article", "<i>charge Runs 2 Replays 4 Mismatches 3 Abandoned keys 1");
+    eventually("the plot has only replays", || {
+        charge(2, 5, || ());
+        browser.text("#once figcaption") == "100% replays 0 runs/s"
+    });
 }
 
 #[test]

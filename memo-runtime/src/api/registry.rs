@@ -1,7 +1,8 @@
-//! The caches of this process, whatever their types.
+//! The caches and `once` functions of this process, whatever their types.
 //!
 //! A function's cache is here from the first use of the function or its handle, and a
-//! [`Cache`](crate::Cache) for as long as it lives.
+//! [`Cache`](crate::Cache) for as long as it lives. The same goes for a `#[once]` function and a
+//! [`Once`](crate::Once).
 //!
 //! ```
 //! use memo_runtime::{cached, registry};
@@ -22,11 +23,17 @@ use std::collections::BTreeMap;
 use crate::context::Context;
 use crate::types::stats::Stats;
 
+pub use crate::context::once_tally::{AnyOnce, OnceStats};
 pub use crate::context::registry::AnyCache;
 
 /// Every cache, in the order of their names.
 pub fn caches() -> Vec<AnyCache> {
     Context::current().caches.by_name()
+}
+
+/// Every `#[once]` function and [`Once`](crate::Once), in the order of their names.
+pub fn once_functions() -> Vec<AnyOnce> {
+    AnyOnce::all_of(&Context::current().once_functions)
 }
 
 /// The sum of the caches' [`Stats`] for each [namespace](AnyCache::namespace).

@@ -6,8 +6,8 @@ mod current;
 pub(crate) mod events;
 pub(crate) mod followed;
 mod marks;
+pub(crate) mod once_tally;
 pub(crate) mod registry;
-#[cfg(any(feature = "admin", feature = "metrics"))]
 pub(crate) mod roster;
 #[cfg(any(test, feature = "test-util"))]
 pub(crate) mod scope;
@@ -36,6 +36,7 @@ pub(crate) struct Context {
     pub(crate) seeded: Option<std::sync::Mutex<fastrand::Rng>>,
     pub(crate) tags: TagRegistry,
     pub(crate) caches: Arc<Registry>,
+    pub(crate) once_functions: Arc<roster::Roster<once_tally::Tally>>,
     #[cfg(any(feature = "admin", feature = "metrics"))]
     pub(crate) stores: Arc<roster::Roster<dyn store_health::Monitored>>,
     /// The function paths that name entries in stores, each paired with its place in a store. It is

@@ -15,6 +15,10 @@ pub(crate) struct Roster<T: ?Sized>(Mutex<BTreeMap<String, Slab<Weak<T>>>>);
 pub(crate) struct Place<T: ?Sized> {
     roster: Arc<Roster<T>>,
     /// Unique in the process, and never reused.
+    #[cfg_attr(
+        not(any(feature = "admin", feature = "metrics")),
+        expect(dead_code, reason = "only exporters keep track of members")
+    )]
     pub(crate) id: u64,
     pub(crate) name: String,
     /// Tells apart the living members of one name. It starts at 0, and is reused.

@@ -5,6 +5,7 @@ mod audit;
 mod exporters;
 mod hot_keys;
 mod observers;
+mod once_functions;
 mod registry;
 mod shutdown;
 mod snapshot_streams;

@@ -14,6 +14,7 @@ use crate::api::once::memory::InMemory;
 use crate::api::once::rules::{OnAbandoned, Rules};
 use crate::api::once::{Once, Records};
 use crate::context::Context;
+use crate::context::once_tally::Tally;
 use crate::context::tasks::Carried;
 use crate::types::error::ConfigError;
 use crate::types::explanation::Source;
@@ -64,7 +65,7 @@ impl<K, A, V> OnceBuilder<K, A, V> {
         ConfigError::note(&mut self.error, option, value)
     }
 
-    /// The name in store keys and logs. A store needs one, which must then never change.
+    /// The name in store keys, logs and metrics. A store needs one, which must then never change.
     pub fn name(mut self, name: impl Into<String>) -> Self {
         (self.name, self.settings.name) = (name.into(), true);
         self
@@ -103,7 +104,13 @@ impl<K, A, V> OnceBuilder<K, A, V> {
     fn rules(&mut self) -> Result<Rules, ConfigError> {
         self.error.take().map_or(Ok(()), Err)?;
         self.settings.check().map_err(ConfigError::of)?;
+        #[cfg(feature = "store")]
+        let namespace = self.storing.namespace();
+        #[cfg(not(feature = "store"))]
+        let namespace = String::new();
+        let name = if self.name.is_empty() { &self.path } else { &self.name };
         Ok(Rules {
+            tally: Tally::new(&Context::current().once_functions, name.clone(), namespace),
             ttl: self.settings.ttl.value().map_or(NEVER, nanos),
             on_abandoned: self.on_abandoned,
             capacity: self.settings.capacity.value().unwrap_or(DEFAULT_CAPACITY),
@@ -134,6 +141,15 @@ mod with_store {
         pub(super) store: Option<Result<SharedStore, Error>>,
         pub(super) typed: Vec<Box<dyn TypedOption<K, V>>>,
         pub(super) same: Option<fn(&V, &V) -> bool>,
+    }
+
+    impl<K, V> Storing<K, V> {
+        pub(super) fn namespace(&self) -> String {
+            match &self.store {
+                Some(Ok(store)) => store.namespace_name(),
+                _ => String::new(),
+            }
+        }
     }
 
     impl<K: Cacheable, V: Cacheable> Storing<K, V> {

@@ -10,9 +10,10 @@ use futures_util::future::BoxFuture;
 use tokio::sync::watch;
 
 use crate::api::once::error::OnceError;
-use crate::api::once::ledger::{Arguments, Asking, Begun, Ledger, OnceState, Permit};
+use crate::api::once::ledger::{Arguments, Asking, Begun, Ledger, OnceState, Permit, count_answer};
 use crate::api::once::rules::{OnAbandoned, Rules};
 use crate::context::Context;
+use crate::context::once_tally::{Counted, Tally};
 use crate::rt::expiring_map::{Change, ExpiringMap, Live, Membership};
 use crate::rt::sync::Padded;
 use crate::types::outcome::Cacheable;
@@ -99,6 +100,10 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable> InMemory<K, V> {
             if let Some(duplicate) = self.duplicate(live, arguments) {
                 return (Some(duplicate), Change::Keep);
             }
+            // The only record that lets a call run is an abandoned one.
+            if live.is_some() {
+                self.rules.tally.count(Counted::FoundAbandoned);
+            }
             let stage = Stage::Running(ended.clone());
             (None, Change::Put(Record { arguments: arguments.clone(), stage }, NEVER))
         })?;
@@ -106,7 +111,9 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable> InMemory<K, V> {
             return duplicate.answer();
         }
         let (records, ttl) = (Arc::clone(&self.records), self.rules.ttl);
-        let permit = Box::new(Running { records, ttl, key, ending: None, _running: running });
+        let tally = Arc::clone(&self.rules.tally);
+        let permit =
+            Box::new(Running { records, ttl, tally, key, ending: None, _running: running });
         // If the old record's `Drop` panics, the permit is there to free the key.
         drop(displaced);
         Ok(Begun::Run(permit))
@@ -116,7 +123,9 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable> InMemory<K, V> {
 impl<K: Cacheable + Hash + Eq, V: Cacheable> Ledger<K, V> for InMemory<K, V> {
     fn begin<'a>(&'a self, key: &'a K, arguments: &'a Arguments, _: u32) -> Asking<'a, Begun<V>> {
         let duplicate = self.records.read(key, |live| self.duplicate(live, arguments));
-        ready(duplicate.map_or_else(|| self.take(key, arguments), Duplicate::answer)).boxed()
+        let answer = duplicate.map_or_else(|| self.take(key, arguments), Duplicate::answer);
+        count_answer(&self.rules.tally, &answer);
+        ready(answer).boxed()
     }
 
     fn state<'a>(&'a self, key: &'a K) -> Asking<'a, OnceState<V>> {
@@ -143,6 +152,7 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable> Ledger<K, V> for InMemory<K, V> {
 struct Running<K: Cacheable + Hash + Eq, V: Cacheable> {
     records: Arc<Records<K, V>>,
     ttl: Nanos,
+    tally: Arc<Tally>,
     key: Arc<K>,
     /// What the record becomes when this is dropped. Without a stage, the key is freed.
     ending: Option<Stage<V>>,
@@ -152,6 +162,7 @@ struct Running<K: Cacheable + Hash + Eq, V: Cacheable> {
 
 impl<K: Cacheable + Hash + Eq, V: Cacheable> Permit<V> for Running<K, V> {
     fn start(&mut self) {
+        self.tally.count(Counted::Run);
         self.ending = Some(Stage::Abandoned);
     }
 
@@ -163,6 +174,9 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable> Permit<V> for Running<K, V> {
 
 impl<K: Cacheable + Hash + Eq, V: Cacheable> Drop for Running<K, V> {
     fn drop(&mut self) {
+        if matches!(self.ending, Some(Stage::Abandoned)) {
+            self.tally.count(Counted::AbandonedRun);
+        }
         // The key has a record, so this needs no room and cannot be refused.
         let _displaced = self.records.update(&self.key, |live| {
             let ended = live.and_then(|(record, _)| {

@@ -1,5 +1,8 @@
 //! The options that decide how long records last and what happens to an abandoned one.
 
+use std::sync::Arc;
+
+use crate::context::once_tally::Tally;
 use crate::types::time::Nanos;
 
 /// What a call does with a key whose body did not finish.
@@ -17,6 +20,8 @@ pub(super) struct Rules {
     pub(super) ttl: Nanos,
     pub(super) on_abandoned: OnAbandoned,
     pub(super) capacity: u64,
+    /// Where the ledger counts its answers and its runs.
+    pub(super) tally: Arc<Tally>,
     #[cfg(feature = "store")]
     pub(super) lease: std::time::Duration,
 }

@@ -10,6 +10,7 @@ use tokio::sync::oneshot;
 use crate::api::once::ledger::Permit;
 use crate::api::once::record::{Record, Stage};
 use crate::api::once::stored::Stored;
+use crate::context::once_tally::Counted;
 use crate::rt::clock;
 use crate::store::backoff::Backoff;
 use crate::store::io;
@@ -176,6 +177,7 @@ struct Running<K: Cacheable, V: Cacheable> {
 impl<K: Cacheable, V: Cacheable> Permit<V> for Running<K, V> {
     fn start(&mut self) {
         self.started = true;
+        self.run.iter().for_each(|run| run.ledger.rules.tally.count(Counted::Run));
     }
 
     fn end(mut self: Box<Self>, value: Option<V>) -> BoxFuture<'static, ()> {
@@ -197,7 +199,10 @@ impl<K: Cacheable, V: Cacheable> Permit<V> for Running<K, V> {
 impl<K: Cacheable, V: Cacheable> Drop for Running<K, V> {
     fn drop(&mut self) {
         match self.run.take() {
-            Some(run) if self.started => run.end_lease(),
+            Some(run) if self.started => {
+                run.ledger.rules.tally.count(Counted::AbandonedRun);
+                run.end_lease();
+            }
             Some(run) => run.record_in_background(None),
             None => {}
         }

@@ -1,15 +1,15 @@
 //! Answers a call of `once` from the records in a store: a value, a wait, or the right to run.
 
 use bytes::Bytes;
-use futures_util::FutureExt;
 
 use crate::api::once::error::OnceError;
-use crate::api::once::ledger::{Arguments, Asking, Begun, Ledger, OnceState};
+use crate::api::once::ledger::{Arguments, Asking, Begun, Ledger, OnceState, count_answer};
 use crate::api::once::record::{Record, Stage};
 use crate::api::once::rules::OnAbandoned;
 use crate::api::once::run::Run;
 use crate::api::once::stored::{Pulse, Stored, clear, pulse};
 use crate::codec::error::CodecError;
+use crate::context::once_tally::Counted;
 use crate::rt::random::random;
 use crate::rt::timer;
 use crate::store::backoff::Backoff;
@@ -113,7 +113,11 @@ impl<K: Cacheable, V: Cacheable> Stored<K, V> {
             };
             let ledger = self.this.upgrade().expect("it is in use");
             let run = Run::new(ledger, key.clone(), record);
+            let was_abandoned = replaces.is_some();
             if let Some(running) = run.take(replaces).await? {
+                if was_abandoned {
+                    self.rules.tally.count(Counted::FoundAbandoned);
+                }
                 return Ok(Begun::Run(running));
             }
             retries.pause().await?;
@@ -128,7 +132,11 @@ impl<K: Cacheable, V: Cacheable> Ledger<K, V> for Stored<K, V> {
         arguments: &'a Arguments,
         asked: u32,
     ) -> Asking<'a, Begun<V>> {
-        self.try_begin(key, arguments, asked).boxed()
+        Box::pin(async move {
+            let answer = self.try_begin(key, arguments, asked).await;
+            count_answer(&self.rules.tally, &answer);
+            answer
+        })
     }
 
     fn state<'a>(&'a self, key: &'a K) -> Asking<'a, OnceState<V>> {

@@ -12,8 +12,8 @@
 //!
 //! | Route | Needs | Answer |
 //! |---|---|---|
-//! | `GET /` | | A live page of all caches and stores, with controls for the routes below |
-//! | `GET /stats` | | The [`Stats`](crate::Stats) of each cache and namespace, and the figures of each store |
+//! | `GET /` | | A live page of all caches, `once` functions and stores, with controls for the routes below |
+//! | `GET /stats` | | The [`Stats`](crate::Stats) of each cache and namespace, and the figures of each `once` function and store |
 //! | `GET /hot-keys?cache=NAME` | [`Access::Keys`] | The keys that are called most |
 //! | `GET /entry?cache=NAME&key=KEY` | [`Access::Keys`] | Whether, where and for how long the key is cached |
 //! | The same with `&value=true` | [`Access::Values`] | That, and the value |

@@ -39,7 +39,6 @@ pub(super) fn of(cache: &AnyCache) -> Vec<(&'static str, Value)> {
         ("hot_keys", flag(config.hot_keys.is_some())),
         ("store", flag(settings.store)),
         ("version", flag(settings.version)),
-        ("codec", flag(settings.codec)),
         ("local_ttl", given(settings.local_ttl, duration)),
         ("local_fallback", flag(settings.local_fallback)),
     ];

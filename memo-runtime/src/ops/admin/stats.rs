@@ -1,8 +1,9 @@
-//! The figures of all caches and stores, as JSON.
+//! The figures of all caches, `once` functions and stores, as JSON.
 
 use serde_json::{Map, Value, json};
 
 use crate::api::registry::sum_by_namespace;
+use crate::context::once_tally::AnyOnce;
 use crate::context::registry::AnyCache;
 use crate::context::store_health::StoreHealth;
 use crate::ops::admin::options;
@@ -18,6 +19,7 @@ pub(super) fn of_all(survey: &Survey) -> Value {
     json!({
         "caches": caches.collect::<Value>(),
         "namespaces": namespaces.collect::<Value>(),
+        "once_functions": survey.once_functions.iter().map(of_once).collect::<Value>(),
         "stores": survey.stores.iter().map(of_store).collect::<Value>(),
     })
 }
@@ -32,6 +34,11 @@ fn of_cache(stats: &Stats, cache: &AnyCache) -> Value {
         "time_saved_seconds": seconds_saved(stats),
         "stats": of_one(stats),
     })
+}
+
+fn of_once(once: &AnyOnce) -> Value {
+    let stats = once.stats().figures().into_iter().map(|(name, _, count)| (name, count));
+    json!({ "name": once.name(), "namespace": once.namespace(), "stats": stats.collect::<Value>() })
 }
 
 /// A percentile is `null` before the first request, and when it is beyond the last bucket.

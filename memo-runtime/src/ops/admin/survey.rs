@@ -1,6 +1,7 @@
 //! One reading of everything that the page and the stats show.
 
 use crate::context::Context;
+use crate::context::once_tally::AnyOnce;
 use crate::context::registry::AnyCache;
 use crate::context::store_health::StoreHealth;
 use crate::engine::state::Engine;
@@ -9,6 +10,7 @@ use crate::types::stats::Stats;
 /// Each list is in the order of its names.
 pub(super) struct Survey {
     pub(super) caches: Vec<(Stats, AnyCache)>,
+    pub(super) once_functions: Vec<AnyOnce>,
     pub(super) stores: Vec<StoreHealth>,
 }
 
@@ -21,6 +23,7 @@ impl Survey {
                 .into_iter()
                 .map(|cache| (cache.stats(), cache))
                 .collect(),
+            once_functions: AnyOnce::all_of(&context.once_functions),
             stores: context.stores.all().iter().map(|store| store.health()).collect(),
         }
     }

@@ -6,6 +6,8 @@
 
 mod installed;
 #[cfg(feature = "metrics")]
+mod once_metrics;
+#[cfg(feature = "metrics")]
 mod store_metrics;
 #[cfg(feature = "metrics")]
 mod to_metrics;

@@ -14,6 +14,7 @@ use crate::context::Context;
 use crate::context::events::event::{Event, EventKind};
 use crate::context::events::observers::Observer;
 use crate::ops::observe::installed::{Installed, install};
+use crate::ops::observe::once_metrics::{self, SentOfOnce};
 use crate::ops::observe::store_metrics::{self, SentOfStores};
 use crate::rt::clock;
 use crate::rt::housekeeper::{Alarm, Chore};
@@ -29,7 +30,9 @@ const BREAKER: &str = "memo_breaker_open";
 ///
 /// Each count of [`Stats`] becomes `memo_<field>_total`, each size `memo_<field>`, and loads fill
 /// the histogram `memo_load_duration_seconds`. The labels are `cache` and `namespace`. Each store
-/// has `memo_store_latency_seconds` and more, with the label `store`.
+/// has `memo_store_latency_seconds` and more, with the label `store`. Each count of
+/// [`OnceStats`](crate::registry::OnceStats) becomes `memo_once_<field>_total`, with the labels
+/// `function` and `namespace`.
 ///
 /// Install the recorder first, and this once. Dropping it leaves it running.
 ///
@@ -64,12 +67,14 @@ impl Metrics {
             "1 while the circuit breaker of the cache's store is not closed"
         );
         metrics::describe_histogram!(DURATIONS, Unit::Seconds, "How long bodies ran");
+        once_metrics::describe();
         store_metrics::describe();
         let exporter = Arc::new_cyclic(|this: &Weak<Exporter>| Exporter {
             context: Arc::downgrade(&Context::current()),
             period: nanos(period).max(100 * MILLISECOND),
             alarm: Alarm::new(this.clone()),
             sent: Mutex::default(),
+            sent_of_once: Mutex::default(),
             sent_of_stores: Mutex::default(),
         });
         exporter.wind();
@@ -99,6 +104,7 @@ struct Exporter {
     alarm: Alarm,
     /// By the cache's id.
     sent: Mutex<HashMap<u64, Sent>>,
+    sent_of_once: Mutex<SentOfOnce>,
     sent_of_stores: Mutex<SentOfStores>,
 }
 
@@ -115,6 +121,7 @@ impl Exporter {
     fn publish(&self) {
         let Some(context) = self.context.upgrade() else { return };
         self.publish_caches(&context);
+        lock_std(&self.sent_of_once).publish(&context);
         lock_std(&self.sent_of_stores).publish(&context);
     }
 

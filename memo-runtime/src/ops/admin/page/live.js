@@ -29,6 +29,7 @@ function time(seconds) {
 // Without a `top`, a line is scaled to its highest point.
 const PLOTS = {
   cache: { line: (share) => `${rounded(100 * share)}% hits`, idle: "no calls", bars: "loads/s", top: 1 },
+  once: { line: (share) => `${rounded(100 * share)}% replays`, idle: "no calls", bars: "runs/s", top: 1 },
   store: { line: time, idle: "no requests", bars: "requests/s" },
 };
 

@@ -5,6 +5,7 @@
 
 mod caches;
 mod markup;
+mod once;
 mod stores;
 mod units;
 
@@ -40,6 +41,7 @@ fn figures(survey: &Survey, has_controls: bool) -> String {
     let sections = [
         caches::summary(&survey.caches),
         caches::section(&survey.caches, has_controls),
+        once::section(&survey.once_functions),
         stores::section(&survey.stores),
     ];
     format!("<main>{}</main>", sections.concat())
