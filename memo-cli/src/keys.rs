@@ -6,10 +6,10 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
 use futures_util::TryStreamExt;
-use memo_runtime::__private::tool::{self, Envelope, OwnKey, Role};
+use memo_runtime::__private::tool::{self, Dependency, Envelope, OwnKey, Role};
 use memo_runtime::QueryKey;
 use memo_runtime::store::{SharedStore, Ttl};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::arguments::Target;
 use crate::output::{self, Fields, Output};
@@ -73,7 +73,31 @@ fn describe(key: &str, own: &OwnKey<'_>, envelope: Envelope) -> Fields {
                 .map_or_else(|| ("hex", json!(hex::encode(&bytes))), |value| ("value", value)),
         );
     }
+    if !envelope.dependencies.is_empty() {
+        let namespace = key.strip_suffix(own.key).unwrap_or_default();
+        let each = envelope
+            .dependencies
+            .iter()
+            .map(|dependency| describe_dependency(namespace, dependency));
+        fields.push(("depends_on", each.collect()));
+    }
     fields
+}
+
+/// Its key gets the entry's namespace, so that the same command line finds it.
+fn describe_dependency(namespace: &str, dependency: &Dependency) -> Value {
+    let own = OwnKey::parse(&dependency.key);
+    let kind = match own.as_ref().map(|own| own.role) {
+        Some(Role::Token) => "function",
+        Some(_) => "entry",
+        None => "tag",
+    };
+    json!({
+        "kind": kind,
+        "function": own.map(|own| own.name),
+        "key": format!("{namespace}{}", dependency.key),
+        "changed": dependency.has_changed,
+    })
 }
 
 pub async fn set(

@@ -43,6 +43,10 @@ impl Output {
         for (name, value) in fields {
             let text = match value {
                 Value::String(text) if name != "value" => printable(&text),
+                // One on each line.
+                Value::Array(items) if name != "value" => {
+                    items.iter().map(json_text).collect::<Vec<_>>().join(&format!("\n{:13}", ""))
+                }
                 value => json_text(&value),
             };
             writeln!(self.stdout, "{:<13}{text}", format!("{name}:"))?;

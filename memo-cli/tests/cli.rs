@@ -378,3 +378,36 @@ fn a_bus_that_is_wrong_or_down_is_an_error_without_its_password() {
     let help = cli.command(&["--help"]).env("MEMO_BUS", &down).output().unwrap().stdout;
     assert!(!String::from_utf8(help).unwrap().contains("hunter2"));
 }
+
+#[test]
+fn get_lists_what_an_entry_depends_on_and_which_of_it_has_changed() {
+    let (_folder, cli, store) = sqlite();
+    let on = |name| Cache::<String, u64>::builder().name(name).store(store.namespace("eu"));
+    let rows = on("rows").tags(|_| ["secret tag"]).build().unwrap();
+    let pages = on("pages").follow(true).build().unwrap();
+    pages.blocking().get_or_load("home", || rows.blocking().get_or_load("secret", || 7));
+    let key = format!("eu:{}", QueryKey::new("pages", "", &"home").unwrap());
+    let listed = |page: &Value| -> Value {
+        let each = page["depends_on"].as_array().unwrap().iter();
+        each.map(|one| json!([one["kind"], one["function"], one["changed"]])).collect()
+    };
+    let expected = |has_changed| {
+        json!([["function", "rows", false], ["entry", "rows", has_changed], ["tag", null, false]])
+    };
+
+    let page = cli.json(&["get", &key]);
+    assert_eq!((&page["value"], &page["invalidated"]), (&json!(7), &json!(false)));
+    assert_eq!(listed(&page), expected(false));
+    let text = cli.text(&["get", &key]);
+    assert!(
+        text.lines().filter(|line| line.contains("changed")).count() == 3
+            && !text.contains("secret"),
+        "{text}"
+    );
+
+    let row = page["depends_on"][1]["key"].as_str().unwrap();
+    assert!(cli.json(&["get", row]).get("depends_on").is_none());
+    cli.text(&["del", row]);
+    let page = cli.json(&["get", &key]);
+    assert_eq!((listed(&page), &page["invalidated"]), (expected(true), &json!(true)));
+}

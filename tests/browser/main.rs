@@ -209,6 +209,21 @@ fn with_the_token_an_operator_looks_up_invalidates_resizes_and_bypasses() {
 }
 
 #[test]
+fn a_lookup_shows_what_an_entry_depends_on() {
+    let _scope = Scope::new().enter();
+    let inner = rows("rows").tags(|key| [format!("<i>{key}")]).build().unwrap();
+    let pages = rows("pages").follow(true).build().unwrap();
+    pages.blocking().get_or_load(&1, || inner.blocking().get_or_load(&7, String::new));
+    let (_server, browser) = open_page(Admin::new().authorize(|_, _| true));
+    browser.sees(".options", "follow");
+    browser.click("[data-manage]");
+    browser.fill("#key", "1");
+    browser.click("#look-up");
+    browser.sees("#lookup output", "Depends on a key of rows: ");
+    browser.sees("#lookup output", "a tag: <i>7");
+}
+
+#[test]
 fn names_stay_text_and_fit_every_width() {
     let _scope = Scope::new().enter();
     let markup = format!("\"'><img src=x></script>&amp;{}", "long".repeat(30));

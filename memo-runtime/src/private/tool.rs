@@ -13,6 +13,7 @@ pub use crate::codec::query_key::parse::{OwnKey, Role};
 use crate::store::handle::SharedStore;
 use crate::store::notice::Notice;
 use crate::store_tier::envelope::{Header, Kind};
+use crate::store_tier::links::{self, Listed};
 use crate::store_tier::tokens::{Generation, tag_key};
 use crate::types::error::Error;
 use crate::types::time::NEVER;
@@ -27,9 +28,29 @@ pub struct Envelope {
     pub written: Option<SystemTime>,
     /// When that ends, if it does.
     pub expires: Option<SystemTime>,
-    /// Whether an entry has been invalidated with its cache or a tag. `None` if that cannot be told
+    /// Whether an entry has been invalidated with its cache, a tag or a dependency. `None` if that cannot be told
     /// without its tags.
     pub is_invalidated: Option<bool>,
+    /// What an entry with `follow` or `tags_from` depends on, in the order of their keys.
+    pub dependencies: Vec<Dependency>,
+}
+
+/// An entry, or the token of a cache or a tag, that has to stay as it is for another entry to be valid.
+pub struct Dependency {
+    /// Its key within the namespace. That has only a hash of a call's key or of a tag.
+    pub key: String,
+    /// Whether it has been invalidated, set or lost since.
+    pub has_changed: bool,
+}
+
+async fn dependencies(store: &SharedStore, links: &[Listed<'_>]) -> Result<Vec<Dependency>, Error> {
+    let held =
+        store.get_many(links.iter().map(|link| link.key.to_owned()).collect::<Vec<_>>()).await?;
+    let check = |(link, bytes): (&Listed<'_>, Option<Bytes>)| Dependency {
+        key: link.key.to_owned(),
+        has_changed: bytes.and_then(|bytes| link.confirmed_by(&bytes)).is_none(),
+    };
+    Ok(links.iter().zip(held).map(check).collect())
 }
 
 /// Opens what one of our keys holds. `store` is the key's namespace. `None` if it is damaged.
@@ -48,6 +69,7 @@ pub async fn open(
         written: None,
         expires: None,
         is_invalidated: Some(false),
+        dependencies: Vec::new(),
     };
     let is_running = |bytes: &[u8]| {
         Record::open(key.key, bytes).is_some_and(|(record, _)| record.stage == Stage::Running)
@@ -68,11 +90,8 @@ pub async fn open(
         }));
     }
     let Some((header, payload)) = Header::open(key.key, bytes) else { return Ok(None) };
-    let payload = match header.is_linked {
-        true => crate::store_tier::links::split(payload).map(|(_, value)| value),
-        false => Some(payload),
-    };
-    let Some(payload) = payload else { return Ok(None) };
+    let parts = if header.is_linked { links::split(payload) } else { Some((Vec::new(), payload)) };
+    let Some((links, payload)) = parts else { return Ok(None) };
     let (state, value) = match header.kind {
         Kind::Value => ("value", Some((header.codec, bytes.slice_ref(payload)))),
         Kind::Absent => ("not found", None),
@@ -81,7 +100,9 @@ pub async fn open(
     };
     let token_key =
         crate::store_tier::tokens::generation_key(&QueryKey::prefix(&key.name, &key.version));
+    let dependencies = dependencies(store, &links).await?;
     let is_invalidated = match store.get(&token_key).await? {
+        _ if dependencies.iter().any(|dependency| dependency.has_changed) => Some(true),
         Some(token) => (Generation::new(vec![(token_key.into(), token)]).digest
             == header.generation)
             .then_some(false),
@@ -91,7 +112,7 @@ pub async fn open(
     let expires = header.written.saturating_add(header.lifetime);
     let (written, expires) =
         (Some(date(header.written)), (expires != NEVER).then(|| date(expires)));
-    Ok(Some(Envelope { state, value, written, expires, is_invalidated }))
+    Ok(Some(Envelope { state, value, written, expires, is_invalidated, dependencies }))
 }
 
 /// Has every process drop its copies of a key that was changed.

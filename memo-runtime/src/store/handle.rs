@@ -303,6 +303,12 @@ impl SharedStore {
         self.base.monitor.backlogs.add(backlog);
     }
 
+    /// Its name on the admin page and in the metrics.
+    #[cfg(feature = "admin")]
+    pub(crate) fn name(&self) -> String {
+        self.base.monitor.name()
+    }
+
     /// The namespace without its escapes, for display.
     pub(crate) fn namespace_name(&self) -> String {
         unescape(self.namespace.trim_end_matches(':'))

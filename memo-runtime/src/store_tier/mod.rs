@@ -286,6 +286,11 @@ impl Tier for StoreTier {
         Box::pin(self.fulfil(self.requests.backlog.begin(what)))
     }
 
+    #[cfg(feature = "admin")]
+    fn store_name(&self) -> String {
+        self.requests.store.name()
+    }
+
     fn add_stats(&self, stats: &mut Stats) {
         stats.breaker = self.requests.store.breaker();
         stats.store_errors = self.requests.errors.count();

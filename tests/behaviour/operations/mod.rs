@@ -2,6 +2,7 @@
 
 mod admin;
 mod audit;
+mod dependencies;
 mod exporters;
 mod hot_keys;
 mod observers;

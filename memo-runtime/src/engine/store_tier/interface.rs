@@ -147,6 +147,9 @@ pub(crate) trait Tier: Send + Sync {
     /// Counts a value that stays in memory because it follows this cache, which is not in the store.
     fn kept_out_by(&self, inner: &str);
     fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>>;
+    /// What operators know its store as.
+    #[cfg(feature = "admin")]
+    fn store_name(&self) -> String;
     /// Fills in the figures that it keeps.
     fn add_stats(&self, stats: &mut crate::types::stats::Stats);
 }

@@ -30,8 +30,10 @@
 //!
 //! A lookup asks memory, and then the store. It has no call to compute `tags` from, so for such a
 //! function an entry in the store has `"verified": false`: one of its tags may have been invalidated.
+//! An entry with `follow` has `depends_on`, which tells keys and tags apart only with [`Access::Keys`].
 
 mod cross_site;
+mod dependencies;
 mod options;
 mod page;
 mod refusal;
@@ -61,7 +63,7 @@ pub struct Admin {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Access {
-    /// To see hot keys, or whether a key is cached.
+    /// To see hot keys, whether a key is cached, and the keys and tags that it depends on.
     Keys,
     /// To see a key's value too.
     Values,

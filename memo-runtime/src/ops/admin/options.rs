@@ -8,7 +8,8 @@ use serde_json::Value;
 use crate::context::registry::AnyCache;
 use crate::ops::admin::survey::engine;
 
-/// Only those that were set. One that is a flag, or whose value is code, is `true`.
+/// Only those that were set. One that is a flag, or whose value is code, is `true`. The value of
+/// `store` is the store's name.
 pub(super) fn of(cache: &AnyCache) -> Vec<(&'static str, Value)> {
     let config = engine(cache).config();
     let settings = &config.settings;
@@ -29,6 +30,10 @@ pub(super) fn of(cache: &AnyCache) -> Vec<(&'static str, Value)> {
         ("negative_if", flag(settings.negative_if)),
         ("load_timeout", given(settings.load_timeout, duration)),
         ("max_loads", given(settings.max_loads, Value::from)),
+        ("max_batch", given(settings.max_batch, Value::from)),
+        ("gather", given(settings.gather, duration)),
+        ("follow", flag(settings.follow)),
+        ("tags_from", flag(settings.tags_from)),
         ("inline_refresh", flag(settings.inline_refresh)),
         ("single_flight", settings.every_miss_loads.then_some(false.into())),
         ("detach", flag(config.detach)),
@@ -37,7 +42,7 @@ pub(super) fn of(cache: &AnyCache) -> Vec<(&'static str, Value)> {
         ("eviction", flag(settings.eviction)),
         ("doorkeeper", flag(settings.doorkeeper)),
         ("hot_keys", flag(config.hot_keys.is_some())),
-        ("store", flag(settings.store)),
+        ("store", config.store_tier.as_ref().map(|attached| attached.tier.store_name().into())),
         ("version", flag(settings.version)),
         ("local_ttl", given(settings.local_ttl, duration)),
         ("local_fallback", flag(settings.local_fallback)),

@@ -15,7 +15,7 @@ use crate::engine::inspect::{BadKey, Sighting};
 use crate::ops::admin::refusal::Refusal;
 use crate::ops::admin::request::{Fields, Parameters, json_body};
 use crate::ops::admin::survey::{Survey, engine};
-use crate::ops::admin::{Access, Admin, cross_site, page, stats};
+use crate::ops::admin::{Access, Admin, cross_site, dependencies, page, stats};
 
 type Answer = Result<Json<Value>, Refusal>;
 
@@ -127,6 +127,10 @@ async fn entry(State(admin): State<Admin>, query: Parameters, request: Parts) ->
             answer["verified"] = found.is_verified.into();
             answer["expires_in_seconds"] = found.expires_in.map(|left| left.as_secs_f64()).into();
             found.value.into_iter().for_each(|value| answer["value"] = value);
+            if !found.dependencies.is_empty() {
+                let with_keys = !with_value || admin.allow(&request, Access::Keys).is_ok();
+                answer["depends_on"] = dependencies::listed(found.dependencies, with_keys);
+            }
         }
         answers.push(answer);
     }

@@ -116,6 +116,8 @@ fn counts(stats: &Stats) -> String {
         count("Entries", stats.entries),
         count("Evictions", stats.evictions),
         count("Expirations", stats.expirations),
+        count("Dropped by follow", stats.dependency_invalidations),
+        trouble("Too much to follow", stats.too_many_dependencies, ""),
         trouble("Failed loads", stats.load_failures, ""),
         trouble("Failed refreshes", stats.refresh_failures, ""),
         trouble("Store errors", stats.store_errors, ""),

@@ -47,6 +47,13 @@ function hotKeysTable({ hot_keys }) {
   return element("table", {}, head, ...hot_keys.map(row));
 }
 
+function dependencyText({ kind, cache, digest, tag, store_key }) {
+  const name = cache ?? "a cache that is gone";
+  if (kind === "cache") return `all of ${name}`;
+  const identity = tag ?? digest ?? store_key;
+  return (kind === "tag" ? "a tag" : `a key of ${name}`) + (identity === undefined ? "" : `: ${identity}`);
+}
+
 function entryTable(entry) {
   const rows = [["Found", entry.found ? `in ${entry.tier === "store" ? "the store" : "memory"}` : "no"]];
   if (entry.found) {
@@ -57,6 +64,7 @@ function entryTable(entry) {
   }
   rows.push(["Digest", entry.digest]);
   if ("value" in entry) rows.push(["Value", JSON.stringify(entry.value, null, 2)]);
+  if (entry.depends_on) rows.push(["Depends on", entry.depends_on.map(dependencyText).join("\n")]);
   const row = ([name, text]) => element("tr", {}, element("th", { scope: "row" }, name), element("td", {}, text));
   return element("table", {}, ...rows.map(row));
 }
