@@ -11,13 +11,15 @@ use tokio::time::{Instant, sleep};
 
 use crate::support::*;
 
+/// The organisation and the ids.
+type Query = (u64, Vec<u64>);
 type Rows = Result<HashMap<u64, u64>, Failure>;
 
 /// Notes each query. A row is its id plus 1,000 times the number of its query, and 0 has none.
 #[derive(Clone, Default)]
 struct Db {
     origin: Origin,
-    queries: Arc<Mutex<Vec<(u64, Vec<u64>)>>>,
+    queries: Arc<Mutex<Vec<Query>>>,
 }
 
 impl Db {
@@ -31,7 +33,7 @@ impl Db {
         Ok(ids.iter().filter(|&&id| id > 0).map(|&id| (id, query * 1_000 + id)).collect())
     }
 
-    fn queries(&self) -> Vec<(u64, Vec<u64>)> {
+    fn queries(&self) -> Vec<Query> {
         self.queries.lock().unwrap().clone()
     }
 

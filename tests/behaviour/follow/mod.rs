@@ -13,7 +13,9 @@ use crate::support::*;
 
 /// Rows that a test can change, and a count of each kind of load.
 #[derive(Clone, Default)]
-struct Db(Arc<Mutex<(BTreeMap<u64, u64>, BTreeMap<&'static str, u64>)>>);
+struct Db(Arc<Mutex<(BTreeMap<u64, u64>, Counts)>>);
+
+type Counts = BTreeMap<&'static str, u64>;
 
 impl Db {
     fn with(rows: impl IntoIterator<Item = (u64, u64)>) -> Self {

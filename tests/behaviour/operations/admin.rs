@@ -233,15 +233,15 @@ async fn on_the_page_names_stay_text() {
         page.contains("&lt;script&gt;alert(&#x27;&amp;&#x27;)") && page.contains("&lt;i&gt;"),
         "{page}"
     );
-    assert!(!["<script>", "<i>", "src=", "href="].iter().any(|markup| page.contains(markup)));
-    assert_eq!(page.matches("<script").count(), 1, "only the page's own");
+    assert!(!["<script", "<i>", "src=", "href="].iter().any(|markup| page.contains(markup)));
 }
 
 #[tokio::test]
 async fn the_page_may_run_only_its_own_script_under_a_new_nonce_each_time() {
     let (_scope, app) = (world(), App::open());
     let nonce = async || {
-        let request = Request::get("/admin").body(String::new()).unwrap();
+        let request =
+            Request::get("/admin").header("accept", "text/html").body(String::new()).unwrap();
         let (head, body) = app.0.clone().oneshot(request).await.unwrap().into_parts();
         let policy = head.headers["content-security-policy"].to_str().unwrap();
         assert!(policy.starts_with("default-src 'none'") && !policy.contains("unsafe"), "{policy}");

@@ -78,11 +78,17 @@ impl Admin {
     }
 }
 
-async fn show_page(State(admin): State<Admin>, RawQuery(query): RawQuery) -> Response {
+async fn show_page(
+    State(admin): State<Admin>,
+    RawQuery(query): RawQuery,
+    request: Parts,
+) -> Response {
+    let accepted = request.headers.get(header::ACCEPT).and_then(|types| types.to_str().ok());
+    let is_for_browser = accepted.is_some_and(|types| types.contains("text/html"));
     let (survey, has_controls) = (Survey::of(&admin.context), admin.authorizer.is_some());
     match query.as_deref() {
         Some("only=figures") => page::only_figures(&survey, has_controls),
-        _ => page::whole(&survey, has_controls),
+        _ => page::whole(&survey, has_controls, is_for_browser),
     }
 }
 
