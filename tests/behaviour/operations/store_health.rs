@@ -74,12 +74,16 @@ async fn an_unreplayed_tag_counts_once_however_many_caches_the_store_has() {
     invalidate_tag("all").await.unwrap_err();
     caches[0].invalidate(&1).await.unwrap_err();
     store.namespace("eu").invalidate_cache("d", "").await.unwrap_err();
-    assert_eq!(stores().await[0]["unreplayed_invalidations"], 3);
+    // `invalidate_tag` has also opened the stores of other tests' functions.
+    let unreplayed = async || {
+        stores().await.iter().find(|store| store["name"] == "mock").unwrap()["unreplayed_invalidations"].clone()
+    };
+    assert_eq!(unreplayed().await, 3);
 
     mock.always(None);
     scope.advance(secs(5));
     tokio::time::sleep(secs(10)).await;
-    assert_eq!(stores().await[0]["unreplayed_invalidations"], 0);
+    assert_eq!(unreplayed().await, 0);
 }
 
 #[tokio::test(start_paused = true)]
