@@ -23,8 +23,8 @@ const ROWS: &[&[&str]] = &[
     &["types"],
 ];
 
-/// The only files outside those folders. They stand above every row.
-const LOOSE_FILES: &[&str] = &["lib.rs", "schedules.rs"];
+/// All that is outside those folders. It stands above every row.
+const ABOVE_ALL: &[&str] = &["lib.rs", "schedules"];
 
 #[test]
 fn the_runtime_keeps_to_its_layers() {
@@ -130,7 +130,8 @@ fn problems_in(files: &[(&str, &str)]) -> Vec<String> {
 fn problems(sources: &Sources) -> Vec<String> {
     let modules: BTreeMap<_, _> = sources.keys().map(|file| (module_of(file), &**file)).collect();
     let (mut problems, mut graph) = (BTreeSet::new(), Graph::new());
-    for (file, code) in sources.iter().filter(|(file, _)| !LOOSE_FILES.contains(&file.as_str())) {
+    let is_layered = |file: &str| !ABOVE_ALL.contains(&folder_of(file).unwrap_or(file));
+    for (file, code) in sources.iter().filter(|(file, _)| is_layered(file)) {
         let Some(row) = row_of(file) else {
             problems.insert(format!("{file} is in no layer"));
             continue;

@@ -4,6 +4,8 @@
 //! point where another thread may run. Shuttle's atomics are sequentially consistent, so
 //! these tests check the protocol and not the choice of memory orderings.
 
+mod graphs;
+
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, resume_unwind};
 use std::sync::Arc;
