@@ -1,6 +1,9 @@
 //! Tests against real servers, which they start on free loopback ports and stop again.
 
 mod caches;
+mod follow;
+mod graphs;
+mod line;
 mod memcached;
 mod once_race;
 mod postgres;

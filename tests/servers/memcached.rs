@@ -12,7 +12,7 @@ use crate::process::{Fleet, Member};
 use memo_test_support::{Running, alone, eventually, free_port, open};
 
 /// Servers, and their addresses.
-fn servers<const N: usize>() -> ([Running; N], [String; N]) {
+pub fn servers<const N: usize>() -> ([Running; N], [String; N]) {
     servers_with(&[])
 }
 
@@ -34,7 +34,7 @@ fn servers_with<const N: usize>(options: &[&str]) -> ([Running; N], [String; N])
     (ports.map(start), ports.map(|port| format!("127.0.0.1:{port}")))
 }
 
-fn url(addresses: &[String]) -> String {
+pub fn url(addresses: &[String]) -> String {
     format!("memcached://{}", addresses.join(","))
 }
 

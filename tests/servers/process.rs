@@ -15,6 +15,16 @@ pub struct Member {
 }
 
 impl Member {
+    pub fn start(command: &mut Command) -> Self {
+        command.stdin(Stdio::piped()).stdout(Stdio::piped());
+        let (mut process, (sender, answers)) = (Running(command.spawn().unwrap()), channel());
+        let output = BufReader::new(process.0.stdout.take().unwrap());
+        std::thread::spawn(move || {
+            output.lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
+        });
+        Self { process, answers }
+    }
+
     pub fn send(&self, command: &str) {
         writeln!(self.process.0.stdin.as_ref().unwrap(), "{command}").unwrap();
     }
@@ -53,13 +63,7 @@ impl Fleet {
     pub fn start_with(&self, variables: &[(&str, &str)]) -> Member {
         let mut command = Command::new(env!("CARGO_BIN_EXE_fleet-member"));
         command.envs(variables.iter().copied());
-        command.arg(&self.url).arg(self.folder.path()).stdin(Stdio::piped()).stdout(Stdio::piped());
-        let (mut process, (sender, answers)) = (Running(command.spawn().unwrap()), channel());
-        let output = BufReader::new(process.0.stdout.take().unwrap());
-        std::thread::spawn(move || {
-            output.lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
-        });
-        Member { process, answers }
+        Member::start(command.arg(&self.url).arg(self.folder.path()))
     }
 
     pub fn set_version(&self, version: u64) {
