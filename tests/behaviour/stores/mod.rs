@@ -12,6 +12,7 @@ mod lock;
 mod memory;
 mod overtaken;
 mod query_key;
+mod readings;
 mod replay;
 mod sweep;
 mod unsteady;
