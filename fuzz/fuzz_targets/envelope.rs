@@ -1,5 +1,6 @@
 //! Whatever is under an entry's or a record's key, a call does not panic. The checksum and the
-//! tokens are made to fit, so that the bytes get past them.
+//! tokens are made to fit, so that the bytes get past them. An entry of version 2 goes to a cache
+//! with `follow` or `tags_from`, which reads its links.
 
 #![no_main]
 
@@ -47,7 +48,13 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         .ttl("100y")
         .stale_while_revalidate("1h")
         .negative_ttl("1h");
-    let cache = builder.sliding(input.len().is_multiple_of(2)).build().unwrap();
+    let (is_linked, slides) = (input.starts_with(b"me\x02"), input.len().is_multiple_of(2));
+    let builder = match (is_linked, slides) {
+        // `follow` does not go with `sliding`.
+        (true, true) => builder.tags_from(|_| ["tag"]),
+        _ => builder.follow(is_linked),
+    };
+    let cache = builder.sliding(slides).build().unwrap();
     let value = cache.blocking().get_or_load(&1, || Some(Value::Bool(true)));
     assert!(cache.stats().hits == 1 || value == Some(Value::Bool(true)));
 });

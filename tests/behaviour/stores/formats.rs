@@ -6,6 +6,7 @@ use std::fmt::Debug;
 use memo_runtime::QueryKey;
 use memo_runtime::codec::{AesGcm, Bincode, Codec, Json, MessagePack, Protobuf, Raw, Zstd};
 use memo_runtime::store;
+use memo_runtime::test_util::Scope;
 use serde::{Deserialize, Serialize};
 
 use super::*;
@@ -107,4 +108,46 @@ async fn entries_of_format_1_open() {
         user(),
     )
     .await;
+}
+
+/// A page that follows a row, a row that is not found, and a list with `tags_from`.
+const LINKED: &str = include_str!("../../golden/entries-2.tsv");
+
+fn linked(store: &SharedStore, name: &str) -> CacheBuilder<u64, String> {
+    Cache::builder().name(name).version(1).store(store).local_ttl("0s")
+}
+
+async fn stored_page(store: &SharedStore) -> Option<String> {
+    linked(store, "page").follow(true).build().unwrap().get(&7).await
+}
+
+#[tokio::test]
+async fn entries_of_format_2_open() {
+    let (_scope, store) = (Scope::new().enter(), restored(LINKED).await);
+    let lists = linked(&store, "list").tags_from(|list| [list.clone()]).build().unwrap();
+    assert_eq!(lists.get(&7).await.as_deref(), Some("item"));
+    assert_eq!(stored_page(&store).await.as_deref(), Some("Ada, item"));
+}
+
+#[tokio::test]
+async fn an_entry_of_format_2_needs_every_key_that_it_links_to() {
+    let _scope = Scope::new().enter();
+    for (key, _) in LINKED.lines().map(|line| line.split_once('\t').unwrap()) {
+        let store = restored(LINKED).await;
+        store.delete(key).await.unwrap();
+        assert_eq!(stored_page(&store).await, None, "without {key}");
+    }
+}
+
+#[tokio::test]
+async fn a_placeholder_is_a_miss_and_outlasts_another_outcome_that_is_not_cached() {
+    let (_scope, store) = (Scope::new().enter(), restored(LINKED).await);
+    let key = QueryKey::new("row", "1", &404).unwrap().to_string();
+    let placeholder = store.get(&key).await.unwrap().unwrap();
+    assert_eq!((&placeholder[..4], &placeholder[20..56]), (&b"me\x01\x02"[..], &[0; 36][..]));
+
+    let rows = linked(&store, "row").tags(|_| ["tag"]).build().unwrap();
+    assert_eq!(rows.get_or_load(&404, || async { None }).await, None);
+    assert!(stored_page(&store).await.is_some());
+    assert!(rows.get_or_load(&404, || async { Some("found".to_owned()) }).await.is_some());
 }
