@@ -17,6 +17,9 @@ use memo_test_support::{alone, open};
 /// The id of a row that is not found, which is not cached.
 const MISSING: u64 = 404;
 
+/// The id of a list that has no lifetime.
+const FLEETING: u64 = 503;
+
 /// One process's caches: a page follows a section, which follows a row and a list.
 struct Site {
     /// Its names and tags start with this, as all tests share a context.
@@ -37,6 +40,9 @@ impl Site {
             builder.store(&store).ttl("1h").local_ttl(local_ttl)
         };
         let lists = Cache::builder().name(format!("{name}-lists")).store(&store).ttl("1h");
+        let lists = lists.ttl_from(|&(id, _): &(u64, _)| {
+            Duration::from_secs(if id == FLEETING { 0 } else { 3_600 })
+        });
         let item = move |(id, _): &(u64, String)| [format!("{name}-item:{id}")];
         Self {
             name,
@@ -98,6 +104,10 @@ async fn assert_invalidation_follows_the_data(name: &'static str, url: &str) {
     assert_loads(MISSING, "1", "no 1 1").await;
     b.rows.invalidate(&MISSING).await.unwrap();
     assert_loads(MISSING, "2", "no 2 1").await;
+
+    assert_eq!(a.page(FLEETING, "1").await, "1 1");
+    b.invalidate_tag("item", FLEETING).await;
+    assert_eq!(a.page(FLEETING, "2").await, "1 2");
 
     assert_eq!(a.page_with(3, "1", b.invalidate_tag("item", 3)).await, "1 1");
     assert_eq!((b.lists.get(&3).await, b.pages.get(&3).await), (None, None));

@@ -8,8 +8,8 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{LazyLock, Mutex};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -121,6 +121,9 @@ static BEACON: LazyLock<Cache<(), ()>> = LazyLock::new(|| {
 static TOP_CALLS: AtomicU64 = AtomicU64::new(0);
 static TOP_HITS: AtomicU64 = AtomicU64::new(0);
 
+/// The node whose bodies wait before they return, and the facts that one of them has read.
+static HELD: Mutex<Option<(usize, Versions)>> = Mutex::new(None);
+
 fn has_tags_from(level: usize) -> bool {
     (level as u64 + *SEED) % 2 == 1
 }
@@ -156,8 +159,27 @@ fn body(node: usize) -> BoxFuture<'static, Result<Value, Versions>> {
         if fastrand::u8(..4) == 0 {
             sleep(fastrand::u32(..8) * MILLISECOND).await;
         }
+        while is_held(node, &from) {
+            sleep(MILLISECOND).await;
+        }
         if fate == Fate::Fails { Err(from) } else { Ok((from, late_tag, fate == Fate::Kept)) }
     })
+}
+
+fn is_held(node: usize, from: &Versions) -> bool {
+    let mut held = HELD.lock().unwrap();
+    held.as_mut().filter(|held| held.0 == node).map(|held| held.1.clone_from(from)).is_some()
+}
+
+/// Has the node loaded again, and holds its body back. Returns the facts that this has read, or only
+/// the node's own if another process got to load it.
+async fn hold(node: usize, callers: &mut JoinSet<()>) -> Vec<usize> {
+    CACHES[node / KEYS].invalidate(&node).await.unwrap();
+    *HELD.lock().unwrap() = Some((node, Versions::new()));
+    let facts = || Vec::from_iter(HELD.lock().unwrap().as_ref().unwrap().1.keys().copied());
+    let call = callers.spawn(checked_call(node));
+    until(async || call.is_finished() || !facts().is_empty()).await;
+    if call.is_finished() { vec![node] } else { facts() }
 }
 
 async fn call(node: usize) -> Versions {
@@ -229,12 +251,18 @@ async fn until(done: impl AsyncFn() -> bool) {
 
 async fn answer(command: &[&str], callers: &mut JoinSet<()>, rng: &mut Rng) -> String {
     match *command {
-        ["facts"] => return (NODES + TAGS).to_string(),
+        ["size"] => return format!("{NODES} {TAGS}"),
+        ["hold", node] => {
+            let facts = hold(node.parse().unwrap(), callers).await;
+            return facts.iter().map(usize::to_string).collect::<Vec<_>>().join(" ");
+        }
+        ["release"] => *HELD.lock().unwrap() = None,
         ["hits"] => return format!("{} {}", TOP_HITS.load(Relaxed), TOP_CALLS.load(Relaxed)),
         ["write", fact, how] => {
             return write(fact.parse().unwrap(), how).await.is_ok().to_string();
         }
         ["start_calls", count] => _ = callers.spawn(make_calls(count.parse().unwrap(), rng.fork())),
+        ["start_call_of", node] => _ = callers.spawn(checked_call(node.parse().unwrap())),
         ["await_calls"] => while callers.join_next().await.is_some() {},
         ["await_store"] => {
             let owes = |cache: &Level| cache.stats().unreplayed_invalidations > 0;

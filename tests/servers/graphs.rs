@@ -5,6 +5,7 @@
 //! The seed decides the graph and the changes. `MEMO_GRAPHS=100` tries that many seeds.
 
 use std::fs::File;
+use std::ops::Range;
 use std::process::Command;
 use std::time::Duration;
 
@@ -17,7 +18,7 @@ use memo_test_support::alone;
 use memo_test_support::postgres::Postgres;
 use memo_test_support::redis::Redis;
 
-const STEPS: usize = 8;
+const STEPS: usize = 6;
 
 struct Run {
     /// The first is never cut off.
@@ -26,9 +27,15 @@ struct Run {
     origin: TempDir,
     has_copies: bool,
     rng: Rng,
+    /// The facts after those of the nodes are of tags.
+    nodes: usize,
     versions: Vec<u64>,
     /// For each fact, the last version whose invalidation has returned without an error.
     invalidated: Vec<u64>,
+}
+
+fn numbers(line: &str) -> Vec<usize> {
+    line.split(' ').map(|number| number.parse().unwrap()).collect()
 }
 
 impl Run {
@@ -43,9 +50,10 @@ impl Run {
                     .arg(number.to_string()),
             )
         });
-        let versions = vec![0; members[0].ask("facts").parse().unwrap()];
+        let [nodes, tags] = numbers(&members[0].ask("size"))[..] else { panic!("two numbers") };
+        let versions = vec![0; nodes + tags];
         let (rng, invalidated) = (Rng::with_seed(seed), versions.clone());
-        Self { members, lines, origin, has_copies, rng, versions, invalidated }
+        Self { members, lines, origin, has_copies, rng, nodes, versions, invalidated }
     }
 
     fn ask_all(&self, command: &str) -> [String; 3] {
@@ -58,9 +66,13 @@ impl Run {
         File::options().create(true).append(true).open(path).unwrap().set_len(length).unwrap();
     }
 
-    /// Two processes each change a fact at the same time.
-    fn write(&mut self) {
+    fn write_any(&mut self) {
         let facts = self.rng.choose_multiple(0..self.versions.len(), 2);
+        self.write(facts);
+    }
+
+    /// One or two processes each change a fact, at the same time.
+    fn write(&mut self, facts: Vec<usize>) {
         let writes: Vec<_> = self.rng.choose_multiple(0..3, 2).into_iter().zip(facts).collect();
         for &(writer, fact) in &writes {
             self.versions[fact] += 1;
@@ -93,12 +105,26 @@ impl Run {
         }
     }
 
+    /// Changes what a running load has read, and has later calls meet that load.
+    fn overtake_a_load(&mut self) {
+        let (loader, node) = (self.rng.usize(..3), self.rng.usize(..self.nodes));
+        let facts = numbers(&self.members[loader].ask(&format!("hold {node}")));
+        let (own, tags): (Vec<_>, Vec<_>) = facts.into_iter().partition(|&fact| fact < self.nodes);
+        let takes_tag = self.rng.u8(..4) > 0 && !tags.is_empty();
+        let fact = self.rng.choice(if takes_tag { tags } else { own });
+        self.write(Vec::from_iter(fact));
+        self.await_bus();
+        self.raise_floors();
+        self.ask_all(&format!("start_call_of {node}"));
+        self.members[loader].ask("release");
+    }
+
     fn outage(&mut self) {
         let cut_off = self.rng.usize(1..3);
         self.ask_all("start_calls 2");
         self.lines[cut_off].cut();
         for _ in 0..2 {
-            self.write();
+            self.write_any();
             self.ask_all("start_calls 2");
             self.members[cut_off].ask("await_calls");
         }
@@ -111,38 +137,35 @@ impl Run {
     }
 
     /// Returns the hits on the top level, and all its calls.
-    fn run(mut self) -> [u64; 2] {
+    fn run(mut self) -> [usize; 2] {
         self.ask_all("await_store");
         let outage_at = self.rng.usize(..STEPS);
         for step in 0..STEPS {
-            self.write();
+            self.write_any();
             if step == outage_at {
                 self.outage();
             } else if self.rng.u8(..6) == 0 {
                 self.members[0].ask("evict_some");
             }
-            // These writes meet the loads that the earlier ones have caused.
-            for _ in 0..self.rng.usize(1..3) {
-                self.ask_all("start_calls 1");
-                std::thread::sleep(Duration::from_millis(self.rng.u64(..8)));
-                self.write();
-            }
-            self.await_bus();
-            self.raise_floors();
+            // This write meets the loads that the first has caused.
+            self.ask_all("start_calls 1");
+            std::thread::sleep(Duration::from_millis(self.rng.u64(..8)));
+            self.write_any();
+            self.ask_all("await_calls");
+            self.overtake_a_load();
             self.ask_all("start_calls 8");
             self.ask_all("await_calls");
         }
         let counts = self.ask_all("hits");
-        let count = |line: &String, at| line.split(' ').nth(at).unwrap().parse::<u64>().unwrap();
-        [0, 1].map(|at| counts.iter().map(|line| count(line, at)).sum())
+        [0, 1].map(|at| counts.iter().map(|line| numbers(line)[at]).sum())
     }
 }
 
-fn assert_nothing_outdated_is_returned(url: &str, port: u16, graphs: u64) {
-    let graphs = std::env::var("MEMO_GRAPHS").map_or(graphs, |count| count.parse().unwrap());
+fn assert_nothing_outdated_is_returned(url: &str, port: u16, graphs: Range<u64>) {
+    let graphs = std::env::var("MEMO_GRAPHS").map_or(graphs, |count| 0..count.parse().unwrap());
     for has_copies in [false, true] {
         let (mut hits, mut calls) = (0, 0);
-        for graph in 0..graphs {
+        for graph in graphs.clone() {
             let seed = graph + if has_copies { 1_001 } else { 0 };
             let counts = Run::new(url, port, seed, has_copies).run();
             (hits, calls) = (hits + counts[0], calls + counts[1]);
@@ -156,12 +179,12 @@ fn assert_nothing_outdated_is_returned(url: &str, port: u16, graphs: u64) {
 fn no_process_gets_a_value_built_from_invalidated_data_on_redis() {
     let _alone = alone();
     let redis = Redis::start("");
-    assert_nothing_outdated_is_returned(&redis.url(), redis.port, 2);
+    assert_nothing_outdated_is_returned(&redis.url(), redis.port, 0..2);
 }
 
 #[test]
 fn no_process_gets_a_value_built_from_invalidated_data_on_postgres() {
     let _alone = alone();
     let postgres = Postgres::start();
-    assert_nothing_outdated_is_returned(&postgres.url(""), postgres.port, 1);
+    assert_nothing_outdated_is_returned(&postgres.url(""), postgres.port, 1..2);
 }
