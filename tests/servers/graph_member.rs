@@ -59,7 +59,8 @@ fn argument(at: usize) -> String {
 
 static STORE: LazyLock<SharedStore> = LazyLock::new(|| {
     let options = Options::default().timeout(Duration::from_secs(20));
-    store::open_with(&argument(1), options.circuit_breaker(3, 10 * MILLISECOND)).unwrap()
+    // No breaker, as a trial that is cancelled would keep it open for that long.
+    store::open_with(&argument(1), options.circuit_breaker(0, MILLISECOND)).unwrap()
 });
 static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| argument(2).into());
 static SEED: LazyLock<u64> = LazyLock::new(|| argument(3).parse().unwrap());
