@@ -105,6 +105,33 @@ pub async fn charge(id: &str, cents: u64) -> Result<u64, renamed::OnceError> {
     Ok(std::future::ready(run() + cents + id.len() as u64).await)
 }
 
+/// A writer.
+///
+/// # Errors
+///
+/// For an empty name.
+#[renamed::invalidates(crate = renamed, users(name, id), rows(..), tags = ["all"])]
+pub async fn rename(name: &str, id: u64) -> Result<u64, String> {
+    if name.is_empty() {
+        return Err("no name".to_owned());
+    }
+    Ok(std::future::ready(id).await)
+}
+
+impl Repo {
+    /// A sync writer.
+    #[renamed::invalidates(crate = renamed, self.cache(id), shadowed::numbers(u64::from(id)))]
+    pub fn save(&self, id: u8) {
+        let _ = run();
+    }
+
+    /// A detached one.
+    #[renamed::invalidates(crate = renamed, shared_rows(id), detach)]
+    pub async fn save_detached(&self, id: u8) -> usize {
+        std::future::ready(self.cache.len() + usize::from(id)).await
+    }
+}
+
 #[test]
 fn every_form_caches() -> Result<(), renamed::ConfigError> {
     use futures::executor::block_on;
