@@ -3,6 +3,7 @@
 //! Each goes through three stages: `parse`, `validate` and `expand`. There is no caching
 //! logic here: generated code only names types and hands the body to the runtime.
 
+mod errors;
 mod expand;
 mod parse;
 mod tokens;
@@ -12,6 +13,7 @@ mod validate;
 use proc_macro2::TokenStream;
 use quote::quote;
 
+use crate::errors::Errors;
 use crate::parse::{Attribute, Function, Options};
 
 #[expect(missing_docs, reason = "documented where it is re-exported, so that its examples run")]
@@ -40,8 +42,9 @@ pub fn invalidates(
 ) -> proc_macro::TokenStream {
     let item = TokenStream::from(item);
     let expanded = Function::parse(item.clone()).and_then(|function| {
-        let (targets, options) = parse::targets::parse(list.into())?;
-        Ok(expand::function(&validate::invalidates::plan(&targets, &options, &function)?))
+        let mut errors = Errors::default();
+        let (targets, options) = parse::targets::parse(list.into(), &mut errors);
+        Ok(expand::function(&validate::invalidates::plan(&targets, &options, &function, errors)?))
     });
     expanded.unwrap_or_else(|error| with_error(&error, &item)).into()
 }
@@ -51,17 +54,20 @@ fn annotate(attribute: Attribute, options: TokenStream, item: &TokenStream) -> T
         Ok(function) => function,
         Err(error) => return with_error(&error, item),
     };
-    let expanded = Options::parse(attribute, options.clone()).and_then(|parsed| {
-        let plan = validate::plan(attribute, &parsed, &function)?;
-        Ok(match function.attribute_named("invalidates").filter(|_| plan.once.is_some()) {
-            Some(at) => expand::after_invalidates(&plan, at, &options),
-            None => expand::function(&plan),
-        })
+    let mut errors = Errors::default();
+    let parsed = Options::parse(attribute, options.clone(), &function, &mut errors);
+    let expanded = validate::plan(attribute, &parsed, &function, errors).map(|plan| match function
+        .attribute_named("invalidates")
+        .filter(|_| plan.once.is_some())
+    {
+        Some(at) => expand::after_invalidates(&plan, at, &options),
+        None => expand::function(&plan),
     });
     expanded.unwrap_or_else(|error| {
         let options = Options::salvage(attribute, options);
-        let handle =
-            validate::plan(attribute, &options, &function).map(|plan| expand::handle(&plan)).ok();
+        let handle = validate::plan(attribute, &options, &function, Errors::default())
+            .map(|plan| expand::handle(&plan))
+            .ok();
         with_error(&error, &quote!(#item #handle))
     })
 }

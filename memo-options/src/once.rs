@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::rules::{Given, Violation, first_broken};
+use crate::rules::{Given, Violation, broken, once_each};
 
 /// The options of `#[once]` that take part in a rule. Each field is named for its option.
 #[derive(Debug, Clone, Copy, Default)]
@@ -24,8 +24,13 @@ impl OnceSettings {
     ///
     /// The first rule that is broken.
     pub fn check(&self) -> Result<(), Violation> {
+        self.violations().into_iter().next().map_or(Ok(()), Err)
+    }
+
+    /// The rules that are broken, at most one for each option.
+    pub fn violations(&self) -> Vec<Violation> {
         let zero = Given::Value(Duration::ZERO);
-        first_broken([
+        let values = broken([
             (
                 "ttl",
                 self.ttl == zero,
@@ -38,8 +43,9 @@ impl OnceSettings {
                 "must be at least 1; for no limit write \"unbounded\"",
             ),
         ])
-        .map_err(|broken| Violation { in_value: true, ..broken })?;
-        first_broken([
+        .into_iter()
+        .map(|broken| Violation { in_value: true, ..broken });
+        let needs = broken([
             (
                 "store",
                 self.store && !self.name,
@@ -60,6 +66,7 @@ impl OnceSettings {
                 self.capacity.is_set() && self.store,
                 "limits records in memory, and with `store` there are none: remove it",
             ),
-        ])
+        ]);
+        once_each(values.chain(needs).collect())
     }
 }

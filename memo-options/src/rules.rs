@@ -93,47 +93,48 @@ impl Settings {
     ///
     /// The first rule that is broken.
     pub fn check(&self) -> Result<(), Violation> {
-        self.check_values()?;
-        self.check_needs()?;
-        self.check_exclusions()
+        self.violations().into_iter().next().map_or(Ok(()), Err)
     }
 
-    fn check_values(&self) -> Result<(), Violation> {
-        let bad = |option: &'static str, problem: &str| {
+    /// The rules that are broken: at most one for each option, and one for each fix.
+    pub fn violations(&self) -> Vec<Violation> {
+        once_each([self.bad_values(), self.unmet_needs(), self.exclusions()].concat())
+    }
+
+    fn bad_values(&self) -> Vec<Violation> {
+        let mut found = Vec::new();
+        let mut bad = |option: &'static str, problem: &str| {
             let message = format!("`{option}` {problem}");
-            Err(Violation { option, in_value: true, message })
+            found.push(Violation { option, in_value: true, message });
         };
         if self.ttl == Given::Value(Duration::ZERO) {
-            return bad(
+            bad(
                 "ttl",
                 "must be longer than zero; leave it out to keep values until they are evicted",
             );
         }
         if self.load_timeout == Given::Value(Duration::ZERO) {
-            return bad("load_timeout", "must be longer than zero; leave it out for no limit");
+            bad("load_timeout", "must be longer than zero; leave it out for no limit");
         }
         if self.max_loads == Given::Value(0) {
-            return bad("max_loads", "must be at least 1; leave it out for no limit");
+            bad("max_loads", "must be at least 1; leave it out for no limit");
         }
         if self.max_batch == Given::Value(0) {
-            return bad("max_batch", "must be at least 1; leave it out for no limit");
+            bad("max_batch", "must be at least 1; leave it out for no limit");
         }
         if self.capacity == Given::Value(0) {
-            return bad("capacity", "must be at least 1; for no limit write \"unbounded\"");
+            bad("capacity", "must be at least 1; for no limit write \"unbounded\"");
         }
         if let (Given::Value(window), Given::Value(ttl)) = (self.revalidate_window, self.ttl)
             && window >= ttl
         {
             let (window, ttl) = (format_duration(window), format_duration(ttl));
-            return bad(
-                "revalidate_window",
-                &format!("({window}) must be shorter than `ttl` ({ttl})"),
-            );
+            bad("revalidate_window", &format!("({window}) must be shorter than `ttl` ({ttl})"));
         }
         if let Given::Value(share) = self.jitter
             && !(0.0..1.0).contains(&share)
         {
-            return bad(
+            bad(
                 "jitter",
                 &format!("({share}) is a share of the lifetime: at least 0 and below 1, like 0.1"),
             );
@@ -141,20 +142,20 @@ impl Settings {
         if let Given::Value(share) = self.refresh_ahead
             && !(share > 0.0 && share < 1.0)
         {
-            return bad(
+            bad(
                 "refresh_ahead",
                 &format!("({share}) is a share of the lifetime: above 0 and below 1, like 0.8"),
             );
         }
-        Ok(())
+        found
     }
 
-    fn check_needs(&self) -> Result<(), Violation> {
+    fn unmet_needs(&self) -> Vec<Violation> {
         const LIFETIME: &str = "needs values that expire: add `ttl` or `ttl_from`";
         const STORE: &str = "applies only to values in a store: add `store`";
         let expires = self.ttl.is_set() || self.ttl_from;
         let stale = self.stale_while_revalidate.is_set();
-        first_broken([
+        broken([
             ("version", self.version && !self.store, STORE),
             ("codec", self.codec && !self.store, STORE),
             ("local_ttl", self.local_ttl.is_set() && !self.store, STORE),
@@ -202,12 +203,12 @@ impl Settings {
         ])
     }
 
-    fn check_exclusions(&self) -> Result<(), Violation> {
+    fn exclusions(&self) -> Vec<Violation> {
         const SLIDES: &str = "cannot be combined with `sliding`, where each hit restarts the lifetime and a key in use never gets that old: remove one";
         const NEVER_FULL: &str =
             "has no effect on a cache that is never full: remove it, or give `capacity` a number";
         let unbounded = self.capacity == Given::Value(u64::MAX);
-        first_broken([
+        broken([
             (
                 "refresh_ahead",
                 self.refresh_ahead.is_set() && self.revalidate_window.is_set(),
@@ -241,14 +242,22 @@ impl Settings {
     }
 }
 
-pub(crate) fn first_broken<const N: usize>(
-    rules: [(&'static str, bool, &str); N],
-) -> Result<(), Violation> {
-    match rules.into_iter().find(|&(_, broken, _)| broken) {
-        Some((option, _, problem)) => {
+/// The rules that are broken. Of several with the same words, which one change mends, it gives the first.
+pub(crate) fn broken<const N: usize>(rules: [(&'static str, bool, &str); N]) -> Vec<Violation> {
+    let (mut problems, mut found) = (Vec::new(), Vec::new());
+    for (option, is_broken, problem) in rules {
+        if is_broken && !problems.contains(&problem) {
+            problems.push(problem);
             let message = format!("`{option}` {problem}");
-            Err(Violation { option, in_value: false, message })
+            found.push(Violation { option, in_value: false, message });
         }
-        None => Ok(()),
     }
+    found
+}
+
+/// Keeps the first violation of each option.
+pub(crate) fn once_each(mut violations: Vec<Violation>) -> Vec<Violation> {
+    let mut seen = std::collections::BTreeSet::new();
+    violations.retain(|violation| seen.insert(violation.option));
+    violations
 }

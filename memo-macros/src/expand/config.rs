@@ -232,18 +232,19 @@ impl Plan<'_> {
         {
             // A closure cannot return an iterator that borrows from its argument.
             let (syn::ExprClosure { capture, inputs, body, .. }, private) =
-                (closure, self.private_at(at));
+                (closure, self.private_at(tokens::start(&closure.body)));
             match tokens::find(body.to_token_stream(), &|_, from| {
                 tokens::is_ident(from.first(), "return").then_some(())
             }) {
                 Some(()) => code_at!(at=> builder.tags_from(#closure)),
                 None => {
-                    code_at!(at=> builder.tags_from(#capture |#inputs| #private::tag_list(#body)))
+                    let tags = code_at!(tokens::start(body)=> #private::tag_list(#body));
+                    code_at!(at=> builder.tags_from(#capture |#inputs| #tags))
                 }
             }
         } else if let (Some(Expr::Array(locals)), true) = (entry.expr(), name == "carry") {
-            let locals = locals.elems.iter();
-            code_at!(at=> builder #(.carry(&#locals))*)
+            let carry = carry(locals);
+            code_at!(at=> builder #carry)
         } else if is_one_of(PASSED_ON) {
             code_at!(at=> builder.#name(#value))
         } else if is_one_of(DURATIONS) {
@@ -259,4 +260,9 @@ impl Plan<'_> {
         };
         code!(let builder = #next;)
     }
+}
+
+/// A call of the method `carry` for each task-local, whose errors underline that one.
+pub(super) fn carry(locals: &syn::ExprArray) -> TokenStream {
+    locals.elems.iter().map(|local| code_at!(tokens::start(local)=> .carry(&#local))).collect()
 }

@@ -4,7 +4,7 @@ use proc_macro2::TokenStream;
 use syn::{Expr, Ident};
 
 use super::key::{reference, with_receiver};
-use super::{body, code, code_at};
+use super::{body, code, code_at, config};
 use crate::parse::Binding;
 use crate::validate::{Key, Outdated, Plan};
 use crate::{tokens, types};
@@ -23,13 +23,13 @@ pub(super) fn statements(plan: &Plan<'_>) -> TokenStream {
     });
     let run = if plan.copying.is_some() {
         let carried = match plan.options.expr("carry") {
-            Some(Expr::Array(locals)) => locals.elems.iter().collect(),
-            _ => Vec::new(),
+            Some(Expr::Array(locals)) => config::carry(locals),
+            _ => code!(),
         };
         let task = body::as_task(plan);
         let detach = plan.options.get("detach").map(|entry| entry.name.span());
         let at = detach.expect("only `detach` makes copies");
-        code_at!(at=> let body = #task; writer #(.carry(&#carried))* .detach(body).await)
+        code_at!(at=> let body = #task; writer #carried .detach(body).await)
     } else if plan.function.is_async {
         let body = body::owning(plan);
         code!(let result = #body.await; writer.finish().await; result)

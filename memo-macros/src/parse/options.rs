@@ -1,13 +1,16 @@
 //! The attribute's list of options, before any is looked into.
 
-use proc_macro2::TokenStream;
+use proc_macro2::{TokenStream, TokenTree};
 use quote::ToTokens;
 use syn::ext::IdentExt;
+use syn::parse::discouraged::Speculative;
 use syn::parse::{ParseStream, Parser};
 use syn::punctuated::Punctuated;
 use syn::{Error, Expr, Ident, Result, Token, parenthesized, token};
 
 use super::foreign;
+use super::function::Function;
+use crate::errors::Errors;
 use crate::tokens::is_punct;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -43,6 +46,10 @@ impl Attribute {
 
     fn names(self) -> impl Iterator<Item = String> {
         self.options().iter().map(|(name, ..)| (*name).to_owned())
+    }
+
+    pub(super) fn has(self, name: &str) -> bool {
+        self.names().any(|known| known == name)
     }
 
     /// Whether this is one of its options, or one letter away from one.
@@ -188,18 +195,34 @@ impl Entry {
 }
 
 impl Options {
-    pub(crate) fn parse(attribute: Attribute, tokens: TokenStream) -> Result<Self> {
-        (|input: ParseStream<'_>| Self::parse_list(attribute, input, &mut |_| None)).parse2(tokens)
+    /// The options that are sound. Each of the others leaves an error.
+    pub(crate) fn parse(
+        attribute: Attribute,
+        tokens: TokenStream,
+        function: &Function,
+        errors: &mut Errors,
+    ) -> Self {
+        let mut covered = Vec::new();
+        if let Some(foreign) = foreign::find(attribute, tokens.clone(), function) {
+            errors.push(foreign.error);
+            covered = foreign.covered;
+        }
+        let mut skip_covered = |input: ParseStream<'_>| {
+            let name = Ident::parse_any(&input.fork()).ok()?;
+            covered.contains(&name.to_string()).then(|| skip_item(input))
+        };
+        Self::parse_list(attribute, tokens, errors, &mut skip_covered)
     }
 
     /// `other` gets the first look at each item, and answers `None` to leave it as an option.
     pub(super) fn parse_list(
         attribute: Attribute,
-        input: ParseStream<'_>,
+        tokens: TokenStream,
+        errors: &mut Errors,
         other: &mut dyn FnMut(ParseStream<'_>) -> Option<Result<()>>,
-    ) -> Result<Self> {
+    ) -> Self {
         let mut options = Self(Vec::new());
-        while !input.is_empty() {
+        let mut item = |input: ParseStream<'_>| {
             if other(input).transpose()?.is_none() {
                 let entry = parse_entry(attribute, input)?;
                 if options.0.iter().any(|earlier| earlier.name == entry.name) {
@@ -207,12 +230,39 @@ impl Options {
                 }
                 options.0.push(entry);
             }
-            if !input.is_empty() && input.parse::<Token![,]>().is_err() {
-                return Err(input.error("expected a comma between options"));
+            if input.is_empty() || input.peek(Token![,]) {
+                return Ok(());
             }
-        }
-        Ok(options)
+            Err(input.error("expected a comma between options"))
+        };
+        let list = |input: ParseStream<'_>| {
+            while !input.is_empty() {
+                let ahead = input.fork();
+                match errors.check(item(&ahead)) {
+                    Some(()) => input.advance_to(&ahead),
+                    None => skip_item(input)?,
+                }
+                input.parse::<Option<Token![,]>>()?;
+            }
+            Ok(())
+        };
+        let parsed = list.parse2(tokens);
+        errors.check(parsed);
+        options
     }
+}
+
+/// Moves to the comma that ends an item. A value is parsed if it can be, as it may hold commas.
+fn skip_item(input: ParseStream<'_>) -> Result<()> {
+    let ahead = input.fork();
+    let named = Ident::parse_any(&ahead).and_then(|_| ahead.parse::<Token![=]>());
+    if named.and_then(|_| ahead.parse::<Expr>()).is_ok() {
+        input.advance_to(&ahead);
+    }
+    while !input.is_empty() && !input.peek(Token![,]) {
+        input.parse::<TokenTree>()?;
+    }
+    Ok(())
 }
 
 fn parse_entry(attribute: Attribute, input: ParseStream<'_>) -> Result<Entry> {
@@ -254,24 +304,27 @@ fn parse_entry(attribute: Attribute, input: ParseStream<'_>) -> Result<Entry> {
     Ok(entry)
 }
 
-/// An expression, without the invisible parentheses around a `$value`.
 fn parse_value(input: ParseStream<'_>, entry: &Entry) -> Result<Expr> {
     if input.is_empty() || input.peek(Token![,]) {
         return Err(entry.expected(&entry.name, "a value"));
     }
-    input.parse().map(super::targets::ungrouped)
+    input.parse().map(ungrouped)
+}
+
+/// Without the invisible parentheses around a `$value`.
+pub(super) fn ungrouped(mut expr: Expr) -> Expr {
+    while let Expr::Group(group) = expr {
+        expr = *group.expr;
+    }
+    expr
 }
 
 fn unknown(attribute: Attribute, name: &Ident) -> Error {
     let typed = name.to_string();
     let known = || attribute.names();
-    let advice = match (
-        foreign::advice(&typed).filter(|_| attribute == Attribute::Cached),
-        nearest(&typed, known()),
-    ) {
-        (Some(advice), _) => advice.to_owned(),
-        (None, Some(nearest)) => format!("did you mean `{nearest}`?"),
-        (None, None) => format!("the options are {}", known().collect::<Vec<_>>().join(", ")),
+    let advice = match nearest(&typed, known()) {
+        Some(nearest) => format!("did you mean `{nearest}`?"),
+        None => format!("the options are {}", known().collect::<Vec<_>>().join(", ")),
     };
     Error::new(name.span(), format!("unknown option `{typed}`; {advice}"))
 }

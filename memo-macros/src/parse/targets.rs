@@ -2,10 +2,11 @@
 
 use proc_macro2::TokenStream;
 use syn::ext::IdentExt;
-use syn::parse::{ParseStream, Parser};
+use syn::parse::ParseStream;
 use syn::{Error, Expr, Ident, Result, Token, parse_quote};
 
-use super::options::{Attribute, Options};
+use super::options::{Attribute, Options, ungrouped};
+use crate::errors::Errors;
 
 /// One item of the list that says what to invalidate.
 pub(crate) enum Target {
@@ -15,28 +16,24 @@ pub(crate) enum Target {
     Tags,
 }
 
-pub(crate) fn parse(tokens: TokenStream) -> Result<(Vec<Target>, Options)> {
-    let list = |input: ParseStream<'_>| {
-        let mut targets = Vec::new();
-        let mut take_target = |input: ParseStream<'_>| {
-            let ahead = input.fork();
-            let name = Ident::parse_any(&ahead).ok();
-            let is_bare = ahead.is_empty() || ahead.peek(Token![,]);
-            let is_option = |name: &Ident| {
-                ahead.peek(Token![=]) || is_bare && Attribute::Invalidates.is_near(name)
-            };
-            match name.filter(is_option) {
-                Some(name) => {
-                    targets.extend((name == "tags").then_some(Target::Tags));
-                    None
-                }
-                None => Some(input.parse().and_then(target).map(|target| targets.push(target))),
+pub(crate) fn parse(tokens: TokenStream, errors: &mut Errors) -> (Vec<Target>, Options) {
+    let mut targets = Vec::new();
+    let mut take_target = |input: ParseStream<'_>| {
+        let ahead = input.fork();
+        let name = Ident::parse_any(&ahead).ok();
+        let is_bare = ahead.is_empty() || ahead.peek(Token![,]);
+        let is_option =
+            |name: &Ident| ahead.peek(Token![=]) || is_bare && Attribute::Invalidates.is_near(name);
+        match name.filter(is_option) {
+            Some(name) => {
+                targets.extend((name == "tags").then_some(Target::Tags));
+                None
             }
-        };
-        let options = Options::parse_list(Attribute::Invalidates, input, &mut take_target)?;
-        Ok((targets, options))
+            None => Some(input.parse().and_then(target).map(|target| targets.push(target))),
+        }
     };
-    list.parse2(tokens)
+    let options = Options::parse_list(Attribute::Invalidates, tokens, errors, &mut take_target);
+    (targets, options)
 }
 
 fn target(expr: Expr) -> Result<Target> {
@@ -68,12 +65,4 @@ fn target(expr: Expr) -> Result<Target> {
         Some(_) => Ok(Target::Keys { cache: Box::new(cache), key: None }),
         None => Ok(Target::Keys { cache: Box::new(cache), key: Some(key) }),
     }
-}
-
-/// Without the invisible parentheses around a `$value`.
-pub(super) fn ungrouped(mut expr: Expr) -> Expr {
-    while let Expr::Group(group) = expr {
-        expr = *group.expr;
-    }
-    expr
 }

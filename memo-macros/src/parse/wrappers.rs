@@ -29,6 +29,7 @@ pub(super) fn find_body(
     let is_rebound =
         signature.generics.lifetimes().any(|parameter| parameter.lifetime.ident == "async_trait");
     let output = boxed_output(returns).filter(|_| signature.asyncness.is_none());
+    let outer = if output.is_some() { with_move(&outer) } else { outer };
     let boxed = output.as_ref().and_then(|_| {
         let rebound = is_rebound.then(|| locate(&outer, &is_async_trait_block)).flatten();
         rebound.or_else(|| locate_boxed_block(&outer))
@@ -133,9 +134,17 @@ fn locate(outer: &Group, test: &impl Fn(&[TokenTree], &Group) -> bool) -> Option
     })
 }
 
-/// The block of a body that is nothing but `Box::pin(async move { .. })`.
+/// The block of a body that is nothing but `Box::pin(async move { .. })` or `async move { .. }.boxed()`.
 fn locate_boxed_block(outer: &Group) -> Option<Vec<usize>> {
     let tokens: Vec<_> = outer.stream().into_iter().collect();
+    if let [keyword, _move, block, dot, method, _call] = &tokens[..]
+        && is_ident(Some(keyword), "async")
+        && group(Some(block), Delimiter::Brace).is_some()
+        && is_punct(Some(dot), '.')
+        && (is_ident(Some(method), "boxed") || is_ident(Some(method), "boxed_local"))
+    {
+        return Some(vec![2]);
+    }
     let (call, path) = tokens.split_last()?;
     let is_path =
         path.iter().all(|token| matches!(token, TokenTree::Ident(_)) || is_punct(Some(token), ':'));
@@ -143,6 +152,16 @@ fn locate_boxed_block(outer: &Group) -> Option<Vec<usize>> {
     let at = call.iter().position(|token| group(Some(token), Delimiter::Brace).is_some())?;
     (is_path && is_ident(path.last(), "pin") && is_ident(call.first(), "async"))
         .then(|| vec![path.len(), at])
+}
+
+/// Makes a body that starts with `async { .. }` own the arguments, as its key needs them.
+fn with_move(outer: &Group) -> Group {
+    let mut tokens: Vec<_> = outer.stream().into_iter().collect();
+    if is_ident(tokens.first(), "async") && group(tokens.get(1), Delimiter::Brace).is_some() {
+        tokens.insert(1, Ident::new("move", tokens[0].span()).into());
+        return tokens::regroup(outer, tokens.into_iter().collect());
+    }
+    outer.clone()
 }
 
 /// `let __ret: T = { .. }`, or `let _: () = { .. }`.

@@ -4,7 +4,8 @@ use proc_macro2::{Span, TokenTree};
 use quote::ToTokens;
 use syn::{Error, Expr, Result, Type};
 
-use super::{Copying, Key, Plan, arguments, runtime, signature, values};
+use super::{Copying, Plan, arguments, signature, values};
+use crate::errors::Errors;
 use crate::parse::{Function, Options, Target};
 use crate::{tokens, types};
 
@@ -15,72 +16,69 @@ pub(crate) enum Outdated<'a> {
     Tag(&'a Expr),
 }
 
+/// `errors` has those of the items that could not be parsed.
 pub(crate) fn plan<'a>(
     targets: &'a [Target],
     options: &'a Options,
     function: &'a Function,
+    mut errors: Errors,
 ) -> Result<Plan<'a>> {
-    if let Some(constness) = function.signature.constness {
-        return Err(Error::new_spanned(
-            constness,
-            "a cache exists only at run time; remove `const`",
-        ));
-    }
-    if let Type::Never(never) = types::bare(&function.returns) {
-        let message = "this function never returns, so it would never invalidate; put the attribute on the function that does one write";
-        return Err(Error::new_spanned(never, message));
-    }
-    signature::check_sync(options, function)?;
-    check_not_lazy(function)?;
-    let mut outdated = Vec::new();
+    let mut plan = Plan::new(options, function, &mut errors);
     for target in targets {
         match target {
-            Target::Keys { cache, key } if is_hand_built(cache, function)? => {
-                outdated.push(Outdated::Cache(cache, key.as_deref()));
+            Target::Keys { cache, key } => {
+                let is_cache = errors.check(is_hand_built(cache, function)) == Some(true);
+                let outdated = if is_cache { Outdated::Cache } else { Outdated::Handle };
+                plan.outdated.push(outdated(cache, key.as_deref()));
             }
-            Target::Keys { cache, key } => outdated.push(Outdated::Handle(cache, key.as_deref())),
             Target::Tags => {
-                outdated.extend(values::list(options, "tags")?.into_iter().map(Outdated::Tag));
+                let tags = errors.check(values::list(options, "tags")).unwrap_or_default();
+                plan.outdated.extend(tags.into_iter().map(Outdated::Tag));
             }
         }
     }
-    if outdated.is_empty() {
-        let message = "there is nothing to invalidate; list a key, like `users(id)`, a whole cache, like `users(..)`, or tags, like `tags = [\"users\"]`";
-        return Err(match options.expr("tags") {
-            Some(list) => Error::new_spanned(list, message),
-            None => Error::new(Span::call_site(), message),
-        });
-    }
-    values::list(options, "carry")?;
-    let copying = match (options.on("detach"), options.get("carry")) {
-        (Some(_), _) => arguments::check_copies(function, Copying::Write)?,
-        (None, Some(carry)) => {
-            return Err(carry.error(
+    // An item that was not understood may be the one that these two checks miss.
+    if errors.is_empty() {
+        if plan.outdated.is_empty() {
+            errors.push(nothing_listed(options));
+        }
+        if let (Some(carry), None) = (options.get("carry"), options.on("detach")) {
+            errors.push(carry.error(
                 "is for a body that runs as a task, and this one has its caller's task-locals: add `detach`, or remove it",
             ));
         }
-        (None, None) => None,
-    };
-    Ok(Plan {
-        options,
-        function,
-        runtime: runtime(options)?,
-        key: Key::Bindings(Vec::new()),
-        tags: Vec::new(),
-        batch: None,
-        handle: None,
-        copying,
-        once: None,
-        outdated,
-    })
+    }
+    errors.check(values::list(options, "carry"));
+    errors.check(check_signature(function));
+    if let Some(detach) = options.on("detach") {
+        let copying = match function.is_async {
+            true => arguments::check_copies(function, Copying::Write),
+            false => Err(detach.error("needs an `async fn`: a sync body always runs to its end")),
+        };
+        plan.copying = errors.check(copying).flatten();
+    }
+    errors.finish().map(|()| plan)
 }
 
-/// A sync function that returns a future would invalidate before its write had begun.
-fn check_not_lazy(function: &Function) -> Result<()> {
-    if function.is_async || !types::is_future(&function.returns) {
-        return Ok(());
+fn nothing_listed(options: &Options) -> Error {
+    let message = "there is nothing to invalidate; list a key, like `users(id)`, a whole cache, like `users(..)`, or tags, like `tags = [\"users\"]`";
+    match options.expr("tags") {
+        Some(list) => Error::new_spanned(list, message),
+        None => Error::new(Span::call_site(), message),
     }
-    let message = "this function returns before its future runs, so it would invalidate before the write; make it an `async fn`, or make its whole body `Box::pin(async move { .. })`";
+}
+
+fn check_signature(function: &Function) -> Result<()> {
+    signature::check_not_const(function)?;
+    let message = match types::bare(&function.returns) {
+        Type::Never(_) => {
+            "this function never returns, so it would never invalidate; put the attribute on the function that does one write"
+        }
+        returns if !function.is_async && types::is_future(returns) => {
+            "this function returns before its future runs, so it would invalidate before the write; make it an `async fn`, or make its whole body `Box::pin(async move { .. })`"
+        }
+        _ => return Ok(()),
+    };
     Err(Error::new_spanned(&function.returns, message))
 }
 

@@ -1,4 +1,4 @@
-//! Every check that needs no types. The first mistake is the one error.
+//! Every check that needs no types. Each mistake gives one error.
 
 mod arguments;
 pub(crate) mod invalidates;
@@ -13,6 +13,7 @@ pub(crate) use invalidates::Outdated;
 pub(crate) use once::Once;
 pub(crate) use values::duration_literal;
 
+use crate::errors::Errors;
 use crate::parse::{Attribute, Binding, Function, Options};
 
 /// A function and options that go together.
@@ -29,7 +30,7 @@ pub(crate) struct Plan<'a> {
     pub(crate) copying: Option<Copying>,
     /// What only `#[once]` has.
     pub(crate) once: Option<Once<'a>>,
-    /// What `#[invalidates]` lists. Only the other attributes have none.
+    /// What `#[invalidates]` lists. It is empty for the other attributes.
     pub(crate) outdated: Vec<Outdated<'a>>,
 }
 
@@ -37,58 +38,79 @@ pub(crate) struct Plan<'a> {
 const OF_THE_FUNCTION: &[&str] =
     &["cache", "skip", "key", "tags", "when", "batch", "crate", "inline_refresh"];
 
+/// `errors` has those of the options that could not be parsed.
 pub(crate) fn plan<'a>(
     attribute: Attribute,
     options: &'a Options,
     function: &'a Function,
+    mut errors: Errors,
 ) -> Result<Plan<'a>> {
-    signature::check(function)?;
     let plan = if attribute == Attribute::Once { once::plan } else { cached };
-    let mut plan = plan(options, function)?;
-    plan.handle = values::name_in(options, "handle")?;
+    let mut plan = plan(options, function, &mut errors);
+    errors.check(values::check_when(options));
+    errors.check(signature::check(function));
+    plan.handle = errors.check(values::name_in(options, "handle")).flatten();
     if let Some(handle) = plan.handle {
-        signature::check_handle(handle, function)?;
+        errors.check(signature::check_handle(handle, function));
     }
-    Ok(plan)
+    errors.finish().map(|()| plan)
 }
 
-fn cached<'a>(options: &'a Options, function: &'a Function) -> Result<Plan<'a>> {
+impl<'a> Plan<'a> {
+    /// A plan with no key, for an attribute to fill in. It is of no use if there are errors.
+    fn new(options: &'a Options, function: &'a Function, errors: &mut Errors) -> Self {
+        Self {
+            options,
+            function,
+            runtime: errors.check(runtime(options)).unwrap_or_else(|| parse_quote!(unknown)),
+            key: Key::Bindings(Vec::new()),
+            tags: Vec::new(),
+            batch: None,
+            handle: None,
+            copying: None,
+            once: None,
+            outdated: Vec::new(),
+        }
+    }
+}
+
+fn cached<'a>(options: &'a Options, function: &'a Function, errors: &mut Errors) -> Plan<'a> {
+    let is_whole = errors.is_empty();
     let refreshes = if options.get("cache").is_some() {
-        check_beside_cache(options)?;
+        check_beside_cache(options, errors);
         false
     } else {
-        values::check(options, function)?.refreshes()
+        values::check(options, function, errors).refreshes()
     };
-    signature::check_sync(options, function)?;
-    let batch = arguments::batch(options, function)?;
+    signature::check_sync(options, function, errors);
+    let mut plan = Plan::new(options, function, errors);
+    plan.tags = errors.check(values::list(options, "tags")).unwrap_or_default();
+    let Some(batch) = errors.check(arguments::batch(options, function)) else { return plan };
     if let (Some(skip), Some(_)) = (options.get("skip"), options.get("key")) {
-        return Err(skip.error(
+        errors.push(skip.error(
             "cannot be combined with `key`, which already says what the key is: remove `skip`",
         ));
     }
-    let key = arguments::key(options, function, batch)?;
-    arguments::check_gathering(options, &key, batch, function)?;
-    let copying = arguments::copying(options, function, refreshes, batch)?;
-    let tags = values::list(options, "tags")?;
-    Ok(Plan {
-        options,
-        function,
-        runtime: runtime(options)?,
-        key,
-        tags,
-        batch,
-        handle: None,
-        copying,
-        once: None,
-        outdated: Vec::new(),
-    })
+    let Some(key) = errors.check(arguments::key(options, function, batch)) else { return plan };
+    // The rest depends on options that a mistake may have hidden.
+    if is_whole {
+        errors.check(arguments::check_gathering(options, &key, batch, function));
+    }
+    if errors.is_empty() {
+        let copying = arguments::copying(options, function, refreshes, batch);
+        plan.copying = errors.check(copying).flatten();
+    }
+    Plan { key, batch, ..plan }
 }
 
-fn check_beside_cache(options: &Options) -> Result<()> {
-    match options.0.iter().find(|entry| !OF_THE_FUNCTION.iter().any(|name| entry.name == name)) {
-        Some(entry) if entry.name == "handle" => Err(entry.error("cannot be combined with `cache`: that `Cache` has the same methods, so use it")),
-        Some(entry) => Err(entry.error("cannot be combined with `cache`, which brings its own options: set it on `Cache::builder()`")),
-        None => Ok(()),
+fn check_beside_cache(options: &Options, errors: &mut Errors) {
+    for entry in options.0.iter().filter(|own| !OF_THE_FUNCTION.iter().any(|name| own.name == name))
+    {
+        errors.push(entry.error(if entry.name == "handle" {
+            "cannot be combined with `cache`: that `Cache` has the same methods, so use it"
+        } else {
+            "cannot be combined with `cache`, which brings its own options: set it on `Cache::builder()`"
+        }));
     }
 }
 

@@ -3,7 +3,8 @@
 use memo_options::OnceSettings;
 use syn::{Error, Expr, Lit, Result};
 
-use super::{Copying, Key, Passing, Plan, arguments, runtime, values};
+use super::{Copying, Key, Passing, Plan, arguments, signature, values};
+use crate::errors::Errors;
 use crate::parse::{Binding, Function, Options};
 
 pub(crate) struct Once<'a> {
@@ -12,35 +13,32 @@ pub(crate) struct Once<'a> {
     pub(crate) retries: bool,
 }
 
-pub(super) fn plan<'a>(options: &'a Options, function: &'a Function) -> Result<Plan<'a>> {
-    let has = |name| options.get(name).is_some();
+pub(super) fn plan<'a>(
+    options: &'a Options,
+    function: &'a Function,
+    errors: &mut Errors,
+) -> Plan<'a> {
+    let (is_whole, has) = (errors.is_empty(), |name| options.get(name).is_some());
     let settings = OnceSettings {
         name: has("name"),
         store: has("store"),
         codec: has("codec"),
-        ttl: values::duration(options, "ttl")?,
-        wait: values::duration(options, "wait")?,
-        lease: values::duration(options, "lease")?,
-        capacity: values::capacity(options)?,
+        ttl: values::given(values::duration(options, "ttl"), errors),
+        wait: values::given(values::duration(options, "wait"), errors),
+        lease: values::given(values::duration(options, "lease"), errors),
+        capacity: values::given(values::capacity(options), errors),
     };
-    values::check_shared(options, function, settings.check())?;
-    let key = arguments::key(options, function, None)?;
-    let once =
-        Some(Once { compared: compared(options, function, &key)?, retries: retries(options)? });
-    let copying =
-        if function.is_async { arguments::check_copies(function, Copying::Once)? } else { None };
-    Ok(Plan {
-        options,
-        function,
-        runtime: runtime(options)?,
-        key,
-        tags: Vec::new(),
-        batch: None,
-        handle: None,
-        copying,
-        once,
-        outdated: Vec::new(),
-    })
+    values::check_shared(options, function, errors);
+    values::check_rules(options, settings.violations(), is_whole, errors);
+    signature::check_sync(options, function, errors);
+    let mut plan = Plan::new(options, function, errors);
+    let retries = errors.check(retries(options)).unwrap_or_default();
+    let Some(key) = errors.check(arguments::key(options, function, None)) else { return plan };
+    let compared = errors.check(compared(options, function, &key)).unwrap_or_default();
+    if function.is_async && errors.is_empty() {
+        plan.copying = errors.check(arguments::check_copies(function, Copying::Once)).flatten();
+    }
+    Plan { key, once: Some(Once { compared, retries }), ..plan }
 }
 
 fn compared<'a>(

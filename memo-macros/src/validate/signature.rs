@@ -2,17 +2,22 @@
 
 use syn::{Error, GenericArgument, Ident, Result, Type};
 
+use crate::errors::Errors;
 use crate::parse::{Function, Options};
 use crate::types;
 
+pub(super) fn check_not_const(function: &Function) -> Result<()> {
+    let message = "a cache exists only at run time; remove `const`";
+    function.signature.constness.map_or(Ok(()), |word| Err(Error::new_spanned(word, message)))
+}
+
 pub(super) fn check(function: &Function) -> Result<()> {
-    if let Some(constness) = function.signature.constness {
-        return Err(Error::new_spanned(
-            constness,
-            "a cache exists only at run time; remove `const`",
-        ));
-    }
+    check_not_const(function)?;
     let returns = &function.returns;
+    if !function.is_async && types::is_future(returns) && !types::is_opaque(returns) {
+        let message = "a future cannot be cached, but its output can: make this an `async fn`, or move every statement inside the `async move { .. }` that is boxed";
+        return Err(Error::new_spanned(returns, message));
+    }
     if types::is_opaque(returns) {
         let message = "`impl Trait` cannot be cached; name a type that is `Clone`, or return `Arc<dyn Trait>` (for a future, write `async fn`)";
         return Err(Error::new_spanned(returns, message));
@@ -36,18 +41,17 @@ pub(super) fn check(function: &Function) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn check_sync(options: &Options, function: &Function) -> Result<()> {
+pub(super) fn check_sync(options: &Options, function: &Function, errors: &mut Errors) {
     let reasons = [
         ("detach", "a sync body always runs to its end"),
         ("carry", "a sync body runs on its caller's thread, which has its task-locals"),
         ("load_timeout", "a sync body cannot be interrupted"),
         ("wait_for_refresh", "a sync function's caller runs the refresh itself"),
     ];
-    match reasons.into_iter().find_map(|(name, reason)| Some((options.on(name)?, reason))) {
-        Some((entry, reason)) if !function.is_async => {
-            Err(entry.error(format_args!("needs an `async fn`: {reason}")))
+    for (name, reason) in reasons {
+        if let Some(entry) = options.on(name).filter(|_| !function.is_async) {
+            errors.push(entry.error(format_args!("needs an `async fn`: {reason}")));
         }
-        _ => Ok(()),
     }
 }
 

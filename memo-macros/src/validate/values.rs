@@ -7,6 +7,7 @@ use memo_options::{
 };
 use syn::{Error, Expr, ExprLit, Ident, Lit, Result, UnOp};
 
+use crate::errors::Errors;
 use crate::parse::{Entry, Function, Options};
 use crate::tokens;
 
@@ -23,30 +24,30 @@ const CLOSURES: &[(&str, &[usize], &str)] = &[
 /// The options that are evaluated on each call, and so may use the arguments.
 const PER_CALL: &[&str] = &["key", "tags", "when", "batch", "handle", "crate"];
 
-pub(super) fn check(options: &Options, function: &Function) -> Result<Settings> {
-    let duration = |name| duration(options, name);
+pub(super) fn check(options: &Options, function: &Function, errors: &mut Errors) -> Settings {
+    let is_whole = errors.is_empty();
     let is_on = |name| options.on(name).is_some();
     let settings = Settings {
-        ttl: duration("ttl")?,
+        ttl: given(duration(options, "ttl"), errors),
         ttl_from: is_on("ttl_from"),
         sliding: is_on("sliding"),
-        jitter: share(options, "jitter")?,
-        revalidate_window: duration("revalidate_window")?,
-        refresh_ahead: share(options, "refresh_ahead")?,
-        stale_while_revalidate: duration("stale_while_revalidate")?,
-        wait_for_refresh: duration("wait_for_refresh")?,
-        stale_if_error: duration("stale_if_error")?,
-        retry_after: duration("retry_after")?,
-        negative_ttl: duration("negative_ttl")?,
+        jitter: given(share(options, "jitter"), errors),
+        revalidate_window: given(duration(options, "revalidate_window"), errors),
+        refresh_ahead: given(share(options, "refresh_ahead"), errors),
+        stale_while_revalidate: given(duration(options, "stale_while_revalidate"), errors),
+        wait_for_refresh: given(duration(options, "wait_for_refresh"), errors),
+        stale_if_error: given(duration(options, "stale_if_error"), errors),
+        retry_after: given(duration(options, "retry_after"), errors),
+        negative_ttl: given(duration(options, "negative_ttl"), errors),
         negative_if: is_on("negative_if"),
-        load_timeout: duration("load_timeout")?,
-        max_loads: count(options, "max_loads")?,
-        max_batch: count(options, "max_batch")?,
-        gather: duration("gather")?,
+        load_timeout: given(duration(options, "load_timeout"), errors),
+        max_loads: given(count(options, "max_loads"), errors),
+        max_batch: given(count(options, "max_batch"), errors),
+        gather: given(duration(options, "gather"), errors),
         follow: is_on("follow"),
         tags_from: is_on("tags_from"),
         inline_refresh: is_on("inline_refresh"),
-        capacity: capacity(options)?,
+        capacity: given(capacity(options), errors),
         weigher: is_on("weigher"),
         eviction: is_on("eviction"),
         doorkeeper: is_on("doorkeeper"),
@@ -54,24 +55,26 @@ pub(super) fn check(options: &Options, function: &Function) -> Result<Settings> 
         store: is_on("store"),
         version: is_on("version"),
         codec: is_on("codec"),
-        local_ttl: duration("local_ttl")?,
+        local_ttl: given(duration(options, "local_ttl"), errors),
         local_fallback: is_on("local_fallback"),
     };
     if let Some(entry) = options.get("eviction")
         && let Some(Lit::Str(text)) = literal(entry)
     {
-        parse_eviction(&text.value()).map_err(|problem| in_value(entry, problem))?;
+        errors.check(parse_eviction(&text.value()).map_err(|problem| in_value(entry, problem)));
     }
-    check_shared(options, function, settings.check())?;
-    Ok(settings)
+    check_shared(options, function, errors);
+    check_rules(options, settings.violations(), is_whole, errors);
+    settings
 }
 
-/// What both attributes check, and then the verdict of their rules.
-pub(super) fn check_shared(
-    options: &Options,
-    function: &Function,
-    rules: std::result::Result<(), Violation>,
-) -> Result<()> {
+/// A value with a mistake in it still counts as given, so that no rule says it is missing.
+pub(super) fn given<T>(value: Result<Given<T>>, errors: &mut Errors) -> Given<T> {
+    errors.check(value).unwrap_or(Given::Opaque)
+}
+
+/// What `#[cached]` and `#[once]` both check.
+pub(super) fn check_shared(options: &Options, function: &Function, errors: &mut Errors) {
     for (name, what) in [
         ("store", "a store, which `store::open(url)` makes"),
         ("codec", "a value from `memo_runtime::codec`"),
@@ -79,16 +82,30 @@ pub(super) fn check_shared(
         if let Some((entry, text)) =
             options.get(name).and_then(|entry| Some((entry, literal(entry)?)))
         {
-            return Err(entry.expected(text, what));
+            errors.push(entry.expected(text, what));
         }
     }
-    check_closures(options)?;
-    list(options, "carry")?;
-    check_no_arguments(options, function)?;
-    rules.map_err(|broken| match options.get(broken.option) {
-        Some(entry) if broken.in_value => Error::new_spanned(entry.expr(), broken.message),
-        entry => Error::new_spanned(entry.map(|entry| &entry.name), broken.message),
-    })
+    check_closures(options, errors);
+    errors.check(list(options, "carry"));
+    for entry in options.0.iter().filter(|entry| !PER_CALL.iter().any(|name| entry.name == name)) {
+        errors.check(check_no_arguments(entry, function));
+    }
+}
+
+/// `is_whole` is whether every option was understood. If not, the option that a rule misses may be
+/// the misspelled one, so only values are judged.
+pub(super) fn check_rules(
+    options: &Options,
+    violations: Vec<Violation>,
+    is_whole: bool,
+    errors: &mut Errors,
+) {
+    for broken in violations.into_iter().filter(|broken| is_whole || broken.in_value) {
+        errors.push(match options.get(broken.option) {
+            Some(entry) if broken.in_value => Error::new_spanned(entry.expr(), broken.message),
+            entry => Error::new_spanned(entry.map(|entry| &entry.name), broken.message),
+        });
+    }
 }
 
 pub(super) fn duration(options: &Options, name: &str) -> Result<Given<Duration>> {
@@ -163,50 +180,58 @@ fn count(options: &Options, name: &str) -> Result<Given<u64>> {
     }
 }
 
-fn check_closures(options: &Options) -> Result<()> {
+fn check_closures(options: &Options, errors: &mut Errors) {
     for &(name, inputs, what) in CLOSURES {
         let Some(entry) = options.get(name) else { continue };
         match entry.expr() {
             Some(Expr::Closure(closure)) if !inputs.contains(&closure.inputs.len()) => {
-                return Err(entry.expected(closure, what));
+                errors.push(entry.expected(closure, what));
             }
-            Some(Expr::Lit(literal)) => return Err(entry.expected(literal, what)),
+            Some(Expr::Array(list)) if name == "tags_from" => errors.push(Error::new_spanned(
+                list,
+                "`tags_from` takes a closure of the value; for tags that the arguments give, write `tags = [..]`",
+            )),
+            Some(Expr::Lit(literal)) => errors.push(entry.expected(literal, what)),
             _ => {}
         }
+    }
+}
+
+pub(super) fn check_when(options: &Options) -> Result<()> {
+    let Some(entry) = options.get("when") else { return Ok(()) };
+    if matches!(entry.expr(), Some(Expr::Closure(_))) || matches!(literal(entry), Some(Lit::Str(_)))
+    {
+        let what = "a condition on the arguments, with no quotes or closure around it";
+        return Err(entry.expected(entry.expr(), what));
     }
     Ok(())
 }
 
 /// The cache is made once, so an argument in one of its options would be the first call's.
-fn check_no_arguments(options: &Options, function: &Function) -> Result<()> {
-    for entry in options.0.iter().filter(|entry| !PER_CALL.iter().any(|name| entry.name == name)) {
-        let Some(expr) = entry.expr() else { continue };
-        for binding in function.bindings() {
-            // A closure or a `let` inside may declare the name anew. The compiler knows.
-            let declares = |before: &[_], from: &[_]| {
-                let opens = |token| {
-                    tokens::is_punct(Some(token), '|') || tokens::is_ident(Some(token), "let")
-                };
-                (tokens::is_ident(from.first(), &binding.name.to_string())
-                    && before.iter().any(opens)
-                    && is_declaration(from))
-                .then_some(())
-            };
-            let is_shadowed = match expr {
-                Expr::Closure(closure)
-                    if tokens::mention(&closure.inputs, &binding.name).is_some() =>
-                {
-                    true
-                }
-                _ => tokens::find(quote::ToTokens::to_token_stream(expr), &declares).is_some(),
-            };
-            if let Some(span) = tokens::mention(expr, &binding.name).filter(|_| !is_shadowed) {
-                let message = format!(
-                    "`{}` is set once for all calls, so it cannot use the argument `{}`; use a constant, or a cache for each instance with `cache = ..`",
-                    entry.name, binding.name
-                );
-                return Err(Error::new(span, message));
+fn check_no_arguments(entry: &Entry, function: &Function) -> Result<()> {
+    let Some(expr) = entry.expr() else { return Ok(()) };
+    for binding in function.bindings() {
+        // A closure or a `let` inside may declare the name anew. The compiler knows.
+        let declares = |before: &[_], from: &[_]| {
+            let opens =
+                |token| tokens::is_punct(Some(token), '|') || tokens::is_ident(Some(token), "let");
+            (tokens::is_ident(from.first(), &binding.name.to_string())
+                && before.iter().any(opens)
+                && is_declaration(from))
+            .then_some(())
+        };
+        let is_shadowed = match expr {
+            Expr::Closure(closure) if tokens::mention(&closure.inputs, &binding.name).is_some() => {
+                true
             }
+            _ => tokens::find(quote::ToTokens::to_token_stream(expr), &declares).is_some(),
+        };
+        if let Some(span) = tokens::mention(expr, &binding.name).filter(|_| !is_shadowed) {
+            let message = format!(
+                "`{}` is set once for all calls, so it cannot use the argument `{}`; use a constant, or a cache for each instance with `cache = ..`",
+                entry.name, binding.name
+            );
+            return Err(Error::new(span, message));
         }
     }
     Ok(())

@@ -128,9 +128,27 @@ pub fn unknown_tags() -> Option<Vec<String>> {
     Some(vec![ANY_TAG.to_owned()])
 }
 
-/// The tags that the closure of `tags_from` gives, which may borrow from its value.
-pub fn tag_list(tags: impl IntoIterator<Item: ToString>) -> Vec<String> {
-    tags.into_iter().map(|tag| tag.to_string()).collect()
+/// What the closure of `tags_from` gives, which may borrow from its value.
+#[diagnostic::on_unimplemented(
+    message = "`tags_from` must give a list of tags, and `{Self}` is not one",
+    label = "not an array, a `Vec` or an iterator of items that are `Display`",
+    note = "put a single tag in brackets, like `|user| [user.org.clone()]`"
+)]
+pub trait TagList {
+    /// The text of each tag.
+    fn into_tags(self) -> Vec<String>;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: IntoIterator<Item: ToString>> TagList for T {
+    fn into_tags(self) -> Vec<String> {
+        self.into_iter().map(|tag| tag.to_string()).collect()
+    }
+}
+
+/// Makes owned copies of those tags.
+pub fn tag_list(tags: impl TagList) -> Vec<String> {
+    tags.into_tags()
 }
 
 /// The half of `load_timeout` that does not depend on the error type.

@@ -16,7 +16,8 @@ use crate::types::outcome::Cacheable;
 #[diagnostic::on_unimplemented(
     message = "a `#[once]` function cannot return `{Self}`",
     label = "not a `Result`",
-    note = "return a `Result` whose error is `From<OnceError>`, so that a duplicate can be refused"
+    note = "return a `Result` whose error is `From<OnceError>`, so that a duplicate can be refused",
+    note = "for one value whatever the arguments, as the `cached` crate's `#[once]` gives, write `#[cached(key = ())]`"
 )]
 pub trait OnceResult {
     /// What is recorded.
@@ -32,7 +33,8 @@ impl<V, E> OnceResult for Result<V, E> {
 #[diagnostic::on_unimplemented(
     message = "`#[once]` has no way to return a `OnceError` as `{Self}`",
     label = "its error needs `From<OnceError>`",
-    note = "add `impl From<memo_runtime::OnceError> for {Self}`"
+    note = "add `impl From<memo_runtime::OnceError> for {Self}`",
+    note = "for one value whatever the arguments, as the `cached` crate's `#[once]` gives, write `#[cached(key = ())]`"
 )]
 pub trait Refuses: From<OnceError> {}
 
