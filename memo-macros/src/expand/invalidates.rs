@@ -59,7 +59,7 @@ fn of_handle(
     // The handle may take an argument by value, and the body still needs it.
     let is_given = |binding: &&Binding| {
         let is_it =
-            |part| matches!(part, &Expr::Path(ref path) if path.path.is_ident(&binding.name));
+            |part: &Expr| matches!(part, Expr::Path(path) if path.path.is_ident(&binding.name));
         binding.name != "self" && types::borrowed(&binding.ty).is_none() && key.iter().any(is_it)
     };
     let copies = plan.function.bindings().filter(is_given).map(|Binding { local, .. }| {
