@@ -186,3 +186,14 @@ fn a_blank_once_key_keeps_its_behaviour_and_gets_one_warning() {
     assert_eq!(by_option(1, None), by_option(1, None));
     assert_eq!((by_text(""), by_text(""), warnings()), (Ok(0), Ok(0), 2));
 }
+
+#[cached(capacity = 100, weigher = |word, _| word.len(), when = !word.is_empty())]
+fn length(word: &str) -> usize {
+    word.len()
+}
+
+#[test]
+fn a_call_without_a_key_is_not_weighed() {
+    let _scope = world();
+    assert_eq!(explain_blocking(|| length("")).1.source(), Source::Bypass);
+}

@@ -153,7 +153,8 @@ impl Claim<'_> {
         change: impl FnOnce(&Self) -> Change,
     ) -> (Change, Option<Ended>) {
         self.fails_if_dropped = true;
-        let mut change = change(self);
+        // A load that only has a witness stores nothing, and may have no key to weigh.
+        let mut change = if self.is_shared() { change(self) } else { Change::Remove };
         if self.late().is_some() {
             change = self.learn_from_body(value, change);
         }
