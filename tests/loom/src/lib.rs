@@ -20,16 +20,20 @@ mod rt {
     pub(crate) mod prefetch;
 
     pub(crate) mod runtimes {
-#[derive(Clone, Copy)]
-pub(crate) struct RuntimeId(pub(crate) u8);
+        #[derive(Clone, Copy)]
+        pub(crate) struct RuntimeId(pub(crate) u8);
 
-#[derive(Default)]
-pub(crate) struct Visitor(());
+        #[derive(Default)]
+        pub(crate) struct Visitor(());
 
-impl Visitor { pub(crate) fn run(&mut self, _: RuntimeId, work: impl FnOnce()) { work(); } }
-}
+        impl Visitor {
+            pub(crate) fn run(&mut self, _: RuntimeId, work: impl FnOnce()) {
+                work();
+            }
+        }
+    }
 
-pub(crate) mod sync {
+    pub(crate) mod sync {
         pub(crate) use loom::sync::{Mutex, MutexGuard, atomic};
 
         pub(crate) struct Padded<T>(pub(crate) T);

@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use loom::cell::UnsafeCell;
 use loom::thread;
 
-use crate::rt::runtimes::RuntimeId;
 use crate::memory::index::{Glance, SlotId};
 use crate::memory::table::{Held, Measures, Record, Shape, Table};
+use crate::rt::runtimes::RuntimeId;
 use crate::types::cached::Cached;
 use crate::types::erased::Erased;
 
@@ -52,7 +52,12 @@ impl World {
         let value = Erased::new(Canary(UnsafeCell::new(true), Arc::clone(&self.drops)));
         let measures = Measures { lifetime: 0, weight: 1 };
         let record = Record { outcome: Cached::Value(value), measures };
-        self.table.write(0).insert((key, 0, RuntimeId(0), false), Erased::new(key), record, replaces.map(|old| (old, 0)))
+        self.table.write(0).insert(
+            (key, 0, RuntimeId(0), false),
+            Erased::new(key),
+            record,
+            replaces.map(|old| (old, 0)),
+        )
     }
 
     fn free(&self) {
