@@ -122,6 +122,8 @@ async fn pages_that_follow_one_uncached_outcome_do_not_displace_each_other() {
                 Ok::<u64, Failure>(0)
             };
             site.pages.get_or_load(&id, load).await.unwrap();
+            // Nor does a call that nothing follows.
+            let _: Row = site.rows.get_or_load(&404, || async { outcome.clone() }).await;
         }
         assert_eq!(db.loads("page"), 2, "{outcome:?}");
         site.rows.invalidate(&404).await.unwrap();
