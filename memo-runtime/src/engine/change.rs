@@ -198,10 +198,8 @@ impl Engine {
     /// `None` for an outcome that could never be served.
     fn negative(&self, key: Option<&Key>, outcome: Option<Cached>) -> Option<Record> {
         let lifetime = self.jittered(self.config.freshness.negative_ttl);
-        let measures = Measures {
-            lifetime,
-            weight: self.negative_weight(key.map_or(0, |key| key.size.into())),
-        };
+        let measures =
+            Measures { lifetime, weight: self.negative_weight(key.map_or(0, |key| key.size)) };
         outcome.filter(|_| lifetime > 0).map(|outcome| Record { outcome, measures })
     }
 

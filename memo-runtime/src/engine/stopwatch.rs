@@ -36,7 +36,7 @@ pub(super) enum Stopwatch {
 
 impl Stopwatch {
     /// Picks a clock, and reads it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn start(clock: &Clock, must_be_exact: bool) -> (Self, Nanos) {
         if !must_be_exact && clock.is_system() {
             let (tick, mut pace) = (clock::coarse(), PACE.get());

@@ -142,10 +142,17 @@ pub(crate) struct Inside {
 impl Drop for Inside {
     #[inline]
     fn drop(&mut self) {
-        let pop = || OUTER.try_with(|all| all.borrow_mut().pop()).ok().flatten();
-        let outer = if self.is_nested { pop() } else { None };
-        let _ = INNERMOST.try_with(|innermost| innermost.set(outer));
+        if self.is_nested {
+            return leave_nested();
+        }
+        let _ = INNERMOST.try_with(|innermost| innermost.set(None));
     }
+}
+
+#[inline(never)]
+fn leave_nested() {
+    let outer = OUTER.try_with(|all| all.borrow_mut().pop()).ok().flatten();
+    let _ = INNERMOST.try_with(|innermost| innermost.set(outer));
 }
 
 /// The record that the loads around a call wait for another. Dropping it ends the record.

@@ -310,12 +310,12 @@ impl<'a, S> Shard<'a, S> {
             if std::mem::take(&mut screened) && !state.doorkeeper.seen_before(hash, entries.len()) {
                 return false;
             }
-            let (len, shards) = (entries.len() as u64, memory.table.shards() as u64);
+            let (len, shards) = (entries.len() as u64, || memory.table.shards() as u64);
             // Only a cache that has been shrunk has so few entries for its shards. One of them that
             // evicted nothing but its own would never get its share.
             if len < SPARSE_SHARD
-                && len < capacity.div_ceil(shards)
-                && shards > 1
+                && len < capacity.div_ceil(shards())
+                && shards() > 1
                 && state.weight == len
             {
                 total.fetch_add(weight - inherited, Relaxed);

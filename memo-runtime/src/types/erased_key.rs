@@ -11,7 +11,7 @@ pub(crate) struct Key {
     pub(crate) value: Erased,
     pub(crate) comparison: Comparison,
     /// Roughly its bytes, for the weight of a negative entry. Zero in a cache without a weigher.
-    pub(crate) size: u32,
+    pub(crate) size: u64,
 }
 
 impl Key {
@@ -23,7 +23,8 @@ impl Key {
     /// [`Key::of`], with the size if that is wanted.
     #[inline]
     pub(crate) fn measured<L: Lookup>(key: &L, wants_size: bool) -> Self {
-        Self { size: if wants_size { size_of_key(key) } else { 0 }, ..Self::of(key) }
+        let size = if wants_size { size_of_key(key) } else { 0 };
+        Self { value: Erased::new(key.to_key()), comparison: Comparison::new(L::same), size }
     }
 
     #[inline]
@@ -34,10 +35,10 @@ impl Key {
 
 /// How many bytes a key feeds to a hasher, which includes all that it keeps on the heap.
 #[cold]
-fn size_of_key(key: &impl Lookup) -> u32 {
+fn size_of_key(key: &impl Lookup) -> u64 {
     let mut counter = ByteCounter(0);
     key.feed(&mut counter);
-    counter.finish().try_into().unwrap_or(u32::MAX)
+    counter.finish()
 }
 
 struct ByteCounter(u64);
