@@ -13,7 +13,6 @@ mod commit;
 pub(crate) mod config;
 mod counts;
 mod follow;
-mod gather;
 pub(crate) mod hot_keys;
 #[cfg(feature = "admin")]
 pub(crate) mod inspect;

@@ -6,15 +6,17 @@
 //!
 //! The front numbers the keys that it adds, and is told of them by those numbers.
 
+mod gather;
+
 use std::collections::VecDeque;
 use std::mem;
 use std::task::{Context, Poll};
 
 use futures_util::future::{BoxFuture, join_all};
 
+use crate::engine::batch::gather::{Left, Wanted, gather};
 use crate::engine::claim::Claim;
 use crate::engine::follow::begin_following;
-use crate::engine::gather::{Left, Wanted, gather};
 use crate::engine::read::Miss;
 use crate::engine::request::Request;
 use crate::engine::state::EngineRef;
