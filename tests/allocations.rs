@@ -2,6 +2,7 @@
 //! this binary has one test.
 
 use std::alloc::System;
+use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -69,6 +70,17 @@ fn a_hit_allocates_nothing() {
     assert_eq!(rows().stats().hits, 2_000);
 }
 
+fn a_batch_of_hits_allocates_only_the_map_that_it_returns() {
+    #[cached(batch = ids, gather = "1ms")]
+    fn rows(ids: &[u64]) -> HashMap<u64, u64> {
+        ids.iter().map(|&id| (id, id)).collect()
+    }
+    rows(&[1]);
+    let region = Region::new(ALLOCATOR);
+    (0..1_000).for_each(|_| assert_eq!(rows(&[1]).len(), 1));
+    assert!(region.change().allocations < 1_010, "{:?}", region.change());
+}
+
 fn the_capacity_is_not_allocated_ahead() {
     let region = Region::new(ALLOCATOR);
     let cache: Cache<u64, u64> = Cache::builder().capacity(1_000_000_000).build().unwrap();
@@ -124,6 +136,7 @@ fn finished_loads_leave_nothing_behind() {
 #[test]
 fn memory_is_bounded_and_hits_allocate_nothing() {
     a_hit_allocates_nothing();
+    a_batch_of_hits_allocates_only_the_map_that_it_returns();
     the_capacity_is_not_allocated_ahead();
     a_million_expired_keys_are_freed_without_a_call();
     tags_leave_with_their_entries();

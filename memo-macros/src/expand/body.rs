@@ -147,13 +147,14 @@ fn start_batch(plan: &Plan<'_>, list: &Binding, receiver: Option<&Ident>) -> Tok
     let located = plan.private_at(at);
     let id = code_at!(at=> let id = #located::Lookup::to_key(&#lookup); let #local = map.key(&id););
     let elements = code_at!(at=> #local.iter());
+    let mut decide = code!();
     let (mut want, mut gather) = (
         code!(#key batch.want(element, #local, &key, forced, || #tags);),
         gather(plan, list, receiver),
     );
     if let Some(when) = plan.when(receiver) {
         want = code!(if when { #want } else { batch.bypass(element, #local); });
-        gather = code!(let when = #when; if when { #gather });
+        (decide, gather) = (code!(let when = #when;), code!(if when { #gather }));
     }
     code! {
         let map = #map;
@@ -163,13 +164,15 @@ fn start_batch(plan: &Plan<'_>, list: &Binding, receiver: Option<&Ident>) -> Tok
         };
         let engine = #engine;
         let forced = #forced;
-        let mut batch = returns.batch(map, #kept_engine, #errors);
-        #gather
-        for element in #elements {
+        let elements = #elements;
+        let mut batch = returns.batch(map, #kept_engine, #errors, ::core::iter::Iterator::size_hint(&elements));
+        #decide
+        for element in elements {
             #id
             #want
         }
-        batch
+        #gather
+        batch.into_batch()
     }
 }
 
@@ -228,6 +231,8 @@ fn drive(plan: &Plan<'_>) -> TokenStream {
     let invoke = |how: &dyn Fn(&Binding, &Ident) -> Passed| invoke(plan, how);
     let (prepare, invocation) = invoke(&|binding, copy| pass_here(plan, binding, copy));
     let run = match plan.function.is_async {
+        // Boxed, so that the many calls which hit or wait for another's run stay small.
+        true if plan.batch.is_some() => run_async(&code!(::std::boxed::Box::pin(#invocation))),
         true => run_async(&invocation),
         false => code!(call.run_blocking(move || #invocation)),
     };

@@ -4,6 +4,7 @@
 //! refresh, the store, `detach`, tags) is a boxed state machine.
 
 use std::future::poll_fn;
+use std::hint::cold_path;
 use std::mem::{self, ManuallyDrop};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::{Context, Poll, ready};
@@ -181,6 +182,7 @@ impl<'a> UntypedCall<'a> {
                 };
             }
         }
+        cold_path();
         Self::with_machine(engine, miss, key.take(), tags, optional)
     }
 
@@ -291,6 +293,7 @@ impl<'a> UntypedCall<'a> {
             claim.commit_plainly(value);
             return true;
         }
+        cold_path();
         let is_local = !claim.has_lease();
         if is_local {
             claim.commit(value);

@@ -120,7 +120,7 @@ impl Engine {
             return None;
         }
         (loads.misses, loads.started) = (loads.misses + 1, loads.started + 1);
-        let flight = loads.flights.open(hash, key.take()?, entry.map(|(at, _)| at));
+        let flight = loads.flights.open(hash, key, entry.map(|(at, _)| at));
         let ticket = flight.join(Role::Leader(load), None);
         drop(shard);
         self.config.reporter.report(Some(hash), EventKind::Miss { coalesced: false });

@@ -3,6 +3,8 @@
 //! Callers must be inside the claim's load, as its body was. The user's closures run here, and a
 //! cached function that they call may need this very key.
 
+use std::hint::cold_path;
+use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -37,6 +39,7 @@ impl Claim<'_> {
     pub(super) fn commits_plainly(&self) -> bool {
         let engine = &*self.engine;
         engine.stores_plainly
+            && self.purpose == Purpose::Miss
             && self.extra.is_none()
             && !engine.config.reporter.is_observed()
             && !(engine.recursions.may_pin.load(Relaxed)
@@ -48,32 +51,38 @@ impl Claim<'_> {
     pub(super) fn commit_plainly(&mut self, value: ErasedRef<'_>) {
         let Some(ticket) = self.ticket else { return };
         self.fails_if_dropped = true;
-        let outcome = Cached::Value(value.to_owned());
-        self.fails_if_dropped = false;
         let (engine, hash, lifetime) = (&*self.engine, self.hash, self.engine.local.ttl);
-        let record = Record { outcome, measures: Measures { lifetime, weight: 1 } };
+        let (outcome, measures) =
+            (Cached::Value(Erased::new(())), Measures { lifetime, weight: 1 });
+        let (mut key, mut record) = (None, Some(Record { outcome, measures }));
+        if let Some(Record { outcome: Cached::Value(copy), .. }) = &mut record {
+            copy.assign(value);
+        }
+        self.fails_if_dropped = false;
         let (runtime, ended) = (engine.memory.runtime_here(), self.read_stopwatch(false));
         if let Some(ended) = ended.filter(|ended| !ended.is_coarse || lifetime >= LONG_LIFETIME) {
             let mut shard = engine.memory.lock(hash);
-            if let Some(Key { value: key, .. }) = shard.extra().flights.leave_alone(ticket) {
+            if shard.extra().flights.leave_alone(ticket, &mut key) {
                 self.ticket = None;
                 shard.extra().times.add(ended);
                 let (expires, admission) = (ended.at.saturating_add(lifetime), Admission::Screened);
                 let new = NewEntry {
                     hash,
-                    key,
-                    record,
                     expires,
                     tags: &[],
                     admission,
                     runtime,
                     has_own_lifetime: false,
                 };
-                shard.store_inline(new, None, ended.at);
-                return drop(shard.unlock());
+                shard.store_inline(new, (&mut key, &mut record), None, ended.at);
+                // Both have been taken.
+                mem::forget((key, record));
+                return shard.finish();
             }
         }
-        self.end(Change::Store(record), ended, &|| Completion::Done(Cached::copy_of(Some(value))));
+        cold_path();
+        let change = record.map_or(Change::Nothing, Change::Store);
+        self.end(change, ended, &|| Completion::Done(Cached::copy_of(Some(value))));
     }
 
     /// `None` unless a body is running.
@@ -297,15 +306,13 @@ impl Claim<'_> {
                 if outermost.is_some() { Admission::Pinned } else { Admission::Screened };
             let new = NewEntry {
                 hash,
-                key: key.value,
-                record,
                 expires,
                 tags: all_tags.as_deref().unwrap_or(self.tags()),
                 admission,
                 runtime,
                 has_own_lifetime: false,
             };
-            let stored = shard.store(new, old, now);
+            let stored = shard.store(new, (key.value, record), old, now);
             if let Some((outermost, stored)) = outermost.zip(stored) {
                 engine.recursions.pin(outermost, hash, stored);
             }

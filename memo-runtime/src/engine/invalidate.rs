@@ -182,20 +182,8 @@ impl Engine {
                 record.measures.lifetime = now.saturating_add(lifetime);
             }
 
-            shard.store(
-                NewEntry {
-                    hash,
-                    key: key.value,
-                    record,
-                    expires,
-                    tags,
-                    admission,
-                    runtime,
-                    has_own_lifetime,
-                },
-                old,
-                now,
-            );
+            let new = NewEntry { hash, expires, tags, admission, runtime, has_own_lifetime };
+            shard.store(new, (key.value, record), old, now);
         } else if let Some(old) = old {
             shard.remove(old, cause, now);
         }

@@ -220,15 +220,13 @@ impl Engine {
                 let (key, admission) = (key.value, Admission::Always);
                 let new = NewEntry {
                     hash,
-                    key,
-                    record,
                     expires,
                     tags: &tags,
                     admission,
                     runtime,
                     has_own_lifetime: false,
                 };
-                if let Some(at) = shard.store(new, None, now) {
+                if let Some(at) = shard.store(new, (key, record), None, now) {
                     shard.warm_to(at, heat);
                     stored += 1;
                 }

@@ -78,8 +78,15 @@ impl Extra {
 
 impl Claim<'_> {
     /// Opens the load's span, which must be done where the call is: a task has no caller.
-    #[inline]
+    #[inline(always)]
     pub(super) fn open_span(&mut self, is_spawned: bool) {
+        if is_spawned || self.engine.config.reporter.has_spans() {
+            self.open_wanted_span(is_spawned);
+        }
+    }
+
+    #[inline(never)]
+    fn open_wanted_span(&mut self, is_spawned: bool) {
         let refresh = self.purpose != Purpose::Miss;
         let in_background = is_spawned && self.purpose == Purpose::Refresh;
         if self.is_shared()

@@ -54,7 +54,10 @@ pub(super) fn commit_all<'a>(
         Ok(values) => {
             for (claim, value) in claims.iter_mut().zip(&values) {
                 claim.fails_if_dropped = false;
-                claim.commit(value.as_ref().map(Erased::as_ref));
+                match value.as_ref().map(Erased::as_ref) {
+                    Some(value) if claim.commits_plainly() => claim.commit_plainly(value),
+                    value => claim.commit(value),
+                }
             }
             values
         }

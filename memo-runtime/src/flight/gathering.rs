@@ -1,6 +1,7 @@
 //! `gather`: where the misses of separate callers meet to share one run of a body.
 //!
-//! The first caller is the host. Those who come while it waits leave their keys with it.
+//! The first caller is the host. Those who come while it waits leave their keys with it, either
+//! claimed or as orders.
 
 use std::any::{Any, TypeId};
 use std::sync::Mutex;
@@ -11,9 +12,14 @@ use futures_util::future::{Either, select};
 use tokio::sync::oneshot;
 
 use crate::flight::cycles::LoadId;
+use crate::flight::orders::{Order, Orders, Reply};
 use crate::rt::sync::lock_std;
 use crate::rt::timer;
 use crate::types::erased_key::Key;
+use crate::types::time::{MILLISECOND, Nanos, nanos};
+
+/// A host that is this late for its run may no longer be polled, so the next caller takes its place.
+const OVERDUE: Nanos = 1_000 * MILLISECOND;
 
 /// A key that a caller has left with a host. Dropping it sends that caller to look again.
 pub(crate) type Guest = Box<dyn Any + Send>;
@@ -27,6 +33,15 @@ pub(crate) struct Group {
     pub(crate) hash: u64,
 }
 
+/// How a caller would host a run.
+pub(crate) struct Offer {
+    pub(crate) load: LoadId,
+    pub(crate) max_batch: usize,
+    pub(crate) now: Nanos,
+    /// How long it would wait for guests.
+    pub(crate) longest: Duration,
+}
+
 /// The hosts that are waiting, by the hashes of their groups.
 #[derive(Default)]
 pub(crate) struct Gatherings(Mutex<HashMap<u64, Vec<Open>>>);
@@ -35,9 +50,40 @@ struct Open {
     host: LoadId,
     site: TypeId,
     key: Key,
-    guests: Vec<Guest>,
+    gathered: Gathered,
+    /// When the first order came.
+    since: Nanos,
+    overdue_at: Nanos,
     room: usize,
-    full: oneshot::Sender<Vec<Guest>>,
+    full: oneshot::Sender<Gathered>,
+}
+
+/// What a host has been left with.
+#[derive(Default)]
+pub(crate) struct Gathered {
+    pub(crate) guests: Vec<Guest>,
+    pub(crate) orders: Option<Orders>,
+}
+
+/// What the caller of an order gets.
+pub(crate) struct Receipt {
+    pub(crate) reply: Reply,
+    pub(crate) host: LoadId,
+    /// When the host got its first order.
+    pub(crate) since: Nanos,
+    /// Whether this call is the first to order its key there.
+    pub(crate) is_first: bool,
+}
+
+impl Open {
+    fn is_for(&self, group: &Group) -> bool {
+        self.site == group.site && group.key.matches(self.key.value.as_ref())
+    }
+
+    /// Wakes the host, so it must not be called under the lock.
+    fn hand_over(self) {
+        drop(self.full.send(self.gathered));
+    }
 }
 
 /// A host's place among the gatherings, until this is dropped.
@@ -45,62 +91,99 @@ pub(crate) struct Hosting<'g> {
     gatherings: &'g Gatherings,
     hash: u64,
     host: LoadId,
-    full: oneshot::Receiver<Vec<Guest>>,
+    longest: Duration,
+    full: oneshot::Receiver<Gathered>,
 }
 
 impl Gatherings {
     /// Leaves as many of `keys` with the group's host as it has room for. `into_guest` is given
-    /// that host's load. If some are left and fill no run of `max`, the caller becomes the host.
+    /// that host's load. If some are left and fill no run, the caller becomes the host.
     pub(crate) fn join<T>(
         &self,
         group: &Group,
-        load: LoadId,
+        Offer { load, max_batch, now, longest }: Offer,
         keys: &mut Vec<T>,
-        max: usize,
         mut into_guest: impl FnMut(T, LoadId) -> Guest,
     ) -> Option<Hosting<'_>> {
         // Declared first, so that the user's `Clone` and `Drop` and the host's waker run outside the lock.
-        let (mut key, mut filled) = (Some(group.key.clone()), None);
+        let (mut key, mut filled, _overdue);
+        (key, filled) = (Some(group.key.clone()), None);
         let mut all = lock_std(&self.0);
         let hosts = all.entry(group.hash).or_default();
-        let is_own =
-            |open: &Open| open.site == group.site && group.key.matches(open.key.value.as_ref());
-        if let Some(at) = hosts.iter().position(is_own) {
+        let mut at = hosts.iter().position(|open| open.is_for(group));
+        _overdue = at.take_if(|at| hosts[*at].overdue_at <= now).map(|at| hosts.swap_remove(at));
+        if let Some(at) = at {
             let open = &mut hosts[at];
             let count = open.room.min(keys.len());
-            open.guests.extend(keys.drain(..count).map(|key| into_guest(key, open.host)));
+            open.gathered.guests.extend(keys.drain(..count).map(|key| into_guest(key, open.host)));
             open.room -= count;
             filled = (open.room == 0).then(|| hosts.swap_remove(at));
         }
-        let hosting = key.take_if(|_| (1..max).contains(&keys.len())).map(|key| {
-            let ((full, receiver), room) = (oneshot::channel(), max - keys.len());
-            hosts.push(Open { host: load, site: group.site, key, guests: Vec::new(), room, full });
-            Hosting { gatherings: self, hash: group.hash, host: load, full: receiver }
+        let hosting = key.take_if(|_| (1..max_batch).contains(&keys.len())).map(|key| {
+            let ((full, receiver), room) = (oneshot::channel(), max_batch - keys.len());
+            let (site, gathered) = (group.site, Gathered::default());
+            let overdue_at = now.saturating_add(nanos(longest)).saturating_add(OVERDUE);
+            hosts.push(Open { host: load, site, key, gathered, since: 0, overdue_at, room, full });
+            Hosting { gatherings: self, hash: group.hash, host: load, longest, full: receiver }
         });
         if hosts.is_empty() {
             all.remove(&group.hash);
         }
         drop(all);
-        if let Some(Open { full, guests, .. }) = filled {
-            drop(full.send(guests));
+        if let Some(filled) = filled {
+            filled.hand_over();
         }
         hosting
+    }
+
+    /// Leaves an order with the group's host, if there is one. Its callers wait for at most `limit`
+    /// from the first order.
+    pub(crate) fn order(
+        &self,
+        group: &Group,
+        order: Order,
+        now: Nanos,
+        limit: Nanos,
+    ) -> Option<Receipt> {
+        // Declared first, so that the user's `Drop` runs outside the lock.
+        let mut order = Some(order);
+        let mut all = lock_std(&self.0);
+        let hosts = all.get_mut(&group.hash)?;
+        let at = hosts.iter().position(|open| now < open.overdue_at && open.is_for(group))?;
+        let open = &mut hosts[at];
+        let orders = open.gathered.orders.get_or_insert_with(|| {
+            open.since = now;
+            Orders::new(limit)
+        });
+        let (reply, is_first) = orders.add(&mut order)?;
+        let receipt = Receipt { reply, host: open.host, since: open.since, is_first };
+        open.room -= usize::from(is_first);
+        if open.room == 0 {
+            let filled = hosts.swap_remove(at);
+            if hosts.is_empty() {
+                all.remove(&group.hash);
+            }
+            drop(all);
+            filled.hand_over();
+        }
+        Some(receipt)
     }
 }
 
 impl Hosting<'_> {
-    /// Waits until the run is full, or for `longest`, and returns the guests.
-    pub(crate) async fn wait(mut self, longest: Duration) -> Vec<Guest> {
-        if let Either::Left((guests, _)) = select(&mut self.full, timer::sleep(longest)).await {
-            return guests.unwrap_or_default();
+    /// Waits until the run is full, or for as long as it offered, and returns what it was left with.
+    pub(crate) async fn wait(mut self) -> Gathered {
+        let timer = timer::sleep(self.longest);
+        if let Either::Left((gathered, _)) = select(&mut self.full, timer).await {
+            return gathered.unwrap_or_default();
         }
         match self.close() {
-            Some(open) => open.guests,
+            Some(open) => open.gathered,
             None => (&mut self.full).await.unwrap_or_default(),
         }
     }
 
-    /// `None` if the run has been filled.
+    /// `None` if the run has been filled, or the host was overdue.
     fn close(&self) -> Option<Open> {
         let mut all = lock_std(&self.gatherings.0);
         let hosts = all.get_mut(&self.hash)?;

@@ -10,7 +10,7 @@ use crate::flight::patience::Suspect;
 use crate::flight::signal::{Publisher, Signal};
 use crate::flight::trail::Trail;
 use crate::flight::turns::Turns;
-use crate::types::erased::ErasedRef;
+use crate::types::erased::{Erased, ErasedRef};
 use crate::types::erased_key::Key;
 use crate::types::time::Nanos;
 
@@ -104,11 +104,10 @@ impl<E: Copy> Flight<E> {
         }
     }
 
-    /// Begins anew after it has ended. The count of loads goes on from where it was.
+    /// Begins anew after it has ended. The count of loads goes on from where it was. It takes the key.
     #[inline(always)]
-    pub(super) fn open(&mut self, key: Key, entry: Option<E>) {
-        // There is no old key to drop.
-        std::mem::forget(self.key.replace(key));
+    pub(super) fn open(&mut self, key: &mut Option<Key>, entry: Option<E>) {
+        std::mem::swap(&mut self.key, key);
         (self.entry, self.revoked) = (entry, false);
     }
 
@@ -151,13 +150,14 @@ impl<E: Copy> Flight<E> {
     }
 
     #[inline(always)]
-    pub(super) fn leave_alone(&mut self) -> Option<Key> {
+    pub(super) fn leave_alone(&mut self, key: &mut Option<Erased>) -> bool {
         let is_alone = self.leader.as_ref().is_some_and(|leader| leader.signal.is_none());
         if !is_alone || self.rare.is_some() || self.revoked || self.entry.is_some() {
-            return None;
+            return false;
         }
         (self.leader, self.running) = (None, 0);
-        self.key.take()
+        *key = self.key.take().map(|key| key.value);
+        true
     }
 
     #[inline]

@@ -6,6 +6,7 @@
 pub(crate) mod cycles;
 pub(crate) mod gathering;
 pub(crate) mod loads;
+pub(crate) mod orders;
 pub(crate) mod patience;
 pub(crate) mod provenance;
 pub(crate) mod signal;

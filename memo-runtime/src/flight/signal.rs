@@ -15,6 +15,7 @@ use crate::types::outcome::ErrorCopy;
 use crate::types::time::Nanos;
 
 /// How a load ended.
+#[derive(Clone)]
 pub(crate) enum Completion {
     Done(Cached),
     /// An outcome that the store has too.

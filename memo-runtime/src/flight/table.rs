@@ -1,7 +1,10 @@
 //! The flights of one shard, by their keys' hashes and by the tickets of their loads.
 
+use std::hint::cold_path;
+
+use crate::flight::cycles::LoadId;
 use crate::flight::loads::{Departure, Flight, Ticket};
-use crate::types::erased::ErasedRef;
+use crate::types::erased::{Erased, ErasedRef};
 use crate::types::erased_key::Key;
 
 const NONE: u32 = u32::MAX;
@@ -44,6 +47,11 @@ impl<E: Copy + PartialEq> Flights<E> {
         self.find_open(hash, leads).is_some()
     }
 
+    /// The open flight of a key with this hash that this load leads. No key is compared.
+    pub(crate) fn led_by(&mut self, hash: u64, load: LoadId) -> Option<&mut Flight<E>> {
+        self.find_open(hash, |flight| flight.leader() == Some(load)).map(|number| self.get(number))
+    }
+
     #[inline]
     fn find_open(&self, hash: u64, accept: impl Fn(&Flight<E>) -> bool) -> Option<u32> {
         let mut number = *self.chains.get(self.chain_of(hash))?;
@@ -57,9 +65,14 @@ impl<E: Copy + PartialEq> Flights<E> {
         None
     }
 
-    /// Opens a flight for a key that has none. A load must join it.
+    /// Opens a flight for a key that has none, and takes the key. A load must join it.
     #[inline(always)]
-    pub(crate) fn open(&mut self, hash: u64, key: Key, entry: Option<E>) -> &mut Flight<E> {
+    pub(crate) fn open(
+        &mut self,
+        hash: u64,
+        key: &mut Option<Key>,
+        entry: Option<E>,
+    ) -> &mut Flight<E> {
         if self.vacant == NONE {
             self.grow();
         }
@@ -88,12 +101,15 @@ impl<E: Copy + PartialEq> Flights<E> {
     }
 
     /// [`Flights::leave`] for a load that may store and has met nobody: no waiter, no other load and
-    /// no old entry. For any other it does nothing.
+    /// no old entry. It puts the key in `key`. For any other load it does nothing, and returns `false`.
     #[inline(always)]
-    pub(crate) fn leave_alone(&mut self, ticket: Ticket) -> Option<Key> {
-        let key = self.get(ticket.flight).leave_alone()?;
+    pub(crate) fn leave_alone(&mut self, ticket: Ticket, key: &mut Option<Erased>) -> bool {
+        if !self.get(ticket.flight).leave_alone(key) {
+            cold_path();
+            return false;
+        }
         self.close(ticket.flight);
-        Some(key)
+        true
     }
 
     #[inline(always)]

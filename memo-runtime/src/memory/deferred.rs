@@ -110,6 +110,16 @@ impl<'a, S> Deferred<'a, S> {
         first();
     }
 
+    #[inline(always)]
+    pub(super) fn finish(self) {
+        if self.has_work() { drop(self) } else { std::mem::forget(self) }
+    }
+
+    #[inline(always)]
+    fn has_work(&self) -> bool {
+        self.sweep_by != NEVER || self.freeing != Freeing::Arranged || self.leftovers.is_some()
+    }
+
     #[inline(never)]
     fn run(&mut self) {
         let memory = self.memory;
@@ -141,7 +151,7 @@ impl<'a, S> Deferred<'a, S> {
 impl<S> Drop for Deferred<'_, S> {
     #[inline]
     fn drop(&mut self) {
-        if self.sweep_by != NEVER || self.freeing != Freeing::Arranged || self.leftovers.is_some() {
+        if self.has_work() {
             self.run();
         }
     }

@@ -1,5 +1,6 @@
 //! A locked shard: every change to the memory tier.
 
+use std::hint::cold_path;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::context::tags::Tag;
@@ -8,7 +9,7 @@ use crate::memory::deferred::{Deferred, FREE_BATCH, Freeing, Removed, is_removin
 use crate::memory::header::{Header, Headers};
 use crate::memory::index::SlotId;
 use crate::memory::policy::Policy;
-use crate::memory::table::{Entry, Held, Record, Which, Writer};
+use crate::memory::table::{Entry, Held, Measures, Record, Which, Writer};
 use crate::memory::tag_index::bit_of;
 use crate::memory::tier::{Memory, State, replay_hits};
 use crate::memory::vacancies::page_of;
@@ -24,10 +25,9 @@ const MAX_SWEEP_DELAY: Nanos = 1_000 * MILLISECOND;
 /// A shard of a full cache that has fewer entries than this gets room from another.
 const SPARSE_SHARD: u64 = 16;
 
+/// An entry that is to be stored, apart from its key and its record.
 pub(crate) struct NewEntry<'a> {
     pub(crate) hash: u64,
-    pub(crate) key: Erased,
-    pub(crate) record: Record,
     pub(crate) expires: Nanos,
     pub(crate) tags: &'a [Tag],
     pub(crate) admission: Admission,
@@ -87,6 +87,10 @@ impl<S> Unchanged<'_, S> {
     ) -> (Option<(EntryRef, Entry<'_>)>, &mut S) {
         let (entries, state) = self.0.split();
         state.policy.prefetch_insertion(hash as u32);
+        if entries.plainly_lack(hash as u32) {
+            return (None, &mut state.extra);
+        }
+        cold_path();
         let found = entries.find(hash as u32, |entry| matches(entry.key()));
         (found.map(|(slot, entry)| (EntryRef::new(slot, entry.header()), entry)), &mut state.extra)
     }
@@ -131,6 +135,14 @@ impl<S> Memory<S> {
 }
 
 impl<'a, S> Shard<'a, S> {
+    /// Releases the lock and does what was deferred. Dropping it does the same, but out of line.
+    #[inline(always)]
+    pub(crate) fn finish(self) {
+        let Self { writer, deferred } = self;
+        drop(writer);
+        deferred.finish();
+    }
+
     /// Releases the lock, and leaves it to the caller when the user's code runs.
     #[inline]
     pub(crate) fn unlock(self) -> Deferred<'a, S> {
@@ -172,25 +184,30 @@ impl<'a, S> Shard<'a, S> {
     pub(crate) fn store(
         &mut self,
         new: NewEntry<'_>,
+        (key, record): (Erased, Record),
         old: Option<EntryRef>,
         now: Nanos,
     ) -> Option<EntryRef> {
-        self.store_inline(new, old, now)
+        self.store_inline(new, (&mut Some(key), &mut Some(record)), old, now)
     }
 
     /// [`Shard::store`] for the plain miss, which has the compiler drop all that it does not need.
+    /// It takes the key and the record.
     #[inline(always)]
     pub(crate) fn store_inline(
         &mut self,
         new: NewEntry<'_>,
+        (key, record): (&mut Option<Erased>, &mut Option<Record>),
         old: Option<EntryRef>,
         now: Nanos,
     ) -> Option<EntryRef> {
-        let NewEntry { hash, key, record, expires, tags, admission, runtime, has_own_lifetime } =
-            new;
-        let (memory, hash, weight) = (self.deferred.memory, hash as u32, record.measures.weight);
+        let NewEntry { hash, expires, tags, admission, runtime, has_own_lifetime } = new;
+        let Record { outcome, measures } = record.as_ref()?;
+        let (is_value, Measures { lifetime, weight }) = (outcome.is_value(), *measures);
+        let (memory, hash) = (self.deferred.memory, hash as u32);
         let (mut old, backlog) = (old.map(|old| old.slot), self.writer.backlog());
         if let Some(log) = &memory.accesses {
+            cold_path();
             replay_hits(log, &mut self.writer);
         }
         if let Some(slot) = old {
@@ -205,12 +222,13 @@ impl<'a, S> Shard<'a, S> {
             && !pins
             && !self.make_room(hash, weight, &mut old, admission, now)
         {
-            self.deferred.leftovers().refused = Some((key, record));
+            cold_path();
+            self.deferred.leftovers().refused = key.take().zip(record.take());
             old.inspect(|&old| self.remove_slot(old, RemovalCause::Replaced, now));
             self.plan_freeing(backlog);
             return None;
         }
-        let end = memory.end_of(expires, record.outcome.is_value(), record.measures.lifetime);
+        let end = memory.end_of(expires, is_value, lifetime);
         let replaced = old.map(|old| {
             let removal = self.note_removal(old, RemovalCause::Replaced, now);
             (Policy::standing(old, &self.writer.entries()), removal)
@@ -244,6 +262,7 @@ impl<'a, S> Shard<'a, S> {
             && memory.clock.is_system()
             && !is_removing()
         {
+            cold_path();
             self.sweep_page(now);
         }
         self.plan_freeing(backlog);

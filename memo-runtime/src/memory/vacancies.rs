@@ -5,6 +5,7 @@ use crate::memory::index::SlotId;
 /// A slot's number is its page's, followed by this many bits for its place on the page. Pages of
 /// large entries leave some of those numbers unused.
 const PLACE_BITS: u32 = 6;
+pub(super) const MAX_PLACES: usize = 1 << PLACE_BITS;
 
 #[inline]
 pub(super) fn page_of(slot: SlotId) -> usize {
@@ -13,7 +14,7 @@ pub(super) fn page_of(slot: SlotId) -> usize {
 
 #[inline]
 pub(super) fn place_of(slot: SlotId) -> usize {
-    slot as usize % (1 << PLACE_BITS)
+    slot as usize % MAX_PLACES
 }
 
 #[inline]

@@ -3,8 +3,9 @@
 use std::marker::PhantomData;
 
 use super::returns::{Probe, Returns};
-use crate::api::batch::Batch;
+use crate::api::batch::lookups::Lookups;
 use crate::types::batched::Batched;
+use crate::types::error_rules::ErrorRules;
 use crate::types::key::Lookup;
 use crate::types::outcome::Cacheable;
 
@@ -79,14 +80,15 @@ impl<Id: Clone> Gathered<Id> for Id {
 }
 
 /// Lets a batch share runs with the calls of the function that the closure `marker` belongs to.
-pub fn gather<R, T, M>(
-    batch: &mut Batch<'_, R, T>,
+pub fn gather<R, T, X, M>(
+    batch: &mut Lookups<'_, R, T, X>,
     _marker: M,
     others: &impl Lookup,
     element_of: Option<fn(&R::Key) -> T>,
 ) where
     R: Batched<Key: Cacheable, Value: Cacheable>,
     T: Clone,
+    X: Fn() -> ErrorRules<R::Error>,
 {
     if let Some(element_of) = element_of {
         batch.gather(typeid::of::<M>(), others, element_of);

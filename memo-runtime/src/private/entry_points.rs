@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use crate::api::batch::Batch;
+use crate::api::batch::lookups::Lookups;
 use crate::api::cache::builder::CacheBuilder;
 use crate::api::cache::setting::IntoDuration;
 use crate::api::call::{self, Call};
@@ -89,16 +89,17 @@ impl<R: Outcome<V, E>, V: Cacheable, E> Returns<R, V, E> {
     }
 
     /// Starts a batch, whose outcome for one key this is.
-    pub fn batch<M, T: Clone>(
+    pub fn batch<M, T: Clone, X: Fn() -> ErrorRules<E>>(
         self,
         _: Map<M>,
         engine: EngineRef<'_>,
-        errors: impl Fn() -> ErrorRules<E>,
-    ) -> Batch<'_, M, T>
+        errors: X,
+        size_hint: (usize, Option<usize>),
+    ) -> Lookups<'_, M, T, X>
     where
         M: Batched<Key: Cacheable, Value = V, Error = E>,
     {
-        Batch::new(engine, errors())
+        Lookups::new(engine, errors, size_hint)
     }
 
     /// Makes the handle of an async function.

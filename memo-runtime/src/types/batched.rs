@@ -28,7 +28,9 @@ pub trait Batched: Sized + sealed::Sealed {
     fn into_pairs(self) -> Result<impl Iterator<Item = (Self::Key, Self::Value)>, Self::Error>;
 
     #[doc(hidden)]
-    fn from_pairs(pairs: Result<Pairs<Self>, Self::Error>) -> Self;
+    fn from_pairs(
+        pairs: Result<impl IntoIterator<Item = (Self::Key, Self::Value)>, Self::Error>,
+    ) -> Self;
 }
 
 mod sealed {
@@ -50,7 +52,7 @@ macro_rules! batched {
                 Ok(self.into_iter())
             }
 
-            fn from_pairs(Ok(pairs): Result<Vec<(K, V)>, Infallible>) -> Self {
+            fn from_pairs(Ok(pairs): Result<impl IntoIterator<Item = (K, V)>, Infallible>) -> Self {
                 pairs.into_iter().collect()
             }
         }
@@ -68,7 +70,7 @@ macro_rules! batched {
                 self.map(<$map>::into_iter)
             }
 
-            fn from_pairs(pairs: Result<Vec<(K, V)>, E>) -> Self {
+            fn from_pairs(pairs: Result<impl IntoIterator<Item = (K, V)>, E>) -> Self {
                 pairs.map(|pairs| pairs.into_iter().collect())
             }
         }
@@ -76,5 +78,3 @@ macro_rules! batched {
 }
 batched!([K: Hash + Eq, V, S: BuildHasher + Default] HashMap<K, V, S>);
 batched!([K: Hash + Ord, V] BTreeMap<K, V>);
-
-pub(crate) type Pairs<R> = Vec<(<R as Batched>::Key, <R as Batched>::Value)>;

@@ -159,6 +159,19 @@ impl Erased {
         ErasedRef { address: self.0.address(), ty: self.0.ty, borrow: PhantomData }
     }
 
+    /// Becomes a clone of `value`. If it was `()`, a small clone is made in place: a move just after
+    /// the `Clone` would have to wait for that one's writes.
+    #[inline(always)]
+    pub(crate) fn assign(&mut self, value: ErasedRef<'_>) {
+        if !value.ty.is_inline || self.0.ty.id != TypeId::of::<()>() {
+            return *self = value.to_owned();
+        }
+        // SAFETY: the room fits the type, and `()` uses none of it and needs no drop. If the `Clone`
+        // panics, this is still a `()` (2).
+        unsafe { (value.ty.clone)(value.address.as_ptr(), self.0.inline.get().cast()) };
+        self.0.ty = value.ty;
+    }
+
     /// Panics unless it is a `T`.
     pub(crate) fn downcast<T: Cacheable>(self) -> T {
         let room = self.into_room(const { Type::of::<T>() });
@@ -166,17 +179,23 @@ impl Erased {
         unsafe { ptr::read(room.address().as_ptr() as *const T) }
     }
 
-    /// Moves the value out. Panics, and writes nothing, unless it has this type.
+    /// Moves the value out. Panics, and does nothing, unless it has this type.
     ///
     /// # Safety
     ///
     /// `to` must be unused room for a value of that type, that begins and ends on a word's boundary.
+    /// If this returns, `self` must be forgotten.
     #[inline(always)]
-    pub(crate) unsafe fn move_to(self, ty: &Type, to: NonNull<u8>) {
-        let (room, size) = (self.into_room(ty), ty.layout.size());
+    pub(crate) unsafe fn move_to(&mut self, ty: &Type, to: NonNull<u8>) {
+        let (room, size) = (&mut self.0, ty.layout.size());
+        room.ty.assert_is(ty);
         if !ty.is_inline {
-            // SAFETY: both have room for the type, and the room does not drop the value.
-            return unsafe { room.address().copy_to_nonoverlapping(to, size) };
+            // SAFETY: both have room for the type. The room does not drop the value, and the caller
+            // does not drop the room again.
+            return unsafe {
+                room.address().copy_to_nonoverlapping(to, size);
+                ptr::drop_in_place(room);
+            };
         }
         // A few words are copied faster one by one than by a call.
         let from = room.inline.get().cast::<MaybeUninit<usize>>();
@@ -186,7 +205,6 @@ impl Erased {
                 unsafe { to.cast().add(word).write(from.add(word).read()) };
             }
         }
-        mem::forget(room);
     }
 
     #[inline]

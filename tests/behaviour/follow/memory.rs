@@ -42,6 +42,16 @@ async fn a_dependency_outlives_the_inner_entries_and_needs_none() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_forced_refresh_of_an_evicted_row_without_tags_reaches_the_page() {
+    let (_scope, db) = (world().0, Db::with([(1, 10), (2, 20)]));
+    let rows = Cache::builder().capacity(1).eviction("fifo").build().unwrap();
+    let site = Site { rows, ..Site::new(&db, as_it_is) };
+    assert_eq!((site.page(1).await, site.page(2).await), (10, 20));
+    site.change(4, 1, 11).await;
+    assert_eq!(site.page(1).await, 11);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_joined_load_is_a_dependency_with_all_that_it_follows() {
     let (_scope, origin) = held_world();
     let db = Db::with([(1, 10)]);

@@ -54,8 +54,8 @@ impl World {
         let record = Record { outcome: Cached::Value(value), measures };
         self.table.write(0).insert(
             (key, 0, RuntimeId(0), false),
-            Erased::new(key),
-            record,
+            &mut Some(Erased::new(key)),
+            &mut Some(record),
             replaces.map(|old| (old, 0)),
         )
     }

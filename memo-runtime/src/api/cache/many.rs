@@ -4,10 +4,12 @@ use std::any::TypeId;
 use std::hash::Hash;
 
 use crate::api::batch::Batch;
+use crate::api::batch::lookups::Lookups;
 use crate::api::cache::Cache;
 use crate::engine::state::EngineRef;
 use crate::engine::step::Next;
 use crate::types::batched::Batched;
+use crate::types::error_rules::ErrorRules;
 use crate::types::key::Borrowed;
 use crate::types::outcome::Cacheable;
 
@@ -77,16 +79,20 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable, E> Cache<K, V, E> {
         }
     }
 
-    pub(super) fn batch<R>(&self, keys: impl IntoIterator<Item = K>) -> Batch<'_, R, K>
+    pub(super) fn batch<R, I: IntoIterator<Item = K>>(
+        &self,
+        keys: I,
+    ) -> Batch<'_, R, K, impl Fn() -> ErrorRules<E> + use<'_, R, K, V, E, I>>
     where
         R: Batched<Key = K, Value = V, Error = E>,
     {
-        let mut batch = Batch::new(EngineRef::Borrowed(&self.engine), self.errors.clone());
-        // Every loader of a cache gives the same values, so any of them may run for the others.
-        batch.gather(TypeId::of::<()>(), &(), K::clone);
+        let (engine, keys) = (EngineRef::Borrowed(&self.engine), keys.into_iter());
+        let mut batch = Lookups::new(engine, || self.errors.clone(), keys.size_hint());
         for key in keys {
             batch.want(&key, &key, &Borrowed::new(&key), false, || None);
         }
-        batch
+        // Every loader of a cache gives the same values, so any of them may run for the others.
+        batch.gather(TypeId::of::<()>(), &(), K::clone);
+        batch.into_batch()
     }
 }

@@ -123,6 +123,12 @@ impl Reporter {
         }
     }
 
+    /// Whether every load gets a span.
+    #[inline]
+    pub(crate) fn has_spans(&self) -> bool {
+        self.has_spans.load(Relaxed)
+    }
+
     /// The span of a load that the running code causes. One that runs as a task always gets one,
     /// since nothing else would tie what it logs to its caller.
     #[inline]
@@ -133,7 +139,7 @@ impl Reporter {
         is_spawned: bool,
         in_background: bool,
     ) -> Option<LoadSpan> {
-        let wanted = self.has_spans.load(Relaxed) || is_spawned && cfg!(feature = "tracing");
+        let wanted = self.has_spans() || is_spawned && cfg!(feature = "tracing");
         wanted.then(|| LoadSpan::new(&self.name, digest(hash), refresh, in_background))
     }
 }

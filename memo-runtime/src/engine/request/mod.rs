@@ -222,7 +222,7 @@ impl<'a> Request<'a> {
         let loads = shard.extra();
         let (flight, key) = match found.flight {
             Some(flight) => (loads.flights.get(flight), Some(key)),
-            None => (loads.flights.open(self.hash, key, found.entry), None),
+            None => (loads.flights.open(self.hash, &mut Some(key), found.entry), None),
         };
         let ticket = flight.join(role, key);
         if !self.tags.is_empty() {

@@ -51,7 +51,7 @@ impl Policy {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(&mut self, slot: SlotId, weight: u64, headers: &impl Headers) {
         match &mut self.0 {
             Kind::Adaptive(adaptive) => adaptive.insert(slot, headers),
@@ -59,11 +59,8 @@ impl Policy {
                 ticker.count_insertion();
                 headers.header(slot).set_usage(Usage::new(ticker.now, 1));
             }
-            Kind::Lru(queue) => queue.push(slot, headers.header(slot), headers),
-            Kind::Fifo(queue, custom) => {
-                queue.push(slot, headers.header(slot), headers);
-                ask(custom, |policy| policy.inserted(EntryId(slot), weight));
-            }
+            Kind::Lru(queue) => enqueue(queue, &mut None, slot, weight, headers),
+            Kind::Fifo(queue, custom) => enqueue(queue, custom, slot, weight, headers),
         }
     }
 
@@ -205,6 +202,18 @@ impl Policy {
             adaptive.protect(slot, headers);
         }
     }
+}
+
+#[inline(never)]
+fn enqueue(
+    queue: &mut Queue,
+    custom: &mut Option<Box<dyn EvictionPolicy>>,
+    slot: SlotId,
+    weight: u64,
+    headers: &impl Headers,
+) {
+    queue.push(slot, headers.header(slot), headers);
+    ask(custom, |policy| policy.inserted(EntryId(slot), weight));
 }
 
 /// Calls a user's policy, whose panic must not leave the shard half changed.

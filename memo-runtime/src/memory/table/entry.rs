@@ -11,8 +11,9 @@
 
 use std::alloc::Layout;
 use std::any::TypeId;
+use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::ptr::NonNull;
+use std::ptr::{self, NonNull};
 
 use crate::memory::header::{Header, Kind};
 use crate::rt::runtimes::Visitor;
@@ -90,7 +91,8 @@ impl Shape {
         self.layout
     }
 
-    /// Fills a place. It panics on a key or a value of another type, and may then leak the key.
+    /// Fills a place with the key and the record, which it takes from where they are: each move would
+    /// be a copy. It panics on a key or a value of another type, and may then leak the key.
     ///
     /// # Safety
     ///
@@ -100,27 +102,33 @@ impl Shape {
         &self,
         place: NonNull<u8>,
         header: impl FnOnce(Kind) -> Header,
-        key: Erased,
-        record: Record,
+        key: &mut Option<Erased>,
+        record: &mut Option<Record>,
     ) {
-        // SAFETY: each part has room at its offset (1).
+        let (Some(own_key), Some(Record { outcome, measures })) = (&mut *key, &mut *record) else {
+            unreachable!("an entry is stored once")
+        };
+        // SAFETY: each part has room at its offset (1), and what is moved out is forgotten before
+        // anything can panic.
         unsafe {
-            key.move_to(self.key, place.add(self.key_at));
-            let outcome = place.add(self.outcome_at);
-            let kind = match record.outcome {
+            own_key.move_to(self.key, place.add(self.key_at));
+            mem::forget(key.take());
+            let to = place.add(self.outcome_at);
+            let kind = match outcome {
                 Cached::Value(value) => {
-                    value.move_to(self.value, outcome);
+                    value.move_to(self.value, to);
                     Kind::Value
                 }
                 Cached::Absent => Kind::Absent,
                 Cached::Error(error) => {
-                    outcome.cast::<BoxedError>().write(Box::new(error));
+                    to.cast::<BoxedError>().write(Box::new(ptr::read(error)));
                     Kind::Error
                 }
             };
             if let Some(at) = self.measures_at {
-                place.add(at).cast().write(record.measures);
+                place.add(at).cast().write(*measures);
             }
+            mem::forget(record.take());
             place.cast().write(header(kind));
         }
     }

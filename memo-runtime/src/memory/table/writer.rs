@@ -2,17 +2,18 @@
 
 #![allow(unsafe_code)]
 
+use std::hint::cold_path;
 use std::ptr::NonNull;
 use std::sync::TryLockError;
 use std::sync::atomic::AtomicU16;
 
 use crate::memory::header::{Header, Headers};
-use crate::memory::index::{Index, SlotId};
+use crate::memory::index::{Glance, Index, SlotId};
 use crate::memory::readers;
 use crate::memory::table::entry::{Entry, Record, Shape};
 use crate::memory::table::shards::{Held, Ledger, Retired, Shard, Table, Undropped};
 use crate::memory::table::view::{Pages, View};
-use crate::memory::vacancies::{Vacancies, page_of};
+use crate::memory::vacancies::{MAX_PLACES, Vacancies, page_of, place_of};
 use crate::rt::runtimes::RuntimeId;
 use crate::rt::sync::atomic::Ordering;
 use crate::rt::sync::{MutexGuard, lock};
@@ -85,6 +86,12 @@ impl<'w> Entries<'w> {
         unsafe { Entry::new(self.pages.place(slot), self.shape) }
     }
 
+    /// Whether one look shows that no entry has this hash.
+    #[inline]
+    pub(in crate::memory) fn plainly_lack(&self, hash: u32) -> bool {
+        matches!(self.index.glance(hash, || ()), Glance::Absent)
+    }
+
     /// The first entry with this hash that `accept` takes.
     #[inline]
     pub(in crate::memory) fn find(
@@ -100,7 +107,7 @@ impl<'w> Entries<'w> {
 }
 
 impl Headers for Entries<'_> {
-    #[inline]
+    #[inline(always)]
     fn header(&self, slot: SlotId) -> &Header {
         // SAFETY: every slot on a page has a valid header, live or not. Only the writer overwrites
         // a header or frees a page, and it needs `&mut` for that.
@@ -155,18 +162,20 @@ impl<'t, S> Writer<'t, S> {
         }
     }
 
-    /// Adds an entry, in one step with retiring the entry of the same hash that it replaces.
+    /// Adds an entry, in one step with retiring the entry of the same hash that it replaces. It takes
+    /// the key and the record.
     #[inline(always)]
     pub(in crate::memory) fn insert(
         &mut self,
         (hash, expires, runtime, has_own_lifetime): (u32, Nanos, RuntimeId, bool),
-        key: Erased,
-        record: Record,
+        key: &mut Option<Erased>,
+        record: &mut Option<Record>,
         replaces: Option<(SlotId, u32)>,
     ) -> SlotId {
         assert!(replaces.is_none_or(|(old, _)| self.entries().get(old).header().hash == hash));
         let (len, (slot, is_new_page)) = (self.guard.0.len, self.guard.0.vacancies.next());
         if is_new_page || len == self.view().index.room() {
+            cold_path();
             self.grow(page_of(slot), is_new_page);
         }
         let serial = self.guard.0.inserted.wrapping_add(1);
@@ -265,12 +274,19 @@ impl<'t, S> Writer<'t, S> {
     }
 
     /// Replaces the view by one with room for this many entries and pages.
-    #[cold]
+    #[inline(never)]
     fn rebuild(&mut self, entries: usize, pages: usize) {
         let old = self.entries();
         let new = View::new(&self.table.paging, entries, pages, Some(self.view()));
-        for slot in old.vacancies().live() {
-            new.index.insert(old.header(slot).hash, slot);
+        for page in 0..old.vacancies().pages() {
+            // Apart from the insertions, the reads of the headers can overlap.
+            let mut hashes = [0; MAX_PLACES];
+            for slot in old.vacancies().live_on(page) {
+                hashes[place_of(slot)] = old.header(slot).hash;
+            }
+            for slot in old.vacancies().live_on(page) {
+                new.index.insert(hashes[place_of(slot)], slot);
+            }
         }
         let old = self.shard.view.swap(Box::into_raw(Box::new(new)), Ordering::Release);
         self.guard.0.retired.extend(NonNull::new(old).map(Retired::View));

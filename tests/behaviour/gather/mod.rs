@@ -1,5 +1,7 @@
 //! `gather` and `max_batch`: how many keys one run of a batch's body gets, and whose.
 
+mod orders;
+
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;

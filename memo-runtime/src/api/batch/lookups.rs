@@ -1,0 +1,121 @@
+//! The first part of a call for many keys, which looks each up in memory.
+
+use std::any::TypeId;
+
+use smallvec::SmallVec;
+
+use crate::api::batch::Batch;
+use crate::api::call::{read, read_in_full};
+use crate::engine::batch::UntypedBatch;
+use crate::engine::state::EngineRef;
+use crate::engine::witness::Listeners;
+use crate::flight::gathering::Group;
+use crate::types::batched::Batched;
+use crate::types::erased::Erased;
+use crate::types::erased_key::Key;
+use crate::types::error_rules::ErrorRules;
+use crate::types::key::Lookup;
+use crate::types::outcome::{Cacheable, Outcome};
+
+/// A [`Batch`] that is still being given its keys. What only this part needs stays out of the
+/// call's future.
+pub struct Lookups<'a, R: Batched, T, X> {
+    batch: Batch<'a, R, T, X>,
+    /// `None` for a list of one, which has no duplicates.
+    seen: Option<foldhash::HashSet<R::Key>>,
+    listeners: Listeners,
+}
+
+impl<'a, R, T, X> Lookups<'a, R, T, X>
+where
+    R: Batched<Key: Cacheable, Value: Cacheable>,
+    T: Clone,
+    X: Fn() -> ErrorRules<R::Error>,
+{
+    /// `size_hint` is that of the list's iterator.
+    #[inline]
+    pub(crate) fn new(engine: EngineRef<'a>, errors: X, size_hint: (usize, Option<usize>)) -> Self {
+        let (untyped, hits, others) = (UntypedBatch::new(engine), SmallVec::new(), SmallVec::new());
+        Self {
+            batch: Batch { untyped, errors, hits, others, element_of: None },
+            seen: (size_hint.1 != Some(1)).then(foldhash::HashSet::default),
+            listeners: Listeners::take(),
+        }
+    }
+
+    /// Lets it share runs, if the cache has `gather`, with calls from the same `site` whose other
+    /// key arguments are equal. Call it after the last [`Lookups::want`].
+    pub(crate) fn gather(
+        &mut self,
+        site: TypeId,
+        others: &impl Lookup,
+        element_of: fn(&R::Key) -> T,
+    ) {
+        let engine = &*self.batch.untyped.engine;
+        if !self.batch.others.is_empty() && engine.gathers() {
+            let group = Group { site, hash: engine.hash(others), key: Key::of(others) };
+            self.batch
+                .untyped
+                .gather(group, &|number| Erased::new(self.batch.others[number].0.clone()));
+            self.batch.element_of = Some(element_of);
+        }
+    }
+
+    fn is_new(&mut self, id: &R::Key) -> bool {
+        self.seen.as_mut().is_none_or(|seen| seen.insert(id.clone()))
+    }
+
+    /// [`Lookups::want`] for a call whose `when` is false.
+    pub fn bypass(&mut self, element: &T, id: &R::Key) {
+        if self.is_new(id) {
+            let miss = self.batch.untyped.engine.bypass(self.listeners.clone());
+            self.batch.untyped.add(self.batch.others.len(), miss, None, Vec::new());
+            self.batch.others.push((id.clone(), element.clone()));
+        }
+    }
+
+    /// Adds an element of the list, with its key in the returned map and in the cache.
+    pub fn want(
+        &mut self,
+        element: &T,
+        id: &R::Key,
+        key: &impl Lookup,
+        forced: bool,
+        tags: impl FnOnce() -> Option<Vec<String>>,
+    ) {
+        if !self.is_new(id) {
+            return;
+        }
+        let (engine, errors) = (&*self.batch.untyped.engine, &self.batch.errors);
+        let read: Result<R::One, _> = match (forced, self.listeners.is_empty()) {
+            (true, _) => Err(engine.force_for(engine.hash(key), key, self.listeners.clone())),
+            (false, true) => read(engine, key, errors),
+            (false, false) => {
+                read_in_full(engine, engine.hash(key), key, Some(&self.listeners), errors)
+            }
+        };
+        match read.map(Outcome::into_loaded) {
+            Ok(Ok(value)) => self.batch.hits.extend(value.map(|value| (id.clone(), value))),
+            // Only a loader of one key, on a cache that it shares with this one, caches errors.
+            Ok(Err(error)) => {
+                errors().share(&error).into_iter().for_each(|error| self.batch.untyped.fail(error))
+            }
+            Err(miss) => {
+                let key = engine.own(key);
+                self.batch.untyped.add(
+                    self.batch.others.len(),
+                    miss,
+                    Some(key),
+                    tags().unwrap_or_default(),
+                );
+                self.batch.others.push((id.clone(), element.clone()));
+            }
+        }
+    }
+
+    /// The call, now that it has all its keys.
+    #[inline]
+    pub fn into_batch(self) -> Batch<'a, R, T, X> {
+        self.batch
+    }
+}

@@ -1,0 +1,174 @@
+//! The part of a call for many keys that knows their types.
+
+pub(crate) mod lookups;
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
+
+use smallvec::SmallVec;
+
+use crate::api::call::{poll_into, task};
+use crate::engine::batch::UntypedBatch;
+use crate::engine::step::Next;
+use crate::engine::task::Values;
+use crate::rt::executor::block_on;
+use crate::types::batched::Batched;
+use crate::types::erased::Erased;
+use crate::types::error_rules::{ErrorRules, Failed};
+use crate::types::outcome::Cacheable;
+
+/// A call with a list of keys. `T` is an element of the list that the body takes.
+/// `X` makes the rules for errors.
+pub struct Batch<'a, R: Batched, T, X> {
+    untyped: UntypedBatch<'a>,
+    errors: X,
+    hits: SmallVec<[(R::Key, R::Value); 1]>,
+    /// The keys that were no hit, by the numbers that the engine knows them by.
+    others: SmallVec<[(R::Key, T); 1]>,
+    /// With `gather`: makes an element of another caller's key.
+    element_of: Option<fn(&R::Key) -> T>,
+}
+
+impl<R, T, X> Batch<'_, R, T, X>
+where
+    R: Batched<Key: Cacheable, Value: Cacheable>,
+    T: Clone,
+    X: Fn() -> ErrorRules<R::Error>,
+{
+    /// Waits until there is something for the front to do. Before `run` or `spawn`, get the body's
+    /// list from [`Batch::elements`].
+    pub fn next(&mut self, owns_arguments: bool) -> impl Future<Output = Next> + Send {
+        self.untyped.next(owns_arguments)
+    }
+
+    /// [`Batch::next`] for a sync body.
+    pub fn next_blocking(&mut self) -> Next {
+        block_on(self.next(false))
+    }
+
+    /// The list to give the body, in the order of the caller's.
+    pub fn elements(&self) -> impl Iterator<Item = T> {
+        let (numbers, guests) = self.untyped.keys();
+        // A key that was invalidated meanwhile may have been claimed by two callers.
+        let own =
+            numbers.iter().filter(|_| !guests.is_empty()).map(|&number| &self.others[number].0);
+        let mut seen: foldhash::HashSet<_> = own.collect();
+        let guests =
+            guests.iter().map(|id| id.as_ref().downcast()).filter(move |&id| seen.insert(id));
+        let guests = guests.filter_map(|id| Some(self.element_of?(id)));
+        numbers.iter().map(|&number| self.others[number].1.clone()).chain(guests)
+    }
+
+    /// The key in the returned map of each claim of the run.
+    fn ids(&self) -> impl Iterator<Item = &R::Key> {
+        let (numbers, guests) = self.untyped.keys();
+        numbers
+            .iter()
+            .map(|&number| &self.others[number].0)
+            .chain(guests.iter().map(|id| id.as_ref().downcast()))
+    }
+
+    /// Answers [`Next::Finish`].
+    pub fn finish(&mut self) -> R {
+        let mut take = |number: usize, value: Erased| {
+            self.hits.push((self.others[number].0.clone(), value.downcast()));
+        };
+        R::from_pairs(match self.untyped.finish(&mut take) {
+            Ok(()) => Ok(std::mem::take(&mut self.hits)),
+            Err(error) => (self.errors)().open(error).map(|_| unreachable!("it is an error")),
+        })
+    }
+
+    /// Answers [`Next::Run`]. Returns what the call returns if that is an error.
+    pub async fn run<F: Future<Output = R>>(&mut self, mut body: Pin<&mut Option<F>>) -> Option<R> {
+        poll_fn(|cx| {
+            let (_running, mut outcome) = (self.untyped.rounds().enter(false), None);
+            let mut poll = |cx: &mut Context<'_>| poll_into(&mut body, &mut outcome, cx);
+            let interrupted = std::task::ready!(self.untyped.rounds().poll_body(cx, &mut poll));
+            body.set(None);
+            let values = match outcome {
+                Some(outcome) => split(outcome, self.ids(), self.element_of.is_some()),
+                None => {
+                    Err((self.errors)().timed_out(self.untyped.rounds().interrupted(interrupted)))
+                }
+            };
+            Poll::Ready(self.commit(values))
+        })
+        .await
+    }
+
+    /// [`Batch::run`] with a body that the user's closure makes.
+    pub(crate) async fn run_with<F: Future<Output = R>>(
+        &mut self,
+        body: impl FnOnce() -> F,
+    ) -> Option<R> {
+        let body = pin!({
+            let _running = self.untyped.rounds().enter(false);
+            Some(body())
+        });
+        self.run(body).await
+    }
+
+    /// [`Batch::run`] for a sync body.
+    pub fn run_blocking(&mut self, body: impl FnOnce() -> R) -> Option<R> {
+        let _running = self.untyped.rounds().enter(true);
+        let outcome = body();
+        self.commit(split(outcome, self.ids(), self.element_of.is_some()))
+    }
+
+    fn commit(&mut self, values: Result<Values, R::Error>) -> Option<R> {
+        match values.map_err(|error| Failed { error, rules: (self.errors)() }) {
+            Ok(values) => {
+                self.untyped.rounds().commit(Ok(values));
+                None
+            }
+            Err(failed) => (!self.untyped.rounds().commit(Err(&failed)))
+                .then(|| R::from_pairs(Err::<[_; 0], _>(failed.error))),
+        }
+    }
+
+    /// Answers [`Next::Spawn`].
+    pub fn spawn(&mut self, body: impl Future<Output = R> + Send + 'static)
+    where
+        R: 'static,
+    {
+        let ids: Vec<_> = self.ids().cloned().collect();
+        let may_repeat = self.element_of.is_some();
+        let split = move |outcome| split(outcome, ids.iter(), may_repeat);
+        self.untyped.rounds().spawn(task(body, (self.errors)(), split));
+    }
+
+    /// [`Batch::spawn`] with a body that the user's closure makes.
+    pub(crate) fn spawn_with<F>(&mut self, body: impl FnOnce() -> F)
+    where
+        F: Future<Output = R> + Send + 'static,
+        R: 'static,
+    {
+        let running = self.untyped.rounds().enter_unspawned();
+        let body = body();
+        drop(running);
+        self.spawn(body);
+    }
+}
+
+/// Takes each key's value out of a returned map.
+fn split<'k, R: Batched<Key: Cacheable, Value: Cacheable>>(
+    outcome: R,
+    ids: impl Iterator<Item = &'k R::Key>,
+    may_repeat: bool,
+) -> Result<Values, R::Error> {
+    let mut values: foldhash::HashMap<_, _> = outcome.into_pairs()?.collect();
+    let (mut taken, mut split): (foldhash::HashMap<_, _>, Values) = Default::default();
+    for id in ids {
+        let value = match values.remove(id) {
+            Some(value) => {
+                taken.extend(may_repeat.then_some((id, split.len())));
+                Some(Erased::new(value))
+            }
+            None => taken.get(id).and_then(|&at| split[at].clone()),
+        };
+        split.push(value);
+    }
+    Ok(split)
+}
