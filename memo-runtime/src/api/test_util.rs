@@ -11,11 +11,15 @@ use crate::context::scope::{self, Entered, ScopeState};
 use crate::rt::clock::{Clock, TestClock};
 use crate::rt::type_map::TypeMap;
 
-/// A world of its own for the code that runs inside it.
+/// Gives the code that runs inside it caches and a clock that no other test shares.
 ///
-/// There, each annotated function has a fresh cache, and `invalidate_tag` reaches only the
+/// Inside a scope, each annotated function has a new cache, and `invalidate_tag` reaches only the
 /// scope's caches. A [`Cache`](crate::Cache) belongs to the scope that it was built in.
 /// Refreshes and detached loads stay in their caller's scope.
+///
+/// A scope does not separate what is in a store: scopes that use the same store share its entries
+/// and `once` records, as processes would. Each scope evaluates a function's `store` option anew, so
+/// that expression can give each test a store of its own.
 ///
 /// A scope made inside a tokio runtime follows that runtime's clock, paused or not. One made
 /// outside has a clock that stands still. [`Scope::advance`] moves either.
@@ -58,13 +62,14 @@ impl Scope {
         Self::seeded(0)
     }
 
-    /// A scope whose revalidation draws, jitter and hashing follow from `seed`.
+    /// A scope whose random choices follow from `seed`: which hits start a refresh, the jitter of
+    /// lifetimes, and the hashing of keys.
     pub fn seeded(seed: u64) -> Self {
         Self::with(seed, false)
     }
 
     /// A scope in which every call runs its body, and nothing is read from a cache or
-    /// stored in one, wherever that cache was built.
+    /// stored in one, wherever that cache was built. A `#[once]` function still keeps its records.
     pub fn bypass() -> Self {
         Self::with(0, true)
     }
