@@ -1,5 +1,6 @@
 //! Memoization for services. One attribute gives a function a bounded cache, one load per key
-//! at a time, refreshes that nobody waits for, and invalidation that always wins.
+//! at a time, refreshes that nobody waits for, and invalidation that no running load can undo.
+//! A *load* is one run of the function for a key.
 //!
 //! ```
 //! use memo_runtime::cached;
@@ -16,14 +17,16 @@
 //!
 //! - The [`guide`] shows the common tasks, each with an example.
 //! - [`#[cached]`](macro@cached) lists every option.
-//! - [`Cache`] is the same engine without the macro.
+//! - [`Cache`] is the same cache without the macro.
 //! - [`Handle`] and [`invalidate_tag`] change what is cached, and [`WarmUp`] fills it.
 //! - [`#[invalidates]`](macro@invalidates) goes on a function that writes.
 //! - [`#[once]`](macro@once) makes a function idempotent.
 //! - The features `redis`, `postgres`, `sqlite`, `memcached` and `store` add the module `store`,
-//!   for what many processes share.
-//! - [`registry`], [`observe`] and [`shutdown()`] are for running it. The features `metrics`,
-//!   `tracing`, `admin` and `snapshot` add exporters, routes for operators and warm starts.
+//!   through which many processes share a cache.
+//! - [`explain()`] tells where one call's result came from. [`registry`] lists all caches with their
+//!   statistics, [`observe`] reports their events, and [`shutdown()`] waits for their background work.
+//! - The features `metrics`, `tracing`, `admin` and `snapshot` add exporters, routes for operators
+//!   and warm starts.
 //! - The `test-util` feature adds `test_util`, for your own tests.
 
 mod api;
@@ -32,6 +35,8 @@ pub mod codec;
 mod context;
 mod engine;
 mod flight;
+// The guide's examples are tested only with the features that they use.
+#[cfg(any(not(doctest), all(feature = "store", feature = "test-util")))]
 #[doc = include_str!("../docs/guide.md")]
 pub mod guide {}
 mod memory;

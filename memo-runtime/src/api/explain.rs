@@ -9,8 +9,9 @@ use crate::types::explanation::Explanation;
 
 /// Makes a call, and returns its result with an [`Explanation`] of where that came from.
 ///
-/// It tells of the first call inside `call` of a cached or `once` function, or of a [`Cache`](crate::Cache)'s
-/// loading methods, and not of what that call's body calls in turn.
+/// The explanation is about the first cached call that `call` makes. That can be a call of a
+/// `#[cached]` or `#[once]` function, or of a loading method of a [`Cache`](crate::Cache). The calls
+/// that its body makes in turn are not included.
 ///
 /// ```
 /// use memo_runtime::{Source, cached, explain};

@@ -146,12 +146,12 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
         }
     }
 
-    /// [`Handle::set`] with a lifetime of its own, like `"30s"` or a `Duration`. The cache's `ttl` caps
-    /// it, or for a negative outcome its `negative_ttl`.
+    /// [`Handle::set`] with a lifetime of its own, like `"30s"` or a `Duration`. If the cache's `ttl` is
+    /// shorter, that applies instead. For a negative outcome the limit is `negative_ttl`.
     ///
     /// # Errors
     ///
-    /// See [`Error`]. If `ttl` is no duration, nothing changes.
+    /// See [`Error`]. It is also an error if `ttl` is not a valid duration, and nothing changes then.
     pub fn set_with_ttl<T: IntoDuration>(
         &self,
         key: Arguments<'_, A>,
@@ -187,10 +187,10 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
         Arc::clone(&self.engine).into_invalidation(None)
     }
 
-    /// Has `call` load anew, whatever is cached, and returns the outcome of that load.
+    /// Makes `call` run the body even if its key is cached, and returns the outcome of that load.
     ///
     /// Other callers get the old value meanwhile, and keep getting it if the load fails.
-    /// Only the first call of the function inside `call` is forced.
+    /// If `call` calls the function more than once, this applies only to the first of those calls.
     ///
     /// ```
     /// # use memo_runtime::cached;
@@ -213,8 +213,23 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
         }
     }
 
-    /// Changes the capacity before it returns. Growing keeps every entry, and shrinking keeps the
-    /// hottest. It takes a number or `"unbounded"`.
+    /// Resizes the cache in this process before it returns. Growing keeps every entry, and shrinking
+    /// keeps the most used ones. It takes a number or `"unbounded"`.
+    ///
+    /// ```
+    /// #[memo_runtime::cached(handle = squares)]
+    /// async fn square(n: u64) -> u64 {
+    ///     n * n
+    /// }
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), memo_runtime::ConfigError> {
+    /// for n in 0..100 {
+    ///     square(n).await;
+    /// }
+    /// squares().set_capacity(10)?;
+    /// assert!(squares().len() <= 10);
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Errors
     ///
@@ -224,7 +239,23 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> Handle<A, K, R> {
     }
 
     /// With `true`, every call in this process runs the body, and nothing is read or kept.
-    /// Invalidations and `set` still work, so it is safe to switch back.
+    /// `max_loads` and `load_timeout` still apply. Invalidations and `set` still work, so it is safe
+    /// to switch back.
+    ///
+    /// ```
+    /// use memo_runtime::{Source, cached, explain};
+    ///
+    /// #[cached(handle = squares)]
+    /// async fn square(n: u64) -> u64 {
+    ///     n * n
+    /// }
+    ///
+    /// # #[tokio::main] async fn main() {
+    /// square(3).await;
+    /// squares().set_bypass(true);
+    /// assert_eq!(explain(square(3)).await.1.source(), Source::Bypass);
+    /// # }
+    /// ```
     pub fn set_bypass(&self, bypass: bool) {
         self.engine.set_bypass(bypass);
     }
@@ -320,7 +351,7 @@ impl<A: ?Sized + for<'a> Takes<'a>, K, R> BlockingHandle<A, K, R> {
     ///
     /// # Errors
     ///
-    /// As there.
+    /// The same as for [`Handle::set_capacity`].
     pub fn set_capacity(&self, capacity: impl IntoCapacity) -> Result<(), ConfigError> {
         self.0.set_capacity(capacity)
     }

@@ -32,6 +32,19 @@ pub fn caches() -> Vec<AnyCache> {
 }
 
 /// Every `#[once]` function and [`Once`](crate::Once), in the order of their names.
+///
+/// ```
+/// use memo_runtime::{OnceError, once, registry};
+///
+/// #[once(name = "ship")]
+/// fn ship(order: u64) -> Result<u64, OnceError> {
+///     Ok(order)
+/// }
+///
+/// assert_eq!([ship(1), ship(1)], [Ok(1), Ok(1)]);
+/// let stats = registry::once_functions()[0].stats();
+/// assert_eq!((stats.runs, stats.replays), (1, 1));
+/// ```
 pub fn once_functions() -> Vec<AnyOnce> {
     AnyOnce::all_of(&Context::current().once_functions)
 }

@@ -28,7 +28,7 @@ use crate::rt::timer;
 ///
 /// # Errors
 ///
-/// What was still running at the deadline, or a last checkpoint failed.
+/// Some work was still running at the deadline, or a last checkpoint failed.
 pub async fn shutdown(deadline: Duration) -> Result<(), Unfinished> {
     let context = Context::current();
     let finished = async {
@@ -62,7 +62,7 @@ pub fn shutdown_blocking(deadline: Duration) -> Result<(), Unfinished> {
     executor::block_on(shutdown(deadline))
 }
 
-/// What [`shutdown`] did not see done.
+/// The work that was still unfinished when [`shutdown`] returned.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Unfinished {

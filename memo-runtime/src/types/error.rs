@@ -43,7 +43,8 @@ pub enum ErrorKind {
 }
 
 impl Error {
-    /// For a custom store. The message goes into logs, so keep keys, values and passwords out.
+    /// Makes an error, for a custom store to return. The message goes into logs, so keep keys, values
+    /// and passwords out of it.
     pub fn new(kind: ErrorKind, message: impl Into<Cow<'static, str>>) -> Self {
         Self { kind, message: message.into(), is_partial: false }
     }

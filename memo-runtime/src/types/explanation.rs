@@ -4,7 +4,8 @@ use std::time::Duration;
 
 /// How a call was answered. See [`explain`](crate::explain()).
 ///
-/// For a batch it tells of the key that cost the most, and of the one that expires first.
+/// For a batch, the source is that of the key which cost the most, such as a load rather than a hit.
+/// It is stale if any key is, and its expiry is that of the key which expires first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Explanation {
     pub(crate) source: Source,
@@ -13,16 +14,20 @@ pub struct Explanation {
 }
 
 /// Where an outcome came from.
+///
+/// For a `#[once]` function that returns `Ok`, `Memory`, `Store` and `Joined` mean that the call was
+/// a duplicate and got the recorded value. A call that is refused with a
+/// [`OnceError`](crate::OnceError) has one of those three as well, so look at the result first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Source {
-    /// This process's memory. For `once`, it is a replay.
+    /// It was in this process's memory.
     Memory,
-    /// The store. For `once`, it is a replay.
+    /// It was in the store.
     Store,
     /// The call ran the body.
     Load,
-    /// Another call ran the body, and this one waited for it. For `once`, it is a replay.
+    /// Another call ran the body, and this one waited for it.
     Joined,
     /// The cache was not used, because of `when` or `set_bypass`, or no cached function was called.
     Bypass,

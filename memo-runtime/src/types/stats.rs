@@ -18,7 +18,7 @@ pub struct Stats {
     pub stale_hits: u64,
     /// The hits on a negative outcome.
     pub negative_hits: u64,
-    /// Calls that found none.
+    /// Calls that found no outcome they could return.
     pub misses: u64,
     /// The misses that waited for another call's load.
     pub coalesced: u64,
@@ -32,16 +32,16 @@ pub struct Stats {
     pub skipped_refreshes: u64,
     /// The loads that panicked, timed out or gave an error that `negative_if` did not pick.
     pub load_failures: u64,
-    /// The refreshes among those.
+    /// The failed loads that were refreshes.
     pub refresh_failures: u64,
     /// The loads that have ended, failed or not. The others are running or were cancelled.
     pub completed_loads: u64,
-    /// How long those took in all.
+    /// How long the completed loads took in all.
     ///
     /// While a thread starts more than 256 loads in one tick of the kernel's clock (1 to 10 ms), and no
     /// observer is installed, each of its loads is timed in whole ticks. The sum is right on average.
     pub load_time: Duration,
-    /// How long the slowest took, which can be off by such a tick.
+    /// How long the slowest load took. It can be off by one tick of the kernel's clock.
     pub max_load_time: Duration,
     /// Loads that are running now.
     pub loads_in_flight: u64,
@@ -68,7 +68,7 @@ pub struct Stats {
     pub entries: u64,
     /// Their total weight: without a `weigher`, their number.
     pub weight: u64,
-    /// The circuit breaker of its store. In a sum, the worst.
+    /// The state of its store's circuit breaker. A sum of `Stats` has the worst of their states.
     pub breaker: BreakerState,
 }
 
@@ -79,7 +79,7 @@ pub enum BreakerState {
     /// Requests reach the store, or the cache has no store.
     #[default]
     Closed,
-    /// The store has been failing, and the next request goes through to see.
+    /// The store has been failing, and the next request is let through to see whether it is back.
     HalfOpen,
     /// The store has been failing, and requests fail at once.
     Open,

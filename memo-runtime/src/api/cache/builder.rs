@@ -88,7 +88,7 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         wait_for_refresh: parse_duration;
         /// After expiry, serves the old value for this long, or `"forever"`, if the load fails.
         stale_if_error: parse_window;
-        /// While an old value can be served, pauses this long after a failed load. Default: 1s.
+        /// After a failed load, serves the old value for this long before it tries again. Default: 1s.
         retry_after: parse_duration;
         /// The lifetime of a negative outcome, or `"forever"`. Without it, those are not cached.
         ///
@@ -96,7 +96,8 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         /// cache needs [`share_error`](Self::share_error) too. Without it that loader's
         /// first miss panics.
         negative_ttl: parse_window;
-        /// Has the misses of separate calls for many keys wait up to this long, and share one load.
+        /// Makes the misses of separate calls of [`Cache::get_or_load_many`] wait up to this long, and
+        /// share one load.
         gather: parse_duration;
     }
 
@@ -107,7 +108,7 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         self
     }
 
-    /// Has a hit restart the lifetime.
+    /// Makes each hit restart the lifetime.
     pub fn sliding(mut self, sliding: bool) -> Self {
         self.options.settings.sliding = sliding;
         self
@@ -122,7 +123,7 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         self
     }
 
-    /// Has the first hit after this share of the lifetime refresh the value.
+    /// Makes the first hit after this share of the lifetime start a refresh.
     pub fn refresh_ahead(mut self, share: f64) -> Self {
         self.options.settings.refresh_ahead = Given::Value(share);
         self
@@ -137,7 +138,8 @@ impl<K, V, E> CacheBuilder<K, V, E> {
 
     /// How to copy an error, for the callers that waited for its load and for `negative_ttl`.
     ///
-    /// The attribute sees for itself that an error is `Clone`. Here, pass `Clone::clone`.
+    /// Unlike the attribute, a builder cannot detect that the error is `Clone`. If it is, pass
+    /// `Clone::clone`.
     pub fn share_error(mut self, copy: impl Fn(&E) -> E + Send + Sync + 'static) -> Self
     where
         E: Send + Sync + 'static,
@@ -147,7 +149,8 @@ impl<K, V, E> CacheBuilder<K, V, E> {
     }
 
     /// The attribute's `share_error` without a closure: callers that waited for a failed load get
-    /// `E::from` a [`SharedError`], which has the text of its error.
+    /// an `E` that is made from a [`SharedError`], which has the text of the load's error. With
+    /// `false`, this call changes nothing.
     pub fn share_error_text(mut self, shares: bool) -> Self
     where
         E: fmt::Display + From<SharedError> + 'static,
@@ -203,7 +206,7 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         self
     }
 
-    /// Has the caller that draws a refresh run it, so that nothing is spawned.
+    /// Makes the caller whose hit starts a refresh run it, so that no task is spawned.
     pub fn inline_refresh(mut self, inline: bool) -> Self {
         self.options.settings.inline_refresh = inline;
         self
@@ -257,7 +260,8 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         self
     }
 
-    /// Is told of each value that leaves, outside any lock.
+    /// Calls this closure, outside any lock, for each value that is evicted, expires, is replaced or
+    /// is invalidated.
     pub fn on_remove(
         mut self,
         listener: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static,
@@ -273,7 +277,7 @@ impl<K, V, E> CacheBuilder<K, V, E> {
     }
 
     /// Lets the [`admin`](crate::admin) routes read keys, and show keys and values. The attribute
-    /// sees for itself what its types allow.
+    /// needs no such option, because it detects what its types allow.
     #[cfg(feature = "admin")]
     pub fn inspectable(mut self) -> Self
     where
@@ -284,7 +288,7 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         self
     }
 
-    /// The tags that only a value knows, for [`invalidate_tag`](crate::invalidate_tag). What the
+    /// Computes tags from each value, for [`invalidate_tag`](crate::invalidate_tag). What the
     /// closure returns cannot borrow from the value, so collect an iterator into a `Vec`.
     pub fn tags_from<T: IntoIterator<Item: ToString>>(
         mut self,
@@ -297,19 +301,19 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         self
     }
 
-    /// Has a value go when any cached call that its load made is invalidated or set.
+    /// Removes a value when the key of any cached call that its load made is invalidated or set.
     pub fn follow(mut self, follow: bool) -> Self {
         self.options.settings.follow = follow;
         self
     }
 
-    /// The most keys that one load of a call for many keys gets.
+    /// The most keys that one load of [`Cache::get_or_load_many`] gets. A longer list takes several.
     pub fn max_batch(mut self, keys: impl TryInto<u64>) -> Self {
         self.options.settings.max_batch = Given::Value(keys.try_into().unwrap_or(0));
         self
     }
 
-    /// A key's tags, for [`invalidate_tag`](crate::invalidate_tag).
+    /// Computes tags from each key, for [`invalidate_tag`](crate::invalidate_tag).
     pub fn tags<T>(mut self, tags: impl Fn(&K) -> T + Send + Sync + 'static) -> Self
     where
         T: IntoIterator<Item: Into<String>>,

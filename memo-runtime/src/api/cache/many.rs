@@ -12,7 +12,8 @@ use crate::types::key::Borrowed;
 use crate::types::outcome::Cacheable;
 
 impl<K: Cacheable + Hash + Eq, V: Cacheable, E> Cache<K, V, E> {
-    /// Returns the values of many keys, and runs `load` with those that nobody has or is loading.
+    /// Returns the values of many keys, and runs `load` with those that are neither cached nor being
+    /// loaded by another call.
     ///
     /// Keys that `load` leaves out are negative outcomes. It runs again if a load that this
     /// call waited for is cancelled or fails.

@@ -67,8 +67,8 @@ impl<K, Q: ?Sized + Hash + Eq + ToOwned<Owned = K>> KeyOf<K> for Q {}
 impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
     /// Returns the key's outcome, and runs `load` for it unless it is cached or being loaded.
     ///
-    /// `load` runs in this future and may borrow, so a refresh is inline and `detach` does
-    /// not apply. For those, see [`Cache::get_or_spawn`].
+    /// `load` runs in this future and may borrow, so the caller also runs any refresh, and `detach`
+    /// does not apply. To load in the background, use [`Cache::get_or_spawn`].
     pub async fn get_or_load<Q, R, F>(&self, key: &Q, load: impl FnOnce() -> F) -> R
     where
         K: Borrow<Q>,
@@ -159,12 +159,12 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
         self.engine.set(target, change).await
     }
 
-    /// [`Cache::set`] with a lifetime of its own, like `"30s"` or a `Duration`. The cache's `ttl` caps
-    /// it, or for a negative outcome its `negative_ttl`.
+    /// [`Cache::set`] with a lifetime of its own, like `"30s"` or a `Duration`. If the cache's `ttl` is
+    /// shorter, that applies instead. For a negative outcome the limit is `negative_ttl`.
     ///
     /// # Errors
     ///
-    /// See [`Error`]. If `ttl` is no duration, nothing changes.
+    /// See [`Error`]. It is also an error if `ttl` is not a valid duration, and nothing changes then.
     pub async fn set_with_ttl<Q, R>(
         &self,
         key: &Q,
@@ -204,8 +204,8 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
         self.engine.invalidate_all().await
     }
 
-    /// Changes the capacity before it returns. Growing keeps every entry, and shrinking keeps the
-    /// hottest. It takes a number or `"unbounded"`.
+    /// Resizes the cache in this process before it returns. Growing keeps every entry, and shrinking
+    /// keeps the most used ones. It takes a number or `"unbounded"`.
     ///
     /// # Errors
     ///
@@ -215,7 +215,8 @@ impl<K: Cacheable, V: Cacheable, E> Cache<K, V, E> {
     }
 
     /// With `true`, every call in this process runs the body, and nothing is read or kept.
-    /// Invalidations and `set` still work, so it is safe to switch back.
+    /// `max_loads` and `load_timeout` still apply. Invalidations and `set` still work, so it is safe
+    /// to switch back.
     pub fn set_bypass(&self, bypass: bool) {
         self.engine.set_bypass(bypass);
     }

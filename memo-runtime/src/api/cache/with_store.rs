@@ -13,7 +13,7 @@ use crate::codec::serde_formats::MessagePack;
 use crate::store::as_store::AsStore;
 
 impl<K, V, E> CacheBuilder<K, V, E> {
-    /// Puts a store behind the memory tier. The cache then needs a [`name`](Self::name).
+    /// Shares the cache with other processes through a store. The cache then needs a [`name`](Self::name).
     pub fn store(mut self, store: impl AsStore) -> Self
     where
         K: Serialize,
@@ -55,7 +55,8 @@ impl<K, V, E> CacheBuilder<K, V, E> {
     /// Puts a value in a store or a snapshot only if its decoded copy is the same by this test, which also catches
     /// what `Serialize` leaves out.
     ///
-    /// The attribute sees for itself that a value is `PartialEq`. Here, pass `PartialEq::eq`.
+    /// Unlike the attribute, a builder cannot detect that the value is `PartialEq`. If it is, pass
+    /// `PartialEq::eq`.
     pub fn verify(mut self, same: fn(&V, &V) -> bool) -> Self {
         self.same = Some(same);
         self
@@ -69,13 +70,14 @@ impl<K, V, E> CacheBuilder<K, V, E> {
     }
 
     /// With `stale_if_error`: when the store and the load both fail, serves this process's last
-    /// copy, unless it has heard of an invalidation. It may have missed one.
+    /// copy. That copy may have been invalidated by a process that this one could not hear.
     pub fn local_fallback(mut self, falls_back: bool) -> Self {
         self.options.settings.local_fallback = falls_back;
         self
     }
 
-    /// How long a copy in memory is trusted. Default: 10s. Zero keeps none.
+    /// How long a process serves its copy in memory before it asks the store again. Default: 10s.
+    /// With zero, no copies are kept.
     pub fn local_ttl(mut self, duration: impl IntoDuration) -> Self {
         self.options.settings.local_ttl =
             self.options.read("local_ttl", duration.read(parse_duration));

@@ -71,7 +71,7 @@ impl<K, A, V> OnceBuilder<K, A, V> {
         self
     }
 
-    /// How long a record is kept. Without it, for ever.
+    /// How long a record is kept. Without it, records are kept for ever.
     pub fn ttl(mut self, duration: impl IntoDuration) -> Self {
         self.settings.ttl = self.read("ttl", duration.read(parse_duration));
         self
@@ -200,7 +200,7 @@ mod with_store {
 }
 
 impl<K: Cacheable + Hash + Eq, A, V: Cacheable> OnceBuilder<K, A, V> {
-    /// Makes it.
+    /// Makes the [`Once`].
     ///
     /// # Errors
     ///

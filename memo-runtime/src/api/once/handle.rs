@@ -102,7 +102,7 @@ impl<A: ?Sized + for<'a> Takes<'a>, V> BlockingOnceHandle<A, V> {
     ///
     /// # Errors
     ///
-    /// As there.
+    /// The store fails, or the record is unreadable.
     pub fn state(&self, key: Arguments<'_, A>) -> Result<OnceState<V>, OnceError> {
         block_on(self.0.state(key))
     }
@@ -111,7 +111,7 @@ impl<A: ?Sized + for<'a> Takes<'a>, V> BlockingOnceHandle<A, V> {
     ///
     /// # Errors
     ///
-    /// As there.
+    /// The store fails, or the body is running now.
     pub fn clear(&self, key: Arguments<'_, A>) -> Result<bool, OnceError> {
         block_on(self.0.clear(key))
     }

@@ -28,9 +28,10 @@
 //! Keys and values are shown through `Serialize`, or else `Debug`. A request goes to every cache of
 //! that name, unless `namespace` picks among them.
 //!
-//! A lookup asks memory, and then the store. It has no call to compute `tags` from, so for such a
-//! function an entry in the store has `"verified": false`: one of its tags may have been invalidated.
-//! An entry with `follow` has `depends_on`, which tells keys and tags apart only with [`Access::Keys`].
+//! A lookup asks memory, and then the store. It cannot compute a function's `tags`, so if the function
+//! has any, an entry in the store has `"verified": false`: one of its tags may have been invalidated.
+//! For an entry with `follow`, `depends_on` lists what it depends on. That list has the tags and the
+//! digests of keys only if the request is also allowed [`Access::Keys`].
 
 mod cross_site;
 mod dependencies;

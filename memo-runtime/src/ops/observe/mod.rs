@@ -1,8 +1,8 @@
 //! Events from every cache of the process, for metrics, traces and logs.
 //!
 //! [`add`] installs an [`Observer`] of your own. The features `metrics` and `tracing` add
-//! `Metrics` and `Tracing`, which export to those crates. Until one is installed, a hit does no
-//! more work for any of this.
+//! `Metrics` and `Tracing`, which export to those crates. Until one is installed, none of this
+//! adds to the cost of a hit.
 
 mod installed;
 #[cfg(feature = "metrics")]

@@ -20,7 +20,7 @@ pub enum SnapshotErrorKind {
     Io,
     /// It is truncated or altered.
     Damaged,
-    /// It is no snapshot, or is from a later release.
+    /// It is not a snapshot, or is from a later release of memo.
     Foreign,
     /// It is of another cache or version, or holds other types or tags.
     Mismatch,

@@ -22,8 +22,8 @@
 //!
 //! [`StreamSnapshot`] does the same with any writer and reader.
 //!
-//! A snapshot knows of no invalidation after it was saved. So load it before the first call, and
-//! give the cache a `ttl` that you can bear to miss one for.
+//! Loading a snapshot brings back values that were invalidated after it was saved. So load it before
+//! the first call, and give the cache a `ttl` short enough that you can accept such a value for that long.
 
 mod checkpoints;
 mod error;

@@ -10,7 +10,8 @@ use crate::ops::snapshot::moved::Moved;
 use crate::ops::snapshot::source::{Snapshotable, Source};
 use crate::ops::snapshot::stream::{StreamSnapshot, unreadable};
 
-/// A file for one cache's entries. Its methods block their caller, and no call of the cache.
+/// A file for one cache's entries. Its methods block the thread that calls them, while other
+/// threads can go on using the cache.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Snapshot {

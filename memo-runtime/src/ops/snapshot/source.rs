@@ -25,8 +25,8 @@ use crate::types::time::Nanos;
 /// What a [`Snapshot`](super::Snapshot) takes: a [`Cache`] or a function's handle, without a
 /// store, whose keys and values are `Serialize` and `Deserialize`.
 ///
-/// A handle does not show its value's type, so for one that is checked when it is used. This
-/// cannot be implemented for other types.
+/// A handle does not show its value's type, so for a handle those bounds are checked at run time.
+/// This trait cannot be implemented for other types.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be saved in a snapshot",
     note = "pass a function's handle, or a `Cache` whose keys and values derive `Serialize` and `Deserialize`"

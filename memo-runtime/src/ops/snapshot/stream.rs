@@ -10,7 +10,8 @@ use crate::ops::snapshot::source::{Snapshotable, Source};
 
 /// A [`Snapshot`](super::Snapshot) that you keep yourself, such as in object storage.
 ///
-/// Its bytes are those of the file. Its methods block their caller, and no call of the cache.
+/// It writes the same bytes as the file has. Its methods block the thread that calls them, while other
+/// threads can go on using the cache.
 ///
 /// ```
 /// use memo_runtime::Cache;
@@ -47,7 +48,8 @@ impl StreamSnapshot {
     ///
     /// # Errors
     ///
-    /// The cache is not fit for a snapshot, or the writer fails. A load refuses a part of a snapshot.
+    /// The cache is not fit for a snapshot, or the writer fails. Whatever was written by then is
+    /// refused by [`load`](Self::load).
     pub fn save(
         &self,
         cache: &impl Snapshotable,
