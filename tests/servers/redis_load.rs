@@ -1,6 +1,7 @@
 //! What Redis is asked to do for many calls at once.
 
 use futures::future::join_all;
+use memo_runtime::QueryKey;
 use memo_runtime::store::{Op, Reply};
 
 use crate::caches::*;
@@ -61,6 +62,11 @@ async fn of_writes_that_go_together_only_those_that_were_overtaken_are_lost() {
         barrier.wait().await;
     };
     tokio::join!(join_all(keys.iter().map(|key| here.get_or_load(key, load))), overtake);
+    let key = QueryKey::new("rows", "", &2).unwrap();
+    until("the entry without its token is gone", async || {
+        redis.ask(&format!("EXISTS {key}")) == "0"
+    })
+    .await;
     assert_eq!(
         join_all((0..4).map(|key| row(&there, key, "new"))).await,
         ["old", "new", "new", "old"]

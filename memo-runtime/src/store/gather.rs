@@ -4,7 +4,7 @@
 //! task that is ready take its turn, and then takes what has gathered. So no call waits for a timer,
 //! or for the reply to another.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 use std::task::Poll;
 use std::time::Duration;
@@ -44,8 +44,8 @@ pub(crate) struct Gatherer<Q, A> {
 
 #[derive(Default)]
 pub(crate) struct Busy {
-    /// Whether the last batch had more than one call.
-    was_crowded: AtomicBool,
+    /// How many calls the last batch had.
+    last_size: AtomicUsize,
 }
 
 struct Open<Q, A> {
@@ -63,7 +63,7 @@ impl<Q: Send + 'static, A: Send + 'static> Gatherer<Q, A> {
     /// in flight, and the last batch had only one call. The caller holds the guard until it is
     /// done.
     pub(crate) fn alone(&self) -> Option<Arc<Busy>> {
-        let is_quiet = Arc::strong_count(&self.busy) == 1 && !self.busy.was_crowded.load(Relaxed);
+        let is_quiet = Arc::strong_count(&self.busy) == 1 && self.busy.last_size.load(Relaxed) <= 1;
         is_quiet.then(|| Arc::clone(&self.busy))
     }
 
@@ -84,7 +84,9 @@ impl<Q: Send + 'static, A: Send + 'static> Gatherer<Q, A> {
             calls.push((question, sender));
             return Joined { answer, started: None };
         }
-        let batch = Arc::new(Mutex::new(Some(vec![(question, sender)])));
+        let mut calls = Vec::with_capacity(self.busy.last_size.load(Relaxed));
+        calls.push((question, sender));
+        let batch = Arc::new(Mutex::new(Some(calls)));
         all.retain(|open| open.runtime != runtime && open.batch.strong_count() > 0);
         all.push(Open { runtime, until: now + OPEN_FOR, batch: Arc::downgrade(&batch) });
         drop(all);
@@ -98,7 +100,7 @@ impl<Q: Send + 'static, A: Send + 'static> Gatherer<Q, A> {
             }
             let calls = lock_std(&batch).take();
             if let Some(calls) = calls {
-                busy.was_crowded.store(calls.len() > 1, Relaxed);
+                busy.last_size.store(calls.len(), Relaxed);
                 run(calls).await;
             }
         });

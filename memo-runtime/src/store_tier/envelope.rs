@@ -65,15 +65,23 @@ impl Header {
     }
 
     pub(crate) fn seal(&self, key: &str, payload: &[u8]) -> Bytes {
-        let mut bytes = Vec::with_capacity(HEAD + payload.len());
-        bytes.put_slice(if self.is_linked { &LINKED_MAGIC } else { &MAGIC });
-        bytes.put_u8(self.kind as u8);
-        bytes.put_u128(self.nonce);
-        bytes.put_u32(self.codec);
-        bytes.put_u64(self.written);
-        bytes.put_u64(self.lifetime);
-        bytes.put_u128(self.generation);
-        seal(key, bytes, payload)
+        [&self.head(key, payload), payload].concat().into()
+    }
+
+    /// The bytes that go before the payload.
+    pub(super) fn head(&self, key: &str, payload: &[u8]) -> [u8; HEAD] {
+        let mut head = [0; HEAD];
+        let (fields, sum) = head.split_at_mut(HEAD - CHECKSUM);
+        let mut rest = &mut *fields;
+        rest.put_slice(if self.is_linked { &LINKED_MAGIC } else { &MAGIC });
+        rest.put_u8(self.kind as u8);
+        rest.put_u128(self.nonce);
+        rest.put_u32(self.codec);
+        rest.put_u64(self.written);
+        rest.put_u64(self.lifetime);
+        rest.put_u128(self.generation);
+        sum.copy_from_slice(&checksum(key, fields, payload));
+        head
     }
 
     /// `None` unless these are the very bytes that were sealed for this key.

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use crate::engine::store_tier::interface::{Lease, Question};
 use crate::rt::random::fill_randomly;
 use crate::store::gather::{Call, answer_all};
-use crate::store::op::{Expected, Op, Purpose, Reply};
+use crate::store::op::{Expected, HEAD, Op, Purpose, Reply};
 use crate::store_tier::envelope::{Header, Kind, is_outcome};
 use crate::store_tier::leases::{Held, Leases};
 use crate::store_tier::requests::Requests;
@@ -47,6 +47,23 @@ struct Fetch<'a> {
 struct Offers<'a> {
     leases: &'a Leases,
     offers: Vec<(&'a str, Bytes, u128)>,
+}
+
+impl<'a> Offers<'a> {
+    /// A new lease for each key. They share one draw of random bytes and one buffer.
+    fn new(leases: &'a Leases, keys: Vec<&'a str>) -> Self {
+        let mut nonces = vec![[0; 16]; keys.len()];
+        fill_randomly(nonces.as_flattened_mut());
+        let drawn =
+            || keys.iter().zip(&nonces).map(|(&key, &nonce)| (key, u128::from_be_bytes(nonce)));
+        let heads =
+            drawn().map(|(key, nonce)| Header::with_nonce(Kind::Lease, nonce).head(key, &[]));
+        let mut heads = Bytes::from(heads.collect::<Vec<_>>().into_flattened());
+        Self {
+            leases,
+            offers: drawn().map(|(key, nonce)| (key, heads.split_to(HEAD), nonce)).collect(),
+        }
+    }
 }
 
 impl Drop for Offers<'_> {
@@ -119,15 +136,10 @@ impl<'a> Fetch<'a> {
     /// Reads each entry and token that is not known yet, or else puts a lease or a token there.
     async fn lease_missing(&mut self) -> Result<(), Error> {
         let is_missing = |slot: &Slot| matches!(slot, Slot::Unknown);
-        let mut nonces = vec![[0; 16]; self.slots.iter().filter(|slot| is_missing(slot)).count()];
-        fill_randomly(nonces.as_flattened_mut());
         let missing = self.questions.iter().zip(&self.slots).filter(|(_, slot)| is_missing(slot));
-        let offers = missing.zip(nonces).map(|((question, _), nonce)| {
-            let (key, nonce) = (&*question.address.key, u128::from_be_bytes(nonce));
-            (key, Header::with_nonce(Kind::Lease, nonce).seal(key, &[]), nonce)
-        });
         let leases = &*self.requests.leases;
-        let mut offers = Offers { leases, offers: offers.collect() };
+        let mut offers =
+            Offers::new(leases, missing.map(|(question, _)| &*question.address.key).collect());
         let entries = offers.offers.iter().map(|(key, lease, _)| {
             Op::add(*key, lease.clone(), Some(leases.ttl)).copyable(is_outcome)
         });

@@ -157,7 +157,7 @@ pub(super) struct Leases {
 
 #[derive(Default)]
 struct Table {
-    held: HashMap<u64, Held, foldhash::fast::RandomState>,
+    held: HashMap<u64, Arc<Held>, foldhash::fast::RandomState>,
     issued: u64,
     is_renewing: bool,
 }
@@ -168,7 +168,7 @@ impl Leases {
     }
 
     pub(super) fn keep(self: &Arc<Self>, held: Held) -> Lease {
-        let mut table = lock_std(&self.table);
+        let (held, mut table) = (Arc::new(held), lock_std(&self.table));
         table.issued += 1;
         let id = table.issued;
         table.held.insert(id, held);
@@ -180,13 +180,13 @@ impl Leases {
         Lease { id, lessor: self.clone() }
     }
 
-    pub(super) fn get(&self, lease: &Lease) -> Option<Held> {
+    pub(super) fn get(&self, lease: &Lease) -> Option<Arc<Held>> {
         lock_std(&self.table).held.get(&lease.id).cloned()
     }
 
     pub(super) fn set_epoch(&self, lease: &Lease, epoch: Option<(Epoch, Nanos)>) {
         if let Some(held) = lock_std(&self.table).held.get_mut(&lease.id) {
-            held.epoch = epoch;
+            Arc::make_mut(held).epoch = epoch;
         }
     }
 
@@ -228,7 +228,7 @@ impl Leases {
             if replies[places].contains(&Reply::Done(false))
                 && let Some(held) = lock_std(&self.table).held.get_mut(&id)
             {
-                held.is_renewed = false;
+                Arc::make_mut(held).is_renewed = false;
                 releases.extend(held.end(Ending::Cancelled));
             }
         }
@@ -255,7 +255,7 @@ async fn renew(leases: Weak<Leases>) {
 impl Lessor for Leases {
     fn set_renewed(&self, lease: u64, is_renewed: bool) {
         if let Some(held) = lock_std(&self.table).held.get_mut(&lease) {
-            held.is_renewed = is_renewed;
+            Arc::make_mut(held).is_renewed = is_renewed;
         }
     }
 

@@ -104,13 +104,13 @@ pub(crate) struct StoreTier {
     _attachment: Arc<Attachment>,
 }
 
-/// A reading of the monotonic clock and of the date. It is taken before a round trip, so deadlines
-/// computed from it can be early but never late.
+/// A reading of the monotonic clock and of the date. The date is read last, so deadlines computed
+/// from it can be early but never late.
 #[derive(Clone, Copy)]
 struct Moment {
     now: Nanos,
     date: Nanos,
-    /// How long a copy of what is read or written from now on may be kept.
+    /// How long a copy may be kept. It is counted from before the round trip.
     trusted_until: Nanos,
 }
 
@@ -171,7 +171,8 @@ impl StoreTier {
         self.copies.get_or_init(|| copies);
     }
 
-    async fn moment(&self) -> Moment {
+    /// How long a copy of what is read or written from now on may be kept.
+    async fn trusted_until(&self) -> Nanos {
         // Last copies have to hear of invalidations too, for as long as they are kept.
         let freshness = &self.rules.freshness;
         let kept_for = if self.rules.local_fallback {
@@ -180,12 +181,11 @@ impl StoreTier {
             self.local_ttl
         };
         let is_trusted = kept_for > 0 && self.requests.store.is_trusted(kept_for).await;
-        let (now, date) = (self.context.clock.now(), self.context.clock.date());
-        Moment {
-            now,
-            date,
-            trusted_until: if is_trusted { now.saturating_add(self.local_ttl) } else { 0 },
-        }
+        if is_trusted { self.context.clock.now().saturating_add(self.local_ttl) } else { 0 }
+    }
+
+    fn moment(&self, trusted_until: Nanos) -> Moment {
+        Moment { now: self.context.clock.now(), date: self.context.clock.date(), trusted_until }
     }
 
     /// The date until which a local copy is fresh and not yet due for a refresh, so that it can
@@ -228,11 +228,23 @@ impl Tier for StoreTier {
         Box::pin(self.read(questions))
     }
 
+    fn consult_one<'a>(&'a self, question: &'a Question) -> BoxFuture<'a, Answer> {
+        Box::pin(self.read_one(question))
+    }
+
     fn publish<'a>(
         &'a self,
         outcomes: Vec<(Lease, Option<Content<'a>>)>,
     ) -> BoxFuture<'a, Vec<Publication>> {
         Box::pin(self.write(outcomes))
+    }
+
+    fn publish_one<'a>(
+        &'a self,
+        lease: Lease,
+        content: Option<Content<'a>>,
+    ) -> BoxFuture<'a, Publication> {
+        Box::pin(self.write_one(lease, content))
     }
 
     fn get<'a>(

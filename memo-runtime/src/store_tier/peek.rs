@@ -4,11 +4,11 @@ use bytes::Bytes;
 
 use crate::engine::store_tier::interface::{Address, Found};
 use crate::store::op::Op;
+use crate::store_tier::StoreTier;
 use crate::store_tier::envelope::{Header, Kind, is_outcome};
 use crate::store_tier::links::{self, Listed};
 use crate::store_tier::tokens::{Generation, Tokens};
 use crate::store_tier::usable::listed;
-use crate::store_tier::{Moment, StoreTier};
 use crate::types::erased::Erased;
 use crate::types::error::Error;
 use crate::types::freshness::Verdict;
@@ -20,7 +20,7 @@ impl StoreTier {
         address: &Address,
         as_fallback: bool,
     ) -> Result<Option<Found<Option<Erased>>>, Error> {
-        let (key, moment) = (&*address.key, self.untrusted_moment());
+        let (key, moment) = (&*address.key, self.moment(0));
         let Some((bytes, generation)) =
             self.get_with_tokens(address, Op::get(key).copyable(is_outcome)).await?
         else {
@@ -53,7 +53,7 @@ impl StoreTier {
         &self,
         address: &Address,
     ) -> Result<Option<crate::engine::store_tier::interface::Glimpse>, Error> {
-        let (key, moment) = (&*address.key, self.untrusted_moment());
+        let (key, moment) = (&*address.key, self.moment(0));
         let Some((bytes, generation)) = self.get_with_tokens(address, Op::get(key)).await? else {
             return Ok(None);
         };
@@ -76,10 +76,6 @@ impl StoreTier {
                 links: links.unwrap_or_default(),
             }
         }))
-    }
-
-    fn untrusted_moment(&self) -> Moment {
-        Moment { now: self.context.clock.now(), date: self.context.clock.date(), trusted_until: 0 }
     }
 
     /// What `get` finds in an entry's key, and the entry's tokens. `None` if any is missing.

@@ -27,16 +27,30 @@ use crate::types::time::{MILLISECOND, NEVER, Nanos};
 /// How long a value is kept in memory while someone refreshes it.
 const DURING_REFRESH: Nanos = 100 * MILLISECOND;
 
-enum Progress {
-    Answered(Answer),
-    /// The last round trip has two operations for it.
-    Replacing {
-        lease: Lease,
-        beside: Box<Beside>,
-        old: Option<(Verdict, Found<Erased>)>,
-        /// Whether something that the old entry follows has been invalidated.
-        has_fallen: bool,
-    },
+/// What is left to ask of the store once the entries have been examined.
+#[derive(Default)]
+struct LastTrip {
+    /// Two operations for each of `replacing`.
+    leases: Vec<Op>,
+    slides: Vec<Op>,
+    replacing: Vec<Replacing>,
+}
+
+/// An entry whose answer depends on the last round trip.
+struct Replacing {
+    /// The place of its question.
+    at: usize,
+    lease: Lease,
+    beside: Box<Beside>,
+    old: Option<(Verdict, Found<Erased>)>,
+    /// Whether something that the old entry follows has been invalidated.
+    has_fallen: bool,
+}
+
+impl LastTrip {
+    fn is_needed(&self) -> bool {
+        !self.leases.is_empty() || !self.slides.is_empty()
+    }
 }
 
 impl StoreTier {
@@ -58,86 +72,110 @@ impl StoreTier {
         are_owed.into_iter().map(answer).collect()
     }
 
-    async fn ask(&self, questions: &[Question]) -> Vec<Answer> {
-        let moment = self.moment().await;
-        let (mut only, mut many) = (None, Vec::new());
-        let alone = self.fetches.alone();
-        match questions {
-            [question] if alone.is_none() && self.requests.store.gathers() => {
-                let fetched = self.fetches.join(question.clone(), || {
-                    let requests = Arc::clone(&self.requests);
-                    |calls| fetch_for_calls(requests, calls)
-                });
-                only = Some(
-                    fetched
-                        .answer_unless_stuck(self.requests.store.deadline())
-                        .await
-                        .unwrap_or(Fetched::Unknown),
-                );
-            }
-            _ => many = Box::pin(fetch(&self.requests, questions)).await,
+    /// [`StoreTier::read`] for one entry. Its rare steps are boxed, as every call carries this future.
+    pub(super) async fn read_one(&self, question: &Question) -> Answer {
+        let questions = std::slice::from_ref(question);
+        if self.rules.is_linked() || !self.requests.backlog.is_empty() {
+            return Box::pin(self.read(questions)).await.pop().unwrap_or(Answer::Unknown);
         }
+        let trusted_until = self.trusted_until().await;
+        let (fetched, moment) = match self.fetch_one(question).await {
+            Fetched::Leased(lease) => return Answer::Load(lease, None),
+            fetched => (fetched, self.moment(trusted_until)),
+        };
+        let mut last = LastTrip::default();
+        let mut answer = self.answer((0, question), fetched, None, moment, &mut last);
+        if last.is_needed() {
+            let answers = std::slice::from_mut(&mut answer);
+            Box::pin(self.make_last_trip(last, questions, answers, moment)).await;
+        }
+        answer
+    }
 
-        drop(alone);
-        let (mut fetched, mut links) = (only.into_iter().chain(many), Vec::new().into_iter());
-        let mut verified = Vec::new();
+    async fn ask(&self, questions: &[Question]) -> Vec<Answer> {
+        let trusted_until = self.trusted_until().await;
+        let mut fetched = match questions {
+            [question] => vec![self.fetch_one(question).await],
+            _ => {
+                let _alone = self.fetches.alone();
+                Box::pin(fetch(&self.requests, questions)).await
+            }
+        };
+        let mut links = Vec::new().into_iter();
         if self.rules.is_linked() {
-            verified.extend(&mut fetched);
-            links = Box::pin(self.verify_fetched(questions, &mut verified)).await.into_iter();
+            links = Box::pin(self.verify_fetched(questions, &mut fetched)).await.into_iter();
         }
 
         // Ages are judged once the reply is here, however long it took.
-        let elapsed = self.context.clock.now().saturating_sub(moment.now);
-        let moment = Moment { now: moment.now + elapsed, date: moment.date + elapsed, ..moment };
-        let (mut second, mut slides, mut replacing) = (Vec::new(), Vec::new(), Vec::new());
-        let mut answers = Vec::with_capacity(questions.len());
-        for (question, fetched) in questions.iter().zip(fetched.chain(verified)) {
-            let links = links.next().flatten();
-            let progress = match fetched {
-                Fetched::Holds(bytes, generation) => self.examine(
-                    question,
-                    &bytes,
-                    (generation, links),
-                    moment,
-                    (&mut second, &mut slides),
-                ),
-                Fetched::Leased(lease) => Progress::Answered(Answer::Load(lease, None)),
-                Fetched::Unknown if question.forced => {
-                    Progress::Answered(Answer::Load(self.void_lease(question), None))
-                }
-                Fetched::Unknown => Progress::Answered(Answer::Unknown),
-            };
-            match progress {
-                Progress::Answered(answer) => answers.push(answer),
-                Progress::Replacing { lease, beside, old, has_fallen } => {
-                    replacing.push((answers.len(), lease, beside, old, has_fallen));
-                    answers.push(Answer::Unknown);
-                }
-            }
-        }
-
-        second.append(&mut slides);
-        if !second.is_empty() {
-            let mut replies =
-                Box::pin(self.requests.execute(&second)).await.unwrap_or_default().into_iter();
-            for (at, lease, beside, old, has_fallen) in replacing {
-                answers[at] = self.contend(
-                    lease,
-                    &beside,
-                    old,
-                    &questions[at],
-                    (replies.next(), replies.next()),
-                    moment,
-                );
-                // Only the call that gets to replace the entry counts it.
-                let is_dropped = has_fallen && matches!(answers[at], Answer::Load(..));
-                self.dependency_invalidations.fetch_add(is_dropped.into(), Relaxed);
-            }
+        let (moment, mut last) = (self.moment(trusted_until), LastTrip::default());
+        let answer = |(question, fetched)| {
+            self.answer(question, fetched, links.next().flatten(), moment, &mut last)
+        };
+        let mut answers: Vec<_> = questions.iter().enumerate().zip(fetched).map(answer).collect();
+        if last.is_needed() {
+            Box::pin(self.make_last_trip(last, questions, &mut answers, moment)).await;
         }
         if self.rules.has_late_tags {
             Box::pin(self.raise_epoch(&answers)).await;
         }
         answers
+    }
+
+    /// Shares a request with the calls that are ready at the same moment, if there may be any.
+    async fn fetch_one(&self, question: &Question) -> Fetched {
+        let alone = self.fetches.alone();
+        if alone.is_some() || !self.requests.store.gathers() {
+            let questions = std::slice::from_ref(question);
+            return Box::pin(fetch(&self.requests, questions))
+                .await
+                .pop()
+                .unwrap_or(Fetched::Unknown);
+        }
+        let fetched = self.fetches.join(question.clone(), || {
+            let requests = Arc::clone(&self.requests);
+            |calls| fetch_for_calls(requests, calls)
+        });
+        fetched
+            .answer_unless_stuck(self.requests.store.deadline())
+            .await
+            .unwrap_or(Fetched::Unknown)
+    }
+
+    /// It is [`Answer::Unknown`] for an entry that is left to the last round trip.
+    fn answer(
+        &self,
+        (at, question): (usize, &Question),
+        fetched: Fetched,
+        links: Option<Vec<Link>>,
+        moment: Moment,
+        last: &mut LastTrip,
+    ) -> Answer {
+        match fetched {
+            Fetched::Holds(bytes, generation) => {
+                self.examine((at, question), &bytes, (generation, links), moment, last)
+            }
+            Fetched::Leased(lease) => Answer::Load(lease, None),
+            Fetched::Unknown if question.forced => Answer::Load(self.void_lease(question), None),
+            Fetched::Unknown => Answer::Unknown,
+        }
+    }
+
+    async fn make_last_trip(
+        &self,
+        LastTrip { leases: mut ops, slides, replacing }: LastTrip,
+        questions: &[Question],
+        answers: &mut [Answer],
+        moment: Moment,
+    ) {
+        ops.extend(slides);
+        let mut replies = self.requests.execute(&ops).await.unwrap_or_default().into_iter();
+        for Replacing { at, lease, beside, old, has_fallen } in replacing {
+            let replies = (replies.next(), replies.next());
+            answers[at] = self.contend(lease, &beside, old, &questions[at], replies, moment);
+            // Only the call that gets to replace the entry counts it.
+            let is_dropped = has_fallen && matches!(answers[at], Answer::Load(..));
+            self.dependency_invalidations.fetch_add(is_dropped.into(), Relaxed);
+        }
     }
 
     /// For each entry that has links, those links if they all stand.
@@ -201,17 +239,17 @@ impl StoreTier {
     /// Decides on what an entry's key held, and adds to the last round trip.
     fn examine(
         &self,
-        question: &Question,
+        (at, question): (usize, &Question),
         bytes: &Bytes,
         (generation, links): (Generation, Option<Vec<Link>>),
         moment: Moment,
-        (second, slides): (&mut Vec<Op>, &mut Vec<Op>),
-    ) -> Progress {
+        last: &mut LastTrip,
+    ) -> Answer {
         let key = &*question.address.key;
         let opened = Header::open(key, bytes);
         if let Some((header @ Header { kind: Kind::Lease, nonce, .. }, _)) = opened {
             if !self.gives_way(question, nonce, false, moment) {
-                return Progress::Answered(Answer::Busy(Some(nonce), None));
+                return Answer::Busy(Some(nonce), None);
             }
             let own =
                 if question.forced { u128::from_be_bytes(random()) } else { header.next_nonce() };
@@ -219,7 +257,7 @@ impl StoreTier {
                 is_borrowed: true,
                 ..Held::new(question, Expected::head_of(bytes), own, generation)
             };
-            return Progress::Answered(Answer::Load(self.requests.leases.keep(held), None));
+            return Answer::Load(self.requests.leases.keep(held), None);
         }
         let has_fallen =
             self.rules.follows && links.is_none() && listed(key, bytes, &generation).is_some();
@@ -241,7 +279,7 @@ impl StoreTier {
             };
             if is_served && !question.forced {
                 let payload = opened.map_or(&[][..], |(_, payload)| payload);
-                slides.extend(self.slide(
+                last.slides.extend(self.slide(
                     key,
                     bytes,
                     header,
@@ -249,7 +287,7 @@ impl StoreTier {
                     (&generation, &links.unwrap_or_default()),
                     moment,
                 ));
-                return Progress::Answered(Answer::Hit(found));
+                return Answer::Hit(found);
             }
             let left = if found.dies == NEVER { NEVER } else { found.dies - moment.now };
             (keep, pause) = (ttl_of(left), self.rules.retry_after.min(left));
@@ -263,13 +301,15 @@ impl StoreTier {
         let held = Held::new(question, Expected::head_of(bytes), nonce, generation);
         let mut held = Held { beside: Some(beside.clone()), replaces_placeholder, ..held };
         // In this order, so that a refresh which has just ended is seen by one or the other.
-        second.extend([
+        last.leases.extend([
             Op::add(&*beside.key, beside.lease.clone(), Some(self.requests.leases.ttl)),
             held.hold(self.requests.leases.ttl),
         ]);
         // Renewals need only keep the old entry from expiring under the lease.
         held.beside.iter_mut().for_each(|beside| beside.keep = beside.keep.map(|_| Duration::ZERO));
-        Progress::Replacing { lease: self.requests.leases.keep(held), beside, old, has_fallen }
+        let lease = self.requests.leases.keep(held);
+        last.replacing.push(Replacing { at, lease, beside, old, has_fallen });
+        Answer::Unknown
     }
 
     /// Reads the replies to the lease's two operations, which are missing if the store failed.

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use foldhash::fast::RandomState;
 
 use crate::store::gather::{Call, answer_all};
-use crate::store::op::{Op, Purpose, Reply};
+use crate::store::op::{Action, Expected, Op, Purpose, Reply};
 use crate::store_tier::leases::{Held, PLACEHOLDER_TTL};
 use crate::store_tier::requests::Requests;
 use crate::store_tier::tokens;
@@ -16,9 +16,8 @@ use crate::store_tier::verify::keep;
 use crate::types::link::Link;
 
 /// A lease, and the entry that is to take its place. Without one, the key is left empty.
-#[derive(Clone)]
 pub(super) struct Swap {
-    pub(super) held: Held,
+    pub(super) held: Arc<Held>,
     pub(super) entry: Option<Bytes>,
     pub(super) ttl: Option<Duration>,
     /// The tokens of the tags of `tags_from`.
@@ -26,11 +25,12 @@ pub(super) struct Swap {
 }
 
 /// One round trip, which also makes each token last as long as its entries do. Tells for each swap
-/// whether its lease and its tokens still stood. `None` if the store fails.
-pub(super) async fn swap_all(requests: &Requests, swaps: &[Swap]) -> Option<Vec<bool>> {
-    let mut ops: Vec<_> = swaps.iter().map(Swap::op).collect();
+/// whether its lease and its tokens still stood. `None` if the store fails. It takes the entries.
+pub(super) async fn swap_all(requests: &Requests, swaps: &mut [Swap]) -> Option<Vec<bool>> {
+    let mut ops = Vec::with_capacity(swaps.len() + 1);
+    ops.extend(swaps.iter_mut().map(Swap::take_op));
     let (mut places, mut kept) = (HashMap::<_, _, RandomState>::default(), Vec::new());
-    for Swap { held, ttl, .. } in swaps {
+    for Swap { held, ttl, .. } in swaps.chunk_by(Swap::keeps_same_tokens).map(|run| &run[0]) {
         for token in held.generation.tokens.iter() {
             let at = *places
                 .entry(token)
@@ -52,13 +52,27 @@ pub(super) async fn swap_all(requests: &Requests, swaps: &[Swap]) -> Option<Vec<
         let stands = |token| is_yes(&of_tokens[places[token]]);
         is_yes(reply) && (all_stand || swap.held.generation.tokens.iter().all(stands))
     };
-    Some(swaps.iter().zip(of_swaps).map(stood).collect())
+    let stood: Vec<_> = swaps.iter().zip(of_swaps).map(stood).collect();
+
+    // If only a token is gone, the entry was written, though nobody will serve it.
+    let fallen = ops.iter().zip(&stood).filter(|(_, stood)| !**stood);
+    let erasures: Vec<_> = fallen.filter_map(|(op, _)| erasure(op)).collect();
+    if !erasures.is_empty() {
+        requests.leases.in_background(erasures);
+    }
+    Some(stood)
+}
+
+/// Removes the entry that an operation may have written.
+fn erasure(op: &Op) -> Option<Op> {
+    let Action::Swap { new: Some(entry), .. } = &op.action else { return None };
+    Some(Op::swap_if(&*op.key, Expected::head_of(entry), None, None))
 }
 
 /// [`swap_all`] for separate calls. One that gets no answer takes that for a failure.
 pub(super) async fn swap_for_calls(requests: Arc<Requests>, calls: Vec<Call<Swap, bool>>) {
-    let (swaps, senders): (Vec<_>, Vec<_>) = calls.into_iter().unzip();
-    let stood = swap_all(&requests, &swaps).await.unwrap_or_default();
+    let (mut swaps, senders): (Vec<_>, Vec<_>) = calls.into_iter().unzip();
+    let stood = swap_all(&requests, &mut swaps).await.unwrap_or_default();
     answer_all(senders.into_iter().zip(stood).collect()).await;
 }
 
@@ -67,12 +81,17 @@ fn is_yes(reply: &Reply) -> bool {
 }
 
 impl Swap {
-    fn op(&self) -> Op {
+    fn keeps_same_tokens(&self, other: &Self) -> bool {
+        let [own, others] = [self, other].map(|swap| &swap.held.generation.tokens);
+        self.ttl == other.ttl && Arc::ptr_eq(own, others)
+    }
+
+    fn take_op(&mut self) -> Op {
         let Self { held, entry, ttl, .. } = self;
         if entry.is_none() && held.replaces_placeholder {
             return held.hold(PLACEHOLDER_TTL);
         }
-        Op::swap_if(&*held.key, held.expected.clone(), entry.clone(), *ttl)
+        Op::swap_if(&*held.key, held.expected.clone(), entry.take(), *ttl)
             .with_purpose(Purpose::Entry)
     }
 }

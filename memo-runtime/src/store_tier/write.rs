@@ -6,7 +6,6 @@ use std::time::Duration;
 use futures_util::future::join_all;
 
 use crate::engine::store_tier::interface::{Address, Content, Lease, Publication, Published};
-use crate::store::op::{Expected, Op};
 use crate::store_tier::backlog::Duty;
 use crate::store_tier::draft::Draft;
 use crate::store_tier::envelope::{Header, Kind};
@@ -32,7 +31,7 @@ const MAX_LINKED_TTL: Duration = Duration::from_secs(7 * 86_400);
 /// An outcome on its way to the store.
 struct Write<'a> {
     lease: Lease,
-    held: Held,
+    held: Arc<Held>,
     content: Option<Content<'a>>,
     /// `None` if it is not to be stored.
     draft: Option<Draft>,
@@ -46,52 +45,70 @@ impl StoreTier {
         &self,
         outcomes: Vec<(Lease, Option<Content<'_>>)>,
     ) -> Vec<Publication> {
-        let moment = self.moment().await;
-        let mut writes = Vec::with_capacity(outcomes.len());
-        for (lease, content) in outcomes {
-            let held =
-                self.requests.leases.get(&lease).expect("a lease is held until it is dropped");
-            writes.push(Write {
-                draft: self.draft(&held.key, content, moment.date),
-                lease,
-                held,
-                content,
-                late_tokens: Vec::new(),
-                has_fallen: false,
-            });
-        }
+        let moment = self.moment(self.trusted_until().await);
+        let begin = |(lease, content)| self.begin_write(lease, content, moment);
+        let mut writes: Vec<_> = outcomes.into_iter().map(begin).collect();
         if self.rules.is_linked() {
             Box::pin(self.secure(&mut writes)).await;
         }
-        let (swaps, leases): (Vec<_>, Vec<_>) =
-            writes.into_iter().map(|write| self.seal(write, moment)).unzip();
+        let (swaps, leases) = writes.into_iter().map(|write| self.seal(write, moment)).unzip();
+        let _alone = self.swaps.alone();
+        Box::pin(self.swap_in(swaps, leases)).await
+    }
 
+    /// [`StoreTier::write`] for one outcome, which may share a request with other calls'.
+    pub(super) async fn write_one(
+        &self,
+        lease: Lease,
+        content: Option<Content<'_>>,
+    ) -> Publication {
+        let moment = self.moment(self.trusted_until().await);
+        let (swap, (lease, publication)) = {
+            let mut write = self.begin_write(lease, content, moment);
+            if self.rules.is_linked() {
+                Box::pin(self.secure(std::slice::from_mut(&mut write))).await;
+            }
+            self.seal(write, moment)
+        };
+        let is_large = swap.entry.as_ref().is_some_and(|entry| entry.len() > MAX_GATHERED);
+        let alone = self.swaps.alone();
+        if alone.is_some() || is_large || swap.held.announces || !self.requests.store.gathers() {
+            let published = Box::pin(self.swap_in(vec![swap], vec![(lease, publication)]));
+            return published.await.pop().expect("each swap has its publication");
+        }
+        let stood = self.swaps.join(swap, || {
+            let requests = Arc::clone(&self.requests);
+            |calls| swap_for_calls(requests, calls)
+        });
+        let Some(stood) = stood.answer_unless_stuck(self.requests.store.deadline()).await else {
+            return (Published::Unshared, None);
+        };
+        self.requests.leases.forget(lease);
+        if stood { publication } else { (Published::Overtaken, None) }
+    }
+
+    fn begin_write<'a>(
+        &self,
+        lease: Lease,
+        content: Option<Content<'a>>,
+        moment: Moment,
+    ) -> Write<'a> {
+        let held = self.requests.leases.get(&lease).expect("a lease is held until it is dropped");
+        let draft = self.draft(&held.key, content, moment.date);
+        Write { lease, held, content, draft, late_tokens: Vec::new(), has_fallen: false }
+    }
+
+    /// Makes the swaps in a request of their own, and tells other processes of forced refreshes.
+    async fn swap_in(
+        &self,
+        mut swaps: Vec<Swap>,
+        leases: Vec<(Lease, Publication)>,
+    ) -> Vec<Publication> {
         // If this future is dropped during the write, these remove what a forced refresh may not have replaced.
         let forced = swaps.iter().filter(|swap| swap.held.announces);
         let unsure: Vec<_> =
             forced.map(|swap| self.requests.begin_change(&swap.held.key)).collect();
-        let is_small =
-            |swap: &Swap| swap.entry.as_ref().is_none_or(|entry| entry.len() <= MAX_GATHERED);
-        let (alone, mut only) = (self.swaps.alone(), [false]);
-        let many;
-        let stood = match &swaps[..] {
-            [swap] if alone.is_none() && is_small(swap) && self.requests.store.gathers() => {
-                let stood = self.swaps.join(swap.clone(), || {
-                    let requests = Arc::clone(&self.requests);
-                    |calls| swap_for_calls(requests, calls)
-                });
-                stood.answer_unless_stuck(self.requests.store.deadline()).await.map(|stood| {
-                    only[0] = stood;
-                    &only[..]
-                })
-            }
-            _ => {
-                many = Box::pin(swap_all(&self.requests, &swaps)).await;
-                many.as_deref()
-            }
-        };
-        drop(alone);
-        let Some(stood) = stood else {
+        let Some(stood) = swap_all(&self.requests, &mut swaps).await else {
             // The write's failure has been counted already.
             Box::pin(join_all(unsure.into_iter().map(|duty| duty.fulfil(self.id)))).await;
             return swaps.iter().map(|_| (Published::Unshared, None)).collect();
@@ -100,21 +117,18 @@ impl StoreTier {
         unsure.into_iter().for_each(|mut duty| duty.stage = None);
         let (mut changed, mut outdated, mut published) =
             (Vec::new(), Vec::new(), Vec::with_capacity(swaps.len()));
-        for ((Swap { held, entry, .. }, (lease, publication)), &stood) in
+        for ((Swap { held, .. }, (lease, publication)), stood) in
             swaps.into_iter().zip(leases).zip(stood)
         {
             self.requests.leases.forget(lease);
             if stood {
-                changed.extend(held.announces.then_some(held.key));
+                changed.extend(held.announces.then(|| Arc::clone(&held.key)));
                 published.push(publication);
                 continue;
             }
-            // If only a token is gone, the entry was written, though nobody will serve it.
-            let erase = |entry| Op::swap_if(&*held.key, Expected::head_of(&entry), None, None);
-            self.requests.leases.in_background(entry.map(erase).into_iter().collect());
             // A hit that slid the old entry looks like an invalidation, and must not keep it.
             let may_be_old = self.rules.freshness.sliding || held.is_borrowed;
-            outdated.extend((held.announces && may_be_old).then_some(held.key));
+            outdated.extend((held.announces && may_be_old).then(|| Arc::clone(&held.key)));
             published.push((Published::Overtaken, None));
         }
         if !changed.is_empty() || !outdated.is_empty() {

@@ -32,7 +32,7 @@ const MAX_NESTED_WAIT: Duration = Duration::from_secs(30);
 /// entry keeps changing, or the store's reads do not show its writes.
 const MAX_UNSETTLED: Duration = Duration::from_secs(1);
 
-pub(super) const HAS_STORE: &str = "only a claim on a cache with a store goes to the store";
+const HAS_STORE: &str = "only a claim on a cache with a store goes to the store";
 
 /// Asks the store about each claim of one run, and returns the step that follows for it.
 pub(in crate::engine) async fn consult(mut claims: Vec<Claim<'_>>, runs: Runs) -> Vec<Step<'_>> {
@@ -63,9 +63,12 @@ pub(in crate::engine) fn consult_one(mut claim: Claim<'_>, runs: Runs) -> BoxFut
             timer::sleep(pause).await;
         }
         claim.watch_for_entry();
-        let (question, engine) = (claim.question(), claim.engine.clone());
-        let answers = engine.store_tier().expect(HAS_STORE).tier.consult(question.as_slice());
-        let answer = claim.load.within(answers).await.pop();
+        let answer = match &claim.question() {
+            Some(question) => {
+                Some(claim.load.within(claim.attached().tier.consult_one(question)).await)
+            }
+            None => None,
+        };
         claim.follow_answer(answer, pause, runs, &mut Passes::default())
     })
 }

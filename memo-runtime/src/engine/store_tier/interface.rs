@@ -117,11 +117,19 @@ pub(crate) trait Tier: Send + Sync {
     fn locate(&self, key: ErasedRef<'_>) -> Option<Tag>;
     /// Reads entries, and takes the leases of those that need a load.
     fn consult<'a>(&'a self, questions: &'a [Question]) -> BoxFuture<'a, Vec<Answer>>;
+    /// [`Tier::consult`] for one entry, without the lists.
+    fn consult_one<'a>(&'a self, question: &'a Question) -> BoxFuture<'a, Answer>;
     /// Writes the outcomes whose leases still stand.
     fn publish<'a>(
         &'a self,
         outcomes: Vec<(Lease, Option<Content<'a>>)>,
     ) -> BoxFuture<'a, Vec<Publication>>;
+    /// [`Tier::publish`] for one outcome, without the lists.
+    fn publish_one<'a>(
+        &'a self,
+        lease: Lease,
+        content: Option<Content<'a>>,
+    ) -> BoxFuture<'a, Publication>;
     /// What a call would get without loading, or with `as_fallback` after its load had failed.
     fn get<'a>(
         &'a self,

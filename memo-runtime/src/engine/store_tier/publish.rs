@@ -8,9 +8,7 @@ use futures_util::future::BoxFuture;
 use crate::context::tags::Tag;
 use crate::engine::change::Change;
 use crate::engine::claim::{Claim, Purpose};
-use crate::engine::store_tier::consult::HAS_STORE;
-use crate::engine::store_tier::interface::Content;
-use crate::engine::store_tier::interface::{Ending, Found, Published};
+use crate::engine::store_tier::interface::{Content, Ending, Found, Lease, Publication, Published};
 use crate::engine::store_tier::progress::StoreProgress;
 use crate::flight::provenance::Provenance;
 use crate::flight::signal::Completion;
@@ -26,48 +24,81 @@ use crate::types::time::Nanos;
 pub(in crate::engine) fn publish(
     loads: Vec<(Claim<'_>, Option<Erased>)>,
 ) -> BoxFuture<'_, Vec<Option<Erased>>> {
-    let (engine, load) = (loads[0].0.engine.clone(), loads[0].0.load);
-    let (mut leases, mut prepared) = (Vec::new(), Vec::with_capacity(loads.len()));
-    for (mut claim, value) in loads {
-        let lent = value.as_ref().map(Erased::as_ref);
-        let (change, _) = claim.prepare(lent, |claim| claim.engine.change_for(claim.key(), lent));
-        let late = claim.late_for_store();
-        claim.close_flight();
-        let progress = claim.extra.as_mut().and_then(|extra| extra.store.as_mut());
-        let lease = progress.and_then(|progress| progress.lease.take());
-        prepared.push((claim, change, value, lease.is_some(), late));
-        leases.extend(lease);
+    match <[_; 1]>::try_from(loads) {
+        Ok([load]) => publish_one(Loaded::new(load)),
+        Err(loads) => publish_all(loads.into_iter().map(Loaded::new).unzip()),
     }
+}
+
+fn publish_one((loaded, lease): (Loaded<'_>, Option<Lease>)) -> BoxFuture<'_, Vec<Option<Erased>>> {
     Box::pin(async move {
-        let contents = prepared
-            .iter()
-            .filter(|load| load.3)
-            .map(|(_, change, .., late)| content(change, late.as_ref()));
-        let outcomes = leases.into_iter().zip(contents).collect();
+        let (tier, load) = (&loaded.claim.attached().tier, loaded.claim.load);
+        let publication = match lease {
+            // The user's codec runs in there.
+            Some(lease) => Some(load.within(tier.publish_one(lease, loaded.content())).await),
+            None => None,
+        };
+        let _inside = load.enter();
+        vec![loaded.commit(publication)]
+    })
+}
+
+fn publish_all(
+    (all, leases): (Vec<Loaded<'_>>, Vec<Option<Lease>>),
+) -> BoxFuture<'_, Vec<Option<Erased>>> {
+    Box::pin(async move {
+        let (tier, load) = (&all[0].claim.attached().tier, all[0].claim.load);
+        let are_leased: Vec<_> = leases.iter().map(Option::is_some).collect();
+        let outcomes = leases.into_iter().zip(&all);
+        let outcomes = outcomes.filter_map(|(lease, loaded)| Some((lease?, loaded.content())));
         // The user's codec runs in there.
-        let published = load.within(engine.store_tier().expect(HAS_STORE).tier.publish(outcomes));
-        let mut published = published.await.into_iter();
-        let (_inside, mut values) = (load.enter(), Vec::with_capacity(prepared.len()));
-        for (mut claim, change, value, was_leased, late) in prepared {
-            let published = was_leased.then(|| published.next()).flatten();
-            let (published, links) = published.unwrap_or((Published::Unshared, None));
-            // Only a value that was stored has tokens for the tags of `tags_from`.
-            let is_stored = matches!(published, Published::Stored(_));
-            claim
-                .link(links.filter(|_| late.is_some_and(|(tags, _)| is_stored || tags.is_empty())));
-            claim.commit_published(change, value.as_ref().map(Erased::as_ref), published);
-            values.push(value);
-        }
-        values
+        let mut published = load.within(tier.publish(outcomes.collect())).await.into_iter();
+        let _inside = load.enter();
+        let commit = |(loaded, is_leased): (Loaded<'_>, bool)| {
+            loaded.commit(is_leased.then(|| published.next()).flatten())
+        };
+        all.into_iter().zip(are_leased).map(commit).collect()
     })
 }
 
 /// The tags of `tags_from`, and the links of `follow`.
 type Late = (Vec<Tag>, Option<Links>);
 
-fn content<'a>(change: &'a Change, late: Option<&'a Late>) -> Option<Content<'a>> {
-    let (tags, links) = late?;
-    change.content(tags, links.as_deref().unwrap_or_default())
+/// An outcome that is committed once the store has been told.
+struct Loaded<'a> {
+    claim: Claim<'a>,
+    change: Change,
+    value: Option<Erased>,
+    late: Option<Late>,
+}
+
+impl<'a> Loaded<'a> {
+    /// Also takes the claim's lease.
+    fn new((mut claim, value): (Claim<'a>, Option<Erased>)) -> (Self, Option<Lease>) {
+        let lent = value.as_ref().map(Erased::as_ref);
+        let (change, _) = claim.prepare(lent, |claim| claim.engine.change_for(claim.key(), lent));
+        let late = claim.late_for_store();
+        claim.close_flight();
+        let progress = claim.extra.as_mut().and_then(|extra| extra.store.as_mut());
+        let lease = progress.and_then(|progress| progress.lease.take());
+        (Self { claim, change, value, late }, lease)
+    }
+
+    fn content(&self) -> Option<Content<'_>> {
+        let (tags, links) = self.late.as_ref()?;
+        self.change.content(tags, links.as_deref().unwrap_or_default())
+    }
+
+    /// An outcome without a lease has no publication.
+    fn commit(self, publication: Option<Publication>) -> Option<Erased> {
+        let Self { mut claim, change, value, late } = self;
+        let (published, links) = publication.unwrap_or((Published::Unshared, None));
+        // Only a value that was stored has tokens for the tags of `tags_from`.
+        let is_stored = matches!(published, Published::Stored(_));
+        claim.link(links.filter(|_| late.is_some_and(|(tags, _)| is_stored || tags.is_empty())));
+        claim.commit_published(change, value.as_ref().map(Erased::as_ref), published);
+        value
+    }
 }
 
 impl Claim<'_> {
