@@ -146,6 +146,30 @@ async fn a_token_that_writes_share_lasts_as_long_as_the_longest_of_them() {
     assert!(redis.ask("TTL memo:hours::all").parse::<u64>().unwrap() > 8 * 3_600);
 }
 
+#[tokio::test]
+async fn entries_that_are_written_together_each_get_their_own_ttl() {
+    let redis = Redis::start("");
+    let builder =
+        memo_runtime::Cache::<u64, u64>::builder().name("hours").store(open(&redis.url()));
+    let cache =
+        builder.ttl_from(|&hours| std::time::Duration::from_secs(hours * 3_600)).build().unwrap();
+    let (same, different) = ([5; 16], std::array::from_fn(|at| at as u64 + 1));
+    for (first, all_hours) in [(0, same), (100, different)] {
+        let (cache, barrier) = (&cache, &tokio::sync::Barrier::new(all_hours.len()));
+        let load = async |hours| (barrier.wait().await, hours).1;
+        let entries = || (first..).zip(all_hours);
+        redis.ask("CONFIG RESETSTAT");
+        join_all(entries().map(async |(key, hours)| cache.get_or_load(&key, || load(hours)).await))
+            .await;
+        assert!(redis.calls("eval") + redis.calls("evalsha") < 12, "they share a script");
+        for (key, hours) in entries() {
+            let key = QueryKey::new("hours", "", &key).unwrap();
+            let seconds: u64 = redis.ask(&format!("TTL {key}")).parse().unwrap();
+            assert_eq!(seconds.div_ceil(3_600), hours);
+        }
+    }
+}
+
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_call_that_blocks_the_thread_of_its_own_batch_still_ends() {
     let redis = Redis::start("");

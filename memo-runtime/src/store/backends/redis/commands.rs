@@ -15,19 +15,20 @@ use crate::types::error::Error;
 /// follows; or a condition's kind and bytes, and any new value. Lua's numbers have 53 bits, so a
 /// sum comes back as text, and nil means that the value is no counter.
 ///
-/// The action `entries` swaps many keys. It has a head, a value and a ttl for each, and returns a
-/// letter for each: `y` or `n`.
+/// The action `entries` swaps many keys. It has a head and a value for each, and returns a letter
+/// for each: `y` or `n`. If its ttl is 0, a ttl for each key follows all those.
 const SCRIPT: &str = "\
 local key, action, ttl = KEYS[1], ARGV[1], ARGV[2]
 if action == 'entries' then
-  local call = redis.call
-  local done = call('MGET', unpack(KEYS))
-  for at = 1, #KEYS do
-    local old, head = done[at], ARGV[3 * at - 1]
-    done[at] = 'n'
+  local call, keys, args, count = redis.call, KEYS, ARGV, #KEYS
+  local done = call('MGET', unpack(keys))
+  for at = 1, count do
+    local old, head = done[at], args[2 * at + 1]
     if old == head or old and old:sub(1, 64) == head then
-      call('SET', KEYS[at], ARGV[3 * at], 'PX', ARGV[3 * at + 1])
+      call('SET', keys[at], args[2 * at + 2], 'PX', args[2 * count + 2 + at] or ttl)
       done[at] = 'y'
+    else
+      done[at] = 'n'
     end
   end
   return table.concat(done)
@@ -124,11 +125,17 @@ pub(super) fn as_entry(op: &Op) -> Option<(&[u8], &[u8], u64)> {
 pub(super) fn swap_entries(ops: &[&Op], by_hash: bool) -> Cmd {
     let size = |op: &&Op| op.key.len() + op.action.value().map_or(0, |value| value.len()) + 80;
     let mut command =
-        Cmd::with_capacity(4 * ops.len() + 4, ops.iter().map(size).sum::<usize>() + 80);
+        Cmd::with_capacity(4 * ops.len() + 5, ops.iter().map(size).sum::<usize>() + 80);
     command.arg(call_script(by_hash)).arg(ops.len());
     ops.iter().for_each(|op| _ = command.arg(&op.key));
-    command.arg("entries");
-    ops.iter().filter_map(|op| as_entry(op)).for_each(|write| _ = command.arg(write));
+    let entries = || ops.iter().filter_map(|op| as_entry(op));
+    let ttls = || entries().map(|(.., ttl)| ttl);
+    let shared_ttl = ttls().next().filter(|&first| ttls().all(|ttl| ttl == first));
+    command.arg("entries").arg(shared_ttl.unwrap_or(0));
+    entries().for_each(|(head, value, _)| _ = command.arg(head).arg(value));
+    if shared_ttl.is_none() {
+        ttls().for_each(|ttl| _ = command.arg(ttl));
+    }
     command
 }
 
