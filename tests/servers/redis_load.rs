@@ -138,7 +138,7 @@ async fn a_token_that_writes_share_lasts_as_long_as_the_longest_of_them() {
     let cache =
         builder.ttl_from(|&hours| std::time::Duration::from_secs(hours * 3_600)).build().unwrap();
     cache.get_or_load(&0, || async { 1 }).await;
-    join_all([2, 9, 3].map(|hours| {
+    join_all([2, 3, 4, 5, 9, 6].map(|hours| {
         let cache = &cache;
         async move { cache.get_or_load(&hours, || async { hours }).await }
     }))
