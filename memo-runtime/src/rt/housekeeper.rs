@@ -32,6 +32,9 @@ pub(crate) struct Alarm {
 struct Agenda {
     alarms: BTreeMap<(Nanos, u64), Weak<dyn Chore>>,
     started: bool,
+    /// When the thread will next look at the alarms without being woken. A later alarm can wait for
+    /// that, even if the alarm that the thread is sleeping for has been dropped.
+    looks_by: Nanos,
 }
 
 struct Keeper {
@@ -45,8 +48,8 @@ static TIMERS: Keeper = Keeper::new("memo-timers");
 
 impl Keeper {
     const fn new(name: &'static str) -> Self {
-        let agenda = Mutex::new(Agenda { alarms: BTreeMap::new(), started: false });
-        Self { name, agenda, earlier: Condvar::new() }
+        let agenda = Agenda { alarms: BTreeMap::new(), started: false, looks_by: NEVER };
+        Self { name, agenda: Mutex::new(agenda), earlier: Condvar::new() }
     }
 }
 
@@ -81,15 +84,18 @@ impl Alarm {
             return;
         }
         agenda.alarms.remove(&(old, self.id));
-        if agenda.alarms.keys().next().is_none_or(|&(first, _)| at < first) {
-            self.keeper.earlier.notify_one();
-        }
+        let is_earlier = at < agenda.looks_by;
+        agenda.looks_by = agenda.looks_by.min(at);
         agenda.alarms.insert((at, self.id), self.chore.clone());
         if !agenda.started {
             // If the system refuses a thread, the next alarm asks again.
             let thread = std::thread::Builder::new().name(self.keeper.name.into());
             let keeper = self.keeper;
             agenda.started = thread.spawn(|| keep_house(keeper)).is_ok();
+        }
+        drop(agenda);
+        if is_earlier {
+            self.keeper.earlier.notify_one();
         }
     }
 }
@@ -124,7 +130,8 @@ fn keep_house(keeper: &Keeper) {
         }
         let Some(first) = agenda.alarms.first_entry().filter(|first| first.key().0 <= now) else {
             let next = agenda.alarms.keys().next().map_or(NEVER, |&(at, _)| at);
-            agenda = match next.min(discard_at) {
+            agenda.looks_by = next.min(discard_at);
+            agenda = match agenda.looks_by {
                 NEVER => keeper.earlier.wait(agenda).unwrap_or_else(PoisonError::into_inner),
                 at => {
                     let woken = keeper.earlier.wait_timeout(agenda, Duration::from_nanos(at - now));
