@@ -57,7 +57,7 @@ async fn dependencies(store: &SharedStore, links: &[Listed<'_>]) -> Result<Vec<D
 ///
 /// # Errors
 ///
-/// The store's.
+/// If the store fails or does not answer in time.
 pub async fn open(
     store: &SharedStore,
     key: &OwnKey<'_>,
@@ -119,7 +119,7 @@ pub async fn open(
 ///
 /// # Errors
 ///
-/// The store's.
+/// If the store fails or does not answer in time.
 pub async fn announce(store: &SharedStore, key: &str) -> Result<(), Error> {
     store.announce(Notice::Entry(key), 0).await
 }
@@ -128,7 +128,7 @@ pub async fn announce(store: &SharedStore, key: &str) -> Result<(), Error> {
 ///
 /// # Errors
 ///
-/// The store's.
+/// If the store fails or does not answer in time.
 pub async fn knows_tag(store: &SharedStore, tag: &str) -> Result<bool, Error> {
     store.has(&tag_key(tag)).await
 }

@@ -64,7 +64,10 @@ impl SharedStore {
         Self { service: base.clone(), bus: Bus::new(base.clone()), base, namespace: "".into() }
     }
 
-    /// Sends and hears invalidations through another store, as one without a bus must.
+    /// Uses another store to tell other processes of invalidations, and to hear of theirs.
+    ///
+    /// Memcached and SQLite cannot carry such messages themselves, so pair them with Redis or
+    /// Postgres if processes keep copies in memory.
     #[must_use]
     pub fn with_bus(&self, other: &Self) -> Self {
         Self { bus: Arc::clone(&other.bus), ..self.clone() }

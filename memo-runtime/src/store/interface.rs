@@ -211,7 +211,7 @@ impl Op {
     ///
     /// # Errors
     ///
-    /// The store's, or a timeout if other writers keep getting in first.
+    /// If the store fails, or other writers keep getting in first until the deadline.
     pub async fn run_on(&self, store: &impl Store) -> Result<Reply, Error> {
         let key = &self.key;
         match &self.action {

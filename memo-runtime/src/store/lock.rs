@@ -77,7 +77,7 @@ impl Lock {
     ///
     /// # Errors
     ///
-    /// The store's.
+    /// If the store fails or does not answer in time.
     pub async fn try_acquire(&self) -> Result<Option<LockGuard>, Error> {
         let token = new_token();
         // From here on, an error or a drop releases it, in case the store has granted it.
@@ -127,7 +127,7 @@ impl Lock {
     ///
     /// # Errors
     ///
-    /// The store's.
+    /// If the store fails or does not answer in time.
     pub async fn acquire(&self, timeout: Duration) -> Result<Option<LockGuard>, Error> {
         let mut limit = timer::sleep(timeout);
         for pause in crate::store::backoff::Backoff::POLL.pauses() {
@@ -224,7 +224,7 @@ impl LockGuard {
     ///
     /// # Errors
     ///
-    /// The store's.
+    /// If the store fails or does not answer in time.
     pub async fn renew(&self) -> Result<bool, Error> {
         self.hold.renew().await
     }
@@ -233,7 +233,8 @@ impl LockGuard {
     ///
     /// # Errors
     ///
-    /// The store's. The lock is then free when its lease ends, at the latest.
+    /// If the store fails or does not answer in time. The lock is then free when its lease ends, at
+    /// the latest.
     pub async fn release(self) -> Result<bool, Error> {
         self.hold.release().await.inspect(|_| _ = self.hold.until.send_replace(LOST))
     }

@@ -55,8 +55,9 @@ impl Options {
         self
     }
 
-    /// After this many timeouts or lost connections in a row, operations fail at once. After
-    /// each `pause`, one is let through to see. Default: 3 and 1s. Zero failures turns it off.
+    /// Has operations fail at once after this many timeouts or lost connections in a row. After
+    /// each `pause`, one operation is let through to see whether the store is back. Default: 3
+    /// and 1s. Zero failures turns the breaker off.
     pub fn circuit_breaker(mut self, failures: u32, pause: Duration) -> Self {
         (self.breaker_failures, self.breaker_pause) = (failures, pause);
         self

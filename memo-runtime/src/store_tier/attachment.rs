@@ -127,7 +127,7 @@ impl SharedStore {
     ///
     /// # Errors
     ///
-    /// The store's.
+    /// If the store fails or does not answer in time.
     pub async fn invalidate_tag(&self, tag: &str) -> Result<(), Error> {
         self.invalidate(Invalidation::Tag(tag.into())).await
     }
@@ -137,7 +137,7 @@ impl SharedStore {
     ///
     /// # Errors
     ///
-    /// The store's.
+    /// If the store fails or does not answer in time.
     pub async fn invalidate_cache(&self, name: &str, version: &str) -> Result<(), Error> {
         self.invalidate(Invalidation::Cache(QueryKey::prefix(name, version).into())).await
     }

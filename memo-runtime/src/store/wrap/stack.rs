@@ -170,9 +170,10 @@ impl Service for Stack {
 impl SharedStore {
     /// Keeps copies of what is read in a nearer store, each for at most `ttl`.
     ///
-    /// Writes, leases and counters all go to this store. The copies are dropped through its
-    /// bus, and are not used while that has a gap. Every process that writes must have a
-    /// stack too, or its changes reach the others' copies only after `ttl`.
+    /// Writes, leases and counters all go to this store. After a write, a message on this store's
+    /// bus has every process drop its copy. While messages may have been lost, the copies are not
+    /// used. Every process that writes must call `behind` too, or the others see its changes only
+    /// after `ttl`.
     #[must_use]
     pub fn behind(&self, near: &Self, ttl: Duration) -> Self {
         Self { service: Stack::new(near, self.clone(), ttl), ..self.clone() }
