@@ -73,6 +73,7 @@ where
 async fn compare(database: Database) -> Result<()> {
     let loader = DataLoader::with_cache(database.clone(), tokio::spawn, HashMapCache::default());
     let loader = Arc::new(loader.delay(Duration::from_millis(2)).max_batch_size(100));
+    let database = Arc::new(database);
     // For the queries, the cold latency and the warm latency, each contender's samples.
     let mut samples: [[Vec<f64>; 2]; 3] = Default::default();
     for (round, turn) in (0..ROUNDS).flat_map(|round| [(round, 0), (round, 1)]) {
@@ -88,7 +89,7 @@ async fn compare(database: Database) -> Result<()> {
                     .await?
                 }
                 _ => burst(first, |id| {
-                    let database = database.clone();
+                    let database = Arc::clone(&database);
                     async move { names(&database, &[id]).await.is_ok_and(|names| names.len() == 1) }
                 })
                 .await?,
