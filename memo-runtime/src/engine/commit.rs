@@ -46,9 +46,18 @@ impl Claim<'_> {
                 && (engine.recursions.has_pinned() || engine.pins_for(self.load).is_some()))
     }
 
+    /// Starts to fetch from memory what its commit will need.
+    pub(super) fn prefetch(&self) {
+        let Some(ticket) = self.ticket else { return };
+        let mut shard = self.engine.memory.lock_to_look(self.hash);
+        shard.extra().flights.prefetch(ticket);
+        shard.prefetch(self.hash);
+    }
+
     /// The second half of a plain miss. If the load has met anybody, it ends as any other does.
+    /// `ended` is from [`Claim::read_stopwatch`].
     #[inline(always)]
-    pub(super) fn commit_plainly(&mut self, value: ErasedRef<'_>) {
+    pub(super) fn commit_plainly(&mut self, value: ErasedRef<'_>, ended: Option<Ended>) {
         let Some(ticket) = self.ticket else { return };
         self.fails_if_dropped = true;
         let (engine, hash, lifetime) = (&*self.engine, self.hash, self.engine.local.ttl);
@@ -59,7 +68,7 @@ impl Claim<'_> {
             copy.assign(value);
         }
         self.fails_if_dropped = false;
-        let (runtime, ended) = (engine.memory.runtime_here(), self.read_stopwatch(false));
+        let runtime = engine.memory.runtime_here();
         if let Some(ended) = ended.filter(|ended| !ended.is_coarse || lifetime >= LONG_LIFETIME) {
             let mut shard = engine.memory.lock(hash);
             if shard.extra().flights.leave_alone(ticket, &mut key) {
@@ -87,7 +96,7 @@ impl Claim<'_> {
 
     /// `None` unless a body is running.
     #[inline]
-    fn read_stopwatch(&self, has_failed: bool) -> Option<Ended> {
+    pub(super) fn read_stopwatch(&self, has_failed: bool) -> Option<Ended> {
         let at = self.stopwatch.read(&self.engine.context.clock)?;
         let took = at.saturating_sub(self.began);
         // A load that hung and then failed says nothing about how long one needs.

@@ -52,10 +52,13 @@ pub(super) fn commit_all<'a>(
             return Some(publish(claims.into_iter().zip(values).collect()));
         }
         Ok(values) => {
+            // The claims of a run began together.
+            let ended = claims.first().and_then(|claim| claim.read_stopwatch(false));
+            claims.iter().skip(1).for_each(Claim::prefetch);
             for (claim, value) in claims.iter_mut().zip(&values) {
                 claim.fails_if_dropped = false;
                 match value.as_ref().map(Erased::as_ref) {
-                    Some(value) if claim.commits_plainly() => claim.commit_plainly(value),
+                    Some(value) if claim.commits_plainly() => claim.commit_plainly(value, ended),
                     value => claim.commit(value),
                 }
             }

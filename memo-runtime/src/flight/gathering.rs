@@ -13,6 +13,7 @@ use tokio::sync::oneshot;
 
 use crate::flight::cycles::LoadId;
 use crate::flight::orders::{Order, Orders, Reply};
+use crate::rt::clock::Clock;
 use crate::rt::sync::lock_std;
 use crate::rt::timer;
 use crate::types::erased_key::Key;
@@ -142,9 +143,10 @@ impl Gatherings {
         &self,
         group: &Group,
         order: Order,
-        now: Nanos,
+        clock: &Clock,
         limit: Nanos,
     ) -> Option<Receipt> {
+        let now = clock.coarse();
         // Declared first, so that the user's `Drop` runs outside the lock.
         let mut order = Some(order);
         let mut all = lock_std(&self.0);
@@ -152,8 +154,8 @@ impl Gatherings {
         let at = hosts.iter().position(|open| now < open.overdue_at && open.is_for(group))?;
         let open = &mut hosts[at];
         let orders = open.gathered.orders.get_or_insert_with(|| {
-            open.since = now;
-            Orders::new(limit)
+            open.since = clock.now();
+            Orders::new(open.room, limit)
         });
         let (reply, is_first) = orders.add(&mut order)?;
         let receipt = Receipt { reply, host: open.host, since: open.since, is_first };

@@ -7,7 +7,7 @@
 use std::mem;
 use std::sync::{Arc, Mutex, Weak};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashMapExt};
 use smallvec::{SmallVec, smallvec};
 use tokio::sync::oneshot;
 
@@ -18,6 +18,9 @@ use crate::rt::sync::lock_std;
 use crate::types::erased::Erased;
 use crate::types::erased_key::Key;
 use crate::types::time::Nanos;
+
+/// Space for this many orders is set aside at once, since growing would hold up the other callers.
+const MAX_RESERVED: usize = 128;
 
 /// A key that a host is asked to load.
 pub(crate) struct Order {
@@ -61,15 +64,18 @@ struct Waiting {
 }
 
 impl Orders {
-    /// Its callers wait for at most `limit` of real time from now.
-    pub(crate) fn new(limit: Nanos) -> Self {
+    /// `room` is the most orders that it will get. Its callers wait for at most `limit` of real time
+    /// from now.
+    pub(crate) fn new(room: usize, limit: Nanos) -> Self {
+        let room = room.min(MAX_RESERVED);
+        let waiting = Waiting { senders: Vec::with_capacity(room), ..Waiting::default() };
         let callers = Arc::new_cyclic(|this: &Weak<Callers>| Callers {
             alarm: Alarm::of_timer(this.clone()),
-            waiting: Mutex::default(),
+            waiting: Mutex::new(waiting),
         });
         callers.alarm.ring_by(clock::exact().saturating_add(limit));
         let replies = Replies { callers, fails_if_dropped: false };
-        Self { orders: Vec::new(), places: HashMap::default(), replies }
+        Self { orders: Vec::with_capacity(room), places: HashMap::with_capacity(room), replies }
     }
 
     pub(crate) fn len(&self) -> usize {

@@ -4,6 +4,7 @@ use std::hint::cold_path;
 
 use crate::flight::cycles::LoadId;
 use crate::flight::loads::{Departure, Flight, Ticket};
+use crate::rt::prefetch::prefetch_all;
 use crate::types::erased::{Erased, ErasedRef};
 use crate::types::erased_key::Key;
 
@@ -88,6 +89,12 @@ impl<E: Copy + PartialEq> Flights<E> {
     #[inline]
     pub(crate) fn get(&mut self, number: u32) -> &mut Flight<E> {
         &mut self.places[number as usize].flight
+    }
+
+    /// Starts to fetch a flight from memory.
+    #[inline]
+    pub(crate) fn prefetch(&self, ticket: Ticket) {
+        prefetch_all(&self.places[ticket.flight as usize]);
     }
 
     /// Ends a load, and returns a copy of its key. `stores` says that it has an outcome which it

@@ -78,6 +78,19 @@ pub(crate) struct Shard<'a, S> {
 pub(crate) struct Unchanged<'a, S>(Writer<'a, State<S>>);
 
 impl<S> Unchanged<'_, S> {
+    #[inline]
+    pub(crate) fn extra(&mut self) -> &mut S {
+        &mut self.0.state().extra
+    }
+
+    /// Starts to fetch what storing an entry with this hash will need.
+    #[inline]
+    pub(crate) fn prefetch(&mut self, hash: u64) {
+        let (entries, state) = self.0.split();
+        entries.prefetch(hash as u32);
+        state.policy.prefetch_insertion(hash as u32);
+    }
+
     /// The entry of a key that is likely to be stored soon, and the shard's `S`.
     #[inline(always)]
     pub(crate) fn find(

@@ -3,6 +3,7 @@
 pub(crate) mod lookups;
 
 use std::future::poll_fn;
+use std::mem;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
@@ -54,6 +55,7 @@ where
         let own =
             numbers.iter().filter(|_| !guests.is_empty()).map(|&number| &self.others[number].0);
         let mut seen: foldhash::HashSet<_> = own.collect();
+        seen.reserve(guests.len());
         let guests =
             guests.iter().map(|id| id.as_ref().downcast()).filter(move |&id| seen.insert(id));
         let guests = guests.filter_map(|id| Some(self.element_of?(id)));
@@ -75,7 +77,7 @@ where
             self.hits.push((self.others[number].0.clone(), value.downcast()));
         };
         R::from_pairs(match self.untyped.finish(&mut take) {
-            Ok(()) => Ok(std::mem::take(&mut self.hits)),
+            Ok(()) => Ok(mem::take(&mut self.hits)),
             Err(error) => (self.errors)().open(error).map(|_| unreachable!("it is an error")),
         })
     }
@@ -88,7 +90,7 @@ where
             let interrupted = std::task::ready!(self.untyped.rounds().poll_body(cx, &mut poll));
             body.set(None);
             let values = match outcome {
-                Some(outcome) => split(outcome, self.ids(), self.element_of.is_some()),
+                Some(outcome) => split(outcome, self.ids()),
                 None => {
                     Err((self.errors)().timed_out(self.untyped.rounds().interrupted(interrupted)))
                 }
@@ -114,7 +116,7 @@ where
     pub fn run_blocking(&mut self, body: impl FnOnce() -> R) -> Option<R> {
         let _running = self.untyped.rounds().enter(true);
         let outcome = body();
-        self.commit(split(outcome, self.ids(), self.element_of.is_some()))
+        self.commit(split(outcome, self.ids()))
     }
 
     fn commit(&mut self, values: Result<Values, R::Error>) -> Option<R> {
@@ -134,8 +136,7 @@ where
         R: 'static,
     {
         let ids: Vec<_> = self.ids().cloned().collect();
-        let may_repeat = self.element_of.is_some();
-        let split = move |outcome| split(outcome, ids.iter(), may_repeat);
+        let split = move |outcome| split(outcome, ids.iter());
         self.untyped.rounds().spawn(task(body, (self.errors)(), split));
     }
 
@@ -152,23 +153,28 @@ where
     }
 }
 
-/// Takes each key's value out of a returned map.
+/// A value of a returned map.
+enum Returned<V> {
+    Here(V),
+    /// It has been moved to this place among the run's values.
+    Taken(usize),
+}
+
+/// Takes each key's value out of a returned map. With `gather`, a key may come more than once.
 fn split<'k, R: Batched<Key: Cacheable, Value: Cacheable>>(
     outcome: R,
     ids: impl Iterator<Item = &'k R::Key>,
-    may_repeat: bool,
 ) -> Result<Values, R::Error> {
-    let mut values: foldhash::HashMap<_, _> = outcome.into_pairs()?.collect();
-    let (mut taken, mut split): (foldhash::HashMap<_, _>, Values) = Default::default();
+    let mut returned: foldhash::HashMap<_, _> =
+        outcome.into_pairs()?.map(|(id, value)| (id, Returned::Here(value))).collect();
+    let mut values = Values::with_capacity(ids.size_hint().0);
     for id in ids {
-        let value = match values.remove(id) {
-            Some(value) => {
-                taken.extend(may_repeat.then_some((id, split.len())));
-                Some(Erased::new(value))
-            }
-            None => taken.get(id).and_then(|&at| split[at].clone()),
-        };
-        split.push(value);
+        let taken = Returned::Taken(values.len());
+        values.push(match returned.get_mut(id).map(|place| mem::replace(place, taken)) {
+            Some(Returned::Here(value)) => Some(Erased::new(value)),
+            Some(Returned::Taken(at)) => values[at].clone(),
+            None => None,
+        });
     }
-    Ok(split)
+    Ok(values)
 }

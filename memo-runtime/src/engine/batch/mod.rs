@@ -47,13 +47,15 @@ impl<'a> UntypedBatch<'a> {
 
     /// Adds a key that was no hit. Only a bypass has no `key`.
     pub(crate) fn add(&mut self, number: usize, miss: Miss, key: Option<Key>, tags: Vec<String>) {
-        let request = Request::new(self.engine.clone(), miss, key, tags, true);
-        let wanted = Wanted { number, request, id: None };
-        match self.state {
-            State::Empty if self.engine.gathers() => {
-                self.state = State::Single(Single::new(wanted))
+        let is_plain = self.engine.loads_plainly && miss.rare.is_none() && tags.is_empty();
+        match (&self.state, key) {
+            (State::Empty, Some(key)) if is_plain && self.engine.gathers() => {
+                self.state = State::Single(Single::new(number, miss.hash, key));
             }
-            _ => self.rounds().add(wanted),
+            (_, key) => {
+                let request = Request::new(self.engine.clone(), miss, key, tags, true);
+                self.rounds().add(Wanted { number, request, id: None });
+            }
         }
     }
 
@@ -67,7 +69,7 @@ impl<'a> UntypedBatch<'a> {
     pub(crate) fn gather(&mut self, group: Group, id: &dyn Fn(usize) -> Erased) {
         match &mut self.state {
             State::Empty => {}
-            State::Single(single) => single.join(group, id),
+            State::Single(single) => single.join(&self.engine, group, id(single.number)),
             State::Rounds(rounds) => rounds.join(group, id),
         }
     }
@@ -85,7 +87,7 @@ impl<'a> UntypedBatch<'a> {
     /// Is ready once a single key has its answer, or has gone on to rounds.
     fn poll_single(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         if let State::Single(single) = &mut self.state
-            && !ready!(single.poll_answered(cx))
+            && !ready!(single.poll_answered(&self.engine, cx))
         {
             self.rounds();
         }
@@ -97,10 +99,7 @@ impl<'a> UntypedBatch<'a> {
         if !matches!(self.state, State::Rounds(_)) {
             let mut rounds = Rounds::new(self.engine.clone());
             if let State::Single(single) = mem::replace(&mut self.state, State::Empty) {
-                let Single { wanted, group, progress, limit } = *single;
-                let timeout =
-                    if let Progress::TimedOut(timeout) = progress { Some(timeout) } else { None };
-                rounds.take_over(wanted, group, limit, timeout);
+                single.hand_over(&self.engine, &mut rounds);
             }
             self.state = State::Rounds(rounds);
         }
@@ -119,7 +118,7 @@ impl<'a> UntypedBatch<'a> {
             State::Empty => {}
             State::Single(single) => match mem::replace(&mut single.progress, Progress::Unanswered)
             {
-                Progress::Answered(Cached::Value(value)) => take(single.wanted.number, value),
+                Progress::Answered(Cached::Value(value)) => take(single.number, value),
                 Progress::Answered(error @ Cached::Error(_)) => return Err(Answer::Cached(error)),
                 _ => {}
             },

@@ -3,19 +3,16 @@
 use futures_util::future::BoxFuture;
 
 use crate::context::events::event::EventKind;
-use crate::context::events::reporter::is_observing;
 use crate::engine::claim::{Claim, Purpose};
 use crate::engine::read::Intent;
 use crate::engine::request::{Request, wait_for};
 use crate::engine::step::MAX_FAILURES;
 use crate::engine::wait::{On, Wait, Woken};
-use crate::flight::cycles::LoadId;
 use crate::flight::provenance::Provenance;
 use crate::flight::signal::Completion;
 use crate::rt::executor;
 use crate::types::cached::Cached;
 use crate::types::erased::Erased;
-use crate::types::erased_key::Key;
 use crate::types::explanation::Source;
 
 impl<'a> Request<'a> {
@@ -117,24 +114,6 @@ impl<'a> Request<'a> {
         Some(wait)
     }
 
-    /// The hash and a copy of the key, if another call may claim and load it in this one's place.
-    pub(in crate::engine) fn plain_miss(&self) -> Option<(u64, Key)> {
-        let is_plain = self.engine.loads_plainly
-            && !self.engine.is_bypassed()
-            && matches!(self.intent, Intent::Load)
-            && self.witness.is_none()
-            && self.tags.is_empty();
-        // The wait of any of these might never end, and so has to be recorded or cut short.
-        let may_wait =
-            !LoadId::is_inside_any() && !is_observing() && !executor::blocks_pool_worker();
-        (is_plain && may_wait && !self.is_in_flight()).then(|| (self.hash, self.key().clone()))
-    }
-
-    fn is_in_flight(&self) -> bool {
-        let mut shard = self.engine.memory.lock(self.hash);
-        shard.extra().flights.find(self.hash, |stored| self.key().matches(stored)).is_some()
-    }
-
     /// Counts a call that waits for a key which another call has ordered.
     pub(in crate::engine) fn count_coalesced(&mut self) {
         (self.counted, self.is_rechecking) = (true, true);
@@ -146,11 +125,8 @@ impl<'a> Request<'a> {
     }
 
     /// [`Request::after_wait`] for such a load, whose claim has counted the miss.
-    pub(in crate::engine) fn after_order(&mut self, completion: Completion) -> Option<Cached> {
+    pub(in crate::engine) fn after_order(&mut self, completion: &Completion) -> Option<Cached> {
         (self.counted, self.is_rechecking) = (true, true);
-        match completion {
-            Completion::Done(cached) => Some(cached),
-            other => self.after_load(&other, &Provenance::default()),
-        }
+        self.after_load(completion, &Provenance::default())
     }
 }
