@@ -172,7 +172,10 @@ fn start_batch(plan: &Plan<'_>, list: &Binding, receiver: Option<&Ident>) -> Tok
             #want
         }
         #gather
-        batch.into_batch()
+        match batch.into_batch() {
+            ::core::result::Result::Ok(hits) => return hits,
+            ::core::result::Result::Err(batch) => batch,
+        }
     }
 }
 
@@ -231,8 +234,7 @@ fn drive(plan: &Plan<'_>) -> TokenStream {
     let invoke = |how: &dyn Fn(&Binding, &Ident) -> Passed| invoke(plan, how);
     let (prepare, invocation) = invoke(&|binding, copy| pass_here(plan, binding, copy));
     let run = match plan.function.is_async {
-        // Boxed, so that the many calls which hit or wait for another's run stay small.
-        true if plan.batch.is_some() => run_async(&code!(::std::boxed::Box::pin(#invocation))),
+        true if plan.batch.is_some() => code!(call.run(async move { #invocation.await }).await),
         true => run_async(&invocation),
         false => code!(call.run_blocking(move || #invocation)),
     };

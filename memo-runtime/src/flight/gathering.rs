@@ -12,7 +12,9 @@ use futures_util::future::{Either, select};
 use tokio::sync::oneshot;
 
 use crate::flight::cycles::LoadId;
-use crate::flight::orders::{Order, Orders, Reply};
+use crate::flight::group::Group;
+use crate::flight::orders::{Order, Orders};
+use crate::flight::replies::{Receipt, SharedRun};
 use crate::rt::clock::Clock;
 use crate::rt::sync::lock_std;
 use crate::rt::timer;
@@ -24,15 +26,6 @@ const OVERDUE: Nanos = 1_000 * MILLISECOND;
 
 /// A key that a caller has left with a host. Dropping it sends that caller to look again.
 pub(crate) type Guest = Box<dyn Any + Send>;
-
-/// What the callers that share a run have in common.
-pub(crate) struct Group {
-    /// Stands for the function.
-    pub(crate) site: TypeId,
-    /// Their key arguments other than the list, and the hash of those.
-    pub(crate) key: Key,
-    pub(crate) hash: u64,
-}
 
 /// How a caller would host a run.
 pub(crate) struct Offer {
@@ -52,8 +45,6 @@ struct Open {
     site: TypeId,
     key: Key,
     gathered: Gathered,
-    /// When the first order came.
-    since: Nanos,
     overdue_at: Nanos,
     room: usize,
     full: oneshot::Sender<Gathered>,
@@ -64,16 +55,6 @@ struct Open {
 pub(crate) struct Gathered {
     pub(crate) guests: Vec<Guest>,
     pub(crate) orders: Option<Orders>,
-}
-
-/// What the caller of an order gets.
-pub(crate) struct Receipt {
-    pub(crate) reply: Reply,
-    pub(crate) host: LoadId,
-    /// When the host got its first order.
-    pub(crate) since: Nanos,
-    /// Whether this call is the first to order its key there.
-    pub(crate) is_first: bool,
 }
 
 impl Open {
@@ -124,7 +105,7 @@ impl Gatherings {
             let ((full, receiver), room) = (oneshot::channel(), max_batch - keys.len());
             let (site, gathered) = (group.site, Gathered::default());
             let overdue_at = now.saturating_add(nanos(longest)).saturating_add(OVERDUE);
-            hosts.push(Open { host: load, site, key, gathered, since: 0, overdue_at, room, full });
+            hosts.push(Open { host: load, site, key, gathered, overdue_at, room, full });
             Hosting { gatherings: self, hash: group.hash, host: load, longest, full: receiver }
         });
         if hosts.is_empty() {
@@ -137,38 +118,38 @@ impl Gatherings {
         hosting
     }
 
-    /// Leaves an order with the group's host, if there is one. Its callers wait for at most `limit`
-    /// from the first order.
+    /// Leaves an order with the group's host, if there is one, and tells whether this call is the
+    /// first to order its key there. The callers wait for at most `limit` from the first order. That
+    /// one takes the group.
     pub(crate) fn order(
         &self,
-        group: &Group,
+        group: &mut Option<Group>,
         order: Order,
         clock: &Clock,
         limit: Nanos,
-    ) -> Option<Receipt> {
-        let now = clock.coarse();
+    ) -> Option<(Receipt, bool)> {
+        let (now, hash) = (clock.coarse(), group.as_ref()?.hash);
         // Declared first, so that the user's `Drop` runs outside the lock.
         let mut order = Some(order);
         let mut all = lock_std(&self.0);
-        let hosts = all.get_mut(&group.hash)?;
-        let at = hosts.iter().position(|open| now < open.overdue_at && open.is_for(group))?;
+        let (hosts, lent) = (all.get_mut(&hash)?, group.as_ref()?);
+        let at = hosts.iter().position(|open| now < open.overdue_at && open.is_for(lent))?;
         let open = &mut hosts[at];
         let orders = open.gathered.orders.get_or_insert_with(|| {
-            open.since = clock.now();
-            Orders::new(open.room, limit)
+            let group = group.take().expect("it is there");
+            Orders::new(SharedRun { group, host: open.host, since: clock.now() }, open.room, limit)
         });
-        let (reply, is_first) = orders.add(&mut order)?;
-        let receipt = Receipt { reply, host: open.host, since: open.since, is_first };
+        let (receipt, is_first) = orders.add(&mut order)?;
         open.room -= usize::from(is_first);
         if open.room == 0 {
             let filled = hosts.swap_remove(at);
             if hosts.is_empty() {
-                all.remove(&group.hash);
+                all.remove(&hash);
             }
             drop(all);
             filled.hand_over();
         }
-        Some(receipt)
+        Some((receipt, is_first))
     }
 }
 

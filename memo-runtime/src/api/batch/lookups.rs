@@ -9,7 +9,7 @@ use crate::api::call::{read, read_in_full};
 use crate::engine::batch::UntypedBatch;
 use crate::engine::state::EngineRef;
 use crate::engine::witness::Listeners;
-use crate::flight::gathering::Group;
+use crate::flight::group::Group;
 use crate::types::batched::Batched;
 use crate::types::erased::Erased;
 use crate::types::erased_key::Key;
@@ -113,9 +113,13 @@ where
         }
     }
 
-    /// The call, now that it has all its keys.
+    /// What the call returns if every key has hit, or else the rest of it. That is boxed, so that
+    /// the call's future stays small.
     #[inline]
-    pub fn into_batch(self) -> Batch<'a, R, T, X> {
-        self.batch
+    pub fn into_batch(self) -> Result<R, Box<Batch<'a, R, T, X>>> {
+        match self.batch.untyped.is_empty() {
+            true => Ok(R::from_pairs(Ok(self.batch.hits))),
+            false => Err(Box::new(self.batch)),
+        }
     }
 }

@@ -4,7 +4,6 @@ pub(crate) mod lookups;
 
 use std::future::poll_fn;
 use std::mem;
-use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
 use smallvec::SmallVec;
@@ -83,10 +82,12 @@ where
     }
 
     /// Answers [`Next::Run`]. Returns what the call returns if that is an error.
-    pub async fn run<F: Future<Output = R>>(&mut self, mut body: Pin<&mut Option<F>>) -> Option<R> {
-        poll_fn(|cx| {
+    pub fn run<F: Future<Output = R>>(&mut self, body: F) -> impl Future<Output = Option<R>> {
+        // Boxed, so that the many calls which hit or wait for another's run stay small.
+        let mut body = Box::pin(Some(body));
+        poll_fn(move |cx| {
             let (_running, mut outcome) = (self.untyped.rounds().enter(false), None);
-            let mut poll = |cx: &mut Context<'_>| poll_into(&mut body, &mut outcome, cx);
+            let mut poll = |cx: &mut Context<'_>| poll_into(&mut body.as_mut(), &mut outcome, cx);
             let interrupted = std::task::ready!(self.untyped.rounds().poll_body(cx, &mut poll));
             body.set(None);
             let values = match outcome {
@@ -97,19 +98,17 @@ where
             };
             Poll::Ready(self.commit(values))
         })
-        .await
     }
 
     /// [`Batch::run`] with a body that the user's closure makes.
-    pub(crate) async fn run_with<F: Future<Output = R>>(
+    pub(crate) fn run_with<F: Future<Output = R>>(
         &mut self,
         body: impl FnOnce() -> F,
-    ) -> Option<R> {
-        let body = pin!({
-            let _running = self.untyped.rounds().enter(false);
-            Some(body())
-        });
-        self.run(body).await
+    ) -> impl Future<Output = Option<R>> {
+        let running = self.untyped.rounds().enter(false);
+        let body = body();
+        drop(running);
+        self.run(body)
     }
 
     /// [`Batch::run`] for a sync body.

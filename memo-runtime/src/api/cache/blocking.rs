@@ -66,7 +66,10 @@ impl<K: Cacheable, V: Cacheable, E> BlockingCache<'_, K, V, E> {
         K: Hash + Eq,
         R: Batched<Key = K, Value = V, Error = E>,
     {
-        let mut batch = self.0.batch(keys);
+        let mut batch = match self.0.batch(keys) {
+            Ok(hits) => return hits,
+            Err(batch) => batch,
+        };
         while batch.next_blocking() == Next::Run {
             let missing = batch.elements().collect();
             if let Some(error) = batch.run_blocking(|| load(missing)) {

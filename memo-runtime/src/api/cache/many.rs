@@ -44,7 +44,10 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable, E> Cache<K, V, E> {
         R: Batched<Key = K, Value = V, Error = E>,
         F: Future<Output = R>,
     {
-        let mut batch = self.batch(keys);
+        let mut batch = match self.batch(keys) {
+            Ok(hits) => return hits,
+            Err(batch) => batch,
+        };
         while batch.next(false).await == Next::Run {
             let missing = batch.elements().collect();
             if let Some(error) = batch.run_with(|| load(missing)).await {
@@ -65,7 +68,10 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable, E> Cache<K, V, E> {
         R: Batched<Key = K, Value = V, Error = E> + 'static,
         F: Future<Output = R> + Send + 'static,
     {
-        let mut batch = self.batch(keys);
+        let mut batch = match self.batch(keys) {
+            Ok(hits) => return hits,
+            Err(batch) => batch,
+        };
         loop {
             let next = batch.next(true).await;
             if next == Next::Finish {
@@ -83,7 +89,7 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable, E> Cache<K, V, E> {
     pub(super) fn batch<R, I: IntoIterator<Item = K>>(
         &self,
         keys: I,
-    ) -> Batch<'_, R, K, impl Fn() -> ErrorRules<E> + use<'_, R, K, V, E, I>>
+    ) -> Result<R, Box<Batch<'_, R, K, impl Fn() -> ErrorRules<E> + use<'_, R, K, V, E, I>>>>
     where
         R: Batched<Key = K, Value = V, Error = E>,
     {

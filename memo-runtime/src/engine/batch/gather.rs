@@ -9,8 +9,10 @@ use crate::engine::request::Request;
 use crate::engine::state::EngineRef;
 use crate::engine::wait::Wait;
 use crate::flight::cycles::{Dependency, LoadId};
-use crate::flight::gathering::{Gathered, Group, Guest, Offer};
-use crate::flight::orders::{Order, Orders, Replies};
+use crate::flight::gathering::{Gathered, Offer};
+use crate::flight::group::Group;
+use crate::flight::orders::{Order, Orders};
+use crate::flight::replies::Replies;
 use crate::types::erased::Erased;
 
 /// A key of a batch that has no answer yet.
@@ -22,32 +24,24 @@ pub(super) struct Wanted<'a> {
 }
 
 /// Another caller's key, as its host gets it.
-pub(super) struct Left<'a> {
-    pub(super) id: Erased,
-    pub(super) claim: Claim<'a>,
-}
-
-/// The keys of other callers that a host is to load.
-#[derive(Default)]
-pub(super) struct Guests<'a> {
-    /// Those that were ordered come first.
-    pub(super) keys: Vec<Left<'a>>,
-    pub(super) replies: Option<Replies>,
+struct Left {
+    id: Erased,
+    claim: Claim<'static>,
 }
 
 /// Leaves what it can of `claimed` with a host, and moves those keys to `waiting`. If a run is
-/// left that is not full, this caller is its host: it waits, and returns the keys of its guests.
+/// left that is not full, this caller is its host: it waits, and returns what its guests have left.
 pub(super) async fn gather<'a>(
     engine: &EngineRef<'a>,
     group: &Group,
     claimed: &mut VecDeque<(Wanted<'a>, Claim<'a>)>,
     waiting: &mut VecDeque<(Wanted<'a>, Wait)>,
-) -> Guests<'a> {
+) -> Gathered {
     let (max, load) = (engine.config.max_batch, claimed[0].1.load);
-    let Some(longest) = engine.config.gather else { return Guests::default() };
+    let Some(longest) = engine.config.gather else { return Gathered::default() };
     // A full run goes at once. A body's own calls must not wait for a run that needs its keys.
     if claimed.len() >= max || LoadId::outermost_around(engine.address_in_memory()).is_some() {
-        return Guests::default();
+        return Gathered::default();
     }
     let waits = claimed
         .iter_mut()
@@ -55,7 +49,7 @@ pub(super) async fn gather<'a>(
     let waits: Vec<_> = waits.collect();
     if waits.iter().any(Option::is_none) {
         waits.into_iter().flatten().for_each(|(wait, _)| wait.withdraw());
-        return Guests::default();
+        return Gathered::default();
     }
     let mut keys: Vec<_> = claimed.drain(..).zip(waits.into_iter().flatten()).collect();
     let hosting = engine.gatherings.join(
@@ -74,17 +68,40 @@ pub(super) async fn gather<'a>(
         wait.withdraw();
         claimed.push_back(own);
     }
-    let Some(hosting) = hosting else { return Guests::default() };
-    let Gathered { guests, orders } = hosting.wait().await;
-    let mut keys = Vec::with_capacity(guests.len() + orders.as_ref().map_or(0, Orders::len));
-    let claim = |Order { hash, key, id }| {
-        let Some(ticket) = engine.begin(hash, &mut Some(key), load, true) else { return false };
-        let claim = Claim::new(engine.clone(), hash, Some(ticket), load, Purpose::Miss, true);
-        keys.push(Left { id, claim });
-        true
-    };
-    let replies = orders.map(|orders| orders.claim(claim));
-    let left = |guest: Guest| *guest.downcast::<Left<'_>>().expect("every guest was left here");
-    keys.extend(guests.into_iter().map(left));
-    Guests { keys, replies }
+    let Some(hosting) = hosting else { return Gathered::default() };
+    hosting.wait().await
+}
+
+/// Adds the keys of a host's guests to its run, which has its own claims already. Those that were
+/// ordered come first.
+pub(super) fn take_in<'a>(
+    Gathered { guests, orders }: Gathered,
+    claims: &mut Vec<Claim<'a>>,
+    ids: &mut Vec<Erased>,
+) -> Option<Replies> {
+    let count = guests.len() + orders.as_ref().map_or(0, Orders::len);
+    claims.reserve(count);
+    ids.reserve(count);
+    let replies = orders.map(|orders| {
+        let (claimed, replies) = orders.claim(|orders| claim_all(orders, claims));
+        ids.extend(claimed);
+        replies
+    });
+    for guest in guests {
+        let Left { id, claim } = *guest.downcast().expect("every guest was left here");
+        ids.push(id);
+        claims.push(claim);
+    }
+    replies
+}
+
+/// Takes the key of each order that it can claim for the load of the first of `claims`, and adds
+/// those claims in the same order.
+fn claim_all(orders: &mut [Order], claims: &mut Vec<Claim<'_>>) {
+    let (engine, load) = (claims[0].engine.clone(), claims[0].load);
+    for Order { hash, key, .. } in orders {
+        if let Some(ticket) = engine.begin(*hash, key, load, true) {
+            claims.push(Claim::new(engine.clone(), *hash, Some(ticket), load, Purpose::Miss, true));
+        }
+    }
 }

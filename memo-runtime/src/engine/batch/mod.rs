@@ -14,12 +14,12 @@ use std::task::{Context, Poll, ready};
 
 use crate::engine::batch::gather::Wanted;
 use crate::engine::batch::rounds::Rounds;
-use crate::engine::batch::single::{Progress, Single};
+use crate::engine::batch::single::{Ordered, Single, Waited};
 use crate::engine::read::Miss;
 use crate::engine::request::Request;
 use crate::engine::state::EngineRef;
 use crate::engine::step::Next;
-use crate::flight::gathering::Group;
+use crate::flight::group::Group;
 use crate::types::cached::Cached;
 use crate::types::erased::Erased;
 use crate::types::erased_key::Key;
@@ -35,7 +35,10 @@ enum State<'a> {
     /// Every key has hit.
     Empty,
     /// One key has missed.
-    Single(Box<Single<'a>>),
+    Single(Single),
+    Ordered(Ordered<'a>),
+    /// That key's outcome, from another call's run.
+    Answered(Cached),
     Rounds(Box<Rounds<'a>>),
 }
 
@@ -45,14 +48,20 @@ impl<'a> UntypedBatch<'a> {
         Self { engine, state: State::Empty }
     }
 
-    /// Adds a key that was no hit. Only a bypass has no `key`.
+    /// Whether nothing has been added.
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        matches!(self.state, State::Empty)
+    }
+
+    /// Adds a key that was no hit. Numbers count from 0. Only a bypass has no `key`.
     pub(crate) fn add(&mut self, number: usize, miss: Miss, key: Option<Key>, tags: Vec<String>) {
         let is_plain = self.engine.loads_plainly && miss.rare.is_none() && tags.is_empty();
-        match (&self.state, key) {
-            (State::Empty, Some(key)) if is_plain && self.engine.gathers() => {
-                self.state = State::Single(Single::new(number, miss.hash, key));
+        match key {
+            Some(key) if self.is_empty() && is_plain && self.engine.gathers() => {
+                self.state = State::Single(Single { hash: miss.hash, key });
             }
-            (_, key) => {
+            key => {
                 let request = Request::new(self.engine.clone(), miss, key, tags, true);
                 self.rounds().add(Wanted { number, request, id: None });
             }
@@ -67,39 +76,44 @@ impl<'a> UntypedBatch<'a> {
     /// Lets it share runs with the other calls of the group. Call it once all keys are added. `id`
     /// gives a number's key in the map that the body returns.
     pub(crate) fn gather(&mut self, group: Group, id: &dyn Fn(usize) -> Erased) {
-        match &mut self.state {
-            State::Empty => {}
-            State::Single(single) => single.join(&self.engine, group, id(single.number)),
-            State::Rounds(rounds) => rounds.join(group, id),
+        if let State::Rounds(rounds) = &mut self.state {
+            rounds.join(group, id);
+        } else if let State::Single(single) = mem::replace(&mut self.state, State::Empty) {
+            let ordered = single.order(&self.engine, group, id(0));
+            self.state = ordered.map_or_else(State::Rounds, State::Ordered);
         }
     }
 
     /// Waits until there is something for the front to do. `owns_arguments` is whether the front
     /// can answer [`Next::Spawn`].
     pub(crate) async fn next(&mut self, owns_arguments: bool) -> Next {
-        poll_fn(|cx| self.poll_single(cx)).await;
-        match &mut self.state {
-            State::Rounds(rounds) => rounds.next(owns_arguments).await,
-            State::Empty | State::Single(_) => Next::Finish,
+        poll_fn(|cx| self.poll_order(cx)).await;
+        match self.state {
+            State::Answered(_) => Next::Finish,
+            _ => self.rounds().next(owns_arguments).await,
         }
     }
 
-    /// Is ready once a single key has its answer, or has gone on to rounds.
-    fn poll_single(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        if let State::Single(single) = &mut self.state
-            && !ready!(single.poll_answered(&self.engine, cx))
-        {
-            self.rounds();
+    /// Is ready unless the call is waiting for the reply to an order.
+    fn poll_order(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let State::Ordered(ordered) = &mut self.state else { return Poll::Ready(()) };
+        match ready!(ordered.poll(cx)) {
+            Waited::Answered(cached) => self.state = State::Answered(cached),
+            Waited::Unanswered(timeout) => {
+                if let State::Ordered(ordered) = mem::replace(&mut self.state, State::Empty) {
+                    self.state = State::Rounds(ordered.into_rounds(timeout));
+                }
+            }
         }
         Poll::Ready(())
     }
 
-    /// The rounds of the call, which begin now if they have not yet.
+    /// The rounds of the call, which begin now if they have not yet. It must not have ordered its key.
     pub(crate) fn rounds(&mut self) -> &mut Rounds<'a> {
         if !matches!(self.state, State::Rounds(_)) {
             let mut rounds = Rounds::new(self.engine.clone());
             if let State::Single(single) = mem::replace(&mut self.state, State::Empty) {
-                single.hand_over(&self.engine, &mut rounds);
+                rounds.add(single.into_wanted(&self.engine));
             }
             self.state = State::Rounds(rounds);
         }
@@ -115,16 +129,15 @@ impl<'a> UntypedBatch<'a> {
     /// Answers [`Next::Finish`]. Gives `take` the value of each key that has one, or returns an error.
     pub(crate) fn finish(&mut self, take: &mut dyn FnMut(usize, Erased)) -> Result<(), Answer> {
         match &mut self.state {
-            State::Empty => {}
-            State::Single(single) => match mem::replace(&mut single.progress, Progress::Unanswered)
-            {
-                Progress::Answered(Cached::Value(value)) => take(single.number, value),
-                Progress::Answered(error @ Cached::Error(_)) => return Err(Answer::Cached(error)),
-                _ => {}
+            State::Answered(cached) => match mem::replace(cached, Cached::Absent) {
+                Cached::Value(value) => take(0, value),
+                Cached::Absent => {}
+                error => return Err(Answer::Cached(error)),
             },
             State::Rounds(rounds) => {
                 rounds.finish()?.into_iter().for_each(|(number, value)| take(number, value));
             }
+            State::Empty | State::Single(_) | State::Ordered(_) => {}
         }
         Ok(())
     }

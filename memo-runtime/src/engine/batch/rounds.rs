@@ -5,13 +5,12 @@
 //! it waits, so overlapping batches cannot deadlock.
 
 use std::collections::VecDeque;
-use std::iter::repeat_with;
 use std::mem;
 use std::task::{Context, Poll};
 
 use futures_util::future::{BoxFuture, join_all};
 
-use crate::engine::batch::gather::{Guests, Left, Wanted, gather};
+use crate::engine::batch::gather::{Wanted, gather, take_in};
 use crate::engine::claim::Claim;
 use crate::engine::follow::begin_following;
 use crate::engine::state::EngineRef;
@@ -21,9 +20,9 @@ use crate::engine::supervise::{Interrupted, PollBody, Running, begin_all, timeou
 use crate::engine::task::{Blame, Body, Detached, Values, commit_all, spawn_refresh};
 use crate::engine::turn::take_turn;
 use crate::engine::wait::{Wait, WaitLimit, Woken};
-use crate::flight::gathering::Group;
-use crate::flight::orders::Replies;
-use crate::flight::signal::Completion;
+use crate::flight::gathering::Gathered;
+use crate::flight::group::Group;
+use crate::flight::replies::Replies;
 use crate::types::cached::Cached;
 use crate::types::erased::Erased;
 use crate::types::error::LoadTimeout;
@@ -101,15 +100,16 @@ impl<'a> Rounds<'a> {
     }
 
     /// Goes on with the key of a call that found no host, or got no answer from one.
-    pub(super) fn take_over(
-        &mut self,
+    pub(super) fn after_order(
         wanted: Wanted<'a>,
         group: Option<Group>,
         limit: WaitLimit,
         timeout: Option<LoadTimeout>,
-    ) {
-        (self.deciding, self.group, self.limit, self.timeout) =
-            (vec![wanted], group, limit, timeout);
+    ) -> Box<Self> {
+        let mut rounds = Self::new(wanted.request.engine.clone());
+        (rounds.deciding, rounds.group) = (vec![wanted], group);
+        (rounds.limit, rounds.timeout) = (limit, timeout);
+        rounds
     }
 
     /// Lets the keys share runs with the other calls of the group.
@@ -181,9 +181,9 @@ impl<'a> Rounds<'a> {
     async fn make_run(&mut self) {
         // Callers of those keys would wait for this load too.
         self.consulting.iter_mut().for_each(|(_, claim)| claim.leave_flight());
-        let guests = match &self.group {
+        let gathered = match &self.group {
             Some(group) => gather(&self.engine, group, &mut self.claimed, &mut self.waiting).await,
-            None => Guests::default(),
+            None => Gathered::default(),
         };
         let count = self.claimed.len().min(self.engine.config.max_batch);
         self.detaches = false;
@@ -193,13 +193,7 @@ impl<'a> Rounds<'a> {
             self.load.add(wanted.number, claim);
             self.loading.push(wanted);
         }
-        self.load.replies = guests.replies;
-        self.load.guests.reserve(guests.keys.len());
-        self.load.claims.reserve(guests.keys.len());
-        for Left { id, claim } in guests.keys {
-            self.load.guests.push(id);
-            self.load.claims.push(claim);
-        }
+        self.load.replies = take_in(gathered, &mut self.load.claims, &mut self.load.guests);
     }
 
     async fn collect(&mut self, numbers: Vec<usize>, ending: Ending<'a>) {
@@ -207,10 +201,7 @@ impl<'a> Rounds<'a> {
             Ending::Committing(values, replies) => {
                 let mut values = values.await;
                 if let Some(replies) = replies {
-                    let done = |value: Option<_>| {
-                        Completion::Done(value.map_or(Cached::Absent, Cached::Value))
-                    };
-                    replies.send(values.drain(numbers.len()..).map(done));
+                    replies.send(values.drain(numbers.len()..));
                 }
                 values
             }
@@ -378,8 +369,7 @@ impl<'a> Rounds<'a> {
         let error = outcome.as_ref().err().copied();
         let committing = commit_all(claims, outcome, Blame::Batch(numbers.len()));
         if let Some((error, replies)) = error.and_then(|error| Some((error, replies.take()?))) {
-            let error = error.share();
-            replies.send(repeat_with(|| Completion::Failed(error.clone())));
+            replies.fail(&error.share());
         }
         self.ending = committing.map(|values| (numbers, Ending::Committing(values, replies)));
         self.ending.is_some()

@@ -6,8 +6,6 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 
-use futures_util::FutureExt;
-
 use crate::context::events::reporter::is_observing;
 use crate::engine::batch::gather::Wanted;
 use crate::engine::batch::rounds::Rounds;
@@ -16,9 +14,10 @@ use crate::engine::request::Request;
 use crate::engine::state::{Engine, EngineRef};
 use crate::engine::wait::WaitLimit;
 use crate::flight::cycles::LoadId;
-use crate::flight::gathering::{Group, Receipt};
+use crate::flight::group::Group;
 use crate::flight::orders::Order;
 use crate::flight::patience::Suspect;
+use crate::flight::replies::Receipt;
 use crate::flight::signal::Completion;
 use crate::rt::executor;
 use crate::types::cached::Cached;
@@ -26,28 +25,31 @@ use crate::types::erased::Erased;
 use crate::types::erased_key::Key;
 use crate::types::error::LoadTimeout;
 
-pub(super) struct Single<'a> {
-    pub(super) number: usize,
-    hash: u64,
+/// The key that has missed. Its number is 0.
+pub(super) struct Single {
+    pub(super) hash: u64,
+    pub(super) key: Key,
+}
+
+/// A call that waits for the reply to its order.
+pub(super) struct Ordered<'a> {
     key: Key,
     /// Its key in the map that the body returns.
-    id: Option<Erased>,
+    id: Erased,
     /// Made only for a call that has more to do than to take the reply to its own order.
     request: Option<Box<Request<'a>>>,
-    group: Option<Group>,
-    pub(super) progress: Progress<'a>,
+    interest: Interest<'a>,
     limit: WaitLimit,
 }
 
-pub(super) enum Progress<'a> {
-    Unanswered,
-    Ordered(Ordered<'a>),
+/// How the wait for a reply has ended.
+pub(super) enum Waited {
     Answered(Cached),
-    TimedOut(LoadTimeout),
+    Unanswered(Option<LoadTimeout>),
 }
 
-/// The wait for an order. Dropping it tells the key's flight what a waiter would have told it.
-pub(super) struct Ordered<'a> {
+/// Dropping it tells the key's flight what a waiter would have told it.
+struct Interest<'a> {
     engine: EngineRef<'a>,
     hash: u64,
     receipt: Receipt,
@@ -56,30 +58,33 @@ pub(super) struct Ordered<'a> {
     is_over: bool,
 }
 
-impl<'a> Single<'a> {
-    pub(super) fn new(number: usize, hash: u64, key: Key) -> Box<Self> {
-        let (progress, limit) = (Progress::Unanswered, WaitLimit::default());
-        Box::new(Self { number, hash, key, id: None, request: None, group: None, progress, limit })
-    }
-
-    /// Orders the key from the group's host, if it can.
-    pub(super) fn join(&mut self, engine: &EngineRef<'a>, group: Group, id: Erased) {
-        let may_order = self.may_order(engine);
-        let (group, id, hash) = (self.group.insert(group), self.id.insert(id), self.hash);
-        if !may_order {
-            return;
+impl Single {
+    /// Orders the key from the group's host. If it cannot, the call goes on in the rounds that it returns.
+    pub(super) fn order<'a>(
+        self,
+        engine: &EngineRef<'a>,
+        group: Group,
+        id: Erased,
+    ) -> Result<Ordered<'a>, Box<Rounds<'a>>> {
+        let (hash, mut group) = (self.hash, Some(group));
+        let ordered = self.may_order(engine).then(|| {
+            let order = Order { hash, key: Some(self.key.clone()), id: id.clone() };
+            let suspect = Suspect { is_given_up: true, ..Suspect::default() };
+            let limit = engine.config.patience.limit(suspect);
+            engine.gatherings.order(&mut group, order, &engine.context.clock, limit)
+        });
+        let Some((receipt, is_first)) = ordered.flatten() else {
+            let wanted = Wanted { id: Some(id), ..self.into_wanted(engine) };
+            return Err(Rounds::after_order(wanted, group, WaitLimit::default(), None));
+        };
+        let engine = engine.clone();
+        let interest = Interest { engine, hash, receipt, may_be_running: true, is_over: false };
+        let mut ordered =
+            Ordered { key: self.key, id, request: None, interest, limit: WaitLimit::default() };
+        if !is_first {
+            ordered.request().count_coalesced();
         }
-        let order = Order { hash, key: self.key.clone(), id: id.clone() };
-        let limit =
-            engine.config.patience.limit(Suspect { is_given_up: true, ..Suspect::default() });
-        if let Some(receipt) = engine.gatherings.order(group, order, &engine.context.clock, limit) {
-            if !receipt.is_first {
-                self.request(engine).count_coalesced();
-            }
-            let engine = engine.clone();
-            let ordered = Ordered { engine, hash, receipt, may_be_running: true, is_over: false };
-            self.progress = Progress::Ordered(ordered);
-        }
+        Ok(ordered)
     }
 
     /// Whether another call may claim and load the key in this one's place.
@@ -94,40 +99,43 @@ impl<'a> Single<'a> {
         may_wait && !engine.is_bypassed() && !is_in_flight()
     }
 
-    /// Waits for the host's run, and tells whether that has answered the call.
-    pub(super) fn poll_answered(
-        &mut self,
-        engine: &EngineRef<'a>,
-        cx: &mut Context<'_>,
-    ) -> Poll<bool> {
-        if let Progress::Ordered(ordered) = &mut self.progress {
-            self.progress = match ordered.receipt.reply.poll_unpin(cx) {
-                Poll::Ready(reply) => {
-                    ordered.is_over = true;
-                    ordered.may_be_running = matches!(reply, Ok(Completion::Cancelled));
-                    let cached = reply.ok().and_then(|ended| match ended {
-                        Completion::Done(cached) => Some(cached),
-                        other => self.request(engine).after_order(&other),
-                    });
-                    cached.map_or(Progress::Unanswered, Progress::Answered)
-                }
-                Poll::Pending => Progress::TimedOut(ready!(self.limit.poll(engine, cx))),
-            };
-        }
-        Poll::Ready(matches!(self.progress, Progress::Answered(_)))
+    pub(super) fn into_wanted<'a>(self, engine: &EngineRef<'a>) -> Wanted<'a> {
+        Wanted { number: 0, request: plain_request(engine, self.hash, self.key), id: None }
+    }
+}
+
+impl<'a> Ordered<'a> {
+    /// Waits for the host's run.
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Waited> {
+        let interest = &mut self.interest;
+        let Poll::Ready(reply) = interest.receipt.poll_reply(cx) else {
+            let timeout = ready!(self.limit.poll(&interest.engine, cx));
+            return Poll::Ready(Waited::Unanswered(Some(timeout)));
+        };
+        interest.is_over = true;
+        interest.may_be_running = matches!(reply, Some(Completion::Cancelled));
+        let cached = reply.and_then(|ended| match ended {
+            Completion::Done(cached) => Some(cached),
+            other => self.request().after_order(&other),
+        });
+        Poll::Ready(cached.map_or(Waited::Unanswered(None), Waited::Answered))
     }
 
-    /// Has `rounds` go on with the key.
-    pub(super) fn hand_over(self, engine: &EngineRef<'a>, rounds: &mut Rounds<'a>) {
-        let Self { number, hash, key, id, request, group, progress, limit } = self;
-        let request = request.map_or_else(|| plain_request(engine, hash, key), |request| *request);
-        let timeout = if let Progress::TimedOut(timeout) = progress { Some(timeout) } else { None };
-        rounds.take_over(Wanted { number, request, id }, group, limit, timeout);
+    /// Has the call go on without an answer from the host.
+    pub(super) fn into_rounds(self, timeout: Option<LoadTimeout>) -> Box<Rounds<'a>> {
+        let Self { key, id, request, interest, limit } = self;
+        let new = || plain_request(&interest.engine, interest.hash, key);
+        let wanted = Wanted {
+            number: 0,
+            request: request.map_or_else(new, |request| *request),
+            id: Some(id),
+        };
+        Rounds::after_order(wanted, Some(interest.receipt.run().group.clone()), limit, timeout)
     }
 
-    fn request(&mut self, engine: &EngineRef<'a>) -> &mut Request<'a> {
-        let new = || Box::new(plain_request(engine, self.hash, self.key.clone()));
-        self.request.get_or_insert_with(new)
+    fn request(&mut self) -> &mut Request<'a> {
+        let Interest { engine, hash, .. } = &self.interest;
+        self.request.get_or_insert_with(|| Box::new(plain_request(engine, *hash, self.key.clone())))
     }
 }
 
@@ -135,15 +143,15 @@ fn plain_request<'a>(engine: &EngineRef<'a>, hash: u64, key: Key) -> Request<'a>
     Request::new(engine.clone(), Miss { hash, rare: None }, Some(key), Vec::new(), true)
 }
 
-impl Drop for Ordered<'_> {
+impl Drop for Interest<'_> {
     fn drop(&mut self) {
         if !self.may_be_running {
             return;
         }
-        let mut shard = self.engine.memory.lock(self.hash);
-        if let Some(flight) = shard.extra().flights.led_by(self.hash, self.receipt.host) {
-            let signal = flight.signal(self.receipt.since, false);
-            signal.since.fetch_min(self.receipt.since, Relaxed);
+        let (run, mut shard) = (self.receipt.run(), self.engine.memory.lock(self.hash));
+        if let Some(flight) = shard.extra().flights.led_by(self.hash, run.host) {
+            let signal = flight.signal(run.since, false);
+            signal.since.fetch_min(run.since, Relaxed);
             signal.is_given_up.fetch_or(!self.is_over, Relaxed);
         }
     }

@@ -1,0 +1,223 @@
+//! How a host answers the callers of its orders (see `orders.rs`).
+//!
+//! They share one list, in which each has a place. So a caller allocates nothing to wait, and the
+//! host answers all of them under one lock.
+
+use std::mem;
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::task::{Context, Poll, Waker};
+use std::vec::Drain;
+
+use crate::flight::cycles::LoadId;
+use crate::flight::group::Group;
+use crate::flight::signal::Completion;
+use crate::rt::clock;
+use crate::rt::housekeeper::{Alarm, Chore};
+use crate::rt::prefetch::prefetch;
+use crate::rt::sync::lock_std;
+use crate::types::cached::Cached;
+use crate::types::erased::Erased;
+use crate::types::outcome::ErrorCopy;
+use crate::types::time::Nanos;
+
+/// What the callers of a run's orders know of it.
+pub(crate) struct SharedRun {
+    pub(crate) group: Group,
+    pub(crate) host: LoadId,
+    /// When the host got its first order.
+    pub(crate) since: Nanos,
+}
+
+/// How the load of an order ended. `None` if its key was never claimed.
+pub(crate) type Reply = Option<Completion>;
+
+/// The host's end. Dropping it sends the callers to look again.
+pub(crate) struct Replies {
+    callers: Arc<Callers>,
+    /// For each order, the place of its first caller.
+    firsts: Vec<u32>,
+    /// The places of the other callers, each with that of its order.
+    repeats: Vec<(u32, u32)>,
+    /// Set while a drop means that the body has panicked.
+    pub(crate) fails_if_dropped: bool,
+}
+
+/// A caller's end.
+pub(crate) struct Receipt {
+    callers: Arc<Callers>,
+    /// Its place among them. `None` once it has taken its reply.
+    place: Option<u32>,
+}
+
+struct Callers {
+    run: SharedRun,
+    /// Rings before the host can be taken for hung. The callers then wait on their keys' flights,
+    /// where they hear of a load that replaces the host's.
+    alarm: Alarm,
+    list: Mutex<List>,
+}
+
+struct List {
+    callers: Vec<Caller>,
+    are_claimed: bool,
+    /// Whether all have been answered. No more may come then.
+    is_over: bool,
+}
+
+enum Caller {
+    Waiting(Option<Waker>),
+    Answered(Reply),
+    Gone,
+}
+
+impl Replies {
+    /// Sets aside `room` for callers. They wait for at most `limit` of real time from now.
+    pub(super) fn new(run: SharedRun, room: usize, limit: Nanos) -> Self {
+        let list = List { callers: Vec::with_capacity(room), are_claimed: false, is_over: false };
+        let callers = Arc::new_cyclic(|this: &Weak<Callers>| Callers {
+            run,
+            alarm: Alarm::of_timer(this.clone()),
+            list: Mutex::new(list),
+        });
+        callers.alarm.ring_by(clock::exact().saturating_add(limit));
+        let (firsts, repeats) = (Vec::with_capacity(room), Vec::new());
+        Self { callers, firsts, repeats, fails_if_dropped: false }
+    }
+
+    /// Adds a caller of a new order, or of the `earlier` one in that place. `None` if the limit has
+    /// passed.
+    pub(super) fn add_caller(&mut self, earlier: Option<u32>) -> Option<Receipt> {
+        let mut list = lock_std(&self.callers.list);
+        let place = list.callers.len().try_into().ok().filter(|_| !list.is_over)?;
+        list.callers.push(Caller::Waiting(None));
+        match earlier {
+            Some(order) => self.repeats.push((place, order)),
+            None => self.firsts.push(place),
+        }
+        Some(Receipt { callers: Arc::clone(&self.callers), place: Some(place) })
+    }
+
+    /// Learns that all orders have been claimed but those in these places, which must be sorted.
+    /// Their callers look again.
+    pub(super) fn have_been_claimed(&mut self, refused: &[u32]) {
+        let mut dismissed = Vec::new();
+        if !refused.is_empty() {
+            let mut orders = 0..;
+            let is_refused =
+                |_: &mut _| orders.next().is_some_and(|at| refused.binary_search(&at).is_ok());
+            dismissed.extend(self.firsts.extract_if(.., is_refused));
+            self.repeats.retain_mut(|(caller, order)| match refused.binary_search(order) {
+                Ok(_) => {
+                    dismissed.push(*caller);
+                    false
+                }
+                Err(refused_before) => {
+                    *order -= refused_before as u32;
+                    true
+                }
+            });
+        }
+        let mut list = lock_std(&self.callers.list);
+        list.are_claimed = true;
+        answer(list, dismissed.into_iter().map(|caller| (caller, None)));
+    }
+
+    /// Answers the callers. The values are those of the claimed orders, in their order.
+    pub(crate) fn send(self, values: Drain<'_, Option<Erased>>) {
+        // The user's `Clone` must run outside the lock.
+        let copy =
+            |&(caller, order): &(u32, u32)| (caller, values.as_slice()[order as usize].clone());
+        let copies: Vec<_> = self.repeats.iter().map(copy).collect();
+        let done = |(caller, value): (u32, Option<Erased>)| {
+            (caller, Some(Completion::Done(value.map_or(Cached::Absent, Cached::Value))))
+        };
+        let mut list = lock_std(&self.callers.list);
+        list.is_over = true;
+        answer(list, self.firsts.iter().copied().zip(values).chain(copies).map(done));
+    }
+
+    /// Tells the callers that the run has failed.
+    pub(crate) fn fail(self, error: &Option<ErrorCopy>) {
+        self.callers.dismiss(&|| Completion::Failed(error.clone()));
+    }
+}
+
+impl Drop for Replies {
+    fn drop(&mut self) {
+        match self.fails_if_dropped {
+            true => self.callers.dismiss(&|| Completion::Failed(None)),
+            false => self.callers.dismiss(&|| Completion::Cancelled),
+        }
+    }
+}
+
+/// Gives replies to the callers in these places, if they are still waiting, and releases the lock.
+fn answer(mut list: MutexGuard<'_, List>, replies: impl Iterator<Item = (u32, Reply)>) {
+    let (mut wakers, mut unwanted) = (Vec::with_capacity(replies.size_hint().0), Vec::new());
+    for (place, reply) in replies {
+        let caller = &mut list.callers[place as usize];
+        match caller {
+            Caller::Waiting(waker) => {
+                wakers.extend(waker.take().inspect(|waker| prefetch(waker.data())));
+                *caller = Caller::Answered(reply);
+            }
+            Caller::Answered(_) | Caller::Gone => unwanted.push(reply),
+        }
+    }
+    drop(list);
+    wakers.into_iter().for_each(Waker::wake);
+}
+
+impl Callers {
+    /// Ends the wait of all who are left. They get `ended` if their keys have been claimed.
+    fn dismiss(&self, ended: &dyn Fn() -> Completion) {
+        let mut list = lock_std(&self.list);
+        if !mem::replace(&mut list.is_over, true) {
+            let (places, are_claimed) = (0..list.callers.len() as u32, list.are_claimed);
+            answer(list, places.map(|place| (place, are_claimed.then(ended))));
+        }
+    }
+}
+
+impl Chore for Callers {
+    fn alarm(&self) -> &Alarm {
+        &self.alarm
+    }
+
+    fn run(&self) {
+        self.dismiss(&|| Completion::Cancelled);
+    }
+}
+
+impl Receipt {
+    pub(crate) fn run(&self) -> &SharedRun {
+        &self.callers.run
+    }
+
+    /// It must not be polled again once it has been ready.
+    pub(crate) fn poll_reply(&mut self, cx: &mut Context<'_>) -> Poll<Reply> {
+        let place = self.place.expect("the reply has not been taken");
+        let mut list = lock_std(&self.callers.list);
+        let caller = &mut list.callers[place as usize];
+        let next = match caller {
+            Caller::Waiting(_) => Caller::Waiting(Some(cx.waker().clone())),
+            Caller::Answered(_) | Caller::Gone => Caller::Gone,
+        };
+        let before = mem::replace(caller, next);
+        drop(list);
+        let Caller::Answered(reply) = before else { return Poll::Pending };
+        self.place = None;
+        Poll::Ready(reply)
+    }
+}
+
+impl Drop for Receipt {
+    fn drop(&mut self) {
+        if let Some(place) = self.place {
+            let mut list = lock_std(&self.callers.list);
+            let caller = mem::replace(&mut list.callers[place as usize], Caller::Gone);
+            drop(list);
+            drop(caller);
+        }
+    }
+}
