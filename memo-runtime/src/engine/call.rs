@@ -290,7 +290,7 @@ impl<'a> UntypedCall<'a> {
         let claim = self.claim();
         claim.fails_if_dropped = false;
         if let Some(value) = value.filter(|_| claim.commits_plainly()) {
-            claim.commit_plainly(value, claim.read_stopwatch(false));
+            claim.commit_plainly(value, claim.read_stopwatch(false), false);
             return true;
         }
         cold_path();

@@ -50,14 +50,19 @@ impl Claim<'_> {
     pub(super) fn prefetch(&self) {
         let Some(ticket) = self.ticket else { return };
         let mut shard = self.engine.memory.lock_to_look(self.hash);
-        shard.extra().flights.prefetch(ticket);
+        shard.extra().flights.prefetch(self.hash, ticket);
         shard.prefetch(self.hash);
     }
 
     /// The second half of a plain miss. If the load has met anybody, it ends as any other does.
-    /// `ended` is from [`Claim::read_stopwatch`].
+    /// `ended` is from [`Claim::read_stopwatch`]. `is_of_batch` says that more commits will follow.
     #[inline(always)]
-    pub(super) fn commit_plainly(&mut self, value: ErasedRef<'_>, ended: Option<Ended>) {
+    pub(super) fn commit_plainly(
+        &mut self,
+        value: ErasedRef<'_>,
+        ended: Option<Ended>,
+        is_of_batch: bool,
+    ) {
         let Some(ticket) = self.ticket else { return };
         self.fails_if_dropped = true;
         let (engine, hash, lifetime) = (&*self.engine, self.hash, self.engine.local.ttl);
@@ -84,6 +89,9 @@ impl Claim<'_> {
                     has_own_lifetime: false,
                 };
                 shard.store_inline(new, (&mut key, &mut record), None, ended.at);
+                if is_of_batch {
+                    shard.prefetch_next_entry();
+                }
                 // Both have been taken.
                 mem::forget((key, record));
                 return shard.finish();

@@ -58,7 +58,9 @@ pub(super) fn commit_all<'a>(
             for (claim, value) in claims.iter_mut().zip(&values) {
                 claim.fails_if_dropped = false;
                 match value.as_ref().map(Erased::as_ref) {
-                    Some(value) if claim.commits_plainly() => claim.commit_plainly(value, ended),
+                    Some(value) if claim.commits_plainly() => {
+                        claim.commit_plainly(value, ended, true)
+                    }
                     value => claim.commit(value),
                 }
             }

@@ -3,8 +3,8 @@
 //! The first caller is the host. Those who come while it waits leave their keys with it, either
 //! claimed or as orders.
 
-use std::any::{Any, TypeId};
-use std::sync::Mutex;
+use std::any::Any;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -12,13 +12,12 @@ use futures_util::future::{Either, select};
 use tokio::sync::oneshot;
 
 use crate::flight::cycles::LoadId;
-use crate::flight::group::Group;
+use crate::flight::group::{Group, GroupRef};
 use crate::flight::orders::{Order, Orders};
 use crate::flight::replies::{Receipt, SharedRun};
 use crate::rt::clock::Clock;
 use crate::rt::sync::lock_std;
 use crate::rt::timer;
-use crate::types::erased_key::Key;
 use crate::types::time::{MILLISECOND, Nanos, nanos};
 
 /// A host that is this late for its run may no longer be polled, so the next caller takes its place.
@@ -42,8 +41,7 @@ pub(crate) struct Gatherings(Mutex<HashMap<u64, Vec<Open>>>);
 
 struct Open {
     host: LoadId,
-    site: TypeId,
-    key: Key,
+    group: Arc<Group>,
     gathered: Gathered,
     overdue_at: Nanos,
     room: usize,
@@ -58,10 +56,6 @@ pub(crate) struct Gathered {
 }
 
 impl Open {
-    fn is_for(&self, group: &Group) -> bool {
-        self.site == group.site && group.key.matches(self.key.value.as_ref())
-    }
-
     /// Wakes the host, so it must not be called under the lock.
     fn hand_over(self) {
         drop(self.full.send(self.gathered));
@@ -82,17 +76,17 @@ impl Gatherings {
     /// that host's load. If some are left and fill no run, the caller becomes the host.
     pub(crate) fn join<T>(
         &self,
-        group: &Group,
+        group: &Arc<Group>,
         Offer { load, max_batch, now, longest }: Offer,
         keys: &mut Vec<T>,
         mut into_guest: impl FnMut(T, LoadId) -> Guest,
     ) -> Option<Hosting<'_>> {
-        // Declared first, so that the user's `Clone` and `Drop` and the host's waker run outside the lock.
-        let (mut key, mut filled, _overdue);
-        (key, filled) = (Some(group.key.clone()), None);
+        // Declared first, so that the user's `Drop` and the host's waker run outside the lock.
+        let (mut filled, _overdue);
+        filled = None;
         let mut all = lock_std(&self.0);
         let hosts = all.entry(group.hash).or_default();
-        let mut at = hosts.iter().position(|open| open.is_for(group));
+        let mut at = hosts.iter().position(|open| group.is(&open.group));
         _overdue = at.take_if(|at| hosts[*at].overdue_at <= now).map(|at| hosts.swap_remove(at));
         if let Some(at) = at {
             let open = &mut hosts[at];
@@ -101,12 +95,12 @@ impl Gatherings {
             open.room -= count;
             filled = (open.room == 0).then(|| hosts.swap_remove(at));
         }
-        let hosting = key.take_if(|_| (1..max_batch).contains(&keys.len())).map(|key| {
+        let hosting = (1..max_batch).contains(&keys.len()).then(|| {
             let ((full, receiver), room) = (oneshot::channel(), max_batch - keys.len());
-            let (site, gathered) = (group.site, Gathered::default());
+            let (hash, group, gathered) = (group.hash, Arc::clone(group), Gathered::default());
             let overdue_at = now.saturating_add(nanos(longest)).saturating_add(OVERDUE);
-            hosts.push(Open { host: load, site, key, gathered, overdue_at, room, full });
-            Hosting { gatherings: self, hash: group.hash, host: load, longest, full: receiver }
+            hosts.push(Open { host: load, group, gathered, overdue_at, room, full });
+            Hosting { gatherings: self, hash, host: load, longest, full: receiver }
         });
         if hosts.is_empty() {
             all.remove(&group.hash);
@@ -119,24 +113,23 @@ impl Gatherings {
     }
 
     /// Leaves an order with the group's host, if there is one, and tells whether this call is the
-    /// first to order its key there. The callers wait for at most `limit` from the first order. That
-    /// one takes the group.
+    /// first to order its key there. The callers wait for at most `limit` from the first order.
     pub(crate) fn order(
         &self,
-        group: &mut Option<Group>,
+        group: &GroupRef<'_>,
         order: Order,
         clock: &Clock,
         limit: Nanos,
     ) -> Option<(Receipt, bool)> {
-        let (now, hash) = (clock.coarse(), group.as_ref()?.hash);
+        let now = clock.coarse();
         // Declared first, so that the user's `Drop` runs outside the lock.
         let mut order = Some(order);
         let mut all = lock_std(&self.0);
-        let (hosts, lent) = (all.get_mut(&hash)?, group.as_ref()?);
-        let at = hosts.iter().position(|open| now < open.overdue_at && open.is_for(lent))?;
+        let hosts = all.get_mut(&group.hash)?;
+        let at = hosts.iter().position(|open| now < open.overdue_at && group.is(&open.group))?;
         let open = &mut hosts[at];
         let orders = open.gathered.orders.get_or_insert_with(|| {
-            let group = group.take().expect("it is there");
+            let group = Arc::clone(&open.group);
             Orders::new(SharedRun { group, host: open.host, since: clock.now() }, open.room, limit)
         });
         let (receipt, is_first) = orders.add(&mut order)?;
@@ -144,7 +137,7 @@ impl Gatherings {
         if open.room == 0 {
             let filled = hosts.swap_remove(at);
             if hosts.is_empty() {
-                all.remove(&hash);
+                all.remove(&group.hash);
             }
             drop(all);
             filled.hand_over();

@@ -22,7 +22,7 @@ use crate::types::time::Nanos;
 
 /// What the callers of a run's orders know of it.
 pub(crate) struct SharedRun {
-    pub(crate) group: Group,
+    pub(crate) group: Arc<Group>,
     pub(crate) host: LoadId,
     /// When the host got its first order.
     pub(crate) since: Nanos,
@@ -49,12 +49,14 @@ pub(crate) struct Receipt {
     place: Option<u32>,
 }
 
+/// The lock comes first, so that it usually shares a cache line with the reference count.
+#[repr(C)]
 struct Callers {
+    list: Mutex<List>,
     run: SharedRun,
     /// Rings before the host can be taken for hung. The callers then wait on their keys' flights,
     /// where they hear of a load that replaces the host's.
     alarm: Alarm,
-    list: Mutex<List>,
 }
 
 struct List {

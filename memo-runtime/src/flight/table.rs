@@ -4,7 +4,7 @@ use std::hint::cold_path;
 
 use crate::flight::cycles::LoadId;
 use crate::flight::loads::{Departure, Flight, Ticket};
-use crate::rt::prefetch::prefetch_all;
+use crate::rt::prefetch::{prefetch, prefetch_all};
 use crate::types::erased::{Erased, ErasedRef};
 use crate::types::erased_key::Key;
 
@@ -91,10 +91,17 @@ impl<E: Copy + PartialEq> Flights<E> {
         &mut self.places[number as usize].flight
     }
 
-    /// Starts to fetch a flight from memory.
+    /// Starts to fetch from memory what leaving a flight will need. `hash` is its key's.
     #[inline]
-    pub(crate) fn prefetch(&self, ticket: Ticket) {
+    pub(crate) fn prefetch(&self, hash: u64, ticket: Ticket) {
+        prefetch(&self.chains[self.chain_of(hash)]);
         prefetch_all(&self.places[ticket.flight as usize]);
+    }
+
+    /// Starts to fetch the place of the next flight to open.
+    #[inline]
+    pub(crate) fn prefetch_vacancy(&self) {
+        self.places.get(self.vacant as usize).map(prefetch_all);
     }
 
     /// Ends a load, and returns a copy of its key. `stores` says that it has an outcome which it

@@ -89,6 +89,7 @@ impl<S> Unchanged<'_, S> {
         let (entries, state) = self.0.split();
         entries.prefetch(hash as u32);
         state.policy.prefetch_insertion(hash as u32);
+        prefetch_next_entry(&mut self.0);
     }
 
     /// The entry of a key that is likely to be stored soon, and the shard's `S`.
@@ -107,6 +108,13 @@ impl<S> Unchanged<'_, S> {
         let found = entries.find(hash as u32, |entry| matches(entry.key()));
         (found.map(|(slot, entry)| (EntryRef::new(slot, entry.header()), entry)), &mut state.extra)
     }
+}
+
+#[inline]
+fn prefetch_next_entry<S>(writer: &mut Writer<'_, State<S>>) {
+    let (entries, state) = writer.split();
+    entries.prefetch_vacancy();
+    state.policy.prefetch_window(&entries);
 }
 
 impl<S> Memory<S> {
@@ -154,6 +162,12 @@ impl<'a, S> Shard<'a, S> {
         let Self { writer, deferred } = self;
         drop(writer);
         deferred.finish();
+    }
+
+    /// Starts to fetch what storing the next entry will need, whichever key that has.
+    #[inline]
+    pub(crate) fn prefetch_next_entry(&mut self) {
+        prefetch_next_entry(&mut self.writer);
     }
 
     /// Releases the lock, and leaves it to the caller when the user's code runs.

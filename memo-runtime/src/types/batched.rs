@@ -25,7 +25,7 @@ pub trait Batched: Sized + sealed::Sealed {
     type One: Outcome<Self::Value, Self::Error>;
 
     #[doc(hidden)]
-    fn into_pairs(self) -> Result<impl Iterator<Item = (Self::Key, Self::Value)>, Self::Error>;
+    fn into_taker(self) -> Result<impl FnMut(&Self::Key) -> Option<Self::Value>, Self::Error>;
 
     #[doc(hidden)]
     fn from_pairs(
@@ -48,8 +48,8 @@ macro_rules! batched {
             type Error = Infallible;
             type One = Option<V>;
 
-            fn into_pairs(self) -> Result<impl Iterator<Item = (K, V)>, Infallible> {
-                Ok(self.into_iter())
+            fn into_taker(mut self) -> Result<impl FnMut(&K) -> Option<V>, Infallible> {
+                Ok(move |key: &K| self.remove(key))
             }
 
             fn from_pairs(Ok(pairs): Result<impl IntoIterator<Item = (K, V)>, Infallible>) -> Self {
@@ -66,8 +66,8 @@ macro_rules! batched {
             type Error = E;
             type One = Result<Option<V>, E>;
 
-            fn into_pairs(self) -> Result<impl Iterator<Item = (K, V)>, E> {
-                self.map(<$map>::into_iter)
+            fn into_taker(self) -> Result<impl FnMut(&K) -> Option<V>, E> {
+                self.map(|mut map| move |key: &K| map.remove(key))
             }
 
             fn from_pairs(pairs: Result<impl IntoIterator<Item = (K, V)>, E>) -> Self {

@@ -4,15 +4,13 @@ use std::any::TypeId;
 
 use smallvec::SmallVec;
 
-use crate::api::batch::Batch;
+use crate::api::batch::{Batch, ids_of};
 use crate::api::call::{read, read_in_full};
 use crate::engine::batch::UntypedBatch;
 use crate::engine::state::EngineRef;
 use crate::engine::witness::Listeners;
-use crate::flight::group::Group;
+use crate::flight::group::GroupRef;
 use crate::types::batched::Batched;
-use crate::types::erased::Erased;
-use crate::types::erased_key::Key;
 use crate::types::error_rules::ErrorRules;
 use crate::types::key::Lookup;
 use crate::types::outcome::{Cacheable, Outcome};
@@ -21,6 +19,7 @@ use crate::types::outcome::{Cacheable, Outcome};
 /// call's future.
 pub struct Lookups<'a, R: Batched, T, X> {
     batch: Batch<'a, R, T, X>,
+    hits: SmallVec<[(R::Key, R::Value); 1]>,
     /// `None` for a list of one, which has no duplicates.
     seen: Option<foldhash::HashSet<R::Key>>,
     listeners: Listeners,
@@ -35,9 +34,10 @@ where
     /// `size_hint` is that of the list's iterator.
     #[inline]
     pub(crate) fn new(engine: EngineRef<'a>, errors: X, size_hint: (usize, Option<usize>)) -> Self {
-        let (untyped, hits, others) = (UntypedBatch::new(engine), SmallVec::new(), SmallVec::new());
+        let (untyped, hits, others) = (UntypedBatch::new(engine), Vec::new(), SmallVec::new());
         Self {
             batch: Batch { untyped, errors, hits, others, element_of: None },
+            hits: SmallVec::new(),
             seen: (size_hint.1 != Some(1)).then(foldhash::HashSet::default),
             listeners: Listeners::take(),
         }
@@ -53,10 +53,8 @@ where
     ) {
         let engine = &*self.batch.untyped.engine;
         if !self.batch.others.is_empty() && engine.gathers() {
-            let group = Group { site, hash: engine.hash(others), key: Key::of(others) };
-            self.batch
-                .untyped
-                .gather(group, &|number| Erased::new(self.batch.others[number].0.clone()));
+            let group = GroupRef { site, hash: engine.hash(others), key: others };
+            self.batch.untyped.gather(&group, &ids_of(&self.batch.others));
             self.batch.element_of = Some(element_of);
         }
     }
@@ -95,7 +93,7 @@ where
             }
         };
         match read.map(Outcome::into_loaded) {
-            Ok(Ok(value)) => self.batch.hits.extend(value.map(|value| (id.clone(), value))),
+            Ok(Ok(value)) => self.hits.extend(value.map(|value| (id.clone(), value))),
             // Only a loader of one key, on a cache that it shares with this one, caches errors.
             Ok(Err(error)) => {
                 errors().share(&error).into_iter().for_each(|error| self.batch.untyped.fail(error))
@@ -118,8 +116,8 @@ where
     #[inline]
     pub fn into_batch(self) -> Result<R, Box<Batch<'a, R, T, X>>> {
         match self.batch.untyped.is_empty() {
-            true => Ok(R::from_pairs(Ok(self.batch.hits))),
-            false => Err(Box::new(self.batch)),
+            true => Ok(R::from_pairs(Ok(self.hits))),
+            false => Err(Box::new(Batch { hits: self.hits.into_vec(), ..self.batch })),
         }
     }
 }

@@ -3,7 +3,6 @@
 pub(crate) mod lookups;
 
 use std::future::poll_fn;
-use std::mem;
 use std::task::{Context, Poll};
 
 use smallvec::SmallVec;
@@ -23,7 +22,7 @@ use crate::types::outcome::Cacheable;
 pub struct Batch<'a, R: Batched, T, X> {
     untyped: UntypedBatch<'a>,
     errors: X,
-    hits: SmallVec<[(R::Key, R::Value); 1]>,
+    hits: Vec<(R::Key, R::Value)>,
     /// The keys that were no hit, by the numbers that the engine knows them by.
     others: SmallVec<[(R::Key, T); 1]>,
     /// With `gather`: makes an element of another caller's key.
@@ -38,8 +37,15 @@ where
 {
     /// Waits until there is something for the front to do. Before `run` or `spawn`, get the body's
     /// list from [`Batch::elements`].
-    pub fn next(&mut self, owns_arguments: bool) -> impl Future<Output = Next> + Send {
-        self.untyped.next(owns_arguments)
+    pub async fn next(&mut self, owns_arguments: bool) -> Next {
+        match poll_fn(|cx| self.poll_answered(cx)).await {
+            true => Next::Finish,
+            false => self.untyped.rounds().next(owns_arguments).await,
+        }
+    }
+
+    fn poll_answered(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        self.untyped.poll_answered(cx, &ids_of(&self.others))
     }
 
     /// [`Batch::next`] for a sync body.
@@ -58,11 +64,13 @@ where
         let guests =
             guests.iter().map(|id| id.as_ref().downcast()).filter(move |&id| seen.insert(id));
         let guests = guests.filter_map(|id| Some(self.element_of?(id)));
-        numbers.iter().map(|&number| self.others[number].1.clone()).chain(guests)
+        let mut elements = Vec::with_capacity(numbers.len() + guests.size_hint().1.unwrap_or(0));
+        elements.extend(numbers.iter().map(|&number| self.others[number].1.clone()).chain(guests));
+        elements.into_iter()
     }
 
     /// The key in the returned map of each claim of the run.
-    fn ids(&self) -> impl Iterator<Item = &R::Key> {
+    fn ids(&self) -> impl Iterator<Item = &R::Key> + Clone {
         let (numbers, guests) = self.untyped.keys();
         numbers
             .iter()
@@ -72,11 +80,10 @@ where
 
     /// Answers [`Next::Finish`].
     pub fn finish(&mut self) -> R {
-        let mut take = |number: usize, value: Erased| {
-            self.hits.push((self.others[number].0.clone(), value.downcast()));
-        };
-        R::from_pairs(match self.untyped.finish(&mut take) {
-            Ok(()) => Ok(mem::take(&mut self.hits)),
+        let pair =
+            |(number, value): (usize, Erased)| (self.others[number].0.clone(), value.downcast());
+        R::from_pairs(match self.untyped.finish() {
+            Ok(found) => Ok(self.hits.drain(..).chain(found.map(pair))),
             Err(error) => (self.errors)().open(error).map(|_| unreachable!("it is an error")),
         })
     }
@@ -152,28 +159,27 @@ where
     }
 }
 
-/// A value of a returned map.
-enum Returned<V> {
-    Here(V),
-    /// It has been moved to this place among the run's values.
-    Taken(usize),
+/// Gives the key in the returned map for the number of one of a batch's `others`.
+fn ids_of<K: Cacheable, T>(others: &[(K, T)]) -> impl Fn(usize) -> Erased {
+    |number| Erased::new(others[number].0.clone())
 }
 
-/// Takes each key's value out of a returned map. With `gather`, a key may come more than once.
+/// Takes each key's value out of a returned map.
 fn split<'k, R: Batched<Key: Cacheable, Value: Cacheable>>(
     outcome: R,
-    ids: impl Iterator<Item = &'k R::Key>,
+    ids: impl Iterator<Item = &'k R::Key> + Clone,
 ) -> Result<Values, R::Error> {
-    let mut returned: foldhash::HashMap<_, _> =
-        outcome.into_pairs()?.map(|(id, value)| (id, Returned::Here(value))).collect();
-    let mut values = Values::with_capacity(ids.size_hint().0);
-    for id in ids {
-        let taken = Returned::Taken(values.len());
-        values.push(match returned.get_mut(id).map(|place| mem::replace(place, taken)) {
-            Some(Returned::Here(value)) => Some(Erased::new(value)),
-            Some(Returned::Taken(at)) => values[at].clone(),
-            None => None,
-        });
+    let mut take = outcome.into_taker()?;
+    let mut values: Values = ids.clone().map(|id| take(id).map(Erased::new)).collect();
+    // With `gather`, a key may come again after its value has been taken.
+    if values.iter().any(Option::is_none) {
+        let mut firsts = foldhash::HashMap::default();
+        for (at, id) in ids.enumerate() {
+            let first = *firsts.entry(id).or_insert(at);
+            if first != at {
+                values[at] = values[first].clone();
+            }
+        }
     }
     Ok(values)
 }

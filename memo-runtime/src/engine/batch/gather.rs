@@ -3,7 +3,9 @@
 //! A caller that has left a claim waits for that key as for any other call's load.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
+use crate::context::events::event::EventKind;
 use crate::engine::claim::{Claim, Purpose};
 use crate::engine::request::Request;
 use crate::engine::state::EngineRef;
@@ -33,7 +35,7 @@ struct Left {
 /// left that is not full, this caller is its host: it waits, and returns what its guests have left.
 pub(super) async fn gather<'a>(
     engine: &EngineRef<'a>,
-    group: &Group,
+    group: &Arc<Group>,
     claimed: &mut VecDeque<(Wanted<'a>, Claim<'a>)>,
     waiting: &mut VecDeque<(Wanted<'a>, Wait)>,
 ) -> Gathered {
@@ -99,9 +101,14 @@ pub(super) fn take_in<'a>(
 /// those claims in the same order.
 fn claim_all(orders: &mut [Order], claims: &mut Vec<Claim<'_>>) {
     let (engine, load) = (claims[0].engine.clone(), claims[0].load);
-    for Order { hash, key, .. } in orders {
-        if let Some(ticket) = engine.begin(*hash, key, load, true) {
-            claims.push(Claim::new(engine.clone(), *hash, Some(ticket), load, Purpose::Miss, true));
+    for &mut Order { hash, ref mut key, .. } in orders {
+        let mut shard = engine.memory.lock_to_look(hash);
+        let ticket = engine.begin_in(&mut shard, hash, key, load, true);
+        shard.extra().flights.prefetch_vacancy();
+        drop(shard);
+        if ticket.is_some() {
+            claims.push(Claim::new(engine.clone(), hash, ticket, load, Purpose::Miss, true));
+            engine.config.reporter.report(Some(hash), EventKind::Miss { coalesced: false });
         }
     }
 }

@@ -8,7 +8,6 @@ mod gather;
 mod rounds;
 mod single;
 
-use std::future::poll_fn;
 use std::mem;
 use std::task::{Context, Poll, ready};
 
@@ -18,8 +17,7 @@ use crate::engine::batch::single::{Ordered, Single, Waited};
 use crate::engine::read::Miss;
 use crate::engine::request::Request;
 use crate::engine::state::EngineRef;
-use crate::engine::step::Next;
-use crate::flight::group::Group;
+use crate::flight::group::GroupRef;
 use crate::types::cached::Cached;
 use crate::types::erased::Erased;
 use crate::types::erased_key::Key;
@@ -75,37 +73,32 @@ impl<'a> UntypedBatch<'a> {
 
     /// Lets it share runs with the other calls of the group. Call it once all keys are added. `id`
     /// gives a number's key in the map that the body returns.
-    pub(crate) fn gather(&mut self, group: Group, id: &dyn Fn(usize) -> Erased) {
+    pub(crate) fn gather(&mut self, group: &GroupRef<'_>, id: &dyn Fn(usize) -> Erased) {
         if let State::Rounds(rounds) = &mut self.state {
-            rounds.join(group, id);
+            rounds.join(group.to_shared(), id);
         } else if let State::Single(single) = mem::replace(&mut self.state, State::Empty) {
-            let ordered = single.order(&self.engine, group, id(0));
+            let ordered = single.order(&self.engine, group, id);
             self.state = ordered.map_or_else(State::Rounds, State::Ordered);
         }
     }
 
-    /// Waits until there is something for the front to do. `owns_arguments` is whether the front
-    /// can answer [`Next::Spawn`].
-    pub(crate) async fn next(&mut self, owns_arguments: bool) -> Next {
-        poll_fn(|cx| self.poll_order(cx)).await;
-        match self.state {
-            State::Answered(_) => Next::Finish,
-            _ => self.rounds().next(owns_arguments).await,
-        }
-    }
-
-    /// Is ready unless the call is waiting for the reply to an order.
-    fn poll_order(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let State::Ordered(ordered) = &mut self.state else { return Poll::Ready(()) };
-        match ready!(ordered.poll(cx)) {
+    /// Waits for the reply to the call's order, if it has left one. Tells whether the call has its
+    /// answer. If not, it goes on in [`UntypedBatch::rounds`]. `id` is as for [`UntypedBatch::gather`].
+    pub(crate) fn poll_answered(
+        &mut self,
+        cx: &mut Context<'_>,
+        id: &dyn Fn(usize) -> Erased,
+    ) -> Poll<bool> {
+        let State::Ordered(ordered) = &mut self.state else { return Poll::Ready(false) };
+        match ready!(ordered.poll(&self.engine, cx)) {
             Waited::Answered(cached) => self.state = State::Answered(cached),
             Waited::Unanswered(timeout) => {
                 if let State::Ordered(ordered) = mem::replace(&mut self.state, State::Empty) {
-                    self.state = State::Rounds(ordered.into_rounds(timeout));
+                    self.state = State::Rounds(ordered.into_rounds(&self.engine, id(0), timeout));
                 }
             }
         }
-        Poll::Ready(())
+        Poll::Ready(matches!(self.state, State::Answered(_)))
     }
 
     /// The rounds of the call, which begin now if they have not yet. It must not have ordered its key.
@@ -113,7 +106,11 @@ impl<'a> UntypedBatch<'a> {
         if !matches!(self.state, State::Rounds(_)) {
             let mut rounds = Rounds::new(self.engine.clone());
             if let State::Single(single) = mem::replace(&mut self.state, State::Empty) {
-                rounds.add(single.into_wanted(&self.engine));
+                rounds.add(Wanted {
+                    number: 0,
+                    request: single.into_request(&self.engine),
+                    id: None,
+                });
             }
             self.state = State::Rounds(rounds);
         }
@@ -126,19 +123,26 @@ impl<'a> UntypedBatch<'a> {
         if let State::Rounds(rounds) = &self.state { rounds.keys() } else { (&[], &[]) }
     }
 
-    /// Answers [`Next::Finish`]. Gives `take` the value of each key that has one, or returns an error.
-    pub(crate) fn finish(&mut self, take: &mut dyn FnMut(usize, Erased)) -> Result<(), Answer> {
-        match &mut self.state {
+    /// The value of each key that has one, by its number, or else the error that the call returns.
+    pub(crate) fn finish(
+        &mut self,
+    ) -> Result<impl Iterator<Item = (usize, Erased)> + use<>, Answer> {
+        let (single, others) = match &mut self.state {
             State::Answered(cached) => match mem::replace(cached, Cached::Absent) {
-                Cached::Value(value) => take(0, value),
-                Cached::Absent => {}
-                error => return Err(Answer::Cached(error)),
+                error @ Cached::Error(_) => return Err(Answer::Cached(error)),
+                cached => (cached.into_value().map(|value| (0, value)), Vec::new()),
             },
-            State::Rounds(rounds) => {
-                rounds.finish()?.into_iter().for_each(|(number, value)| take(number, value));
-            }
-            State::Empty | State::Single(_) | State::Ordered(_) => {}
+            _ => (None, self.rounds().finish()?),
+        };
+        Ok(single.into_iter().chain(others))
+    }
+}
+
+impl Drop for UntypedBatch<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if let State::Ordered(ordered) = &self.state {
+            ordered.stop_waiting(&self.engine, true);
         }
-        Ok(())
     }
 }

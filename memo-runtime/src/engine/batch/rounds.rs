@@ -6,6 +6,7 @@
 
 use std::collections::VecDeque;
 use std::mem;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use futures_util::future::{BoxFuture, join_all};
@@ -57,7 +58,7 @@ pub(crate) struct Rounds<'a> {
     consulting: Vec<(Wanted<'a>, Claim<'a>)>,
     runs: Option<Runs>,
     /// What it has in common with the calls that it may share a run with.
-    group: Option<Group>,
+    group: Option<Arc<Group>>,
     refreshes: Vec<Run<'a>>,
     /// The keys that it is to load, and that are in no run yet.
     claimed: VecDeque<(Wanted<'a>, Claim<'a>)>,
@@ -102,18 +103,18 @@ impl<'a> Rounds<'a> {
     /// Goes on with the key of a call that found no host, or got no answer from one.
     pub(super) fn after_order(
         wanted: Wanted<'a>,
-        group: Option<Group>,
+        group: Arc<Group>,
         limit: WaitLimit,
         timeout: Option<LoadTimeout>,
     ) -> Box<Self> {
         let mut rounds = Self::new(wanted.request.engine.clone());
-        (rounds.deciding, rounds.group) = (vec![wanted], group);
+        (rounds.deciding, rounds.group) = (vec![wanted], Some(group));
         (rounds.limit, rounds.timeout) = (limit, timeout);
         rounds
     }
 
     /// Lets the keys share runs with the other calls of the group.
-    pub(super) fn join(&mut self, group: Group, id: &dyn Fn(usize) -> Erased) {
+    pub(super) fn join(&mut self, group: Arc<Group>, id: &dyn Fn(usize) -> Erased) {
         self.deciding.iter_mut().for_each(|wanted| wanted.id = Some(id(wanted.number)));
         self.group = Some(group);
     }
@@ -125,7 +126,7 @@ impl<'a> Rounds<'a> {
 
     /// Waits until there is something for the front to do. `owns_arguments` is whether the front
     /// can answer [`Next::Spawn`].
-    pub(super) fn next(&mut self, owns_arguments: bool) -> BoxFuture<'_, Next> {
+    pub(crate) fn next(&mut self, owns_arguments: bool) -> BoxFuture<'_, Next> {
         Box::pin(self.advance(owns_arguments))
     }
 

@@ -3,6 +3,7 @@
 //! If a host is waiting, the call orders its key there (see `flight/orders.rs`). If it cannot, or
 //! gets no answer that way, it goes on in rounds.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 
@@ -14,7 +15,7 @@ use crate::engine::request::Request;
 use crate::engine::state::{Engine, EngineRef};
 use crate::engine::wait::WaitLimit;
 use crate::flight::cycles::LoadId;
-use crate::flight::group::Group;
+use crate::flight::group::GroupRef;
 use crate::flight::orders::Order;
 use crate::flight::patience::Suspect;
 use crate::flight::replies::Receipt;
@@ -26,6 +27,7 @@ use crate::types::erased_key::Key;
 use crate::types::error::LoadTimeout;
 
 /// The key that has missed. Its number is 0.
+#[derive(Clone)]
 pub(super) struct Single {
     pub(super) hash: u64,
     pub(super) key: Key,
@@ -33,12 +35,10 @@ pub(super) struct Single {
 
 /// A call that waits for the reply to its order.
 pub(super) struct Ordered<'a> {
-    key: Key,
-    /// Its key in the map that the body returns.
-    id: Erased,
+    single: Single,
+    receipt: Receipt,
     /// Made only for a call that has more to do than to take the reply to its own order.
     request: Option<Box<Request<'a>>>,
-    interest: Interest<'a>,
     limit: WaitLimit,
 }
 
@@ -48,41 +48,29 @@ pub(super) enum Waited {
     Unanswered(Option<LoadTimeout>),
 }
 
-/// Dropping it tells the key's flight what a waiter would have told it.
-struct Interest<'a> {
-    engine: EngineRef<'a>,
-    hash: u64,
-    receipt: Receipt,
-    /// Whether the host's run may still be going on.
-    may_be_running: bool,
-    is_over: bool,
-}
-
 impl Single {
-    /// Orders the key from the group's host. If it cannot, the call goes on in the rounds that it returns.
+    /// Orders the key from the group's host. If it cannot, the call goes on in the rounds that it
+    /// returns. `id` gives the key in the map that the body returns.
     pub(super) fn order<'a>(
         self,
         engine: &EngineRef<'a>,
-        group: Group,
-        id: Erased,
+        group: &GroupRef<'_>,
+        id: &dyn Fn(usize) -> Erased,
     ) -> Result<Ordered<'a>, Box<Rounds<'a>>> {
-        let (hash, mut group) = (self.hash, Some(group));
         let ordered = self.may_order(engine).then(|| {
-            let order = Order { hash, key: Some(self.key.clone()), id: id.clone() };
-            let suspect = Suspect { is_given_up: true, ..Suspect::default() };
-            let limit = engine.config.patience.limit(suspect);
-            engine.gatherings.order(&mut group, order, &engine.context.clock, limit)
+            let order = Order { hash: self.hash, key: Some(self.key.clone()), id: id(0) };
+            let limit =
+                engine.config.patience.limit(Suspect { is_given_up: true, ..Suspect::default() });
+            engine.gatherings.order(group, order, &engine.context.clock, limit)
         });
         let Some((receipt, is_first)) = ordered.flatten() else {
-            let wanted = Wanted { id: Some(id), ..self.into_wanted(engine) };
-            return Err(Rounds::after_order(wanted, group, WaitLimit::default(), None));
+            let wanted = Wanted { number: 0, request: self.into_request(engine), id: Some(id(0)) };
+            return Err(Rounds::after_order(wanted, group.to_shared(), WaitLimit::default(), None));
         };
-        let engine = engine.clone();
-        let interest = Interest { engine, hash, receipt, may_be_running: true, is_over: false };
         let mut ordered =
-            Ordered { key: self.key, id, request: None, interest, limit: WaitLimit::default() };
+            Ordered { single: self, receipt, request: None, limit: WaitLimit::default() };
         if !is_first {
-            ordered.request().count_coalesced();
+            ordered.request(engine).count_coalesced();
         }
         Ok(ordered)
     }
@@ -99,60 +87,54 @@ impl Single {
         may_wait && !engine.is_bypassed() && !is_in_flight()
     }
 
-    pub(super) fn into_wanted<'a>(self, engine: &EngineRef<'a>) -> Wanted<'a> {
-        Wanted { number: 0, request: plain_request(engine, self.hash, self.key), id: None }
+    pub(super) fn into_request<'a>(self, engine: &EngineRef<'a>) -> Request<'a> {
+        let miss = Miss { hash: self.hash, rare: None };
+        Request::new(engine.clone(), miss, Some(self.key), Vec::new(), true)
     }
 }
 
 impl<'a> Ordered<'a> {
     /// Waits for the host's run.
-    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Waited> {
-        let interest = &mut self.interest;
-        let Poll::Ready(reply) = interest.receipt.poll_reply(cx) else {
-            let timeout = ready!(self.limit.poll(&interest.engine, cx));
+    pub(super) fn poll(&mut self, engine: &EngineRef<'a>, cx: &mut Context<'_>) -> Poll<Waited> {
+        let Poll::Ready(reply) = self.receipt.poll_reply(cx) else {
+            let timeout = ready!(self.limit.poll(engine, cx));
+            self.stop_waiting(engine, true);
             return Poll::Ready(Waited::Unanswered(Some(timeout)));
         };
-        interest.is_over = true;
-        interest.may_be_running = matches!(reply, Some(Completion::Cancelled));
+        if matches!(reply, Some(Completion::Cancelled)) {
+            self.stop_waiting(engine, false);
+        }
         let cached = reply.and_then(|ended| match ended {
             Completion::Done(cached) => Some(cached),
-            other => self.request().after_order(&other),
+            other => self.request(engine).after_order(&other),
         });
         Poll::Ready(cached.map_or(Waited::Unanswered(None), Waited::Answered))
     }
 
-    /// Has the call go on without an answer from the host.
-    pub(super) fn into_rounds(self, timeout: Option<LoadTimeout>) -> Box<Rounds<'a>> {
-        let Self { key, id, request, interest, limit } = self;
-        let new = || plain_request(&interest.engine, interest.hash, key);
-        let wanted = Wanted {
-            number: 0,
-            request: request.map_or_else(new, |request| *request),
-            id: Some(id),
-        };
-        Rounds::after_order(wanted, Some(interest.receipt.run().group.clone()), limit, timeout)
-    }
-
-    fn request(&mut self) -> &mut Request<'a> {
-        let Interest { engine, hash, .. } = &self.interest;
-        self.request.get_or_insert_with(|| Box::new(plain_request(engine, *hash, self.key.clone())))
-    }
-}
-
-fn plain_request<'a>(engine: &EngineRef<'a>, hash: u64, key: Key) -> Request<'a> {
-    Request::new(engine.clone(), Miss { hash, rare: None }, Some(key), Vec::new(), true)
-}
-
-impl Drop for Interest<'_> {
-    fn drop(&mut self) {
-        if !self.may_be_running {
-            return;
-        }
-        let (run, mut shard) = (self.receipt.run(), self.engine.memory.lock(self.hash));
-        if let Some(flight) = shard.extra().flights.led_by(self.hash, run.host) {
+    /// Tells the key's flight what a waiter would have told it, in case the host's run is going on.
+    pub(super) fn stop_waiting(&self, engine: &Engine, gives_up: bool) {
+        let (hash, run) = (self.single.hash, self.receipt.run());
+        if let Some(flight) = engine.memory.lock(hash).extra().flights.led_by(hash, run.host) {
             let signal = flight.signal(run.since, false);
             signal.since.fetch_min(run.since, Relaxed);
-            signal.is_given_up.fetch_or(!self.is_over, Relaxed);
+            signal.is_given_up.fetch_or(gives_up, Relaxed);
         }
+    }
+
+    /// Has the call go on without an answer from the host. `id` is its key in the map that the body returns.
+    pub(super) fn into_rounds(
+        self,
+        engine: &EngineRef<'a>,
+        id: Erased,
+        timeout: Option<LoadTimeout>,
+    ) -> Box<Rounds<'a>> {
+        let Self { single, receipt, request, limit } = self;
+        let request = request.map_or_else(|| single.into_request(engine), |request| *request);
+        let wanted = Wanted { number: 0, request, id: Some(id) };
+        Rounds::after_order(wanted, Arc::clone(&receipt.run().group), limit, timeout)
+    }
+
+    fn request(&mut self, engine: &EngineRef<'a>) -> &mut Request<'a> {
+        self.request.get_or_insert_with(|| Box::new(self.single.clone().into_request(engine)))
     }
 }
