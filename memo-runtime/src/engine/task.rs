@@ -54,6 +54,7 @@ pub(super) fn commit_all<'a>(
         Ok(values) => {
             // The claims of a run began together.
             let ended = claims.first().and_then(|claim| claim.read_stopwatch(false));
+            claims[0].engine.memory.prefetch_shards(claims.len());
             claims.iter().skip(1).for_each(Claim::prefetch);
             for (claim, value) in claims.iter_mut().zip(&values) {
                 claim.fails_if_dropped = false;

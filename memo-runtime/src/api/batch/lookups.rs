@@ -4,7 +4,7 @@ use std::any::TypeId;
 
 use smallvec::SmallVec;
 
-use crate::api::batch::{Batch, ids_of};
+use crate::api::batch::{Batch, Keys, ids_of};
 use crate::api::call::{read, read_in_full};
 use crate::engine::batch::UntypedBatch;
 use crate::engine::state::EngineRef;
@@ -15,11 +15,13 @@ use crate::types::error_rules::ErrorRules;
 use crate::types::key::Lookup;
 use crate::types::outcome::{Cacheable, Outcome};
 
-/// A [`Batch`] that is still being given its keys. What only this part needs stays out of the
-/// call's future.
+/// A call that is still being given its keys. What only this part needs stays out of its future.
 pub struct Lookups<'a, R: Batched, T, X> {
-    batch: Batch<'a, R, T, X>,
+    engine: EngineRef<'a>,
+    errors: X,
     hits: SmallVec<[(R::Key, R::Value); 1]>,
+    /// `None` while every key has hit.
+    keys: Option<Box<Keys<'a, R, T>>>,
     /// `None` for a list of one, which has no duplicates.
     seen: Option<foldhash::HashSet<R::Key>>,
     listeners: Listeners,
@@ -34,11 +36,13 @@ where
     /// `size_hint` is that of the list's iterator.
     #[inline]
     pub(crate) fn new(engine: EngineRef<'a>, errors: X, size_hint: (usize, Option<usize>)) -> Self {
-        let (untyped, hits, others) = (UntypedBatch::new(engine), Vec::new(), SmallVec::new());
+        let seen = (size_hint.1 != Some(1)).then(foldhash::HashSet::default);
         Self {
-            batch: Batch { untyped, errors, hits, others, element_of: None },
+            engine,
+            errors,
             hits: SmallVec::new(),
-            seen: (size_hint.1 != Some(1)).then(foldhash::HashSet::default),
+            keys: None,
+            seen,
             listeners: Listeners::take(),
         }
     }
@@ -51,11 +55,10 @@ where
         others: &impl Lookup,
         element_of: fn(&R::Key) -> T,
     ) {
-        let engine = &*self.batch.untyped.engine;
-        if !self.batch.others.is_empty() && engine.gathers() {
-            let group = GroupRef { site, hash: engine.hash(others), key: others };
-            self.batch.untyped.gather(&group, &ids_of(&self.batch.others));
-            self.batch.element_of = Some(element_of);
+        if let Some(keys) = self.keys.as_deref_mut().filter(|_| self.engine.gathers()) {
+            let group = GroupRef { site, hash: self.engine.hash(others), key: others };
+            keys.untyped.gather(&group, &ids_of(&keys.others));
+            keys.element_of = Some(element_of);
         }
     }
 
@@ -63,12 +66,19 @@ where
         self.seen.as_mut().is_none_or(|seen| seen.insert(id.clone()))
     }
 
+    fn keys(&mut self) -> &mut Keys<'a, R, T> {
+        self.keys.get_or_insert_with(|| {
+            let untyped = UntypedBatch::new(self.engine.clone());
+            Box::new(Keys { untyped, hits: Vec::new(), others: SmallVec::new(), element_of: None })
+        })
+    }
+
     /// [`Lookups::want`] for a call whose `when` is false.
     pub fn bypass(&mut self, element: &T, id: &R::Key) {
         if self.is_new(id) {
-            let miss = self.batch.untyped.engine.bypass(self.listeners.clone());
-            self.batch.untyped.add(self.batch.others.len(), miss, None, Vec::new());
-            self.batch.others.push((id.clone(), element.clone()));
+            let (miss, keys) = (self.engine.bypass(self.listeners.clone()), self.keys());
+            keys.untyped.add(keys.others.len(), miss, None, Vec::new());
+            keys.others.push((id.clone(), element.clone()));
         }
     }
 
@@ -84,7 +94,7 @@ where
         if !self.is_new(id) {
             return;
         }
-        let (engine, errors) = (&*self.batch.untyped.engine, &self.batch.errors);
+        let (engine, errors) = (&*self.engine, &self.errors);
         let read: Result<R::One, _> = match (forced, self.listeners.is_empty()) {
             (true, _) => Err(engine.force_for(engine.hash(key), key, self.listeners.clone())),
             (false, true) => read(engine, key, errors),
@@ -96,28 +106,23 @@ where
             Ok(Ok(value)) => self.hits.extend(value.map(|value| (id.clone(), value))),
             // Only a loader of one key, on a cache that it shares with this one, caches errors.
             Ok(Err(error)) => {
-                errors().share(&error).into_iter().for_each(|error| self.batch.untyped.fail(error))
+                errors().share(&error).into_iter().for_each(|error| self.keys().untyped.fail(error))
             }
             Err(miss) => {
-                let key = engine.own(key);
-                self.batch.untyped.add(
-                    self.batch.others.len(),
-                    miss,
-                    Some(key),
-                    tags().unwrap_or_default(),
-                );
-                self.batch.others.push((id.clone(), element.clone()));
+                let (key, keys) = (engine.own(key), self.keys());
+                keys.untyped.add(keys.others.len(), miss, Some(key), tags().unwrap_or_default());
+                keys.others.push((id.clone(), element.clone()));
             }
         }
     }
 
-    /// What the call returns if every key has hit, or else the rest of it. That is boxed, so that
-    /// the call's future stays small.
+    /// What the call returns if every key has hit, or else the rest of it.
     #[inline]
-    pub fn into_batch(self) -> Result<R, Box<Batch<'a, R, T, X>>> {
-        match self.batch.untyped.is_empty() {
-            true => Ok(R::from_pairs(Ok(self.hits))),
-            false => Err(Box::new(Batch { hits: self.hits.into_vec(), ..self.batch })),
+    pub fn into_batch(self) -> Result<R, Batch<'a, R, T, X>> {
+        let Some(mut keys) = self.keys else { return Ok(R::from_pairs(Ok(self.hits))) };
+        if !self.hits.is_empty() {
+            keys.hits = self.hits.into_vec();
         }
+        Err(Batch { keys, errors: self.errors })
     }
 }

@@ -17,13 +17,18 @@ use crate::types::erased::Erased;
 use crate::types::error_rules::{ErrorRules, Failed};
 use crate::types::outcome::Cacheable;
 
-/// A call with a list of keys. `T` is an element of the list that the body takes.
-/// `X` makes the rules for errors.
+/// A call with a list of keys that did not all hit. `T` is an element of the list that the body
+/// takes. `X` makes the rules for errors.
 pub struct Batch<'a, R: Batched, T, X> {
-    untyped: UntypedBatch<'a>,
+    /// Boxed, so that the call's future stays small.
+    keys: Box<Keys<'a, R, T>>,
     errors: X,
+}
+
+struct Keys<'a, R: Batched, T> {
+    untyped: UntypedBatch<'a>,
     hits: Vec<(R::Key, R::Value)>,
-    /// The keys that were no hit, by the numbers that the engine knows them by.
+    /// Those that were no hit, by the numbers that the engine knows them by.
     others: SmallVec<[(R::Key, T); 1]>,
     /// With `gather`: makes an element of another caller's key.
     element_of: Option<fn(&R::Key) -> T>,
@@ -40,12 +45,12 @@ where
     pub async fn next(&mut self, owns_arguments: bool) -> Next {
         match poll_fn(|cx| self.poll_answered(cx)).await {
             true => Next::Finish,
-            false => self.untyped.rounds().next(owns_arguments).await,
+            false => self.keys.untyped.rounds().next(owns_arguments).await,
         }
     }
 
     fn poll_answered(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
-        self.untyped.poll_answered(cx, &ids_of(&self.others))
+        self.keys.untyped.poll_answered(cx, &ids_of(&self.keys.others))
     }
 
     /// [`Batch::next`] for a sync body.
@@ -55,35 +60,38 @@ where
 
     /// The list to give the body, in the order of the caller's.
     pub fn elements(&self) -> impl Iterator<Item = T> {
-        let (numbers, guests) = self.untyped.keys();
+        let (numbers, guests) = self.keys.untyped.keys();
         // A key that was invalidated meanwhile may have been claimed by two callers.
-        let own =
-            numbers.iter().filter(|_| !guests.is_empty()).map(|&number| &self.others[number].0);
+        let own = numbers
+            .iter()
+            .filter(|_| !guests.is_empty())
+            .map(|&number| &self.keys.others[number].0);
         let mut seen: foldhash::HashSet<_> = own.collect();
         seen.reserve(guests.len());
         let guests =
             guests.iter().map(|id| id.as_ref().downcast()).filter(move |&id| seen.insert(id));
-        let guests = guests.filter_map(|id| Some(self.element_of?(id)));
+        let guests = guests.filter_map(|id| Some(self.keys.element_of?(id)));
         let mut elements = Vec::with_capacity(numbers.len() + guests.size_hint().1.unwrap_or(0));
-        elements.extend(numbers.iter().map(|&number| self.others[number].1.clone()).chain(guests));
+        elements
+            .extend(numbers.iter().map(|&number| self.keys.others[number].1.clone()).chain(guests));
         elements.into_iter()
     }
 
     /// The key in the returned map of each claim of the run.
     fn ids(&self) -> impl Iterator<Item = &R::Key> + Clone {
-        let (numbers, guests) = self.untyped.keys();
+        let (numbers, guests) = self.keys.untyped.keys();
         numbers
             .iter()
-            .map(|&number| &self.others[number].0)
+            .map(|&number| &self.keys.others[number].0)
             .chain(guests.iter().map(|id| id.as_ref().downcast()))
     }
 
     /// Answers [`Next::Finish`].
     pub fn finish(&mut self) -> R {
-        let pair =
-            |(number, value): (usize, Erased)| (self.others[number].0.clone(), value.downcast());
-        R::from_pairs(match self.untyped.finish() {
-            Ok(found) => Ok(self.hits.drain(..).chain(found.map(pair))),
+        let Keys { untyped, hits, others, .. } = &mut *self.keys;
+        let pair = |(number, value): (usize, Erased)| (others[number].0.clone(), value.downcast());
+        R::from_pairs(match untyped.finish() {
+            Ok(found) => Ok(hits.drain(..).chain(found.map(pair))),
             Err(error) => (self.errors)().open(error).map(|_| unreachable!("it is an error")),
         })
     }
@@ -93,16 +101,17 @@ where
         // Boxed, so that the many calls which hit or wait for another's run stay small.
         let mut body = Box::pin(Some(body));
         poll_fn(move |cx| {
-            let (_running, mut outcome) = (self.untyped.rounds().enter(false), None);
+            let (_running, mut outcome) = (self.keys.untyped.rounds().enter(false), None);
             let mut poll = |cx: &mut Context<'_>| poll_into(&mut body.as_mut(), &mut outcome, cx);
-            let interrupted = std::task::ready!(self.untyped.rounds().poll_body(cx, &mut poll));
+            let interrupted =
+                std::task::ready!(self.keys.untyped.rounds().poll_body(cx, &mut poll));
             body.set(None);
-            let values = match outcome {
-                Some(outcome) => split(outcome, self.ids()),
-                None => {
-                    Err((self.errors)().timed_out(self.untyped.rounds().interrupted(interrupted)))
-                }
-            };
+            let values =
+                match outcome {
+                    Some(outcome) => split(outcome, self.ids()),
+                    None => Err((self.errors)()
+                        .timed_out(self.keys.untyped.rounds().interrupted(interrupted))),
+                };
             Poll::Ready(self.commit(values))
         })
     }
@@ -112,7 +121,7 @@ where
         &mut self,
         body: impl FnOnce() -> F,
     ) -> impl Future<Output = Option<R>> {
-        let running = self.untyped.rounds().enter(false);
+        let running = self.keys.untyped.rounds().enter(false);
         let body = body();
         drop(running);
         self.run(body)
@@ -120,7 +129,7 @@ where
 
     /// [`Batch::run`] for a sync body.
     pub fn run_blocking(&mut self, body: impl FnOnce() -> R) -> Option<R> {
-        let _running = self.untyped.rounds().enter(true);
+        let _running = self.keys.untyped.rounds().enter(true);
         let outcome = body();
         self.commit(split(outcome, self.ids()))
     }
@@ -128,10 +137,10 @@ where
     fn commit(&mut self, values: Result<Values, R::Error>) -> Option<R> {
         match values.map_err(|error| Failed { error, rules: (self.errors)() }) {
             Ok(values) => {
-                self.untyped.rounds().commit(Ok(values));
+                self.keys.untyped.rounds().commit(Ok(values));
                 None
             }
-            Err(failed) => (!self.untyped.rounds().commit(Err(&failed)))
+            Err(failed) => (!self.keys.untyped.rounds().commit(Err(&failed)))
                 .then(|| R::from_pairs(Err::<[_; 0], _>(failed.error))),
         }
     }
@@ -143,7 +152,7 @@ where
     {
         let ids: Vec<_> = self.ids().cloned().collect();
         let split = move |outcome| split(outcome, ids.iter());
-        self.untyped.rounds().spawn(task(body, (self.errors)(), split));
+        self.keys.untyped.rounds().spawn(task(body, (self.errors)(), split));
     }
 
     /// [`Batch::spawn`] with a body that the user's closure makes.
@@ -152,7 +161,7 @@ where
         F: Future<Output = R> + Send + 'static,
         R: 'static,
     {
-        let running = self.untyped.rounds().enter_unspawned();
+        let running = self.keys.untyped.rounds().enter_unspawned();
         let body = body();
         drop(running);
         self.spawn(body);

@@ -89,7 +89,7 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable, E> Cache<K, V, E> {
     pub(super) fn batch<R, I: IntoIterator<Item = K>>(
         &self,
         keys: I,
-    ) -> Result<R, Box<Batch<'_, R, K, impl Fn() -> ErrorRules<E> + use<'_, R, K, V, E, I>>>>
+    ) -> Result<R, Batch<'_, R, K, impl Fn() -> ErrorRules<E> + use<'_, R, K, V, E, I>>>
     where
         R: Batched<Key = K, Value = V, Error = E>,
     {

@@ -101,6 +101,7 @@ pub(super) fn take_in<'a>(
 /// those claims in the same order.
 fn claim_all(orders: &mut [Order], claims: &mut Vec<Claim<'_>>) {
     let (engine, load) = (claims[0].engine.clone(), claims[0].load);
+    engine.memory.prefetch_shards(orders.len());
     for &mut Order { hash, ref mut key, .. } in orders {
         let mut shard = engine.memory.lock_to_look(hash);
         let ticket = engine.begin_in(&mut shard, hash, key, load, true);

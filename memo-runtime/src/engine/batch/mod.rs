@@ -30,7 +30,6 @@ pub(crate) struct UntypedBatch<'a> {
 }
 
 enum State<'a> {
-    /// Every key has hit.
     Empty,
     /// One key has missed.
     Single(Single),
@@ -46,17 +45,13 @@ impl<'a> UntypedBatch<'a> {
         Self { engine, state: State::Empty }
     }
 
-    /// Whether nothing has been added.
-    #[inline]
-    pub(crate) fn is_empty(&self) -> bool {
-        matches!(self.state, State::Empty)
-    }
-
     /// Adds a key that was no hit. Numbers count from 0. Only a bypass has no `key`.
     pub(crate) fn add(&mut self, number: usize, miss: Miss, key: Option<Key>, tags: Vec<String>) {
         let is_plain = self.engine.loads_plainly && miss.rare.is_none() && tags.is_empty();
         match key {
-            Some(key) if self.is_empty() && is_plain && self.engine.gathers() => {
+            Some(key)
+                if matches!(self.state, State::Empty) && is_plain && self.engine.gathers() =>
+            {
                 self.state = State::Single(Single { hash: miss.hash, key });
             }
             key => {
