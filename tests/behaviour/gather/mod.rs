@@ -75,6 +75,17 @@ async fn a_thousand_callers_make_ten_queries_at_once_and_a_hit_never_waits() {
     assert_eq!((db.sizes(), began.elapsed()), (vec![100; 10], Duration::ZERO));
 }
 
+#[test]
+fn a_call_of_a_batch_has_no_room_for_its_body() {
+    #[cached(batch = ids, gather = "20ms")]
+    async fn large(ids: &[u64]) -> HashMap<u64, u8> {
+        let buffer = [0; 10_000];
+        gathered().await;
+        ids.iter().copied().zip(buffer).collect()
+    }
+    assert!(size_of_val(&large(&[1])) < 128);
+}
+
 #[tokio::test(start_paused = true)]
 async fn only_callers_with_the_same_other_arguments_share_a_run() {
     let ((_scope, origin), began) = (world(), Instant::now());

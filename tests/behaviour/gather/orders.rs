@@ -1,5 +1,7 @@
 //! Callers of one key in a cache without tags or a store, which leave their keys unclaimed.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use memo_runtime::CacheBuilder;
 
 use super::*;
@@ -87,6 +89,72 @@ async fn a_key_that_is_set_before_the_run_is_not_loaded_for_its_order() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn repeated_keys_get_their_own_rows_when_others_leave_the_run() {
+    let (_scope, origin) = world();
+    let plain = Plain::with(&origin, |builder| builder.max_batch(10));
+    let calls = start(join_all([1, 2, 3, 4, 5, 5, 4, 3, 2].map(|id| plain.row(id)))).await;
+    for id in [2, 4] {
+        plain.cache.set(&id, Ok(id)).await.unwrap();
+    }
+    gathered().await;
+    assert_eq!(calls.answer().await, found([1_001, 2, 1_003, 4, 1_005, 1_005, 4, 1_003, 2]));
+    assert_eq!(plain.queried(), [[1, 3, 5]]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_that_has_moved_to_another_task_is_woken_there() {
+    let (_scope, origin) = world();
+    let plain = Plain::new(&origin);
+    let (_host, mut moved) = (start(plain.row(1)).await, Box::pin(plain.row(2)));
+    assert!(futures::poll!(&mut moved).is_pending());
+    let moved = start(moved).await;
+    gathered().await;
+    assert_eq!(moved.answer().await, Ok(Some(1_002)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_that_is_not_polled_keeps_no_value_of_those_that_have_left() {
+    let cache: Cache<u64, Arc<()>> = Cache::builder().gather("20ms").build().unwrap();
+    let values = [(); 4].map(Arc::new);
+    let load = async |ids: Vec<u64>| -> HashMap<_, _> {
+        ids.into_iter().map(|id| (id, Arc::clone(&values[id as usize]))).collect()
+    };
+    let mut calls = [0, 1, 2, 3].map(|id| Box::pin(cache.get_or_load_many([id], load)));
+    for call in &mut calls {
+        assert!(futures::poll!(call).is_pending());
+    }
+    let [host, leaves_early, leaves_late, _stays] = calls;
+    drop(leaves_early);
+    host.await;
+    drop(leaves_late);
+    cache.invalidate_all().await.unwrap();
+    assert_eq!(values.each_ref().map(Arc::strong_count), [1, 1, 1, 2]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_clone_that_panics_as_a_run_answers_strands_nobody() {
+    /// Its second copy fails. The first is the cache's, and the second is for a repeated key.
+    #[derive(Default)]
+    struct Fragile(Arc<AtomicU64>);
+    impl Clone for Fragile {
+        fn clone(&self) -> Self {
+            assert_ne!(self.0.fetch_add(1, Relaxed), 1, "the second copy");
+            Self(Arc::clone(&self.0))
+        }
+    }
+    let cache: Cache<u64, Fragile> = Cache::builder().gather("20ms").build().unwrap();
+    let load = |ids: Vec<u64>| async {
+        ids.into_iter().map(|id| (id, Fragile::default())).collect::<HashMap<_, _>>()
+    };
+    let call = |id| {
+        let cache = cache.clone();
+        tokio::spawn(async move { cache.get_or_load_many([id], load).await.len() })
+    };
+    let ends = join_all([1, 2, 2].map(call)).await;
+    assert_eq!(ends.into_iter().map(Result::ok).collect::<Vec<_>>(), [None, Some(1), Some(1)]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_invalidation_during_the_run_wins() {
     let (_scope, origin) = held_world();
     let plain = Plain::new(&origin);
@@ -124,7 +192,9 @@ async fn the_others_go_on_when_the_host_is_dropped_or_panics() {
 async fn an_error_or_a_panic_of_the_run_gives_each_caller_its_own_old_value() {
     for reply in [Reply::Down, Reply::Panic] {
         let (_scope, origin) = world();
-        let plain = Plain::with(&origin, |builder| builder.ttl("10s").stale_if_error("1h"));
+        let plain = Plain::with(&origin, |builder| {
+            builder.ttl("10s").stale_if_error("1h").retry_after("0s")
+        });
         plain.row(2).await.unwrap();
         pass(11).await;
         origin.replies(Reply::Hold);
