@@ -181,3 +181,24 @@ fn threads_with_overlapping_batches_load_each_key_once() {
         assert_eq!(loaded.into_inner().unwrap().len(), cache.len());
     });
 }
+
+#[test]
+fn a_key_gets_no_value_of_another_that_only_sorts_the_same() {
+    #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+    struct Name(&'static str);
+    impl Ord for Name {
+        fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+            self.0.to_lowercase().cmp(&other.0.to_lowercase())
+        }
+    }
+    impl PartialOrd for Name {
+        fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+            Some(self.cmp(other))
+        }
+    }
+    let cache: Cache<Name, u64> = Cache::builder().build().unwrap();
+    let load = |_| BTreeMap::from([(Name("A"), 1)]);
+    cache.blocking().get_or_load_many([Name("a"), Name("A")], load);
+    let cached = ["a", "A"].map(|name| cache.blocking().get_or_load(&Name(name), || 0));
+    assert_eq!(cached, [0, 1]);
+}

@@ -136,7 +136,7 @@ fn start_call(plan: &Plan<'_>, receiver: Option<&Ident>) -> TokenStream {
     }
 }
 
-/// Evaluates to a `Batch` that has looked up every key.
+/// Looks up every key. Returns from the function if all hit, or else evaluates to a `Batch`.
 fn start_batch(plan: &Plan<'_>, list: &Binding, receiver: Option<&Ident>) -> TokenStream {
     let private = plan.private();
     let (key, tags, forced) = (plan.key(receiver), plan.tags(receiver), forced(plan));

@@ -55,7 +55,7 @@ impl Claim<'_> {
     }
 
     /// The second half of a plain miss. If the load has met anybody, it ends as any other does.
-    /// `ended` is from [`Claim::read_stopwatch`]. `is_of_batch` says that more commits will follow.
+    /// `ended` is from [`Claim::read_stopwatch`]. `is_of_batch` says that more commits may follow.
     #[inline(always)]
     pub(super) fn commit_plainly(
         &mut self,

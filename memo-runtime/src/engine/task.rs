@@ -54,13 +54,14 @@ pub(super) fn commit_all<'a>(
         Ok(values) => {
             // The claims of a run began together.
             let ended = claims.first().and_then(|claim| claim.read_stopwatch(false));
+            let is_batch = claims.len() > 1;
             claims[0].engine.memory.prefetch_shards(claims.len());
             claims.iter().skip(1).for_each(Claim::prefetch);
             for (claim, value) in claims.iter_mut().zip(&values) {
                 claim.fails_if_dropped = false;
                 match value.as_ref().map(Erased::as_ref) {
                     Some(value) if claim.commits_plainly() => {
-                        claim.commit_plainly(value, ended, true)
+                        claim.commit_plainly(value, ended, is_batch)
                     }
                     value => claim.commit(value),
                 }

@@ -26,7 +26,7 @@ pub(crate) struct Order {
 /// The orders that one host has not claimed yet.
 pub(crate) struct Orders {
     orders: Vec<Order>,
-    /// The place of each in `orders`.
+    /// The place of each in `orders`, by its hash.
     places: HashTable<u32>,
     replies: Replies,
 }
@@ -48,15 +48,18 @@ impl Orders {
     }
 
     /// Adds the order's caller, and tells whether its key is new here. Only then does it take the
-    /// order. `None` if the limit has passed.
+    /// order. `None` if the limit has passed, or another key has the same hash: a caller that gives
+    /// up finds its flight by the hash alone.
     pub(crate) fn add(&mut self, order: &mut Option<Order>) -> Option<(Receipt, bool)> {
-        let (hash, key) =
-            order.as_ref().and_then(|order| Some((order.hash, order.key.as_ref()?)))?;
-        let is_same = |&place: &u32| {
-            let other = &self.orders[place as usize];
-            other.hash == hash && other.key.as_ref().is_some_and(|k| key.matches(k.value.as_ref()))
-        };
-        let earlier = self.places.find(hash, is_same).copied();
+        let Order { hash, key, .. } = order.as_ref()?;
+        let (hash, key) = (*hash, key.as_ref()?);
+        let earlier =
+            self.places.find(hash, |&place| self.orders[place as usize].hash == hash).copied();
+        if let Some(place) = earlier
+            && !key.matches(self.orders[place as usize].key.as_ref()?.value.as_ref())
+        {
+            return None;
+        }
         let receipt = self.replies.add_caller(earlier)?;
         if earlier.is_none() {
             let place = self.orders.len() as u32;

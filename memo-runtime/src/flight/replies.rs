@@ -1,6 +1,6 @@
 //! How a host answers the callers of its orders (see `orders.rs`).
 //!
-//! They share one list, in which each has a place. So a caller allocates nothing to wait, and the
+//! They share one list, in which each has a number. So a caller allocates nothing to wait, and the
 //! host answers all of them under one lock.
 
 use std::mem;
@@ -34,9 +34,9 @@ pub(crate) type Reply = Option<Completion>;
 /// The host's end. Dropping it sends the callers to look again.
 pub(crate) struct Replies {
     callers: Arc<Callers>,
-    /// For each order, the place of its first caller.
+    /// For each order, the number of its first caller.
     firsts: Vec<u32>,
-    /// The places of the other callers, each with that of its order.
+    /// The numbers of the other callers, each with the place of its order in `firsts`.
     repeats: Vec<(u32, u32)>,
     /// Set while a drop means that the body has panicked.
     pub(crate) fails_if_dropped: bool,
@@ -45,8 +45,8 @@ pub(crate) struct Replies {
 /// A caller's end.
 pub(crate) struct Receipt {
     callers: Arc<Callers>,
-    /// Its place among them. `None` once it has taken its reply.
-    place: Option<u32>,
+    /// Its number among them. `None` once it has taken its reply.
+    number: Option<u32>,
 }
 
 /// The lock comes first, so that it usually shares a cache line with the reference count.
@@ -90,17 +90,17 @@ impl Replies {
     /// passed.
     pub(super) fn add_caller(&mut self, earlier: Option<u32>) -> Option<Receipt> {
         let mut list = lock_std(&self.callers.list);
-        let place = list.callers.len().try_into().ok().filter(|_| !list.is_over)?;
+        let number = list.callers.len().try_into().ok().filter(|_| !list.is_over)?;
         list.callers.push(Caller::Waiting(None));
         match earlier {
-            Some(order) => self.repeats.push((place, order)),
-            None => self.firsts.push(place),
+            Some(order) => self.repeats.push((number, order)),
+            None => self.firsts.push(number),
         }
-        Some(Receipt { callers: Arc::clone(&self.callers), place: Some(place) })
+        Some(Receipt { callers: Arc::clone(&self.callers), number: Some(number) })
     }
 
     /// Learns that all orders have been claimed but those in these places, which must be sorted.
-    /// Their callers look again.
+    /// Their callers look again, and the later orders move up.
     pub(super) fn have_been_claimed(&mut self, refused: &[u32]) {
         let mut dismissed = Vec::new();
         if !refused.is_empty() {
@@ -124,8 +124,9 @@ impl Replies {
         answer(list, dismissed.into_iter().map(|caller| (caller, None)));
     }
 
-    /// Answers the callers. The values are those of the claimed orders, in their order.
-    pub(crate) fn send(self, values: Drain<'_, Option<Erased>>) {
+    /// Answers the callers. The first values are those of the claimed orders, in their order. Any
+    /// others are dropped afterwards, outside the lock.
+    pub(crate) fn send(self, mut values: Drain<'_, Option<Erased>>) {
         // The user's `Clone` must run outside the lock.
         let copy =
             |&(caller, order): &(u32, u32)| (caller, values.as_slice()[order as usize].clone());
@@ -135,7 +136,7 @@ impl Replies {
         };
         let mut list = lock_std(&self.callers.list);
         list.is_over = true;
-        answer(list, self.firsts.iter().copied().zip(values).chain(copies).map(done));
+        answer(list, self.firsts.iter().copied().zip(&mut values).chain(copies).map(done));
     }
 
     /// Tells the callers that the run has failed.
@@ -153,11 +154,11 @@ impl Drop for Replies {
     }
 }
 
-/// Gives replies to the callers in these places, if they are still waiting, and releases the lock.
+/// Gives replies to the callers with these numbers, if they are still waiting, and releases the lock.
 fn answer(mut list: MutexGuard<'_, List>, replies: impl Iterator<Item = (u32, Reply)>) {
     let (mut wakers, mut unwanted) = (Vec::with_capacity(replies.size_hint().0), Vec::new());
-    for (place, reply) in replies {
-        let caller = &mut list.callers[place as usize];
+    for (number, reply) in replies {
+        let caller = &mut list.callers[number as usize];
         match caller {
             Caller::Waiting(waker) => {
                 wakers.extend(waker.take().inspect(|waker| prefetch(waker.data())));
@@ -175,8 +176,8 @@ impl Callers {
     fn dismiss(&self, ended: &dyn Fn() -> Completion) {
         let mut list = lock_std(&self.list);
         if !mem::replace(&mut list.is_over, true) {
-            let (places, are_claimed) = (0..list.callers.len() as u32, list.are_claimed);
-            answer(list, places.map(|place| (place, are_claimed.then(ended))));
+            let (numbers, are_claimed) = (0..list.callers.len() as u32, list.are_claimed);
+            answer(list, numbers.map(|number| (number, are_claimed.then(ended))));
         }
     }
 }
@@ -198,9 +199,9 @@ impl Receipt {
 
     /// It must not be polled again once it has been ready.
     pub(crate) fn poll_reply(&mut self, cx: &mut Context<'_>) -> Poll<Reply> {
-        let place = self.place.expect("the reply has not been taken");
+        let number = self.number.expect("the reply has not been taken");
         let mut list = lock_std(&self.callers.list);
-        let caller = &mut list.callers[place as usize];
+        let caller = &mut list.callers[number as usize];
         let next = match caller {
             Caller::Waiting(_) => Caller::Waiting(Some(cx.waker().clone())),
             Caller::Answered(_) | Caller::Gone => Caller::Gone,
@@ -208,16 +209,16 @@ impl Receipt {
         let before = mem::replace(caller, next);
         drop(list);
         let Caller::Answered(reply) = before else { return Poll::Pending };
-        self.place = None;
+        self.number = None;
         Poll::Ready(reply)
     }
 }
 
 impl Drop for Receipt {
     fn drop(&mut self) {
-        if let Some(place) = self.place {
+        if let Some(number) = self.number {
             let mut list = lock_std(&self.callers.list);
-            let caller = mem::replace(&mut list.callers[place as usize], Caller::Gone);
+            let caller = mem::replace(&mut list.callers[number as usize], Caller::Gone);
             drop(list);
             drop(caller);
         }

@@ -24,6 +24,7 @@ pub trait Batched: Sized + sealed::Sealed {
     /// The outcome for one key: `Option<Value>`, or a `Result` of that.
     type One: Outcome<Self::Value, Self::Error>;
 
+    /// Gives a function that takes a key's value out of the map.
     #[doc(hidden)]
     fn into_taker(self) -> Result<impl FnMut(&Self::Key) -> Option<Self::Value>, Self::Error>;
 
@@ -49,7 +50,15 @@ macro_rules! batched {
             type One = Option<V>;
 
             fn into_taker(mut self) -> Result<impl FnMut(&K) -> Option<V>, Infallible> {
-                Ok(move |key: &K| self.remove(key))
+                Ok(move |key: &K| {
+                    let (found, value) = self.remove_entry(key)?;
+                    if found == *key {
+                        return Some(value);
+                    }
+                    // The key's `Ord` does not tell it from another, whose value this is.
+                    self.insert(found, value);
+                    None
+                })
             }
 
             fn from_pairs(Ok(pairs): Result<impl IntoIterator<Item = (K, V)>, Infallible>) -> Self {
@@ -67,7 +76,8 @@ macro_rules! batched {
             type One = Result<Option<V>, E>;
 
             fn into_taker(self) -> Result<impl FnMut(&K) -> Option<V>, E> {
-                self.map(|mut map| move |key: &K| map.remove(key))
+                let Ok(take) = self?.into_taker();
+                Ok(take)
             }
 
             fn from_pairs(pairs: Result<impl IntoIterator<Item = (K, V)>, E>) -> Self {

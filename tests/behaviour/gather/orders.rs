@@ -1,7 +1,10 @@
 //! Callers of one key in a cache without tags or a store, which leave their keys unclaimed.
 
+use std::hash::{Hash, Hasher};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use memo_runtime::CacheBuilder;
 
 use super::*;
@@ -150,7 +153,9 @@ async fn a_clone_that_panics_as_a_run_answers_strands_nobody() {
         let cache = cache.clone();
         tokio::spawn(async move { cache.get_or_load_many([id], load).await.len() })
     };
-    let ends = join_all([1, 2, 2].map(call)).await;
+    let calls = start(join_all([1, 2, 2].map(call))).await;
+    gathered().await;
+    let ends = calls.answer().await;
     assert_eq!(ends.into_iter().map(Result::ok).collect::<Vec<_>>(), [None, Some(1), Some(1)]);
 }
 
@@ -245,6 +250,100 @@ fn a_patient_caller_hears_of_the_load_that_replaces_a_hung_run() {
         origin.replies(Reply::Value);
         assert_eq!(plain.row(2).await, Ok(Some(2_002)));
         assert_eq!(patient.0.await.unwrap(), Ok(Some(2_002)));
+    }
+    without_hanging(test);
+}
+
+#[test]
+fn a_hung_run_is_timed_from_its_first_order() {
+    #[tokio::main(flavor = "current_thread", start_paused = true)]
+    async fn test() {
+        let (_scope, origin) = held_world();
+        let plain = Plain::new(&origin);
+        let (_hung, caller) = (start(plain.row(1)).await, start(plain.row(2)).await);
+        gathered().await;
+        pass(3).await;
+        // After two seconds of real time, the caller waits on its key's flight.
+        std::thread::sleep(Duration::from_millis(2_300));
+        idle().await;
+        caller.cancel().await;
+        origin.replies(Reply::Value);
+        let again = start(plain.row(2)).await;
+        gathered().await;
+        assert_eq!(again.answer().await, Ok(Some(2_002)));
+    }
+    without_hanging(test);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_that_times_out_lets_the_next_replace_a_run_that_is_not_polled() {
+    let (_scope, origin) = held_world();
+    let plain = Plain::with(&origin, |builder| builder.max_batch(2).load_timeout("1s"));
+    let mut unpolled = Box::pin(plain.row(1));
+    assert!(futures::poll!(&mut unpolled).is_pending());
+    let caller = start(plain.row(2)).await;
+    assert!(futures::poll!(&mut unpolled).is_pending());
+    pass(1).await;
+    assert_eq!(caller.answer().await, Err(Failure::Timeout));
+    origin.replies(Reply::Value);
+    let again = start(plain.row(2)).await;
+    gathered().await;
+    assert_eq!(again.answer().await, Ok(Some(2_002)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_gives_up_on_its_own_key_though_another_has_its_hash() {
+    #[derive(Clone, PartialEq, Eq)]
+    struct Colliding(u64);
+    impl Hash for Colliding {
+        fn hash<H: Hasher>(&self, _: &mut H) {}
+    }
+    let (_scope, origin) = held_world();
+    let cache: Cache<Colliding, u64> = Cache::builder().gather("20ms").build().unwrap();
+    let call = |id| {
+        let (cache, origin) = (cache.clone(), origin.clone());
+        start(async move {
+            let load = async |ids: Vec<Colliding>| -> HashMap<_, _> {
+                let run = origin.load().await.unwrap().unwrap();
+                ids.into_iter().map(|id| (id, run)).collect()
+            };
+            cache.get_or_load_many([Colliding(id)], load).await[&Colliding(id)]
+        })
+    };
+    let (_hung, leaves, _stays) = (call(1).await, call(2).await, call(3).await);
+    gathered().await;
+    leaves.cancel().await;
+    pass(3).await;
+    origin.replies(Reply::Value);
+    let again = call(2).await;
+    gathered().await;
+    assert_eq!(again.answer().await, 2);
+}
+
+#[test]
+fn the_drop_of_a_value_may_drop_another_caller_of_its_run() {
+    static CALLER: Mutex<Option<BoxFuture<'static, ()>>> = Mutex::new(None);
+    #[derive(Clone)]
+    struct Dropper;
+    impl Drop for Dropper {
+        fn drop(&mut self) {
+            let caller = CALLER.lock().unwrap().take();
+            drop(caller);
+        }
+    }
+    #[cached(batch = ids, gather = "20ms")]
+    async fn droppers(ids: Vec<u64>) -> HashMap<u64, Dropper> {
+        ids.into_iter().map(|id| (id, Dropper)).collect()
+    }
+    #[tokio::main(flavor = "current_thread", start_paused = true)]
+    async fn test() {
+        let host = start(droppers(vec![1])).await;
+        let mut caller = droppers(vec![2]).map(drop).boxed();
+        assert!(futures::poll!(&mut caller).is_pending());
+        *CALLER.lock().unwrap() = Some(caller);
+        let guest = start(droppers(vec![3, 4])).await;
+        gathered().await;
+        assert_eq!((host.answer().await.len(), guest.answer().await.len()), (1, 2));
     }
     without_hanging(test);
 }

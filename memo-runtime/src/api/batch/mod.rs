@@ -25,10 +25,11 @@ pub struct Batch<'a, R: Batched, T, X> {
     errors: X,
 }
 
+/// The keys of a call, and the values that it has for them so far.
 struct Keys<'a, R: Batched, T> {
     untyped: UntypedBatch<'a>,
     hits: Vec<(R::Key, R::Value)>,
-    /// Those that were no hit, by the numbers that the engine knows them by.
+    /// The keys that were no hit, by the numbers that the engine knows them by.
     others: SmallVec<[(R::Key, T); 1]>,
     /// With `gather`: makes an element of another caller's key.
     element_of: Option<fn(&R::Key) -> T>,

@@ -1,8 +1,8 @@
 //! Drives a call for many keys, each cached and claimed by itself.
 //!
 //! The front numbers the keys that it adds, and is told of them by those numbers. A call whose keys
-//! all hit allocates nothing here. One that misses a single key may be answered by another
-//! call's run, in `single`. Any other goes in `rounds`.
+//! all hit does not get here. One that misses a single key may be answered by another call's run,
+//! in `single`. Any other goes in `rounds`.
 
 mod gather;
 mod rounds;
@@ -30,9 +30,11 @@ pub(crate) struct UntypedBatch<'a> {
 }
 
 enum State<'a> {
+    /// No key has been added yet, or one state is being made into the next.
     Empty,
     /// One key has missed.
     Single(Single),
+    /// That key has been ordered from a host.
     Ordered(Ordered<'a>),
     /// That key's outcome, from another call's run.
     Answered(Cached),
@@ -100,12 +102,13 @@ impl<'a> UntypedBatch<'a> {
     pub(crate) fn rounds(&mut self) -> &mut Rounds<'a> {
         if !matches!(self.state, State::Rounds(_)) {
             let mut rounds = Rounds::new(self.engine.clone());
-            if let State::Single(single) = mem::replace(&mut self.state, State::Empty) {
-                rounds.add(Wanted {
-                    number: 0,
-                    request: single.into_request(&self.engine),
-                    id: None,
-                });
+            match mem::replace(&mut self.state, State::Empty) {
+                State::Empty => {}
+                State::Single(single) => {
+                    let request = single.into_request(&self.engine);
+                    rounds.add(Wanted { number: 0, request, id: None });
+                }
+                _ => unreachable!("only a reply ends the wait for an order"),
             }
             self.state = State::Rounds(rounds);
         }
