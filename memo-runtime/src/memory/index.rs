@@ -67,9 +67,8 @@ impl Index {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn glance(&self, hash: u32, meanwhile: impl FnOnce()) -> Glance<SlotId> {
         let home = self.home(hash);
-        let Some((control, slots)) = self.controls.get(home).zip(self.slots.get(home)) else {
-            return Glance::Unknown;
-        };
+        let Some(control) = self.controls.get(home) else { return Glance::Unknown };
+        let Some(slots) = self.slots.get(home) else { return Glance::Unknown };
         prefetch(slots.as_ptr());
         let control = control.load(Ordering::Acquire);
         meanwhile();

@@ -24,9 +24,8 @@ pub trait Batched: Sized + sealed::Sealed {
     /// The outcome for one key: `Option<Value>`, or a `Result` of that.
     type One: Outcome<Self::Value, Self::Error>;
 
-    /// Gives a function that takes a key's value out of the map.
     #[doc(hidden)]
-    fn into_taker(self) -> Result<impl FnMut(&Self::Key) -> Option<Self::Value>, Self::Error>;
+    fn into_pairs(self) -> Result<impl Iterator<Item = (Self::Key, Self::Value)>, Self::Error>;
 
     #[doc(hidden)]
     fn from_pairs(
@@ -49,16 +48,8 @@ macro_rules! batched {
             type Error = Infallible;
             type One = Option<V>;
 
-            fn into_taker(mut self) -> Result<impl FnMut(&K) -> Option<V>, Infallible> {
-                Ok(move |key: &K| {
-                    let (found, value) = self.remove_entry(key)?;
-                    if found == *key {
-                        return Some(value);
-                    }
-                    // The key's `Ord` does not tell it from another, whose value this is.
-                    self.insert(found, value);
-                    None
-                })
+            fn into_pairs(self) -> Result<impl Iterator<Item = (K, V)>, Infallible> {
+                Ok(self.into_iter())
             }
 
             fn from_pairs(Ok(pairs): Result<impl IntoIterator<Item = (K, V)>, Infallible>) -> Self {
@@ -75,9 +66,8 @@ macro_rules! batched {
             type Error = E;
             type One = Result<Option<V>, E>;
 
-            fn into_taker(self) -> Result<impl FnMut(&K) -> Option<V>, E> {
-                let Ok(take) = self?.into_taker();
-                Ok(take)
+            fn into_pairs(self) -> Result<impl Iterator<Item = (K, V)>, E> {
+                self.map(<$map>::into_iter)
             }
 
             fn from_pairs(pairs: Result<impl IntoIterator<Item = (K, V)>, E>) -> Self {

@@ -2,6 +2,7 @@
 
 use std::any::TypeId;
 
+use foldhash::{HashSet, HashSetExt};
 use smallvec::SmallVec;
 
 use crate::api::batch::{Batch, Keys, ids_of};
@@ -23,7 +24,7 @@ pub struct Lookups<'a, R: Batched, T, X> {
     /// `None` while every key has hit.
     keys: Option<Box<Keys<'a, R, T>>>,
     /// `None` for a list of one, which has no duplicates.
-    seen: Option<foldhash::HashSet<R::Key>>,
+    seen: Option<HashSet<R::Key>>,
     listeners: Listeners,
 }
 
@@ -36,7 +37,7 @@ where
     /// `size_hint` is that of the list's iterator.
     #[inline]
     pub(crate) fn new(engine: EngineRef<'a>, errors: X, size_hint: (usize, Option<usize>)) -> Self {
-        let seen = (size_hint.1 != Some(1)).then(foldhash::HashSet::default);
+        let seen = (size_hint.1 != Some(1)).then(|| HashSet::with_capacity(size_hint.0));
         Self {
             engine,
             errors,

@@ -5,6 +5,7 @@ pub(crate) mod lookups;
 use std::future::poll_fn;
 use std::task::{Context, Poll};
 
+use foldhash::{HashMap, HashMapExt, HashSet};
 use smallvec::SmallVec;
 
 use crate::api::call::{poll_into, task};
@@ -67,7 +68,7 @@ where
             .iter()
             .filter(|_| !guests.is_empty())
             .map(|&number| &self.keys.others[number].0);
-        let mut seen: foldhash::HashSet<_> = own.collect();
+        let mut seen: HashSet<_> = own.collect();
         seen.reserve(guests.len());
         let guests =
             guests.iter().map(|id| id.as_ref().downcast()).filter(move |&id| seen.insert(id));
@@ -79,7 +80,7 @@ where
     }
 
     /// The key in the returned map of each claim of the run.
-    fn ids(&self) -> impl Iterator<Item = &R::Key> + Clone {
+    fn ids(&self) -> impl Iterator<Item = &R::Key> {
         let (numbers, guests) = self.keys.untyped.keys();
         numbers
             .iter()
@@ -174,22 +175,27 @@ fn ids_of<K: Cacheable, T>(others: &[(K, T)]) -> impl Fn(usize) -> Erased {
     |number| Erased::new(others[number].0.clone())
 }
 
-/// Takes each key's value out of a returned map.
+/// Takes each key's value out of a returned map. With `gather`, a key may come more than once.
 fn split<'k, R: Batched<Key: Cacheable, Value: Cacheable>>(
     outcome: R,
-    ids: impl Iterator<Item = &'k R::Key> + Clone,
+    ids: impl Iterator<Item = &'k R::Key>,
 ) -> Result<Values, R::Error> {
-    let mut take = outcome.into_taker()?;
-    let mut values: Values = ids.clone().map(|id| take(id).map(Erased::new)).collect();
-    // With `gather`, a key may come again after its value has been taken.
-    if values.iter().any(Option::is_none) {
-        let mut firsts = foldhash::HashMap::default();
-        for (at, id) in ids.enumerate() {
-            let first = *firsts.entry(id).or_insert(at);
-            if first != at {
-                values[at] = values[first].clone();
-            }
+    let pairs = outcome.into_pairs()?;
+    let (mut places, mut repeats) = (HashMap::with_capacity(ids.size_hint().0), Vec::new());
+    for (place, id) in ids.enumerate() {
+        let first = *places.entry(id).or_insert(place);
+        if first != place {
+            repeats.push((place, first));
         }
+    }
+    let mut values = vec![None; places.len() + repeats.len()];
+    for (id, value) in pairs {
+        if let Some(&place) = places.get(&id) {
+            values[place] = Some(Erased::new(value));
+        }
+    }
+    for (place, first) in repeats {
+        values[place] = values[first].clone();
     }
     Ok(values)
 }

@@ -188,6 +188,9 @@ impl<'a> Rounds<'a> {
         };
         let count = self.claimed.len().min(self.engine.config.max_batch);
         self.detaches = false;
+        self.load.numbers.reserve(count);
+        self.load.claims.reserve(count);
+        self.loading.reserve(count);
         for (wanted, claim) in self.claimed.drain(..count) {
             self.detaches |=
                 self.runs.is_some_and(|runs| runs.detaches) && claim.is_worth_detaching();
@@ -218,6 +221,7 @@ impl<'a> Rounds<'a> {
             },
         };
         self.loading.clear();
+        self.found.reserve(numbers.len());
         let found = numbers.into_iter().zip(values);
         self.found.extend(found.filter_map(|(number, value)| Some((number, value?))));
     }
@@ -230,6 +234,7 @@ impl<'a> Rounds<'a> {
             (wanted, step)
         };
         let deciding = mem::take(&mut self.deciding);
+        self.claimed.reserve(deciding.len());
         self.take_steps(deciding.into_iter().map(step));
     }
 
