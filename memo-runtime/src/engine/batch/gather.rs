@@ -20,7 +20,8 @@ use crate::types::erased::Erased;
 /// A key of a batch that has no answer yet.
 pub(super) struct Wanted<'a> {
     pub(super) number: usize,
-    pub(super) request: Request<'a>,
+    /// Boxed, since it is large and goes from list to list.
+    pub(super) request: Box<Request<'a>>,
     /// With `gather`: its key in the map that the body returns.
     pub(super) id: Option<Erased>,
 }

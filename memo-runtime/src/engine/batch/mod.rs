@@ -57,7 +57,7 @@ impl<'a> UntypedBatch<'a> {
                 self.state = State::Single(Single { hash: miss.hash, key });
             }
             key => {
-                let request = Request::new(self.engine.clone(), miss, key, tags, true);
+                let request = Box::new(Request::new(self.engine.clone(), miss, key, tags, true));
                 self.rounds().add(Wanted { number, request, id: None });
             }
         }

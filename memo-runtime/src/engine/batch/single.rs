@@ -87,9 +87,9 @@ impl Single {
         may_wait && !engine.is_bypassed() && !is_in_flight()
     }
 
-    pub(super) fn into_request<'a>(self, engine: &EngineRef<'a>) -> Request<'a> {
+    pub(super) fn into_request<'a>(self, engine: &EngineRef<'a>) -> Box<Request<'a>> {
         let miss = Miss { hash: self.hash, rare: None };
-        Request::new(engine.clone(), miss, Some(self.key), Vec::new(), true)
+        Box::new(Request::new(engine.clone(), miss, Some(self.key), Vec::new(), true))
     }
 }
 
@@ -129,12 +129,12 @@ impl<'a> Ordered<'a> {
         timeout: Option<LoadTimeout>,
     ) -> Box<Rounds<'a>> {
         let Self { single, receipt, request, limit } = self;
-        let request = request.map_or_else(|| single.into_request(engine), |request| *request);
+        let request = request.unwrap_or_else(|| single.into_request(engine));
         let wanted = Wanted { number: 0, request, id: Some(id) };
         Rounds::after_order(wanted, Arc::clone(&receipt.run().group), limit, timeout)
     }
 
     fn request(&mut self, engine: &EngineRef<'a>) -> &mut Request<'a> {
-        self.request.get_or_insert_with(|| Box::new(self.single.clone().into_request(engine)))
+        self.request.get_or_insert_with(|| self.single.clone().into_request(engine))
     }
 }
