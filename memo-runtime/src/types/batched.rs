@@ -23,14 +23,19 @@ pub trait Batched: Sized + sealed::Sealed {
     type Error;
     /// The outcome for one key: `Option<Value>`, or a `Result` of that.
     type One: Outcome<Self::Value, Self::Error>;
+    #[doc(hidden)]
+    type Map;
 
     #[doc(hidden)]
     fn into_pairs(self) -> Result<impl Iterator<Item = (Self::Key, Self::Value)>, Self::Error>;
 
+    /// Adds a pair. With the first, the map is made with room for the `expected` number.
     #[doc(hidden)]
-    fn from_pairs(
-        pairs: Result<impl IntoIterator<Item = (Self::Key, Self::Value)>, Self::Error>,
-    ) -> Self;
+    fn insert(map: &mut Option<Self::Map>, key: Self::Key, value: Self::Value, expected: usize);
+
+    /// `None` stands for an empty map.
+    #[doc(hidden)]
+    fn from_map(map: Result<Option<Self::Map>, Self::Error>) -> Self;
 }
 
 mod sealed {
@@ -38,7 +43,7 @@ mod sealed {
 }
 
 macro_rules! batched {
-    ([$($generics:tt)*] $map:ty) => {
+    ([$($generics:tt)*] $map:ty, $with_room:expr) => {
         impl<$($generics)*> sealed::Sealed for $map {}
 
         #[diagnostic::do_not_recommend]
@@ -47,13 +52,21 @@ macro_rules! batched {
             type Value = V;
             type Error = Infallible;
             type One = Option<V>;
+            type Map = $map;
 
             fn into_pairs(self) -> Result<impl Iterator<Item = (K, V)>, Infallible> {
                 Ok(self.into_iter())
             }
 
-            fn from_pairs(Ok(pairs): Result<impl IntoIterator<Item = (K, V)>, Infallible>) -> Self {
-                pairs.into_iter().collect()
+            fn insert(map: &mut Option<Self>, key: K, value: V, expected: usize) {
+                match map {
+                    Some(map) => map.insert(key, value),
+                    None => map.insert($with_room(expected)).insert(key, value),
+                };
+            }
+
+            fn from_map(Ok(map): Result<Option<Self>, Infallible>) -> Self {
+                map.unwrap_or_default()
             }
         }
 
@@ -65,16 +78,23 @@ macro_rules! batched {
             type Value = V;
             type Error = E;
             type One = Result<Option<V>, E>;
+            type Map = $map;
 
             fn into_pairs(self) -> Result<impl Iterator<Item = (K, V)>, E> {
                 self.map(<$map>::into_iter)
             }
 
-            fn from_pairs(pairs: Result<impl IntoIterator<Item = (K, V)>, E>) -> Self {
-                pairs.map(|pairs| pairs.into_iter().collect())
+            fn insert(map: &mut Option<$map>, key: K, value: V, expected: usize) {
+                <$map as Batched>::insert(map, key, value, expected);
+            }
+
+            fn from_map(map: Result<Option<$map>, E>) -> Self {
+                map.map(Option::unwrap_or_default)
             }
         }
     };
 }
-batched!([K: Hash + Eq, V, S: BuildHasher + Default] HashMap<K, V, S>);
-batched!([K: Hash + Ord, V] BTreeMap<K, V>);
+batched!([K: Hash + Eq, V, S: BuildHasher + Default] HashMap<K, V, S>, |room| {
+    HashMap::with_capacity_and_hasher(room, S::default())
+});
+batched!([K: Hash + Ord, V] BTreeMap<K, V>, |_| BTreeMap::new());

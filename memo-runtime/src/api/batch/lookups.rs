@@ -1,13 +1,13 @@
 //! The first part of a call for many keys, which looks each up in memory.
 
 use std::any::TypeId;
+use std::hash::Hash;
 
 use foldhash::{HashSet, HashSetExt};
-use smallvec::SmallVec;
 
-use crate::api::batch::{Batch, Keys, ids_of};
+use crate::api::batch::Batch;
+use crate::api::batch::keys::Keys;
 use crate::api::call::{read, read_in_full};
-use crate::engine::batch::UntypedBatch;
 use crate::engine::state::EngineRef;
 use crate::engine::witness::Listeners;
 use crate::flight::group::GroupRef;
@@ -16,15 +16,17 @@ use crate::types::error_rules::ErrorRules;
 use crate::types::key::Lookup;
 use crate::types::outcome::{Cacheable, Outcome};
 
+/// Room is set aside for no more keys than this, since a long list may be mostly duplicates.
+const MAX_EXPECTED: usize = 1_024;
+
 /// A call that is still being given its keys. What only this part needs stays out of its future.
 pub struct Lookups<'a, R: Batched, T, X> {
     engine: EngineRef<'a>,
     errors: X,
-    hits: SmallVec<[(R::Key, R::Value); 1]>,
+    hits: Option<R::Map>,
     /// `None` while every key has hit.
-    keys: Option<Box<Keys<'a, R, T>>>,
-    /// `None` for a list of one, which has no duplicates.
-    seen: Option<HashSet<R::Key>>,
+    keys: Option<Box<Keys<'a, R::Key, T>>>,
+    ids: Ids<R::Key>,
     listeners: Listeners,
 }
 
@@ -37,15 +39,8 @@ where
     /// `size_hint` is that of the list's iterator.
     #[inline]
     pub(crate) fn new(engine: EngineRef<'a>, errors: X, size_hint: (usize, Option<usize>)) -> Self {
-        let seen = (size_hint.1 != Some(1)).then(|| HashSet::with_capacity(size_hint.0));
-        Self {
-            engine,
-            errors,
-            hits: SmallVec::new(),
-            keys: None,
-            seen,
-            listeners: Listeners::take(),
-        }
+        let (ids, listeners) = (Ids::new(size_hint), Listeners::take());
+        Self { engine, errors, hits: None, keys: None, ids, listeners }
     }
 
     /// Lets it share runs, if the cache has `gather`, with calls from the same `site` whose other
@@ -56,30 +51,21 @@ where
         others: &impl Lookup,
         element_of: fn(&R::Key) -> T,
     ) {
-        if let Some(keys) = self.keys.as_deref_mut().filter(|_| self.engine.gathers()) {
-            let group = GroupRef { site, hash: self.engine.hash(others), key: others };
-            keys.untyped.gather(&group, &ids_of(&keys.others));
-            keys.element_of = Some(element_of);
+        if let Some(keys) = &mut self.keys
+            && self.engine.gathers()
+        {
+            keys.gather(
+                &GroupRef { site, hash: self.engine.hash(others), key: others },
+                element_of,
+            );
         }
-    }
-
-    fn is_new(&mut self, id: &R::Key) -> bool {
-        self.seen.as_mut().is_none_or(|seen| seen.insert(id.clone()))
-    }
-
-    fn keys(&mut self) -> &mut Keys<'a, R, T> {
-        self.keys.get_or_insert_with(|| {
-            let untyped = UntypedBatch::new(self.engine.clone());
-            Box::new(Keys { untyped, hits: Vec::new(), others: SmallVec::new(), element_of: None })
-        })
     }
 
     /// [`Lookups::want`] for a call whose `when` is false.
     pub fn bypass(&mut self, element: &T, id: &R::Key) {
-        if self.is_new(id) {
-            let (miss, keys) = (self.engine.bypass(self.listeners.clone()), self.keys());
-            keys.untyped.add(keys.others.len(), miss, None, Vec::new());
-            keys.others.push((id.clone(), element.clone()));
+        if self.ids.is_new(id) {
+            let miss = self.engine.bypass(self.listeners.clone());
+            Keys::of(&mut self.keys, &self.engine).add(id, element, miss, None, None);
         }
     }
 
@@ -92,7 +78,7 @@ where
         forced: bool,
         tags: impl FnOnce() -> Option<Vec<String>>,
     ) {
-        if !self.is_new(id) {
+        if !self.ids.is_new(id) {
             return;
         }
         let (engine, errors) = (&*self.engine, &self.errors);
@@ -104,15 +90,17 @@ where
             }
         };
         match read.map(Outcome::into_loaded) {
-            Ok(Ok(value)) => self.hits.extend(value.map(|value| (id.clone(), value))),
+            Ok(Ok(Some(value))) => R::insert(&mut self.hits, id.clone(), value, self.ids.expected),
+            Ok(Ok(None)) => {}
             // Only a loader of one key, on a cache that it shares with this one, caches errors.
             Ok(Err(error)) => {
-                errors().share(&error).into_iter().for_each(|error| self.keys().untyped.fail(error))
+                if let Some(error) = errors().share(&error) {
+                    Keys::of(&mut self.keys, &self.engine).untyped.fail(error);
+                }
             }
             Err(miss) => {
-                let (key, keys) = (engine.own(key), self.keys());
-                keys.untyped.add(keys.others.len(), miss, Some(key), tags().unwrap_or_default());
-                keys.others.push((id.clone(), element.clone()));
+                let (key, tags) = (Some(engine.own(key)), tags());
+                Keys::of(&mut self.keys, &self.engine).add(id, element, miss, key, tags);
             }
         }
     }
@@ -120,10 +108,31 @@ where
     /// What the call returns if every key has hit, or else the rest of it.
     #[inline]
     pub fn into_batch(self) -> Result<R, Batch<'a, R, T, X>> {
-        let Some(mut keys) = self.keys else { return Ok(R::from_pairs(Ok(self.hits))) };
-        if !self.hits.is_empty() {
-            keys.hits = self.hits.into_vec();
+        let Self { keys, hits, errors, .. } = self;
+        match keys {
+            Some(keys) => Err(Batch { keys, hits: hits.map(Box::new), errors }),
+            None => Ok(R::from_map(Ok(hits))),
         }
-        Err(Batch { keys, errors: self.errors })
+    }
+}
+
+/// Finds the duplicates in a list.
+struct Ids<K> {
+    /// `None` for a list of one.
+    seen: Option<HashSet<K>>,
+    /// How many keys to set aside room for.
+    expected: usize,
+}
+
+impl<K: Clone + Hash + Eq> Ids<K> {
+    #[inline]
+    fn new((least, most): (usize, Option<usize>)) -> Self {
+        let expected = least.min(MAX_EXPECTED);
+        Self { seen: (most != Some(1)).then(|| HashSet::with_capacity(expected)), expected }
+    }
+
+    #[inline]
+    fn is_new(&mut self, id: &K) -> bool {
+        self.seen.as_mut().is_none_or(|seen| seen.insert(id.clone()))
     }
 }
