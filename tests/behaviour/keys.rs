@@ -7,7 +7,7 @@ use memo_runtime::cached;
 use crate::support::*;
 
 #[derive(Clone, PartialEq, Eq)]
-struct Colliding(u64);
+pub struct Colliding(pub u64);
 
 impl Hash for Colliding {
     fn hash<H: Hasher>(&self, _: &mut H) {}

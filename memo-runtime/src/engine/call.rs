@@ -174,7 +174,7 @@ impl<'a> UntypedCall<'a> {
     ) -> Self {
         if engine.loads_plainly && miss.rare.is_none() && tags.is_none() && !engine.is_bypassed() {
             let (hash, load) = (miss.hash, LoadId::new());
-            if let Some(ticket) = engine.begin(hash, key, load, optional) {
+            if let Some(ticket) = engine.begin(hash, key, load, optional, false) {
                 let claim = Claim::new(engine, hash, Some(ticket), load, Purpose::Miss, optional);
                 return Self {
                     claim: ManuallyDrop::new(Some(claim)),

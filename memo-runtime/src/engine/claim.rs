@@ -7,7 +7,7 @@ use crate::context::events::span::LoadSpan;
 use crate::context::tags::{Tag, Watch};
 use crate::engine::read::Use;
 use crate::engine::refreshes::Pass;
-use crate::engine::state::{Engine, EngineRef, Unchanged};
+use crate::engine::state::{Engine, EngineRef};
 use crate::engine::stopwatch::Stopwatch;
 use crate::engine::store_tier::progress::StoreProgress;
 use crate::engine::witness::Witness;
@@ -102,6 +102,7 @@ impl Late {
 impl Engine {
     /// The first half of a plain miss: with one lookup under the lock, becomes the leader of a key
     /// that has neither a flight nor anything to serve. Only then does it take the key.
+    /// `is_of_batch` says that more claims may follow.
     #[inline(always)]
     pub(super) fn begin(
         &self,
@@ -109,23 +110,9 @@ impl Engine {
         key: &mut Option<Key>,
         load: LoadId,
         optional: bool,
+        is_of_batch: bool,
     ) -> Option<Ticket> {
-        let ticket =
-            self.begin_in(&mut self.memory.lock_to_look(hash), hash, key, load, optional)?;
-        self.config.reporter.report(Some(hash), EventKind::Miss { coalesced: false });
-        Some(ticket)
-    }
-
-    /// What [`Engine::begin`] does under the lock.
-    #[inline(always)]
-    pub(super) fn begin_in(
-        &self,
-        shard: &mut Unchanged<'_>,
-        hash: u64,
-        key: &mut Option<Key>,
-        load: LoadId,
-        optional: bool,
-    ) -> Option<Ticket> {
+        let mut shard = self.memory.lock_to_look(hash);
         let lent = key.as_ref()?;
         let (entry, loads) = shard.find(hash, |stored| lent.matches(stored));
         if loads.flights.find(hash, |stored| lent.matches(stored)).is_some() {
@@ -136,7 +123,13 @@ impl Engine {
         }
         (loads.misses, loads.started) = (loads.misses + 1, loads.started + 1);
         let flight = loads.flights.open(hash, key, entry.map(|(at, _)| at));
-        Some(flight.join(Role::Leader(load), None))
+        let ticket = flight.join(Role::Leader(load), None);
+        if is_of_batch {
+            loads.flights.prefetch_vacancy();
+        }
+        drop(shard);
+        self.config.reporter.report(Some(hash), EventKind::Miss { coalesced: false });
+        Some(ticket)
     }
 }
 

@@ -86,7 +86,6 @@ pub(super) struct Loads {
 }
 
 pub(super) type Shard<'a> = crate::memory::shard::Shard<'a, Loads>;
-pub(super) type Unchanged<'a> = crate::memory::shard::Unchanged<'a, Loads>;
 
 impl Engine {
     pub(crate) fn new(config: Config, mut memory: crate::memory::config::Config) -> Arc<Self> {

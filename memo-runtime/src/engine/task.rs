@@ -53,7 +53,7 @@ pub(super) fn commit_all<'a>(
         }
         Ok(values) => {
             // The claims of a run began together.
-            let ended = claims.first().and_then(|claim| claim.read_stopwatch(false));
+            let ended = claims[0].read_stopwatch(false);
             let is_batch = claims.len() > 1;
             claims[0].engine.memory.prefetch_shards(claims.len());
             claims.iter().skip(1).for_each(Claim::prefetch);

@@ -1,6 +1,5 @@
 //! Callers of one key in a cache without tags or a store, which leave their keys unclaimed.
 
-use std::hash::{Hash, Hasher};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use futures::FutureExt;
@@ -9,6 +8,7 @@ use memo_runtime::CacheBuilder;
 
 use super::*;
 use crate::fronts::pass;
+use crate::keys::Colliding;
 
 #[derive(Clone)]
 struct Plain {
@@ -293,11 +293,6 @@ async fn a_caller_that_times_out_lets_the_next_replace_a_run_that_is_not_polled(
 
 #[tokio::test(start_paused = true)]
 async fn a_caller_gives_up_on_its_own_key_though_another_has_its_hash() {
-    #[derive(Clone, PartialEq, Eq)]
-    struct Colliding(u64);
-    impl Hash for Colliding {
-        fn hash<H: Hasher>(&self, _: &mut H) {}
-    }
     let (_scope, origin) = held_world();
     let cache: Cache<Colliding, u64> = Cache::builder().gather("20ms").build().unwrap();
     let call = |id| {

@@ -88,7 +88,8 @@ impl<'a, K: Cacheable + Hash + Eq, T: Clone> Keys<'a, K, T> {
         let Some(element_of) = self.element_of.filter(|_| !guests.is_empty()) else {
             return elements;
         };
-        // A key that was invalidated meanwhile may have been claimed by two callers.
+        // A key that was invalidated meanwhile may have been claimed by two callers. A set would do,
+        // but `split` has this kind of map compiled already.
         let mut places = HashMap::with_capacity(elements.capacity());
         for (place, id) in self.ids().enumerate() {
             if places.insert(id, place).is_none() && place >= numbers.len() {

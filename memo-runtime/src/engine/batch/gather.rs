@@ -5,7 +5,6 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use crate::context::events::event::EventKind;
 use crate::engine::claim::{Claim, Purpose};
 use crate::engine::request::Request;
 use crate::engine::state::EngineRef;
@@ -104,13 +103,9 @@ fn claim_all(orders: &mut [Order], claims: &mut Vec<Claim<'_>>) {
     let (engine, load) = (claims[0].engine.clone(), claims[0].load);
     engine.memory.prefetch_shards(orders.len());
     for &mut Order { hash, ref mut key, .. } in orders {
-        let mut shard = engine.memory.lock_to_look(hash);
-        let ticket = engine.begin_in(&mut shard, hash, key, load, true);
-        shard.extra().flights.prefetch_vacancy();
-        drop(shard);
+        let ticket = engine.begin(hash, key, load, true, true);
         if ticket.is_some() {
             claims.push(Claim::new(engine.clone(), hash, ticket, load, Purpose::Miss, true));
-            engine.config.reporter.report(Some(hash), EventKind::Miss { coalesced: false });
         }
     }
 }
