@@ -111,7 +111,10 @@ async fn answer(command: &[&str]) -> String {
             "settled".to_owned()
         }
         ["build_in_tokio", key] => built(key).to_string(),
-        ["ping"] => format!("{:?}", STORE.ping().await.map_err(|error| error.to_string())),
+        ["ping"] => {
+            let ping = async { store::open(&argument(1))?.ping().await };
+            format!("{:?}", ping.await.map_err(|error| error.to_string()))
+        }
         ["copies"] => rows().len().to_string(),
         ["keep_calling"] => {
             CALLS.iter().for_each(|calls| drop(tokio::spawn(keep_calling(calls))));

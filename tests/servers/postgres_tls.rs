@@ -145,3 +145,29 @@ async fn allow_and_prefer_try_the_other_way_and_a_client_certificate_logs_in() {
     let error = store::open(&postgres.url_as("holder", "")).unwrap().ping().await.unwrap_err();
     assert!(error.to_string().contains("client certificate"), "{error}");
 }
+
+#[tokio::test]
+async fn prefer_goes_on_in_plain_text_only_where_psql_does() {
+    let postgres = Postgres::start();
+    let encrypts = |url: &str| {
+        postgres.psql(url, "SELECT ssl FROM pg_stat_ssl WHERE pid = pg_backend_pid()") == "t"
+    };
+    let ping = async |url: &str| store::open(url).unwrap().ping().await;
+    let untrusted =
+        postgres.url(&format!("sslrootcert={}", postgres.path("stranger.pem").display()));
+    assert_eq!((encrypts(&untrusted), ping(&untrusted).await), (false, Ok(())));
+    postgres.set(&["ssl_min_protocol_version = 'TLSv1.3'"]);
+    let older = postgres.url("ssl_max_protocol_version=TLSv1.2");
+    assert_eq!((encrypts(&older), ping(&older).await), (false, Ok(())));
+
+    // rustls takes neither this name nor this key.
+    let odd_name = postgres.url("host=db.1&hostaddr=127.0.0.1");
+    assert!(encrypts(&odd_name));
+    assert!(ping(&odd_name).await.unwrap_err().to_string().contains("`sslmode=prefer`"));
+    postgres.shell(
+        "rm -f server.pem; openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-521 -nodes -subj /CN=db -keyout server.key -out server.pem",
+    );
+    postgres.set(&[]);
+    assert!(encrypts(&postgres.url("")));
+    assert!(ping(&postgres.url("")).await.unwrap_err().to_string().contains("`sslmode=prefer`"));
+}

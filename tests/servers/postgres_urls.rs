@@ -93,6 +93,12 @@ fn a_protection_that_cannot_be_given_is_refused_by_name() {
         "require_auth=scram-sha-256",
         "requirepeer=postgres",
         "service=main",
+        "service=",
+        "sslmode=",
+        "channel_binding=",
+        "gssencmode=",
+        "sslrootcert=system&sslmode=disable",
+        "hostaddr=127.0.0.1&host=&sslmode=verify-full",
         "sslcertmode=require",
         "sslcrl=revoked.pem",
         "sslcrldir=revoked",
@@ -136,4 +142,31 @@ fn the_environment_gives_secrets_and_protection_and_a_place_only_if_the_url_has_
     assert!(ping(&url, &[("HOME", home)]).contains("certificate"));
     postgres.shell("cp server.pem .postgresql/root.crt");
     assert_eq!(ping(&url, &[("HOME", home)]), "Ok(())");
+}
+
+#[test]
+fn no_setting_that_asks_for_tls_leaves_the_store_in_plain_text() {
+    let postgres = Postgres::start();
+    postgres.set(&["ssl = off"]);
+    let ping = |parameters: &str, variables: &[_]| {
+        Fleet::new(&postgres.url(parameters)).start_with(variables).ask("ping")
+    };
+    assert_eq!(ping("", &[]), "Ok(())");
+    assert_eq!(ping("sslmode=disable", &[("PGREQUIRESSL", "1")]), "Ok(())");
+    for parameters in ["requiressl=%31", "requiressl=1x", "sslmode=require&requiressl=0"] {
+        assert!(ping(parameters, &[]).contains("TLS"), "{parameters}");
+    }
+    for (variable, words) in [
+        (("PGREQUIRESSL", "1"), "TLS"),
+        (("PGSSLMODE", ""), "PGSSLMODE"),
+        (("PGSERVICE", "app"), "PGSERVICE"),
+        (("PGSSLNEGOTIATION", "direct"), "sslnegotiation"),
+        (("PGSSLROOTCERT", "system"), "TLS"),
+        (("PGSSLMAXPROTOCOLVERSION", "TLSv1.1"), "ssl_max_protocol_version"),
+        (("PGCHANNELBINDING", "require"), "channel binding"),
+        (("PGGSSENCMODE", "require"), "gssencmode"),
+    ] {
+        let answer = ping("", &[variable]);
+        assert!(answer.contains(words), "{variable:?}: {answer}");
+    }
 }

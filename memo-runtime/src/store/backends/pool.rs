@@ -39,6 +39,8 @@ pub(super) struct Pool<C> {
     /// One login at a time, so that a refusal is known before the next is tried.
     logging_in: tokio::sync::Mutex<()>,
     state: Mutex<State<C>>,
+    /// Each call that waits for a place holds a clone.
+    waiting: Arc<()>,
 }
 
 struct State<C> {
@@ -55,6 +57,7 @@ impl<C: Send> Pool<C> {
             places: Arc::new(Semaphore::new(size.min(Semaphore::MAX_PERMITS))),
             logging_in: tokio::sync::Mutex::default(),
             state: Mutex::new(State { idle: Vec::new(), busy: 0, generation: 0 }),
+            waiting: Arc::default(),
         })
     }
 
@@ -65,7 +68,9 @@ impl<C: Send> Pool<C> {
         held: usize,
     ) -> Result<Pooled<C>, Error> {
         loop {
+            let waiting = Arc::clone(&self.waiting);
             let place = Arc::clone(&self.places).acquire_owned().await.expect("it is never closed");
+            drop(waiting);
             let error = match self.connection(source).await {
                 Ok(mut pooled) => {
                     pooled.place = Some(place);
@@ -127,6 +132,12 @@ impl<C: Send> Pool<C> {
         let mut state = lock_std(&self.state);
         state.generation += 1;
         state.idle.clear();
+    }
+
+    /// Whether some call is waiting for a connection to come back.
+    #[cfg(feature = "postgres")]
+    pub(super) fn is_awaited(&self) -> bool {
+        Arc::strong_count(&self.waiting) > 1
     }
 
     /// How many times all the connections have been retired.

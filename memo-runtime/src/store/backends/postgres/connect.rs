@@ -7,13 +7,15 @@ use deadpool_postgres::Object;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::task::AbortHandle;
 use tokio_postgres::config::{Host, SslMode as Encryption};
-use tokio_postgres::{AsyncMessage, Client, Config, Notification, SimpleQueryMessage};
+use tokio_postgres::{AsyncMessage, Client, Config, NoTls, Notification, SimpleQueryMessage};
+use tokio_postgres_rustls::MakeRustlsConnect;
 
 use crate::store::backends::logins::{LoginError, Logins};
 use crate::store::backends::pool::Source;
 use crate::store::backends::postgres::errors::{translate_login, translate_pool};
 use crate::store::backends::postgres::settings::{Server, Settings, Wanted};
 use crate::store::backends::postgres::tls::SslMode;
+use crate::store::backends::postgres::tls::fallback::libpq_would_fail;
 use crate::types::error::{Error, ErrorKind};
 
 #[derive(Clone)]
@@ -42,6 +44,8 @@ pub(super) struct Own {
     driver: AbortHandle,
     notifications: std::sync::Weak<OnceLock<UnboundedSender<Notification>>>,
     is_condemned: bool,
+    /// For the separate connection that cancels a statement.
+    connector: MakeRustlsConnect,
 }
 
 impl Drop for Own {
@@ -66,6 +70,19 @@ impl Connection {
         match self {
             Self::Own(own) => own.is_condemned = true,
             Self::Lent(object) => drop(object.take().map(|object| Object::take(*object))),
+        }
+    }
+
+    /// Asks the server to give up the statement that is running. Closing the connection would not
+    /// end a wait for a lock.
+    pub(super) fn cancellation(&self) -> impl Future<Output = ()> + use<> {
+        let token = self.client().cancel_token();
+        let connector = if let Self::Own(own) = self { Some(own.connector.clone()) } else { None };
+        async move {
+            let _best_effort = match connector {
+                Some(connector) => token.cancel_query(connector).await,
+                None => token.cancel_query(NoTls).await,
+            };
         }
     }
 
@@ -190,15 +207,23 @@ async fn connect(settings: &Settings, server: &Server) -> Result<Own, LoginError
     let was_rejected = error.code().is_some_and(|state| state.code().starts_with("28"));
     let failed_in_tls = error.code().is_none() && (had_tls || error.to_string().contains("TLS"));
     let second = match mode {
-        SslMode::Prefer if had_tls && was_rejected || failed_in_tls => Encryption::Disable,
+        SslMode::Prefer if had_tls && was_rejected => Encryption::Disable,
+        SslMode::Prefer if failed_in_tls && libpq_would_fail(&error) => {
+            tracing::warn!(
+                "TLS to Postgres has failed, so `sslmode=prefer` tries without encryption; `require` would not"
+            );
+            Encryption::Disable
+        }
+        SslMode::Prefer if error.to_string().contains("TLS") => {
+            let error = Error::from(translate_login(error));
+            let problem = format!(
+                "{error}; libpq might encrypt here, so `sslmode=prefer` does not go on in plain text, which `sslmode=disable` allows"
+            );
+            return Err(LoginError::Unreachable(Error::new(error.kind(), problem)));
+        }
         SslMode::Allow if was_rejected => Encryption::Require,
         _ => return Err(translate_login(error)),
     };
-    if failed_in_tls && had_tls {
-        tracing::warn!(
-            "the certificate of Postgres is not accepted, so `sslmode=prefer` tries without encryption; `require` would not"
-        );
-    }
     // The error that says more: the server's own, and of two, that which is not about encryption.
     let is_about_encryption =
         error.as_db_error().is_some_and(|error| error.message().contains("pg_hba.conf"));
@@ -227,7 +252,7 @@ async fn log_in(
     let connector = settings.tls.connector(server.name(), encryption != Encryption::Disable);
     let (connector, verifier) = connector.map_err(LoginError::Refused)?;
     let (client, mut connection) =
-        match config.clone().ssl_mode(encryption).connect(connector).await {
+        match config.clone().ssl_mode(encryption).connect(connector.clone()).await {
             Ok(pair) => pair,
             Err(error) => return Ok(Err(Failure { error, had_tls: verifier.was_asked() })),
         };
@@ -241,7 +266,8 @@ async fn log_in(
             }
         }
     });
-    Ok(Ok(Own { client, driver: driver.abort_handle(), notifications, is_condemned: false }))
+    let driver = driver.abort_handle();
+    Ok(Ok(Own { client, driver, notifications, is_condemned: false, connector }))
 }
 
 async fn is_wanted(client: &Client, wanted: Wanted) -> Result<bool, tokio_postgres::Error> {

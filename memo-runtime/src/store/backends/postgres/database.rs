@@ -31,6 +31,8 @@ const SWEEP_PAUSE: Duration = Duration::from_millis(10);
 
 /// How long a request may go on after its caller has left, before it is taken to hang.
 const ABANDONED: Duration = Duration::from_secs(2);
+/// The same, while other requests wait for a connection.
+const IN_THE_WAY: Duration = Duration::from_millis(100);
 
 /// What a request does with a connection and the table.
 pub(super) type Working<'a, T> = BoxFuture<'a, Result<T, tokio_postgres::Error>>;
@@ -81,13 +83,19 @@ impl Database {
                 Ok(connection) => connection,
                 Err(error) => return drop(sender.send(Err(error))),
             };
-            let abandoned = async { (sender.closed().await, tokio::time::sleep(ABANDONED).await) };
+            let abandoned = async {
+                sender.closed().await;
+                let _ = timeout(ABANDONED, this.is_in_the_way()).await;
+            };
             let result =
                 match select(pin!(this.run_on(&mut connection, work)), pin!(abandoned)).await {
                     Either::Left((result, _)) => Some(result),
                     Either::Right(_) => None,
                 };
-            let Some(result) = result else { return connection.condemn() };
+            let Some(result) = result else {
+                tokio::spawn(timeout(ABANDONED, connection.cancellation()));
+                return connection.condemn();
+            };
             drop(connection);
             let _ = sender.send(result);
         });
@@ -97,6 +105,14 @@ impl Database {
         match timeout(self.options.inner_deadline(), answer).await {
             Ok(answer) => answer.unwrap_or_else(lost),
             Err(_) => Err(self.timed_out()),
+        }
+    }
+
+    /// Is ready once a request whose caller has left holds up another.
+    async fn is_in_the_way(&self) {
+        tokio::time::sleep(IN_THE_WAY).await;
+        while !self.pool.is_awaited() {
+            tokio::time::sleep(IN_THE_WAY).await;
         }
     }
 

@@ -1,7 +1,5 @@
 //! Postgres: one table, and LISTEN/NOTIFY as the bus.
 
-mod certificate;
-mod chain;
 mod connect;
 mod database;
 mod errors;

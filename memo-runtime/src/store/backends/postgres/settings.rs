@@ -11,7 +11,7 @@ use tokio_postgres::config::{ChannelBinding, Host, LoadBalanceHosts, SslNegotiat
 
 use crate::store::backends::postgres::password_file;
 use crate::store::backends::postgres::table::{DEFAULT_TABLE, TableName};
-use crate::store::backends::postgres::tls::Tls;
+use crate::store::backends::postgres::tls::{SslMode, Tls};
 use crate::store::backends::postgres::url::Parameters;
 use crate::store::errors::bad_url;
 use crate::types::error::Error;
@@ -69,6 +69,19 @@ const REFUSED: &[&str] = &[
     "sslcrldir",
 ];
 
+/// libpq refuses these if they are empty, as they are where a template's variable was not set. An
+/// empty one would also hide its own variable.
+const NEVER_EMPTY: &[&str] = &[
+    "channel_binding",
+    "gssencmode",
+    "service",
+    "sslaccept",
+    "sslcertmode",
+    "sslmode",
+    "sslnegotiation",
+    "target_session_attrs",
+];
+
 /// libpq's variables for secrets and for protection, which count where the URL says nothing.
 const ALWAYS_INHERITED: &[(&str, &str)] = &[
     ("password", "PGPASSWORD"),
@@ -84,7 +97,12 @@ const ALWAYS_INHERITED: &[(&str, &str)] = &[
     ("gssencmode", "PGGSSENCMODE"),
     ("require_auth", "PGREQUIREAUTH"),
     ("requirepeer", "PGREQUIREPEER"),
+    ("service", "PGSERVICE"),
+    ("sslnegotiation", "PGSSLNEGOTIATION"),
+    ("sslsni", "PGSSLSNI"),
     ("ssl_min_protocol_version", "PGSSLMINPROTOCOLVERSION"),
+    ("ssl_max_protocol_version", "PGSSLMAXPROTOCOLVERSION"),
+    ("min_protocol_version", "PGMINPROTOCOLVERSION"),
 ];
 
 /// Those that say where the database is. They count only for a URL without a host, so that a
@@ -96,6 +114,7 @@ const INHERITED_WITHOUT_HOST: &[(&str, &str)] = &[
     ("user", "PGUSER"),
     ("dbname", "PGDATABASE"),
     ("options", "PGOPTIONS"),
+    ("target_session_attrs", "PGTARGETSESSIONATTRS"),
 ];
 
 /// `target_session_attrs`.
@@ -151,6 +170,7 @@ impl Settings {
         for (name, variable) in ALWAYS_INHERITED.iter().chain(location) {
             url.default_from(name, variable);
         }
+        url.default_from_requiressl();
         refuse_what_cannot_be_honoured(&mut url)?;
         let (tls, mut config) = (Tls::new(&mut url)?, config(&mut url)?);
         let shuffles = url
@@ -176,7 +196,7 @@ impl Settings {
         ];
         let settings = Self {
             config,
-            servers: servers(&mut url)?,
+            servers: servers(&mut url, tls.mode)?,
             shuffles,
             wanted: url.take_one_of("target_session_attrs", &kinds)?.unwrap_or(Wanted::Any),
             connect_timeout: url.take_number("connect_timeout")?.map(seconds),
@@ -230,10 +250,16 @@ fn seconds(count: u32) -> Duration {
 }
 
 fn refuse_what_cannot_be_honoured(url: &mut Parameters) -> Result<(), Error> {
+    let refuse = |name: &str, reason: &str| {
+        let variable = ALWAYS_INHERITED.iter().find(|(own, _)| *own == name);
+        let or_variable = variable.map(|(_, own)| format!(" (or the environment has `{own}`)"));
+        bad_url(format_args!("has `{name}`{}, {reason}", or_variable.unwrap_or_default()))
+    };
+    if let Some(name) = NEVER_EMPTY.iter().find(|name| url.is_given(name) && !url.has(name)) {
+        return Err(refuse(name, "and it is empty; give it a value, or leave it out"));
+    }
     if let Some(name) = REFUSED.iter().find(|name| url.take_bytes(name).is_some()) {
-        return Err(bad_url(format_args!(
-            "or the environment has `{name}`, which this store cannot honour"
-        )));
+        return Err(refuse(name, "which this store cannot honour"));
     }
     url.take_one_of("gssencmode", &[("disable", ()), ("prefer", ())])?;
     url.take_one_of("min_protocol_version", &[("3.0", ())])?;
@@ -270,7 +296,7 @@ fn config(url: &mut Parameters) -> Result<Config, Error> {
     Ok(config)
 }
 
-fn servers(url: &mut Parameters) -> Result<Vec<Server>, Error> {
+fn servers(url: &mut Parameters, mode: SslMode) -> Result<Vec<Server>, Error> {
     let [hosts, addresses, ports] = ["host", "hostaddr", "port"].map(|name| {
         url.take(name)
             .map_or(Vec::new(), |list| list.split(',').map(|part| part.trim().to_owned()).collect())
@@ -294,6 +320,11 @@ fn servers(url: &mut Parameters) -> Result<Vec<Server>, Error> {
         let address = given(&addresses).map(|address| address.parse::<IpAddr>()).transpose();
         let address = address.map_err(|_| bad_url("has a `hostaddr` that is no IP address"))?;
         let named = given(&hosts).filter(|host| address.is_none() || !host.starts_with('/'));
+        if mode == SslMode::VerifyFull && named.is_none() && address.is_some() {
+            return Err(bad_url(
+                "has a `hostaddr` without a `host`, and `sslmode=verify-full` needs the name to check",
+            ));
+        }
         let host =
             named.or(address.map(|address| address.to_string())).or_else(|| local_socket(port));
         let host =

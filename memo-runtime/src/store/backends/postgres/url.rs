@@ -24,6 +24,11 @@ impl Parameters {
         self.take_bytes(name).map(|value| String::from_utf8_lossy(&value).into_owned())
     }
 
+    /// Removes a parameter, and tells whether it was there, though perhaps empty.
+    pub(super) fn take_given(&mut self, name: &str) -> bool {
+        self.0.remove(name).is_some()
+    }
+
     /// Removes a parameter that is one of some words, and gives what goes with that word.
     pub(super) fn take_one_of<T: Copy>(
         &mut self,
@@ -65,11 +70,24 @@ impl Parameters {
         }
     }
 
+    /// Takes the mode from libpq's oldest variable, if nothing else gives one.
+    pub(super) fn default_from_requiressl(&mut self) {
+        let is_required = std::env::var_os("PGREQUIRESSL")
+            .is_some_and(|value| value.as_encoded_bytes().starts_with(b"1"));
+        if is_required && !self.is_given("sslmode") {
+            self.set("sslmode", "require");
+        }
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
     fn set(&mut self, name: &str, encoded: &str) {
+        // It is an older spelling of `sslmode`, and the later of the two counts.
+        if name == "sslmode" {
+            self.0.remove("requiressl");
+        }
         self.0.insert(name.to_owned(), percent_decode_str(encoded).collect());
     }
 
@@ -103,8 +121,11 @@ pub(super) fn parse(rest: &str) -> Result<Parameters, Error> {
         let (name, value) =
             pair.split_once('=').ok_or_else(|| bad_url("has a parameter without `=`"))?;
         match (&*percent_decode_str(name).decode_utf8_lossy(), value) {
-            ("ssl", "true" | "1") | ("requiressl", "1") => parameters.set("sslmode", "require"),
-            ("ssl", "false" | "0") | ("requiressl", _) => {}
+            ("ssl", "true" | "1") => parameters.set("sslmode", "require"),
+            ("ssl", "false" | "0") => {}
+            ("requiressl", value) if percent_decode_str(value).next() == Some(b'1') => {
+                parameters.set("sslmode", "require");
+            }
             (name @ ("host" | "hostaddr" | "port"), value) if !listed.insert(name.to_owned()) => {
                 let list = parameters.0.entry(name.to_owned()).or_default();
                 list.extend([b','].into_iter().chain(percent_decode_str(value)));

@@ -1,5 +1,13 @@
 //! TLS to Postgres, with libpq's meaning for each parameter.
 
+mod certificate;
+mod chain;
+pub(super) mod fallback;
+mod host;
+mod omissions;
+mod stand_in;
+mod verifier;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,7 +19,7 @@ use rustls::version::{TLS12, TLS13};
 use rustls::{ClientConfig, SupportedProtocolVersion};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use crate::store::backends::postgres::certificate::{Checks, Verifier};
+use crate::store::backends::postgres::tls::verifier::{Checks, Verifier};
 use crate::store::backends::postgres::url::Parameters;
 use crate::store::errors::bad_url;
 use crate::types::error::Error;
@@ -63,6 +71,10 @@ impl Tls {
             ("no-verify", Require),
         ];
         let mut mode = url.take_one_of("sslmode", &modes)?.unwrap_or(Prefer);
+        // It is left only if it is the URL's last word on the mode, and then stands for `prefer`.
+        if url.take_given("requiressl") && mode < Prefer {
+            mode = Prefer;
+        }
         // Prisma's way to ask for a check.
         if url.take_one_of("sslaccept", &[("strict", true), ("accept_invalid_certs", false)])?
             == Some(true)
@@ -70,6 +82,11 @@ impl Tls {
             mode = VerifyFull;
         }
         let roots = match url.take("sslrootcert") {
+            Some(name) if name == "system" && mode == Disable => {
+                return Err(bad_url(
+                    "or the environment has `sslrootcert=system`, which does not go with `sslmode=disable`",
+                ));
+            }
             _ if mode == Disable => Roots::Nobody,
             Some(name) if name == "system" => Roots::System,
             // libpq goes on unchecked if the file is missing. That is a mistake more often than a wish.

@@ -1,0 +1,85 @@
+//! A parsed certificate, and what OpenSSL reads from one.
+
+use rustls::CertificateError;
+use rustls::pki_types::CertificateDer;
+use x509_cert::certificate::{CertificateInner, Raw, TbsCertificateInner};
+use x509_cert::der::oid::{AssociatedOid, ObjectIdentifier};
+use x509_cert::der::{Decode, DecodeOwned};
+use x509_cert::ext::Extension;
+use x509_cert::ext::pkix::name::GeneralName;
+use x509_cert::ext::pkix::{AuthorityKeyIdentifier, SubjectAltName, SubjectKeyIdentifier};
+
+pub(super) struct Certificate<'a> {
+    pub(super) der: &'a CertificateDer<'a>,
+    pub(super) parsed: CertificateInner<Raw>,
+}
+
+impl<'a> Certificate<'a> {
+    pub(super) fn parse(der: &'a CertificateDer<'a>) -> Result<Self, CertificateError> {
+        let parsed = CertificateInner::from_der(der).map_err(|_| CertificateError::BadEncoding)?;
+        Ok(Self { der, parsed })
+    }
+
+    /// The part that its issuer has signed.
+    pub(super) fn content(&self) -> &TbsCertificateInner<Raw> {
+        &self.parsed.tbs_certificate
+    }
+
+    pub(super) fn extensions(&self) -> impl Iterator<Item = &Extension> {
+        self.content().extensions.iter().flatten()
+    }
+
+    /// It fails if the extension is malformed, or is there twice.
+    pub(super) fn extension<T: DecodeOwned + AssociatedOid>(
+        &self,
+    ) -> Result<Option<T>, CertificateError> {
+        let found = self.content().get().map_err(|_| CertificateError::BadEncoding)?;
+        Ok(found.map(|(_, extension)| extension))
+    }
+
+    pub(super) fn alternative_names(&self) -> Result<Vec<GeneralName>, CertificateError> {
+        Ok(self.extension::<SubjectAltName>()?.unwrap_or_default().0)
+    }
+
+    /// The values that its subject has for one attribute, such as the common name.
+    pub(super) fn subject_values(&self, name: ObjectIdentifier) -> impl Iterator<Item = &[u8]> {
+        let attributes = self.content().subject.0.iter().flat_map(|part| part.0.iter());
+        attributes.filter(move |own| own.oid == name).map(|own| own.value.value())
+    }
+
+    /// Whether it claims that `issuer` has signed it. No signature is checked.
+    pub(super) fn names_as_issuer(&self, issuer: &Self) -> bool {
+        let (own, theirs) = (self.content(), issuer.content());
+        // The first arcs tell RSA, ECDSA and EdDSA apart, for keys and signatures alike.
+        let key_arcs = theirs.subject_public_key_info.algorithm.oid.arcs();
+        own.issuer == theirs.subject
+            && own.signature.oid.arcs().take(4).eq(key_arcs.take(4))
+            && self.identifies_key_of(issuer) == Ok(true)
+    }
+
+    fn identifies_key_of(&self, issuer: &Self) -> Result<bool, CertificateError> {
+        let wanted = self.extension::<AuthorityKeyIdentifier>()?.unwrap_or_default();
+        let (key, theirs) = (issuer.extension::<SubjectKeyIdentifier>()?, issuer.content());
+        let is_their_issuer = |name: &GeneralName| match name {
+            GeneralName::DirectoryName(name) => *name == theirs.issuer,
+            _ => true,
+        };
+        Ok(wanted.key_identifier.zip(key).is_none_or(|(wanted, key)| wanted == key.0)
+            && wanted.authority_cert_issuer.iter().flatten().all(is_their_issuer)
+            && wanted
+                .authority_cert_serial_number
+                .is_none_or(|serial| serial.as_bytes() == theirs.serial_number.as_bytes()))
+    }
+
+    /// `now` is in seconds since 1970.
+    pub(super) fn check_dates(&self, now: u64) -> Result<(), CertificateError> {
+        let validity = &self.content().validity;
+        if now < validity.not_before.to_unix_duration().as_secs() {
+            Err(CertificateError::NotValidYet)
+        } else if now >= validity.not_after.to_unix_duration().as_secs() {
+            Err(CertificateError::Expired)
+        } else {
+            Ok(())
+        }
+    }
+}
