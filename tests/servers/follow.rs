@@ -11,7 +11,7 @@ use crate::caches::until;
 use crate::line::Line;
 use crate::memcached;
 use memo_test_support::postgres::Postgres;
-use memo_test_support::redis::{Redis, cluster};
+use memo_test_support::redis::{Redis, cluster, url_at};
 use memo_test_support::{alone, open};
 
 /// The id of a row that is not found, which is not cached.
@@ -190,7 +190,7 @@ async fn a_tag_wins_over_a_load_whose_new_token_postgres_has_not_committed() {
 async fn a_store_hit_takes_two_round_trips_however_much_it_follows() {
     let redis = Redis::start("");
     let line = Line::to(redis.port);
-    let site = Site::new("trips", &format!("redis://127.0.0.1:{}", line.port), "0s");
+    let site = Site::new("trips", &url_at(line.port), "0s");
     let index = || async { join_all((1..=10).map(|id| site.page(id, "1"))).await.concat() };
     let index = site.pages.get_or_load(&0, index).await;
 

@@ -3,8 +3,9 @@
 use memo_runtime::store::{self, Op, SharedStore, conformance};
 use memo_runtime::{ErrorKind, cached};
 
+use crate::caches::*;
 use memo_test_support::redis::{Redis, cluster, sentinel};
-use memo_test_support::{eventually, free_port, open, write_certificate};
+use memo_test_support::{eventually, free_port, open};
 
 async fn assert_conforms(url: &str) {
     assert_eq!(conformance::check(&open(url)).await, Ok(vec![]));
@@ -50,42 +51,18 @@ async fn a_cluster_conforms_and_is_followed_while_a_slot_moves() {
 }
 
 #[tokio::test]
-async fn tls_checks_the_server_and_presents_a_client_certificate() {
-    let folder = tempfile::tempdir().unwrap();
-    let path = folder.path().to_str().unwrap().to_owned();
-    for name in ["server", "client"] {
-        write_certificate(folder.path(), name);
-    }
-    let port = free_port();
-    let config = format!(
-        "tls-port {port}\ntls-cert-file server.pem\ntls-key-file server.key\ntls-ca-cert-file client.pem"
-    );
-    let _redis = Redis::start_in(folder, &config, false);
-    let url = |ca| {
-        format!(
-            "rediss://127.0.0.1:{port}?ca_file={path}/{ca}.pem&cert_file={path}/client.pem&key_file={path}/client.key"
-        )
-    };
-    assert_conforms(&url("server")).await;
-    let error = open(&url("client")).ping().await.unwrap_err();
-    assert!(error.to_string().contains("certificate"), "{error}");
-}
-
-#[tokio::test]
-async fn a_self_signed_certificate_is_taken_only_on_request() {
-    let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
-    write_certificate(folder.path(), "server");
-    let config = format!(
-        "tls-port {port}\ntls-cert-file server.pem\ntls-key-file server.key\ntls-auth-clients no"
-    );
-    let _redis = Redis::start_in(folder, &config, false);
-    let ping = async |end: &str| open(&format!("rediss://127.0.0.1:{port}{end}")).ping().await;
-    for end in ["?insecure=true", "/#insecure", "?ssl_cert_reqs=none"] {
-        assert_eq!(ping(end).await, Ok(()));
-    }
-    for end in ["", "?insecure=false", "?ssl_cert_reqs=CERT_REQUIRED"] {
-        assert!(ping(end).await.unwrap_err().to_string().contains("`insecure=true`"));
-    }
+async fn the_documented_user_is_denied_nothing_and_can_do_with_its_own_keys() {
+    let redis = Redis::start("");
+    redis.ask("ACL SETUSER memo resetkeys ~memo:* ~memo-once:* ~memo-lock:*");
+    let [here, there] = [(); 2].map(|()| open(&format!("{}/2", redis.url())));
+    assert_hears(&rows(&here, "1h"), &rows(&there, "1h"), 1).await;
+    assert_eq!(charge(&charges(&here), 1, 7).await, Ok(7));
+    here.invalidate_tag("tag").await.unwrap();
+    assert!(here.lock("job").try_acquire().await.unwrap().is_some());
+    // The client also tries to tell the server its name, and does without.
+    let log = redis.ask("ACL LOG");
+    let denied = log.split("object\n").skip(1).filter(|rest| !rest.starts_with("client"));
+    assert_eq!(denied.count(), 0, "{log}");
 }
 
 #[tokio::test]

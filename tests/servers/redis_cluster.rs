@@ -5,8 +5,8 @@ use memo_runtime::BreakerState;
 use memo_runtime::store::{self, Op, Reply, SharedStore, conformance};
 
 use crate::caches::*;
-use memo_test_support::redis::{Redis, cluster, cluster_with};
-use memo_test_support::{eventually, free_port, open};
+use memo_test_support::redis::{Redis, cluster, cluster_node, cluster_with};
+use memo_test_support::{eventually, open};
 
 fn through_the_applications_client(nodes: &[Redis]) -> SharedStore {
     let client = redis::cluster::ClusterClient::builder(nodes.iter().map(Redis::url)).retries(0);
@@ -78,10 +78,7 @@ async fn a_dead_or_frozen_node_costs_the_others_neither_connections_nor_the_brea
 #[tokio::test]
 async fn a_replica_that_takes_over_is_found() {
     let (mut nodes, url) = cluster_with("repl-diskless-sync-delay 0");
-    let bus = free_port();
-    let replica = Redis::start(&format!(
-        "cluster-enabled yes\ncluster-port {bus}\ncluster-node-timeout 1000"
-    ));
+    let (replica, bus) = cluster_node("");
     nodes[0].ask(&format!("CLUSTER MEET 127.0.0.1 {} {bus}", replica.port));
     let (master, id) = (nodes[0].ask("CLUSTER MYID"), replica.ask("CLUSTER MYID"));
     eventually("it replicates", || replica.ask(&format!("CLUSTER REPLICATE {master}")) == "OK");

@@ -4,7 +4,7 @@ use memo_runtime::store::SharedStore;
 
 use crate::caches::*;
 use memo_test_support::open;
-use memo_test_support::redis::{Redis, sentinel};
+use memo_test_support::redis::{LOGIN, Redis, sentinel, url_at};
 use memo_test_support::relay::Relay;
 
 /// The former master becomes a replica that never catches up.
@@ -21,7 +21,7 @@ impl Pair {
     }
 
     fn open(&self) -> SharedStore {
-        open(&format!("redis://127.0.0.1:{}", self.relay.port))
+        open(&url_at(self.relay.port))
     }
 
     fn demote(&self) {
@@ -85,11 +85,26 @@ async fn a_replica_can_still_be_read_on_purpose() {
 }
 
 #[tokio::test]
-async fn a_user_without_dangerous_commands_can_use_sentinel() {
-    let ([master, ..], url) = &sentinel();
-    assert_eq!(master.ask("ACL SETUSER app on >sesame ~* &* +@all -@dangerous"), "OK");
-    let store = open(&url.replace("//", "//app:sesame@"));
+async fn a_sentinel_user_needs_one_command() {
+    let ([.., sentinel], url) = &sentinel();
+    let rights = "-@all +sentinel|get-master-addr-by-name";
+    assert_eq!(sentinel.ask(&format!("ACL SETUSER asker on >word {rights}")), "OK");
+    let store = open(&format!("{url}?sentinel_user=asker&sentinel_password=word"));
     assert_eq!(charge(&charges(&store), 1, 7).await, Ok(7));
+}
+
+#[tokio::test]
+async fn a_replica_gives_no_hit_however_it_says_what_it_is() {
+    // `ROLE` and `INFO` say "slave", as `HELLO` does on some compatible servers.
+    let without_hello = "rename-command HELLO \"\"\nuser all on >all ~* &* +@all";
+    for (config, login) in [("", LOGIN), (without_hello, "all:all@"), (without_hello, LOGIN)] {
+        let redis = Redis::start(config);
+        let rows = rows(&open(&redis.url().replace(LOGIN, login)), "0s");
+        row(&rows, 1, "old").await;
+        assert_eq!(rows.get(&1).await.as_deref(), Some("old"));
+        redis.ask(&format!("REPLICAOF 127.0.0.1 {}", memo_test_support::free_port()));
+        assert_eq!((rows.get(&1).await, &*row(&rows, 1, "new").await), (None, "new"), "{login}");
+    }
 }
 
 #[tokio::test]

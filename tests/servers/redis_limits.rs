@@ -8,7 +8,7 @@ use memo_runtime::{ErrorKind, Once, OnceError, OnceState};
 
 use crate::caches::*;
 use memo_test_support::open;
-use memo_test_support::redis::Redis;
+use memo_test_support::redis::{LOGIN, Redis};
 
 #[tokio::test]
 async fn a_set_or_a_refresh_that_cannot_be_written_removes_the_old_value() {
@@ -79,7 +79,7 @@ async fn assert_backs_off(store: &SharedStore, cause: &str) {
 #[tokio::test]
 async fn a_refused_login_is_backed_off_from_and_named() {
     let redis = Redis::start("user app on >rotated ~* &* +@all");
-    let store = open(&redis.url().replace("//", "//app:former@"));
+    let store = open(&redis.url().replace(LOGIN, "app:former@"));
     assert_backs_off(&store, "password").await;
     assert!(redis.calls("auth") < 10);
     redis.ask("ACL SETUSER app >former");
@@ -91,7 +91,8 @@ async fn at_the_client_limit_the_connection_that_works_does_everything() {
     let redis = Redis::start("");
     let store = open(&redis.url());
     store.ping().await.unwrap();
-    let mut admin = redis::Client::open(redis.url()).unwrap().get_connection().unwrap();
+    let mut admin =
+        redis::Client::open(redis.url().replace(LOGIN, "")).unwrap().get_connection().unwrap();
     redis::cmd("CONFIG").arg(&["SET", "maxclients", "2"]).exec(&mut admin).unwrap();
     let charges = charges(&store);
     assert_eq!(join_all((0..20).map(|key| charge(&charges, key, 1))).await, vec![Ok(1); 20]);

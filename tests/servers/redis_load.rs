@@ -6,7 +6,7 @@ use memo_runtime::store::{Op, Reply};
 
 use crate::caches::*;
 use memo_test_support::open;
-use memo_test_support::redis::Redis;
+use memo_test_support::redis::{LOGIN, Redis};
 
 async fn call_all(rows: &Rows, origin: &str) -> Vec<String> {
     let origins: Vec<_> = (0..64).map(|key| format!("{origin} {key}")).collect();
@@ -116,7 +116,7 @@ async fn the_script_goes_by_its_hash_and_comes_back_in_order_after_a_flush() {
 async fn a_server_that_denies_mget_evalsha_or_one_key_still_serves_the_rest() {
     let redis =
         Redis::start("user few on >few ~* +@all -mget -evalsha\nuser own on >own ~own:* +@all");
-    let as_user = |user| open(&redis.url().replace("//", &format!("//{user}:{user}@")));
+    let as_user = |user| open(&redis.url().replace(LOGIN, &format!("{user}:{user}@")));
     let few = rows(&as_user("few"), "0s");
     assert_eq!(
         (call_all(&few, "stored").await, few.stats().store_errors),

@@ -56,16 +56,17 @@ impl Breaker {
     }
 
     /// Lets a request through, or fails with this kind of error. `subject` is what has been failing.
-    pub(super) fn admit(&self, kind: ErrorKind, subject: &str) -> Result<(), Error> {
+    /// The request holds the result until its end has been recorded.
+    pub(super) fn admit(&self, kind: ErrorKind, subject: &str) -> Result<Option<Trial<'_>>, Error> {
         if !self.has_tripped() {
-            return Ok(());
+            return Ok(None);
         }
-        // A trial request postpones the next trial as it starts. So only one gets through at a
-        // time, and one that is cancelled does not block later ones.
+        // A trial postpones the next one as it starts, so only one gets through at a time. That has
+        // a limit, since a trial that is no longer polled never ends.
         let now = self.clock.now();
         let end = now.saturating_add(self.pause).saturating_add(self.deadline);
         let trial = self.next_trial.fetch_update(Relaxed, Relaxed, |at| (at <= now).then_some(end));
-        trial.map(drop).map_err(|_| {
+        trial.map(|due| Some(Trial { breaker: self, due, end })).map_err(|_| {
             let cause = lock_std(&self.cause);
             Error::new(
                 kind,
@@ -84,6 +85,21 @@ impl Breaker {
         if self.is_failing() {
             self.failures.store(0, Relaxed);
         }
+    }
+}
+
+/// The one request that an open breaker lets through. If it ends without a verdict, as when it is
+/// cancelled, the next request takes its place.
+pub(super) struct Trial<'a> {
+    breaker: &'a Breaker,
+    /// The time of the next trial before this one began, and while it runs.
+    due: Nanos,
+    end: Nanos,
+}
+
+impl Drop for Trial<'_> {
+    fn drop(&mut self) {
+        let _ = self.breaker.next_trial.compare_exchange(self.end, self.due, Relaxed, Relaxed);
     }
 }
 

@@ -85,7 +85,7 @@ impl SharedStore {
         if ops
             .iter()
             .filter_map(|op| op.action.value())
-            .any(|value| value.len() > limit.saturating_add(2 * HEAD))
+            .any(|value| value.len() > limit.saturating_add(3 * HEAD))
         {
             return Err(Error::new(
                 ErrorKind::TooLarge,

@@ -36,6 +36,7 @@ pub(crate) mod notice;
 pub(crate) mod op;
 pub(crate) mod open;
 mod options;
+mod silence;
 mod wrap;
 
 pub use bytes::Bytes;

@@ -116,3 +116,18 @@ async fn a_store_that_refuses_leases_still_gives_hits() {
     mock.next([Some(Fault::Fail(ErrorKind::Refused))]);
     assert_eq!(a.row(1).await, Ok(Some(1)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_trial_that_is_cancelled_lets_the_next_request_try() {
+    let (_scope, mock) = (world(), Mock::new());
+    let options = memo_runtime::store::Options::default().circuit_breaker(1, secs(1));
+    let store = SharedStore::with_options(mock.clone(), options);
+    mock.next([Some(Fault::Fail(ErrorKind::Unavailable)), Some(Fault::Hang)]);
+    store.get("key").await.unwrap_err();
+    tokio::time::sleep(secs(1)).await;
+    let mut trial = Box::pin(store.get("key"));
+    assert!(futures::poll!(&mut trial).is_pending());
+    assert_eq!(store.get("key").await.unwrap_err().kind(), ErrorKind::Overloaded);
+    drop(trial);
+    assert_eq!(store.get("key").await, Ok(None));
+}

@@ -20,8 +20,13 @@ pub fn open(url: &str) -> SharedStore {
 
 /// Writes `name.pem`, self-signed for the loopback address, and `name.key`.
 pub fn write_certificate(folder: &Path, name: &str) {
-    let mut parameters = rcgen::CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
-    parameters.distinguished_name.push(rcgen::DnType::CommonName, name);
+    write_certificate_for(folder, name, "127.0.0.1");
+}
+
+/// The same for another host.
+pub fn write_certificate_for(folder: &Path, name: &str, host: &str) {
+    let mut parameters = rcgen::CertificateParams::new([host.to_owned()]).unwrap();
+    parameters.distinguished_name.push(rcgen::DnType::CommonName, format!("{name} of {host}"));
     let key = rcgen::KeyPair::generate().unwrap();
     std::fs::write(folder.join(format!("{name}.pem")), parameters.self_signed(&key).unwrap().pem())
         .unwrap();

@@ -5,6 +5,7 @@ use tokio::time::{Instant, timeout_at};
 use crate::rt::clock::Clock;
 use crate::store::breaker::{Breaker, is_outage};
 use crate::store::options::Options;
+use crate::store::silence::Silence;
 use crate::types::error::{Error, ErrorKind};
 
 /// When a request gives up on the servers that have not answered, if ever.
@@ -28,12 +29,14 @@ impl Deadline {
 /// A circuit breaker for one server.
 pub(super) struct Health {
     breaker: Breaker,
+    silence: Silence,
     options: Options,
 }
 
 impl Health {
     pub(super) fn new(options: &Options) -> Self {
-        Self { breaker: Breaker::new(options, Clock::default()), options: options.clone() }
+        let breaker = Breaker::new(options, Clock::default());
+        Self { breaker, silence: Silence::default(), options: options.clone() }
     }
 
     /// Whether its last request failed.
@@ -47,17 +50,19 @@ impl Health {
         &self,
         deadline: Deadline,
         request: impl Future<Output = Result<T, Error>>,
-        disconnect: impl FnOnce(),
+        disconnect: impl Fn(),
     ) -> Result<T, Error> {
         // Another server has used up the time, and this one is not to blame.
         if deadline.0.is_some_and(|end| end <= Instant::now()) {
             return Err(self.options.timed_out());
         }
-        self.breaker.admit(ErrorKind::Unavailable, "one of the store's servers")?;
+        let _trial = self.breaker.admit(ErrorKind::Unavailable, "one of the store's servers")?;
+        let listening = self.silence.listen(self.options.inner_deadline(), &disconnect);
         let result = deadline.limit(request).await.unwrap_or_else(|| {
             disconnect();
             Err(self.options.timed_out())
         });
+        listening.end();
         match &result {
             Err(error) if is_outage(error) => self.breaker.failed(error),
             _ => self.breaker.answered(),

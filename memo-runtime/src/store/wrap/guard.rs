@@ -9,13 +9,14 @@ use tokio::sync::watch;
 use crate::context::Context;
 #[cfg(any(feature = "admin", feature = "metrics"))]
 use crate::context::store_health::{Monitored, StoreHealth};
-use crate::store::breaker::{Breaker, is_outage};
+use crate::store::breaker::{Breaker, Trial, is_outage};
 use crate::store::dynamic::{Backend, Pending, Request, Response, Service};
 use crate::store::io;
 use crate::store::listener::Listener;
 #[cfg(any(feature = "admin", feature = "metrics"))]
 use crate::store::monitor::{Monitor, kind_of};
 use crate::store::options::Options;
+use crate::store::silence::Silence;
 use crate::types::error::{Error, ErrorKind};
 use crate::types::stats::BreakerState;
 
@@ -26,6 +27,8 @@ pub(in crate::store) struct Guard {
     breaker: Breaker,
     /// Counts the failures of writes, on a store that may answer reads meanwhile. It stops only writes.
     write_breaker: Breaker,
+    /// Of reads, and of writes where those are separate.
+    silences: [Silence; 2],
     closed: watch::Sender<bool>,
     #[cfg(any(feature = "admin", feature = "metrics"))]
     pub(in crate::store) monitor: Monitor,
@@ -56,6 +59,7 @@ impl Guard {
             context,
             breaker,
             write_breaker,
+            silences: Default::default(),
             closed: watch::Sender::new(false),
         })
     }
@@ -83,14 +87,14 @@ impl Guard {
         }
     }
 
-    fn admit(&self, is_separate_write: bool) -> Result<(), Error> {
+    fn admit(&self, is_separate_write: bool) -> Result<Option<Trial<'_>>, Error> {
         if *self.closed.borrow() {
             return Err(closed());
         }
         // Ask the writes' breaker only while the main one is closed. Otherwise each would allow a
         // trial at a different time, and the other would refuse it.
         if is_separate_write && self.breaker.state() == BreakerState::Closed {
-            self.write_breaker.admit(ErrorKind::Overloaded, "writing to the store")?;
+            return self.write_breaker.admit(ErrorKind::Overloaded, "writing to the store");
         }
         self.breaker.admit(ErrorKind::Overloaded, "the store")
     }
@@ -123,7 +127,9 @@ impl Service for Guard {
     fn call<'a>(&'a self, request: Request<'a>) -> Pending<'a, Response> {
         Box::pin(io::driven(async move {
             let is_separate_write = self.options.reads_first && request.writes();
-            self.admit(is_separate_write)?;
+            let _trial = self.admit(is_separate_write)?;
+            let listening = self.silences[usize::from(is_separate_write)]
+                .listen(self.options.deadline(), || self.backend.disconnect());
             let (began, mut call) = (tokio::time::Instant::now(), self.backend.call(request));
             // The timer is made by its first poll. A store in memory answers before that, and so works on
             // a runtime without timers.
@@ -135,6 +141,7 @@ impl Service for Guard {
                 Either::Right(_) => None,
             };
             drop(call);
+            listening.end();
             let result = answer.unwrap_or_else(|| {
                 // The server may be gone without a word, or no longer the master.
                 self.backend.disconnect();

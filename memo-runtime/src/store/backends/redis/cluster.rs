@@ -122,6 +122,9 @@ impl Request<'_> {
             (shares.into_iter().map(send).collect(), Vec::new());
         for (node, places, answers) in join_all(sends).await {
             let answers = answers.unwrap_or_else(|error| vec![Ok(Err(error)); places.len()]);
+            if answers.iter().any(|answer| matches!(answer, Ok(Ok(_)))) {
+                node.has_served();
+            }
             for (at, answer) in places.into_iter().zip(answers) {
                 match answer {
                     Ok(Ok(reply)) => self.replies[at] = Some(reply),

@@ -207,11 +207,3 @@ pub(super) fn page(reply: Value) -> RedisResult<Page> {
         Some(cursor).filter(|cursor| cursor != "0"),
     ))
 }
-
-/// Whether a reply to `HELLO` is a replica's. `None` if it does not say. Unlike `ROLE` and `INFO`,
-/// no ACL can deny that command.
-pub(super) fn is_replica(hello: &Value) -> Option<bool> {
-    let is = |value: &Value, text: &str| matches!(value, Value::BulkString(own) if own == text.as_bytes());
-    let (_, role) = hello.as_map_iter()?.find(|(name, _)| is(name, "role"))?;
-    Some(is(role, "replica"))
-}

@@ -19,6 +19,12 @@ pub(super) fn says(error: &RedisError, words: &str) -> bool {
     error.detail().is_some_and(|detail| detail.contains(words))
 }
 
+/// Whether a login has failed only because the certificate lacks the name that was asked for.
+pub(super) fn is_for_other_name(error: &Error) -> bool {
+    let message = error.to_string();
+    ["not valid for name", "NotValidForName"].iter().any(|words| message.contains(words))
+}
+
 /// Whether the server that answered is a replica.
 pub(super) fn is_from_replica(error: &RedisError) -> bool {
     matches!(error.code(), Some("READONLY" | "MASTERDOWN"))

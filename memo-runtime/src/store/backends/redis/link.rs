@@ -2,7 +2,7 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use futures_util::future::{Either, select};
 use redis::{Cmd, Pipeline, RedisError, RedisResult, Value};
@@ -12,6 +12,7 @@ use crate::store::backends::redis::batch::Batch;
 use crate::store::backends::redis::commands::{self, needs_script};
 use crate::store::backends::redis::endpoint::Wire;
 use crate::store::backends::redis::errors::says;
+use crate::store::backends::redis::role;
 use crate::store::gather::{Call, Gatherer};
 use crate::store::op::{Op, Purpose, Reply};
 use crate::types::error::Error;
@@ -49,7 +50,8 @@ pub(super) struct Link {
     /// Whether it takes each of these. A Cluster, a proxy or an ACL may not.
     takes_evalsha: AtomicBool,
     takes_many_keys: AtomicBool,
-    takes_hello: AtomicBool,
+    /// Which [`role::question`] it is asked. Each that it does not answer gives way to the next.
+    role_question: AtomicUsize,
 }
 
 impl Link {
@@ -64,7 +66,7 @@ impl Link {
             has_script: false.into(),
             takes_evalsha: true.into(),
             takes_many_keys: (!is_cluster).into(),
-            takes_hello: (!is_cluster).into(),
+            role_question: if is_cluster { usize::MAX } else { 0 }.into(),
         })
     }
 
@@ -221,18 +223,22 @@ impl Link {
         ask_role: bool,
     ) -> RedisResult<Answers<Value>> {
         let now = clock::exact();
-        let ask_role =
-            ask_role && self.takes_hello.load(Relaxed) && self.is_master_until.load(Relaxed) <= now;
-        if ask_role {
-            pipeline.cmd("HELLO");
+        let is_due = ask_role && self.is_master_until.load(Relaxed) <= now;
+        let mut at = self.role_question.load(Relaxed);
+        let Some(question) = is_due.then(|| role::question(at)).flatten() else {
+            return Ok(Answers { each: self.wire.send(&pipeline, 1).await?, is_replica: None });
+        };
+        let mut each = self.wire.send(pipeline.add_command(question), 1).await?;
+        let mut is_replica = each.pop().as_ref().and_then(role::is_replica);
+        while is_replica.is_none() {
+            at += 1;
+            self.role_question.fetch_max(at, Relaxed);
+            let Some(question) = role::question(at) else { break };
+            let replies = self.wire.send(Pipeline::new().add_command(question), 1).await?;
+            is_replica = replies.first().and_then(role::is_replica);
         }
-        let mut each = self.wire.send(&pipeline, 1).await?;
-        let hello = ask_role.then(|| each.pop()).flatten();
-        let is_replica = hello.as_ref().and_then(commands::is_replica);
-        match is_replica {
-            Some(false) => self.is_master_until.store(now + ROLE_HOLDS, Relaxed),
-            None if ask_role => self.takes_hello.store(false, Relaxed),
-            _ => {}
+        if is_replica == Some(false) {
+            self.is_master_until.store(now + ROLE_HOLDS, Relaxed);
         }
         Ok(Answers { each, is_replica })
     }

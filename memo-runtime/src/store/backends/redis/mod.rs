@@ -1,31 +1,32 @@
 //! Redis and Valkey: one server, a Cluster, or a master that Sentinels name.
 
 mod batch;
+mod bus;
 mod cluster;
 mod commands;
 mod endpoint;
 mod errors;
 mod link;
+mod login;
 mod nodes;
+mod role;
 mod server;
 mod slots;
 mod url;
 
 use std::fmt;
-use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::{select, select_all};
-use futures_util::{FutureExt, StreamExt};
-use redis::aio::PubSub;
+use futures_util::FutureExt;
+use futures_util::future::select;
 use redis::cluster::ClusterClient;
 use redis::{Client, Cmd, Value};
 
 use crate::store::backends::per_runtime::PerRuntime;
-use crate::store::backends::redis::endpoint::{Endpoint, LentCluster, first_login, without_delay};
+use crate::store::backends::redis::endpoint::{Endpoint, LentCluster};
 use crate::store::backends::redis::errors::{translate, unavailable};
+use crate::store::backends::redis::login::{Login, without_delay};
 use crate::store::backends::redis::nodes::Nodes;
 use crate::store::backends::redis::server::{Lane, Server};
 use crate::store::backends::redis::url::Target;
@@ -36,9 +37,6 @@ use crate::store::listener::Listener;
 use crate::store::op::{Op, Reply};
 use crate::store::options::Options;
 use crate::types::error::Error;
-
-/// How often the bus checks that its server still answers, and how long it waits.
-const HEARTBEAT: Duration = Duration::from_secs(1);
 
 /// Redis 7.0 or later, or Valkey. Needs the `redis` feature.
 ///
@@ -62,10 +60,10 @@ enum Topology {
 impl Redis {
     /// Opens its own connections with this client's settings, and `TCP_NODELAY`.
     pub fn from_client(client: Client) -> Self {
-        Self::of(Endpoint::Direct(without_delay(client)))
+        Self::of(Endpoint::Direct(Login::new(without_delay(client)).into()))
     }
 
-    /// Opens its own connections with this client, and listens on one of `nodes`.
+    /// Opens its own connections with this client, and listens with the settings of `nodes`.
     ///
     /// Build the client with `.retries(0)`. Its own retries repeat commands that are not
     /// idempotent, and this store follows redirections by itself. Give it a `connection_timeout`
@@ -96,45 +94,6 @@ impl Redis {
             Topology::Server(server) => Ok(vec![server.command(Lane::Reads, command).await]),
             Topology::Cluster(nodes) => cluster::ask_all(nodes, command).await,
         }
-    }
-
-    /// Pub/sub knows nothing of database numbers, so the name has it.
-    fn channel(&self) -> String {
-        match &self.0 {
-            Topology::Server(server) => format!("memo:bus:{}", server.endpoint.database()),
-            Topology::Cluster(_) => "memo:bus:0".to_owned(),
-        }
-    }
-
-    /// A Cluster's nodes pass every message on to all, so whichever answers first will do.
-    async fn subscriber(&self) -> Result<PubSub, Error> {
-        Ok(match &self.0 {
-            Topology::Server(server) => server.subscriber().await?,
-            Topology::Cluster(nodes) => {
-                let seeds = nodes.seeds();
-                first_login(seeds.iter().map(|node| node.server.subscriber().boxed()).collect())
-                    .await?
-            }
-        })
-    }
-
-    /// Passes messages on until the connection ends or falls silent.
-    async fn hear(&self, listener: Listener) -> Result<(), Error> {
-        let (mut sink, mut messages) = self.subscriber().await?.split();
-        sink.subscribe(self.channel()).await.map_err(translate)?;
-        listener.connected();
-        let hear = async {
-            while let Some(message) = messages.next().await {
-                listener.message(message.get_payload_bytes());
-            }
-        };
-        let beat = async {
-            while let Ok(Ok(_)) = tokio::time::timeout(HEARTBEAT, sink.ping::<Value>()).await {
-                tokio::time::sleep(HEARTBEAT).await;
-            }
-        };
-        select(pin!(hear), pin!(beat)).await;
-        Ok(())
     }
 }
 
@@ -209,28 +168,27 @@ impl Store for Redis {
     }
 
     async fn publish(&self, message: Bytes) -> Result<(), Error> {
-        let mut command = redis::cmd("PUBLISH");
-        command.arg(self.channel()).arg(&message[..]);
         match &self.0 {
-            Topology::Server(server) => server.command(Lane::Writes, &command).await.map(drop),
-            Topology::Cluster(nodes) => cluster::publish(nodes, &command).await,
+            Topology::Server(server) => {
+                let command = bus::publication(server.endpoint.database(), &message);
+                server.command(Lane::Writes, &command).await.map(drop)
+            }
+            Topology::Cluster(nodes) => {
+                cluster::publish(nodes, &bus::publication(0, &message)).await
+            }
         }
     }
 
     async fn listen(&self, listener: Listener) -> Error {
-        let silence = || unavailable("Redis closed the connection or stopped answering");
-        let mut ends =
-            vec![self.hear(listener).map(|ended| ended.err().unwrap_or_else(silence)).boxed()];
-        if let Topology::Server(server) = &self.0 {
-            ends.push(
-                server
-                    .failed_over
-                    .notified()
-                    .map(|()| unavailable("Redis has failed over"))
-                    .boxed(),
-            );
+        match &self.0 {
+            Topology::Server(server) => {
+                let failover = server.failed_over.notified();
+                let failover = failover.map(|()| unavailable("Redis has failed over")).boxed();
+                let ended = select(failover, bus::listen_on_server(server, listener).boxed()).await;
+                ended.factor_first().0
+            }
+            Topology::Cluster(nodes) => bus::listen_on_cluster(nodes, listener).await,
         }
-        select_all(ends).await.0
     }
 }
 

@@ -11,10 +11,9 @@ use crate::rt::clock;
 use crate::rt::sync::lock_std;
 use crate::store::backends::logins::LoginError;
 use crate::store::backends::node::{Deadline, Health, partial};
-use crate::store::backends::redis::endpoint::{
-    Address, Endpoint, LentCluster, address_of, at_address, first_login,
-};
+use crate::store::backends::redis::endpoint::{Endpoint, LentCluster};
 use crate::store::backends::redis::errors::unavailable;
+use crate::store::backends::redis::login::{Address, Login, address_of, first_login};
 use crate::store::backends::redis::server::{Lane, Server};
 use crate::store::backends::redis::slots::{SlotMap, parse_ranges};
 use crate::store::options::Options;
@@ -32,7 +31,8 @@ pub(super) struct Node {
     pub(super) server: Server,
     /// By [`Lane`], as a node that has paused its writes still answers reads.
     health: [Health; 2],
-    last_answer: AtomicU64,
+    /// When it last showed that it has a slot, by running an operation on a key.
+    last_served: AtomicU64,
 }
 
 impl Node {
@@ -43,8 +43,11 @@ impl Node {
         request: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
         let disconnect = || self.server.disconnect_lane(lane);
-        let result = self.health[lane as usize].run(deadline, request, disconnect).await;
-        result.inspect(|_| self.last_answer.store(clock::exact(), Relaxed))
+        self.health[lane as usize].run(deadline, request, disconnect).await
+    }
+
+    pub(super) fn has_served(&self) {
+        self.last_served.store(clock::exact(), Relaxed);
     }
 
     pub(super) async fn command(
@@ -60,9 +63,10 @@ impl Node {
         self.health.iter().any(Health::is_failing)
     }
 
-    /// A rank for choosing a node: the higher it is, the likelier the node is to answer.
+    /// A rank for choosing a node: the higher it is, the likelier the node is to answer, and
+    /// to be still a member of the Cluster.
     pub(super) fn promise(&self) -> impl Ord + use<> {
-        (!self.is_failing(), self.last_answer.load(Relaxed))
+        (!self.is_failing(), self.last_served.load(Relaxed))
     }
 }
 
@@ -106,33 +110,54 @@ impl Nodes {
         let new = |address: &Option<Address>| {
             let seed =
                 self.seeds.iter().find(|seed| address_of(seed) == *address).or(self.seeds.first());
-            let direct = seed.zip(address.clone()).map(|(seed, address)| at_address(seed, address));
+            let direct = seed
+                .zip(address.clone())
+                .map(|(seed, address)| Login::announced(seed, address, &self.seeds));
             let host = address.clone().or_else(|| seed.and_then(address_of)).unwrap_or_default().0;
             let endpoint = match self.lent.clone() {
                 Some(cluster) => {
                     Endpoint::Lent { cluster, node: address.clone(), direct: direct.map(Box::new) }
                 }
-                None => Endpoint::Direct(direct.expect("a URL names a node")),
+                None => Endpoint::Direct(direct.expect("a URL names a node").into()),
             };
             let health = [(); 2].map(|()| Health::new(&self.options));
             Arc::new(Node {
                 host,
                 server: Server::new(endpoint, true),
                 health,
-                last_answer: 0.into(),
+                last_served: 0.into(),
             })
         };
         Arc::clone(lock_std(&self.known).entry(address).or_insert_with_key(new))
     }
 
     /// The nodes that the user named.
-    pub(super) fn seeds(&self) -> Vec<Arc<Node>> {
+    fn seeds(&self) -> Vec<Arc<Node>> {
         self.seeds.iter().filter_map(address_of).map(|address| self.at(address)).collect()
     }
 
     /// Each master and its first slot, in that order.
     pub(super) fn masters(&self) -> Vec<(u16, Arc<Node>)> {
         lock_std(&self.slots).masters.iter().map(|(&slot, node)| (slot, Arc::clone(node))).collect()
+    }
+
+    pub(super) fn is_master(&self, node: &Arc<Node>) -> bool {
+        lock_std(&self.slots).masters.values().any(|master| Arc::ptr_eq(master, node))
+    }
+
+    /// A few masters, chosen at random. Those whose last requests did not fail come first.
+    pub(super) fn some_masters(&self) -> Vec<Arc<Node>> {
+        let mut masters: Vec<_> = self.masters().into_iter().map(|(_, node)| node).collect();
+        fastrand::shuffle(&mut masters);
+        masters.sort_by_cached_key(|node| node.is_failing());
+        masters.truncate(ASKED);
+        masters
+    }
+
+    /// With the application's client, the nodes that it named. Only that client may know how to
+    /// reach the others.
+    pub(super) fn lent_seeds(&self) -> Vec<Arc<Node>> {
+        if self.lent.is_some() { self.seeds() } else { Vec::new() }
     }
 
     pub(super) fn owner(&self, key: &str) -> Option<Arc<Node>> {
@@ -167,13 +192,10 @@ impl Nodes {
         if is_known { Ok(()) } else { Box::pin(self.refresh(deadline)).await }
     }
 
-    /// Reads the map of slots from some masters that work, or else from the nodes that the user named.
+    /// Reads the map of slots from some masters, and if few work, from the nodes that the user named.
     pub(super) async fn refresh(&self, deadline: Deadline) -> Result<(), Error> {
-        let mut asked: Vec<_> = self.masters().into_iter().map(|(_, node)| node).collect();
-        asked.retain(|node| !node.is_failing());
-        fastrand::shuffle(&mut asked);
-        asked.truncate(ASKED);
-        if asked.len() < ASKED {
+        let mut asked = self.some_masters();
+        if asked.iter().filter(|node| !node.is_failing()).count() < ASKED {
             let starts = if self.lent.is_some() { vec![self.node(None)] } else { self.seeds() };
             let is_new = |start: &Arc<Node>| !asked.iter().any(|node| Arc::ptr_eq(node, start));
             asked.extend(starts.into_iter().filter(is_new).collect::<Vec<_>>());

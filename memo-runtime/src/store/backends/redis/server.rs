@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use redis::aio::PubSub;
 use redis::{Cmd, RedisResult, Value};
 use tokio::sync::Notify;
 
@@ -13,6 +12,7 @@ use crate::store::backends::per_runtime::{Checkout, PerRuntime};
 use crate::store::backends::redis::endpoint::Endpoint;
 use crate::store::backends::redis::errors::{is_from_replica, translate, unavailable};
 use crate::store::backends::redis::link::{Answer, Answers, Link};
+use crate::store::backends::redis::login::{Messages, Subscription};
 use crate::store::op::{Op, Purpose, Repeat, Reply, wrong_reply};
 use crate::types::error::Error;
 use crate::types::time::{MILLISECOND, Nanos};
@@ -206,8 +206,11 @@ impl Server {
         }
     }
 
-    pub(super) async fn subscriber(&self) -> Result<PubSub, LoginError> {
-        self.logins.attempt(self.endpoint.subscriber()).await
+    pub(super) async fn subscribe(
+        &self,
+        channel: &str,
+    ) -> Result<(Subscription, Messages), LoginError> {
+        self.logins.attempt(self.endpoint.subscribe(channel)).await
     }
 
     pub(super) fn disconnect_lane(&self, lane: Lane) {

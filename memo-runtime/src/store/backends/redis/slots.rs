@@ -6,7 +6,7 @@ use std::sync::Arc;
 use redis::Value;
 use redis::cluster_routing::Slot;
 
-use crate::store::backends::redis::endpoint::Address;
+use crate::store::backends::redis::login::Address;
 
 /// A run of slots, with both its ends, and its master.
 pub(super) type Range = (u16, u16, Address);

@@ -7,7 +7,8 @@ use redis::{
     TlsCertificates,
 };
 
-use crate::store::backends::redis::endpoint::{Endpoint, at_address, without_delay};
+use crate::store::backends::redis::endpoint::Endpoint;
+use crate::store::backends::redis::login::{Login, at_address, without_delay};
 use crate::store::backends::url::Url;
 use crate::store::errors::bad_url;
 use crate::types::error::Error;
@@ -27,7 +28,8 @@ pub(super) enum Target {
 pub(super) fn parse(scheme: &str, rest: &str) -> Result<Target, Error> {
     let (protocol, kind) = scheme.split_once('+').unwrap_or((scheme, ""));
     if matches!(scheme, "unix" | "redis+unix") {
-        return socket(rest).map(|client| Target::Server(Endpoint::Direct(client).into()));
+        return socket(rest)
+            .map(|client| Target::Server(Endpoint::Direct(Login::new(client).into()).into()));
     }
     let (is_tls, is_sentinel) = (protocol == "rediss", kind == "sentinel");
     let known = [
@@ -58,7 +60,9 @@ pub(super) fn parse(scheme: &str, rest: &str) -> Result<Target, Error> {
     };
     let mut nodes = clients(login(url.user.as_ref(), url.password.as_ref(), database)?)?;
     match (kind, name) {
-        ("", _) if nodes.len() == 1 => Ok(Target::Server(Endpoint::Direct(nodes.remove(0)).into())),
+        ("", _) if nodes.len() == 1 => {
+            Ok(Target::Server(Endpoint::Direct(Login::new(nodes.remove(0)).into()).into()))
+        }
         ("", _) => {
             Err(bad_url("has several hosts, which need `redis+cluster://` or `redis+sentinel://`"))
         }
