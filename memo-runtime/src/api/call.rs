@@ -19,6 +19,7 @@ use crate::engine::witness::Listeners;
 use crate::types::cached::Cached;
 use crate::types::erased::{Erased, ErasedRef};
 use crate::types::erased_key::AnyLookup;
+use crate::types::erased_key::Key;
 use crate::types::error::LoadTimeout;
 use crate::types::error_rules::{Answer, ErrorRules, Failed, LoadError};
 use crate::types::key::Lookup;
@@ -233,7 +234,7 @@ fn begin<'a>(
     tags: Option<Vec<String>>,
     optional: bool,
 ) -> UntypedCall<'a> {
-    let key = &mut Some(engine.own(key));
+    let key = &mut Some(Key::of(key));
     UntypedCall::new(engine, miss, key, tags, optional)
 }
 

@@ -199,17 +199,19 @@ impl Engine {
     fn negative(&self, key: Option<&Key>, outcome: Option<Cached>) -> Option<Record> {
         let lifetime = self.jittered(self.config.freshness.negative_ttl);
         let measures =
-            Measures { lifetime, weight: self.negative_weight(key.map_or(0, |key| key.size)) };
+            Measures { lifetime, weight: self.negative_weight(|| key.map_or(0, Key::size)) };
         outcome.filter(|_| lifetime > 0).map(|outcome| Record { outcome, measures })
     }
 
     /// The weigher cannot be asked about an entry without a value, and its unit is not known. So
     /// the entry is charged roughly its bytes, but never so much that only a few would fit.
-    pub(super) fn negative_weight(&self, key_size: u64) -> u64 {
+    pub(super) fn negative_weight(&self, key_size: impl FnOnce() -> u64) -> u64 {
         const ENTRY_SIZE: u64 = 64;
         const FEWEST_THAT_FIT: u64 = 64;
         match self.config.weigher {
-            Some(_) => (ENTRY_SIZE + key_size).min(self.memory.capacity() / FEWEST_THAT_FIT).max(1),
+            Some(_) => {
+                (ENTRY_SIZE + key_size()).min(self.memory.capacity() / FEWEST_THAT_FIT).max(1)
+            }
             None => 1,
         }
     }

@@ -17,6 +17,9 @@ use crate::types::time::Nanos;
 /// A user's function of a key or a value.
 pub(crate) type Hook<R> = Box<dyn Fn(ErasedRef<'_>) -> R + Send + Sync>;
 
+/// The option `ttl_from`, which the store tier needs too.
+pub(crate) type TtlFrom = Arc<dyn Fn(ErasedRef<'_>) -> Duration + Send + Sync>;
+
 /// The weigher. One that takes the key is always given it.
 pub(crate) type Weigh = Box<dyn Fn(Option<ErasedRef<'_>>, ErasedRef<'_>) -> u64 + Send + Sync>;
 
@@ -33,7 +36,7 @@ pub(crate) struct Config {
     #[cfg(feature = "admin")]
     pub(crate) settings: memo_options::Settings,
     pub(crate) freshness: Freshness,
-    pub(crate) ttl_from: Option<Hook<Duration>>,
+    pub(crate) ttl_from: Option<TtlFrom>,
     pub(crate) jitter: Option<Jitter>,
     pub(crate) weigher: Option<Weigh>,
     pub(crate) weighs_keys: bool,

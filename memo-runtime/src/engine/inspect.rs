@@ -16,6 +16,7 @@ use crate::engine::type_support::Show;
 use crate::rt::sync::atomic::Ordering;
 use crate::types::cached::Cached;
 use crate::types::erased::{Erased, ErasedRef};
+use crate::types::erased_key::Key;
 use crate::types::error::Error;
 use crate::types::freshness::Verdict;
 use crate::types::outcome::Cacheable;
@@ -102,7 +103,7 @@ impl Engine {
         with_value: bool,
     ) -> Result<Sighting, Error> {
         let found = match self.in_memory(&target, with_value) {
-            None => self.in_store(target.key.value.as_ref(), with_value).await?,
+            None => self.in_store(&target.key, with_value).await?,
             found => found,
         };
         Ok(Sighting { digest: KeyDigest::of(target.hash as u32), found })
@@ -170,7 +171,7 @@ impl Engine {
         })
     }
 
-    async fn in_store(&self, key: ErasedRef<'_>, with_value: bool) -> Result<Option<Found>, Error> {
+    async fn in_store(&self, key: &Key, with_value: bool) -> Result<Option<Found>, Error> {
         let Some((attached, address)) = self.store_tier().zip(self.address(key, Vec::new()).0)
         else {
             return Ok(None);

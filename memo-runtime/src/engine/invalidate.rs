@@ -17,7 +17,7 @@ use crate::memory::deferred::Removed;
 use crate::memory::shard::{Admission, NewEntry};
 use crate::memory::table::{Record, Which};
 use crate::types::cached::Cached;
-use crate::types::erased::{Erased, ErasedRef};
+use crate::types::erased::Erased;
 use crate::types::erased_key::Key;
 use crate::types::error::{Error, ErrorKind};
 use crate::types::explanation::Source;
@@ -39,19 +39,15 @@ pub(crate) struct Target {
 impl Engine {
     /// Takes an owned copy of a key.
     pub(crate) fn target(&self, key: &impl Lookup) -> Target {
-        Target { hash: self.hash(key), key: self.own(key), tags: Vec::new() }
+        Target { hash: self.hash(key), key: Key::of(key), tags: Vec::new() }
     }
 
     /// Where the store has the key, and all the tags of a local copy. That has its store key
     /// for a tag, which is how the bus finds it; a cache without local copies needs none.
-    pub(super) fn address(
-        &self,
-        key: ErasedRef<'_>,
-        tags: Vec<String>,
-    ) -> (Option<Address>, Vec<Tag>) {
-        let mut tags = self.tags_for(key, tags);
+    pub(super) fn address(&self, key: &Key, tags: Vec<String>) -> (Option<Address>, Vec<Tag>) {
+        let mut tags = self.tags_for(key.value.as_ref(), tags);
         let Some(attached) = self.store_tier() else { return (None, tags) };
-        let address = attached.tier.locate(key).map(|key| Address { key, tags: tags.clone() });
+        let address = attached.tier.locate(key).map(|own| Address { tags: tags.clone(), ..own });
         if let Some(address) =
             address.as_ref().filter(|_| attached.local_ttl > 0 || self.config.local_fallback)
         {
@@ -69,7 +65,7 @@ impl Engine {
         if witness.is_none() && self.store_tier().is_none() {
             return None;
         }
-        let (address, tags) = self.address(key.value.as_ref(), tags);
+        let (address, tags) = self.address(&key, tags);
         witness.as_ref().inspect(|witness| witness.has_tags(&tags));
         let found = self
             .get_from_store(self.store_tier()?, &address?, false, witness.as_ref())
@@ -130,7 +126,7 @@ impl Engine {
         cause: RemovalCause,
     ) -> Result<(), Error> {
         let Target { hash, key, tags } = target;
-        let (address, mut tags) = self.address(key.value.as_ref(), tags);
+        let (address, mut tags) = self.address(&key, tags);
         let (late_tags, mut result) = (self.tags_from(change.value()), Ok(()));
         if let Some((attached, address)) = self.store_tier().zip(address.as_ref()) {
             self.overrule(hash, key.clone(), None, cause);

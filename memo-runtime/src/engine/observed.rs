@@ -31,8 +31,7 @@ impl Engine {
             self.is_followed.store(true, SeqCst);
         }
         let tier = self.store_tier().map(|attached| &attached.tier);
-        let store_key =
-            tier.zip(key).and_then(|(tier, (_, key))| tier.locate(key().value.as_ref()));
+        let store_key = tier.zip(key).and_then(|(tier, (_, key))| Some(tier.locate(&key())?.key));
         let (own, mut tags) = match key {
             Some((hash, _)) => (self.followed_key(hash, store_key.as_deref()), Vec::new()),
             None => {

@@ -183,7 +183,10 @@ impl Engine {
         };
         let absent = || Record {
             outcome: Cached::Absent,
-            measures: Measures { lifetime, weight: self.negative_weight(entry.key.len() as u64) },
+            measures: Measures {
+                lifetime,
+                weight: self.negative_weight(|| entry.key.len() as u64),
+            },
         };
         let late_tags = self.tags_from(value.as_ref().map(Erased::as_ref));
         let record = value.map_or_else(absent, |value| {

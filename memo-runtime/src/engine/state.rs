@@ -26,7 +26,6 @@ use crate::rt::clock::COARSE_LAG;
 use crate::rt::housekeeper::{Alarm, Chore};
 use crate::rt::sync::atomic::AtomicBool;
 use crate::types::erased::Erased;
-use crate::types::erased_key::Key;
 use crate::types::error::Error;
 use crate::types::freshness::Freshness;
 use crate::types::key::Lookup;
@@ -215,12 +214,6 @@ impl Engine {
     #[inline]
     pub(crate) fn gathers(&self) -> bool {
         self.config.gather.is_some()
-    }
-
-    /// An owned copy of a key.
-    #[inline]
-    pub(crate) fn own(&self, key: &impl Lookup) -> Key {
-        Key::measured(key, self.claims_keep_keys)
     }
 
     /// See [`Recursions::outermost`].

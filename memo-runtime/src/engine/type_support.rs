@@ -10,7 +10,7 @@ use foldhash::quality::SeedableRandomState;
 #[cfg(feature = "snapshot")]
 use crate::codec::erased::AnyCodec;
 use crate::types::erased::{Comparison, Erased, ErasedRef};
-use crate::types::erased_key::Key;
+use crate::types::erased_key::{Feed, Key};
 use crate::types::key::AsHash;
 use crate::types::key::structural::{ByStructure, Structural};
 use crate::types::outcome::Cacheable;
@@ -18,27 +18,32 @@ use crate::types::outcome::Cacheable;
 /// Hashes and compares owned keys as calls do.
 #[derive(Clone, Copy)]
 pub struct Identity {
+    feed: Feed,
     hash: fn(&SeedableRandomState, ErasedRef<'_>) -> u64,
     pub(super) comparison: Comparison,
 }
 
 impl Identity {
     pub(crate) fn plain<K: Cacheable + Hash + Eq>() -> Self {
-        let hash =
-            |hasher: &SeedableRandomState, key: ErasedRef<'_>| hasher.hash_one(key.downcast::<K>());
-        Self { hash, comparison: Comparison::new(K::eq) }
+        Self {
+            feed: |key, mut hasher| key.downcast::<K>().hash(&mut hasher),
+            hash: |hasher, key| hasher.hash_one(key.downcast::<K>()),
+            comparison: Comparison::new(K::eq),
+        }
     }
 
     pub(crate) fn structural<K: Cacheable + Structural<Key = K>>() -> Self {
-        let hash = |hasher: &SeedableRandomState, key: ErasedRef<'_>| {
-            hasher.hash_one(AsHash(&ByStructure(key.downcast::<K>())))
-        };
-        Self { hash, comparison: Comparison::new(K::same) }
+        Self {
+            feed: |key, mut hasher| key.downcast::<K>().feed(&mut hasher),
+            hash: |hasher, key| hasher.hash_one(AsHash(&ByStructure(key.downcast::<K>()))),
+            comparison: Comparison::new(K::same),
+        }
     }
 
     /// The key as a call would have made it, and its hash.
     pub(super) fn key(self, hasher: &SeedableRandomState, value: Erased) -> (u64, Key) {
-        ((self.hash)(hasher, value.as_ref()), Key { value, comparison: self.comparison, size: 0 })
+        let Self { feed, hash, comparison } = self;
+        (hash(hasher, value.as_ref()), Key { value, comparison, feed })
     }
 }
 

@@ -148,7 +148,7 @@ pub fn record_key(name: &str, key: &impl Serialize) -> Result<String, Error> {
 ///
 /// The store fails, or the body is running now.
 pub async fn clear_record(store: &SharedStore, key: &str) -> Result<bool, OnceError> {
-    crate::api::once::stored::clear(store, key).await
+    crate::api::once::stored::clear(store, key, |_| false).await
 }
 
 /// A store's URL without the spaces and quotes that `store::open` ignores.

@@ -6,8 +6,10 @@ use crate::codec::erased::AnyCodec;
 use crate::codec::error::CodecError;
 use crate::codec::interface::Context;
 use crate::codec::query_key::QueryKey;
+use crate::codec::query_key::proof::{is_plain, proof_of};
 use crate::store::op::HEAD;
 use crate::types::erased::{Comparison, ErasedRef};
+use crate::types::erased_key::{Key, Proof};
 use crate::types::outcome::Cacheable;
 
 /// Makes a store key from a prefix and a key.
@@ -20,9 +22,22 @@ pub(crate) fn key_of<K: Cacheable + Serialize>(
     QueryKey::with_prefix(prefix, key.downcast::<K>())
 }
 
+/// Makes what tells a key from the others that have its store key.
+pub(crate) type Prove = fn(&Key) -> Proof;
+
+/// `None` for a type whose keys need no proof.
+pub(crate) fn prover<K: Cacheable + Serialize>() -> Option<Prove> {
+    let prove = |key: &Key| {
+        let value = key.value.as_ref();
+        proof_of(value.downcast::<K>(), &|hasher| (key.feed)(value, hasher))
+    };
+    (!is_plain(std::any::type_name::<K>())).then_some(prove)
+}
+
 pub(crate) struct Coding {
     pub(crate) prefix: String,
     pub(crate) key_of: KeyOf,
+    pub(crate) prove: Option<Prove>,
     pub(crate) codec: Box<dyn AnyCodec>,
     pub(crate) comparison: Option<Comparison>,
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::store_tier::envelope::Header;
+use crate::store_tier::envelope::{Header, Note};
 use crate::store_tier::links;
 use crate::store_tier::tokens::Generation;
 use crate::types::link::Link;
@@ -12,6 +12,7 @@ use crate::types::link::Link;
 pub(super) struct Draft {
     pub(super) header: Header,
     pub(super) payload: Vec<u8>,
+    pub(super) has_own_lifetime: bool,
     /// How long the store is to keep it.
     pub(super) ttl: Option<Duration>,
 }
@@ -26,6 +27,7 @@ impl Draft {
         links: impl Iterator<Item = &'a Link>,
     ) -> Bytes {
         let header = Header { nonce, generation: generation.digest, ..self.header };
+        let header = if self.has_own_lifetime { header.with(Note::OwnLifetime) } else { header };
         if header.is_linked {
             header.seal(key, &links::join(links, &self.payload))
         } else {

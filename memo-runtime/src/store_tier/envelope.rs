@@ -5,12 +5,28 @@ use bytes::{Buf, BufMut, Bytes};
 
 use crate::rt::random::random;
 use crate::store::op::HEAD;
+use crate::types::erased_key::Fingerprint;
 use crate::types::time::Nanos;
 
 const MAGIC: [u8; 3] = [b'm', b'e', 1];
 /// Version 2 has a list of links before the codec's bytes. Earlier releases take it for a miss.
 const LINKED_MAGIC: [u8; 3] = [b'm', b'e', 2];
+/// Version 3 begins its payload with the version of the rest, and the fingerprint of the key.
+const FINGERPRINTED_MAGIC: [u8; 3] = [b'm', b'e', 3];
 const CHECKSUM: usize = 8;
+
+/// In the low half of a nonce, this takes the place of the random number and is followed by notes.
+const NOTES: u64 = u64::from_be_bytes(*b"notes:\0\0");
+const NOTE_BITS: u64 = 0xffff;
+
+/// Something that is known of an entry's times. Earlier releases do not see it, and read the entry.
+#[derive(Clone, Copy)]
+pub(crate) enum Note {
+    /// A hit has restarted its lifetime.
+    Slid = 1,
+    /// `set_with_ttl` gave it more than `ttl_from` does.
+    OwnLifetime = 2,
+}
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Kind {
@@ -26,6 +42,7 @@ pub(crate) enum Kind {
 pub(crate) struct Header {
     pub(crate) kind: Kind,
     pub(crate) is_linked: bool,
+    pub(crate) fingerprint: Option<Fingerprint>,
     /// A random number that makes each header unique. Comparing headers then tells whether the key
     /// still holds one particular write.
     ///
@@ -46,7 +63,16 @@ impl Header {
     }
 
     pub(crate) fn with_nonce(kind: Kind, nonce: u128) -> Self {
-        Self { kind, is_linked: false, nonce, codec: 0, written: 0, lifetime: 0, generation: 0 }
+        Self {
+            kind,
+            is_linked: false,
+            fingerprint: None,
+            nonce,
+            codec: 0,
+            written: 0,
+            lifetime: 0,
+            generation: 0,
+        }
     }
 
     /// A "not found" that has expired. It holds the place of an outcome that was not cached, so that
@@ -64,7 +90,27 @@ impl Header {
         self.nonce >> 64 << 64 | u128::from(u64::from_be_bytes(random()))
     }
 
+    fn notes(&self) -> u64 {
+        let low = self.nonce as u64;
+        if low & !NOTE_BITS == NOTES { low } else { NOTES }
+    }
+
+    pub(crate) fn has(&self, note: Note) -> bool {
+        self.notes() & note as u64 != 0
+    }
+
+    /// The header stays unique, as it is given a note only with a new lineage or a new date.
+    pub(crate) fn with(self, note: Note) -> Self {
+        Self { nonce: self.nonce >> 64 << 64 | u128::from(self.notes() | note as u64), ..self }
+    }
+
+    fn plain_magic(&self) -> [u8; 3] {
+        if self.is_linked { LINKED_MAGIC } else { MAGIC }
+    }
+
     pub(crate) fn seal(&self, key: &str, payload: &[u8]) -> Bytes {
+        let whole = self.fingerprint.map(|own| [&self.plain_magic()[2..], &own, payload].concat());
+        let payload = whole.as_deref().unwrap_or(payload);
         [&self.head(key, payload), payload].concat().into()
     }
 
@@ -73,7 +119,7 @@ impl Header {
         let mut head = [0; HEAD];
         let (fields, sum) = head.split_at_mut(HEAD - CHECKSUM);
         let mut rest = &mut *fields;
-        rest.put_slice(if self.is_linked { &LINKED_MAGIC } else { &MAGIC });
+        rest.put_slice(&self.fingerprint.map_or(self.plain_magic(), |_| FINGERPRINTED_MAGIC));
         rest.put_u8(self.kind as u8);
         rest.put_u128(self.nonce);
         rest.put_u32(self.codec);
@@ -86,16 +132,22 @@ impl Header {
 
     /// `None` unless these are the very bytes that were sealed for this key.
     pub(crate) fn open<'a>(key: &str, bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
-        let (fields, payload) = unseal(key, bytes)?;
-        let is_linked = fields.starts_with(&LINKED_MAGIC);
-        let mut rest = fields.strip_prefix(if is_linked { &LINKED_MAGIC } else { &MAGIC })?;
+        let (fields, mut payload) = unseal(key, bytes)?;
+        let ((&(mut magic), mut rest), mut fingerprint) = (fields.split_first_chunk()?, None);
+        if magic == FINGERPRINTED_MAGIC {
+            magic[2] = payload.try_get_u8().ok()?;
+            fingerprint = Some(payload.try_get_u128().ok()?.to_be_bytes());
+        }
+        let is_linked = [MAGIC, LINKED_MAGIC].contains(&magic).then_some(magic == LINKED_MAGIC)?;
         let kind = rest.get_u8();
         let kind = [Kind::Value, Kind::Absent, Kind::Lease, Kind::Pause]
             .into_iter()
             .find(|&known| known as u8 == kind)?;
         let (nonce, codec, written, lifetime, generation) =
             (rest.get_u128(), rest.get_u32(), rest.get_u64(), rest.get_u64(), rest.get_u128());
-        Some((Self { kind, is_linked, nonce, codec, written, lifetime, generation }, payload))
+        let header =
+            Self { kind, is_linked, fingerprint, nonce, codec, written, lifetime, generation };
+        Some((header, payload))
     }
 }
 

@@ -21,6 +21,7 @@ use crate::store_tier::envelope::{Header, Kind};
 use crate::store_tier::links;
 use crate::store_tier::marks::Epoch;
 use crate::store_tier::tokens::Generation;
+use crate::types::erased_key::Fingerprint;
 use crate::types::link::Links;
 use crate::types::time::Nanos;
 
@@ -33,6 +34,7 @@ const RENEWAL: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub(super) struct Held {
     pub(super) key: Arc<str>,
+    pub(super) fingerprint: Option<Fingerprint>,
     /// What the entry's key holds: this lease, or the old entry.
     pub(super) expected: Expected,
     /// The lease's nonce, which the entry gets too.
@@ -90,6 +92,7 @@ impl Held {
         let (key, announces) = (question.address.key.clone(), question.forced);
         Self {
             key,
+            fingerprint: question.address.proof.fingerprint,
             expected,
             nonce,
             beside: None,

@@ -1,5 +1,6 @@
 //! The store tier: a cache's entries in a store, with one load for each key across processes.
 
+mod age;
 pub(crate) mod attachment;
 mod backlog;
 pub(crate) mod coding;
@@ -33,7 +34,7 @@ use once_cell::sync::OnceCell;
 use crate::context::Context;
 use crate::context::events::log::Trouble;
 use crate::context::events::reporter::Reporter;
-use crate::context::tags::Tag;
+use crate::engine::config::TtlFrom;
 use crate::engine::store_tier::attached::AttachedTier;
 use crate::engine::store_tier::interface::{
     Address, Answer, Content, Found, Lease, LocalCopies, Publication, Question, Tier,
@@ -54,7 +55,8 @@ use crate::store_tier::leases::{LEASE_TTL, Leases};
 use crate::store_tier::requests::Requests;
 use crate::store_tier::swap::Swap;
 use crate::store_tier::tokens::generation_key;
-use crate::types::erased::{Erased, ErasedRef};
+use crate::types::erased::Erased;
+use crate::types::erased_key::Key;
 use crate::types::error::Error;
 use crate::types::freshness::Freshness;
 use crate::types::stats::Stats;
@@ -67,6 +69,7 @@ const TEST_LEASE_TTL: Duration = Duration::from_secs(365 * 86_400);
 /// The options that bear on an entry in the store.
 pub(crate) struct Rules {
     pub(crate) freshness: Freshness,
+    pub(crate) ttl_from: Option<TtlFrom>,
     pub(crate) retry_after: Nanos,
     pub(crate) waits_for_refresh: bool,
     pub(crate) patience: Arc<Patience>,
@@ -117,7 +120,11 @@ struct Moment {
 impl Moment {
     /// Converts a date to the cache's monotonic time.
     fn at(self, date: Nanos) -> Nanos {
-        if date == NEVER { NEVER } else { self.now.saturating_add(date.saturating_sub(self.date)) }
+        match date.checked_sub(self.date) {
+            _ if date == NEVER => NEVER,
+            Some(ahead) => self.now.saturating_add(ahead),
+            None => self.now.saturating_sub(self.date - date),
+        }
     }
 }
 
@@ -217,11 +224,12 @@ pub(crate) fn ttl_of(nanos: Nanos) -> Option<Duration> {
 }
 
 impl Tier for StoreTier {
-    fn locate(&self, key: ErasedRef<'_>) -> Option<Tag> {
-        let key = (self.coding.key_of)(&self.coding.prefix, key);
-        key.map(|key| key.as_str().into())
+    fn locate(&self, key: &Key) -> Option<Address> {
+        let store_key = (self.coding.key_of)(&self.coding.prefix, key.value.as_ref())
             .inspect_err(|error| self.warn(&self.unstorable, "a key is kept in memory only", error))
-            .ok()
+            .ok()?;
+        let proof = self.coding.prove.map(|prove| prove(key)).unwrap_or_default();
+        Some(Address { key: store_key.as_str().into(), proof, tags: Vec::new() })
     }
 
     fn consult<'a>(&'a self, questions: &'a [Question]) -> BoxFuture<'a, Vec<Answer>> {

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::engine::store_tier::interface::{Address, Found};
-use crate::store::op::Op;
+use crate::store::op::{Op, Purpose};
 use crate::store_tier::StoreTier;
 use crate::store_tier::envelope::{Header, Kind, is_outcome};
 use crate::store_tier::links::{self, Listed};
@@ -20,16 +20,17 @@ impl StoreTier {
         address: &Address,
         as_fallback: bool,
     ) -> Result<Option<Found<Option<Erased>>>, Error> {
-        let (key, moment) = (&*address.key, self.moment(0));
+        let key = &*address.key;
         let Some((bytes, generation)) =
             self.get_with_tokens(address, Op::get(key).copyable(is_outcome)).await?
         else {
             return Ok(None);
         };
         let links = self.verify_one(listed(key, &bytes, &generation)).await?;
+        let moment = self.moment(0);
         let usable = match Header::open(key, &bytes) {
             Some((Header { kind: Kind::Lease, .. }, _)) => None,
-            opened => self.usable(key, opened, generation.digest, moment, links.is_some()),
+            opened => self.usable(address, opened, generation.digest, moment, links.is_some()),
         };
         let links = Some(
             links::to_entry(&address.key, &bytes, &generation)
@@ -67,7 +68,7 @@ impl StoreTier {
                 links::split(payload).filter(|_| header.is_linked).map(|(listed, _)| listed),
             )
             .await?;
-        let usable = self.usable(key, Some(opened), header.generation, moment, links.is_some());
+        let usable = self.usable(address, Some(opened), header.generation, moment, links.is_some());
         Ok(usable.map(|usable| usable.found).map(|found| {
             crate::engine::store_tier::interface::Glimpse {
                 value: found.value,
@@ -88,7 +89,8 @@ impl StoreTier {
             return Ok(None);
         }
         let mut tokens = Tokens::for_entries(&self.requests.generation_key, [address].into_iter());
-        let ops: Vec<_> = [get].into_iter().chain(tokens.reads()).collect();
+        let ops = [get].into_iter().chain(tokens.reads());
+        let ops: Vec<_> = ops.map(|op| op.with_purpose(Purpose::Lookup)).collect();
         let mut replies = self.requests.execute(&ops).await?.into_iter();
         let bytes = replies.next().and_then(|reply| reply.into_value().ok()?);
         tokens.learn(&ops[1..], replies);

@@ -267,7 +267,7 @@ impl StoreTier {
                 .collect()
         });
         let usable = self
-            .usable(key, opened, generation.digest, moment, links.is_some())
+            .usable(&question.address, opened, generation.digest, moment, links.is_some())
             .map(|usable| Usable { found: Found { links: all_links, ..usable.found }, ..usable })
             .filter(|usable| question.optional || usable.found.value.is_some());
         let mut old = None;
@@ -327,10 +327,12 @@ impl StoreTier {
             .filter(|_| !forced)
             .map_or((Verdict::Dead, None), |(verdict, old)| (verdict, Some(old)));
         let serve = |old: Found<Erased>, keep: Nanos| {
-            let until = if old.stale {
-                old.dies
-            } else {
-                old.dies.saturating_sub(self.rules.freshness.grace())
+            let until = match verdict {
+                Verdict::Stale => {
+                    old.expires.saturating_add(self.rules.freshness.stale_while_revalidate)
+                }
+                _ if old.stale => old.dies,
+                _ => old.expires,
             };
             Found {
                 keep_until: moment.trusted_until.min(until).min(moment.now.saturating_add(keep)),

@@ -66,7 +66,7 @@ impl Set {
     /// `is_alone` is whether its caller has gone. It then writes nothing over a later change.
     async fn write(&mut self, is_alone: bool) -> Result<(), Error> {
         let (requests, key) = (&*self.requests, &*self.address.key);
-        let late = Address { key: Arc::clone(&self.address.key), tags: self.late_tags.clone() };
+        let late = Address { tags: self.late_tags.clone(), ..self.address.clone() };
         let mut tokens =
             Tokens::for_entries(&requests.generation_key, [&self.address, &late].into_iter());
         let adds: Vec<_> = tokens.adds().collect();

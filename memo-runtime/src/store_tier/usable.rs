@@ -2,9 +2,10 @@
 
 use bytes::Bytes;
 
-use crate::engine::store_tier::interface::Found;
+use crate::engine::store_tier::interface::{Address, Found};
 use crate::store::op::{Expected, Op};
-use crate::store_tier::envelope::{Header, Kind};
+use crate::store_tier::age::Age;
+use crate::store_tier::envelope::{Header, Kind, Note};
 use crate::store_tier::links::{self, Listed};
 use crate::store_tier::tokens::Generation;
 use crate::store_tier::verify::keep;
@@ -12,7 +13,6 @@ use crate::store_tier::{Moment, StoreTier, ttl_of};
 use crate::types::erased::Erased;
 use crate::types::freshness::Verdict;
 use crate::types::link::Link;
-use crate::types::time::NEVER;
 
 /// An entry that is valid, decodes and may still be served.
 pub(super) struct Usable {
@@ -35,7 +35,7 @@ pub(super) fn listed<'a>(
 impl StoreTier {
     pub(super) fn usable(
         &self,
-        key: &str,
+        Address { key, proof, .. }: &Address,
         opened: Option<(Header, &[u8])>,
         generation: u128,
         moment: Moment,
@@ -50,26 +50,21 @@ impl StoreTier {
             undecodable(&"it is damaged, or of another format");
             return None;
         };
-        let (freshness, is_value) = (&self.rules.freshness, header.kind == Kind::Value);
-        // This process may have been given a shorter lifetime than the writer, or have a
-        // clock that is behind the writer's.
-        let lifetime =
-            header.lifetime.min(if is_value { freshness.ttl } else { freshness.negative_ttl });
-        let expires = if lifetime == NEVER {
-            NEVER
-        } else {
-            header.written.min(moment.date).saturating_add(lifetime)
-        };
-        let verdict = match freshness.judge(expires, lifetime, moment.date) {
-            verdict if is_value => verdict,
-            _ if moment.date < expires => Verdict::Fresh,
-            _ => Verdict::Dead,
-        };
         // An entry without a list may have been built from anything.
         let is_unverified = if self.rules.is_linked() { !links_stand } else { header.is_linked };
-        if verdict == Verdict::Dead || header.generation != generation || is_unverified {
+        if header.generation != generation || is_unverified || !proof.is_met_by(header.fingerprint)
+        {
             return None;
         }
+        let servable = |lifetime| {
+            let age = self.rules.age(&header, lifetime, moment.date);
+            if age.is_none() {
+                undecodable(&"its date is in the future, so the clocks of the hosts differ");
+            }
+            age.filter(|age| age.verdict != Verdict::Dead)
+        };
+        let mut age = servable(self.rules.lifetime_of(&header))?;
+        let (freshness, is_value) = (&self.rules.freshness, header.kind == Kind::Value);
         let payload = if header.is_linked { links::split(payload)?.1 } else { payload };
         if is_value && header.codec != self.coding.codec.id() {
             undecodable(&"it was written with another codec");
@@ -78,8 +73,15 @@ impl StoreTier {
         let value = is_value
             .then(|| self.coding.codec.decode(payload, &self.requests.store.context(key)))
             .transpose();
+        let value = value.inspect_err(|error| undecodable(error)).ok()?;
+        if let Some(value) = &value
+            && let Some(own) = self.rules.shorter_lifetime(&header, value.as_ref(), moment.date)
+        {
+            age = servable(own.min(age.lifetime))?;
+        }
+        let Age { lifetime, expires, verdict } = age;
         let found = Found {
-            value: value.inspect_err(|error| undecodable(error)).ok()?,
+            value,
             stale: moment.date >= expires,
             expires: moment.at(expires),
             links: None,
@@ -109,7 +111,7 @@ impl StoreTier {
             return Vec::new();
         }
         let ttl = ttl_of(header.lifetime.saturating_add(self.rules.freshness.grace()));
-        let new = Header { written: moment.date, ..header }.seal(key, payload);
+        let new = Header { written: moment.date, ..header }.with(Note::Slid).seal(key, payload);
         generation
             .keep(ttl)
             .chain(links.iter().map(|link| keep(link, ttl)))

@@ -18,6 +18,7 @@ use crate::store_tier::verify::Basis;
 use crate::types::link::Link;
 
 use crate::store_tier::{Moment, StoreTier, ttl_of};
+use crate::types::erased_key::Fingerprint;
 use crate::types::error::Error;
 use crate::types::time::{Nanos, nanos};
 
@@ -94,7 +95,7 @@ impl StoreTier {
         moment: Moment,
     ) -> Write<'a> {
         let held = self.requests.leases.get(&lease).expect("a lease is held until it is dropped");
-        let draft = self.draft(&held.key, content, moment.date);
+        let draft = self.draft((&held.key, held.fingerprint), content, moment.date);
         Write { lease, held, content, draft, late_tokens: Vec::new(), has_fallen: false }
     }
 
@@ -207,8 +208,12 @@ impl StoreTier {
         address: &Address,
         content: Option<Content<'_>>,
     ) -> Result<(), Error> {
-        match self.draft(&address.key, content, self.context.clock.date()) {
-            Some(draft) => {
+        let date = self.context.clock.date();
+        match self.draft((&address.key, address.proof.fingerprint), content, date) {
+            Some(mut draft) => {
+                let value = content.and_then(|content| content.value);
+                draft.has_own_lifetime =
+                    value.is_some_and(|value| self.rules.outlasts_ttl_from(&draft.header, value));
                 set(
                     &self.requests,
                     address,
@@ -227,7 +232,12 @@ impl StoreTier {
     }
 
     /// `None` if there is nothing to store, or it cannot be stored.
-    fn draft(&self, key: &str, content: Option<Content<'_>>, written: Nanos) -> Option<Draft> {
+    fn draft(
+        &self,
+        (key, fingerprint): (&str, Option<Fingerprint>),
+        content: Option<Content<'_>>,
+        written: Nanos,
+    ) -> Option<Draft> {
         let Content { value, lifetime, links, late_tags } = content?;
         let payload = value
             .map(|value| self.coding.encode(value, &self.requests.store.context(key)))
@@ -255,12 +265,14 @@ impl StoreTier {
         Some(Draft {
             header: Header {
                 is_linked: self.rules.is_linked(),
+                fingerprint,
                 codec: self.coding.codec.id(),
                 written,
                 lifetime,
                 ..Header::with_nonce(kind, 0)
             },
             payload: payload.unwrap_or_default(),
+            has_own_lifetime: false,
             ttl: ttl_of(lifetime.saturating_add(grace)).or(has_links.then_some(MAX_LINKED_TTL)),
         })
     }

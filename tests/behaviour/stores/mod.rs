@@ -1,5 +1,7 @@
 //! Stores, with a mock in place of a server. Each `SharedStore` around it stands for a process.
 
+mod age;
+mod alike_keys;
 mod attribute;
 mod changes;
 mod codecs;

@@ -12,6 +12,7 @@ use crate::engine::state::EngineRef;
 use crate::engine::witness::Listeners;
 use crate::flight::group::GroupRef;
 use crate::types::batched::Batched;
+use crate::types::erased_key::Key;
 use crate::types::error_rules::ErrorRules;
 use crate::types::key::Lookup;
 use crate::types::outcome::{Cacheable, Outcome};
@@ -99,7 +100,7 @@ where
                 }
             }
             Err(miss) => {
-                let (key, tags) = (Some(engine.own(key)), tags());
+                let (key, tags) = (Some(Key::of(key)), tags());
                 Keys::of(&mut self.keys, &self.engine).add(id, element, miss, key, tags);
             }
         }

@@ -10,7 +10,7 @@ use crate::api::cache::store_options::StoreOptions;
 use crate::context::Context;
 use crate::context::events::reporter::Reporter;
 use crate::context::tasks::Carried;
-use crate::engine::config::{Config, Hook, Jitter, Weigh};
+use crate::engine::config::{Config, Hook, Jitter, TtlFrom, Weigh};
 use crate::engine::hot_keys::HotKeys;
 use crate::engine::state::Engine;
 #[cfg(any(feature = "admin", feature = "snapshot"))]
@@ -40,7 +40,7 @@ pub struct Options {
     pub(super) eviction: Eviction,
     pub(crate) detach: bool,
     pub(super) hot_keys: bool,
-    pub(super) ttl_from: Option<Hook<Duration>>,
+    pub(super) ttl_from: Option<TtlFrom>,
     pub(super) weigher: Option<Weigh>,
     pub(super) weighs_keys: bool,
     pub(super) carried: Carried,
@@ -132,6 +132,7 @@ impl Options {
             &settings,
             crate::store_tier::Rules {
                 freshness: freshness.clone(),
+                ttl_from: self.ttl_from.clone(),
                 retry_after,
                 waits_for_refresh: wait_for_refresh.is_some(),
                 patience: Arc::clone(&patience),

@@ -9,7 +9,7 @@ use crate::codec::erased::AnyCodec;
 use crate::codec::query_key::QueryKey;
 use crate::context::events::reporter::Reporter;
 use crate::store::handle::SharedStore;
-use crate::store_tier::coding::{Coding, KeyOf};
+use crate::store_tier::coding::{Coding, KeyOf, Prove};
 use crate::store_tier::{Rules, StoreTier};
 use crate::types::erased::Comparison;
 use crate::types::error::{ConfigError, Error};
@@ -21,6 +21,7 @@ const DEFAULT_LOCAL_TTL: Duration = Duration::from_secs(10);
 pub(crate) struct StoreOptions {
     pub(crate) store: Option<Result<SharedStore, Error>>,
     pub(crate) key_of: Option<KeyOf>,
+    pub(crate) prove: Option<Prove>,
     pub(crate) codec: Option<Box<dyn AnyCodec>>,
     pub(crate) comparison: Option<Comparison>,
     pub(super) version: String,
@@ -65,7 +66,7 @@ impl StoreOptions {
         let refuse = |error| ConfigError { option: "store", message: format!("`store`: {error}") };
         Ok(Some((
             store.map_err(refuse)?,
-            Coding { prefix, key_of, codec, comparison: self.comparison },
+            Coding { prefix, key_of, prove: self.prove, codec, comparison: self.comparison },
         )))
     }
 }

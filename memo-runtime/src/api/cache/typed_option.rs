@@ -3,6 +3,7 @@
 //! A builder puts no bounds on those types until `build`, and only then can they be erased. Each
 //! such option waits as a trait object, so that the code to erase it exists only where it is used.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::api::cache::options::Options;
@@ -40,7 +41,7 @@ macro_rules! typed_option {
 
 typed_option! {
     TtlFrom [F] where [F: Fn(&V) -> Duration]
-    |Self(ttl_from), options| options.ttl_from = Some(Box::new(move |value| ttl_from(value.downcast())))
+    |Self(ttl_from), options| options.ttl_from = Some(Arc::new(move |value| ttl_from(value.downcast())))
 }
 
 typed_option! {
@@ -76,7 +77,10 @@ typed_option! {
 #[cfg(feature = "store")]
 typed_option! {
     StoreKeys [] where [K: serde::Serialize]
-    |_, options| options.store.key_of = Some(crate::store_tier::coding::key_of::<K>)
+    |_, options| {
+        options.store.key_of = Some(crate::store_tier::coding::key_of::<K>);
+        options.store.prove = crate::store_tier::coding::prover::<K>();
+    }
 }
 
 #[cfg(feature = "store")]

@@ -10,7 +10,8 @@ use crate::types::error::Error;
 pub enum OnceError {
     /// The first call was still running when `wait` ran out. Try again later.
     InFlight,
-    /// The key was first used with other arguments.
+    /// The key was first used with other arguments. With a store it may also be that another key,
+    /// which serializes alike, has the record.
     Mismatch,
     /// The body panicked, or its process died or stalled, so its effect is unknown.
     Abandoned,

@@ -8,6 +8,8 @@ pub(crate) mod handle;
 pub(crate) mod ledger;
 mod memory;
 #[cfg(feature = "store")]
+mod owner;
+#[cfg(feature = "store")]
 pub(crate) mod record;
 pub(crate) mod rules;
 #[cfg(feature = "store")]
@@ -110,7 +112,7 @@ impl<K: Cacheable, A, V: Cacheable> Once<K, A, V> {
     ///
     /// # Errors
     ///
-    /// The store fails, or the record is unreadable.
+    /// The store fails, or the record is unreadable or [another key's](OnceError::Mismatch).
     pub async fn state(&self, key: &K) -> Result<OnceState<V>, OnceError> {
         self.records.ledger.state(key).await
     }
@@ -119,7 +121,7 @@ impl<K: Cacheable, A, V: Cacheable> Once<K, A, V> {
     ///
     /// # Errors
     ///
-    /// The store fails, or the body is running now.
+    /// The store fails, the body is running now, or the record is [another key's](OnceError::Mismatch).
     pub async fn clear(&self, key: &K) -> Result<bool, OnceError> {
         self.records.ledger.clear(key).await
     }

@@ -88,15 +88,22 @@ pub(crate) async fn pulse(
 }
 
 /// Removes a record unless its body is running, and tells whether there was one.
-pub(crate) async fn clear(store: &SharedStore, key: &str) -> Result<bool, OnceError> {
+/// `is_foreign` tells whether a record is another key's.
+pub(crate) async fn clear(
+    store: &SharedStore,
+    key: &str,
+    is_foreign: impl Fn(&Record) -> bool,
+) -> Result<bool, OnceError> {
     let mut retries = store.retries();
     loop {
         let Some(bytes) = store.one(Op::get(key)).await?.into_value()? else { return Ok(false) };
-        if let Some((record, _)) =
-            Record::open(key, &bytes).filter(|(record, _)| record.stage == Stage::Running)
-            && store.has(&record.lease_key(key)).await?
-        {
-            return Err(OnceError::InFlight);
+        if let Some((record, _)) = Record::open(key, &bytes) {
+            if is_foreign(&record) {
+                return Err(OnceError::Mismatch);
+            }
+            if record.stage == Stage::Running && store.has(&record.lease_key(key)).await? {
+                return Err(OnceError::InFlight);
+            }
         }
         if store.one(Op::swap_if(key, Expected::head_of(&bytes), None, None)).await?.into_done()? {
             return Ok(true);

@@ -1,9 +1,12 @@
 //! Answers a call of `once` from the records in a store: a value, a wait, or the right to run.
 
+use std::hash::Hash;
+
 use bytes::Bytes;
 
 use crate::api::once::error::OnceError;
 use crate::api::once::ledger::{Arguments, Asking, Begun, Ledger, OnceState, count_answer};
+use crate::api::once::owner::Hashed;
 use crate::api::once::record::{Record, Stage};
 use crate::api::once::rules::OnAbandoned;
 use crate::api::once::run::Run;
@@ -27,9 +30,28 @@ enum Found<V> {
     Abandoned(Record, Bytes),
 }
 
-impl<K: Cacheable, V: Cacheable> Stored<K, V> {
-    fn key(&self, key: &K) -> Result<String, Error> {
-        Ok((self.coding.key_of)(&self.coding.prefix, ErasedRef::new(key))?.into())
+/// Where a key's record is, and for a key that may share that place, what tells it from the others.
+struct Place {
+    key: String,
+    hashed: Option<Hashed>,
+}
+
+impl Place {
+    fn is_foreign(&self, record: &Record) -> bool {
+        self.hashed.as_ref().is_some_and(|hashed| hashed.contradicts(record.owner))
+    }
+
+    fn new_owner(&self) -> u128 {
+        self.hashed.as_ref().map_or_else(|| u128::from_be_bytes(random()), Hashed::new_owner)
+    }
+}
+
+impl<K: Cacheable + Hash, V: Cacheable> Stored<K, V> {
+    fn place(&self, key: &K) -> Result<Place, Error> {
+        Ok(Place {
+            key: (self.coding.key_of)(&self.coding.prefix, ErasedRef::new(key))?.into(),
+            hashed: self.coding.prove.map(|_| Hashed::of(key)),
+        })
     }
 
     async fn check_fitness(&self) -> Result<(), Error> {
@@ -49,12 +71,16 @@ impl<K: Cacheable, V: Cacheable> Stored<K, V> {
         Ok(())
     }
 
-    async fn read(&self, key: &str) -> Result<Found<V>, OnceError> {
+    async fn read(&self, place: &Place) -> Result<Found<V>, OnceError> {
+        let key = &*place.key;
         let mut bytes = self.store.one(Op::get(key)).await?.into_value()?;
         let mut retries = self.store.retries();
         loop {
             let Some(current) = bytes else { return Ok(Found::Nothing) };
             let (record, payload) = Record::open(key, &current).ok_or(OnceError::Unreadable)?;
+            if place.is_foreign(&record) {
+                return Err(OnceError::Mismatch);
+            }
             if record.stage != Stage::Running {
                 let is_ours = record.stage == Stage::Done && record.codec == self.coding.codec.id();
                 let value = is_ours.then(|| {
@@ -84,10 +110,10 @@ impl<K: Cacheable, V: Cacheable> Stored<K, V> {
         self.fitness.get_or_try_init(|| self.check_fitness()).await?;
         let arguments =
             arguments.get::<Result<[u8; 32], CodecError>>().expect("a store is given fingerprints");
-        let (key, arguments) = (self.key(key)?, arguments.clone().map_err(Error::from)?);
+        let (place, arguments) = (self.place(key)?, arguments.clone().map_err(Error::from)?);
         let mut retries = self.store.retries();
         loop {
-            let replaces = match self.read(&key).await? {
+            let replaces = match self.read(&place).await? {
                 Found::Done(record, _) | Found::Running(record) | Found::Abandoned(record, _)
                     if record.arguments != arguments =>
                 {
@@ -107,12 +133,12 @@ impl<K: Cacheable, V: Cacheable> Stored<K, V> {
             };
             let record = Record {
                 stage: Stage::Running,
-                owner: u128::from_be_bytes(random()),
+                owner: place.new_owner(),
                 codec: self.coding.codec.id(),
                 arguments,
             };
             let ledger = self.this.upgrade().expect("it is in use");
-            let run = Run::new(ledger, key.clone(), record);
+            let run = Run::new(ledger, place.key.clone(), record);
             let was_abandoned = replaces.is_some();
             if let Some(running) = run.take(replaces).await? {
                 if was_abandoned {
@@ -125,7 +151,7 @@ impl<K: Cacheable, V: Cacheable> Stored<K, V> {
     }
 }
 
-impl<K: Cacheable, V: Cacheable> Ledger<K, V> for Stored<K, V> {
+impl<K: Cacheable + Hash, V: Cacheable> Ledger<K, V> for Stored<K, V> {
     fn begin<'a>(
         &'a self,
         key: &'a K,
@@ -141,7 +167,7 @@ impl<K: Cacheable, V: Cacheable> Ledger<K, V> for Stored<K, V> {
 
     fn state<'a>(&'a self, key: &'a K) -> Asking<'a, OnceState<V>> {
         Box::pin(async {
-            Ok(match self.read(&self.key(key)?).await? {
+            Ok(match self.read(&self.place(key)?).await? {
                 Found::Nothing => OnceState::Unused,
                 Found::Done(_, value) => OnceState::Done(value.ok_or(OnceError::Unreadable)?),
                 Found::Running(_) => OnceState::Running,
@@ -151,6 +177,9 @@ impl<K: Cacheable, V: Cacheable> Ledger<K, V> for Stored<K, V> {
     }
 
     fn clear<'a>(&'a self, key: &'a K) -> Asking<'a, bool> {
-        Box::pin(async { clear(&self.store, &self.key(key)?).await })
+        Box::pin(async {
+            let place = self.place(key)?;
+            clear(&self.store, &place.key, |record| place.is_foreign(record)).await
+        })
     }
 }

@@ -1,7 +1,10 @@
 //! Store keys.
 
 pub(crate) mod canonical;
+mod forecast;
+pub(crate) mod hash_input;
 pub(crate) mod parse;
+pub(crate) mod proof;
 
 use std::fmt;
 
@@ -17,7 +20,8 @@ const DIGEST_LEN: usize = 20;
 ///
 /// Different arguments give different keys, and the same ones give the same key on every
 /// platform and in every release. Only what `Serialize` writes counts, so a field that it
-/// skips is no part of the key, and a `HashSet`, which has no order, must not be one.
+/// skips is no part of the key, and a `HashSet`, which has no order, must not be one. A cache
+/// still tells apart arguments that share a key, by their `Hash`.
 ///
 /// ```
 /// use memo_runtime::QueryKey;

@@ -72,8 +72,7 @@ impl<'a> Request<'a> {
         optional: bool,
     ) -> Self {
         let (intent, witness) = rare.map_or((Intent::Load, None), |rare| *rare);
-        let (address, tags) =
-            key.as_ref().map(|key| engine.address(key.value.as_ref(), tags)).unwrap_or_default();
+        let (address, tags) = key.as_ref().map(|key| engine.address(key, tags)).unwrap_or_default();
         witness.as_ref().inspect(|witness| witness.has_tags(&tags));
         Self {
             engine,

@@ -309,7 +309,7 @@ impl<'a> Claim<'a> {
                 outcome: Cached::Absent,
                 measures: Measures {
                     lifetime: NEVER,
-                    weight: self.engine.negative_weight(self.key().map_or(0, |key| key.size)),
+                    weight: self.engine.negative_weight(|| self.key().map_or(0, |key| key.size())),
                 },
             },
         })

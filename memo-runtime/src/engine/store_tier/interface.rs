@@ -10,6 +10,7 @@ use futures_util::future::BoxFuture;
 
 use crate::context::tags::Tag;
 use crate::types::erased::{Erased, ErasedRef};
+use crate::types::erased_key::{Key, Proof};
 use crate::types::error::Error;
 use crate::types::link::{Link, Links};
 use crate::types::time::Nanos;
@@ -18,6 +19,7 @@ use crate::types::time::Nanos;
 #[derive(Clone)]
 pub(crate) struct Address {
     pub(crate) key: Tag,
+    pub(crate) proof: Proof,
     pub(crate) tags: Vec<Tag>,
 }
 
@@ -113,8 +115,8 @@ pub(crate) struct Glimpse {
 }
 
 pub(crate) trait Tier: Send + Sync {
-    /// The store key, unless the key cannot be serialized.
-    fn locate(&self, key: ErasedRef<'_>) -> Option<Tag>;
+    /// The key's address without its tags, unless the key cannot be serialized.
+    fn locate(&self, key: &Key) -> Option<Address>;
     /// Reads entries, and takes the leases of those that need a load.
     fn consult<'a>(&'a self, questions: &'a [Question]) -> BoxFuture<'a, Vec<Answer>>;
     /// [`Tier::consult`] for one entry, without the lists.

@@ -13,6 +13,8 @@ pub trait Lookup {
 
     /// Feeds the key to a hasher.
     fn feed<H: Hasher>(&self, hasher: &mut H);
+    /// [`Lookup::feed`] for the owned form.
+    fn feed_key(key: &Self::Key, hasher: &mut dyn Hasher);
     /// Whether this is that key.
     fn matches(&self, key: &Self::Key) -> bool;
     /// Makes the owned form.
@@ -43,6 +45,10 @@ where
         self.0.hash(hasher);
     }
 
+    fn feed_key(key: &K, mut hasher: &mut dyn Hasher) {
+        key.borrow().hash(&mut hasher);
+    }
+
     #[inline]
     fn matches(&self, key: &K) -> bool {
         *self.0 == *key.borrow()
@@ -63,6 +69,11 @@ impl<L: Lookup> Lookup for Option<L> {
     #[inline]
     fn feed<H: Hasher>(&self, hasher: &mut H) {
         self.as_ref().map(AsHash).hash(hasher);
+    }
+
+    fn feed_key(key: &Self::Key, mut hasher: &mut dyn Hasher) {
+        key.as_ref().map(drop).hash(&mut hasher);
+        key.iter().for_each(|key| L::feed_key(key, hasher));
     }
 
     #[inline]
@@ -122,6 +133,10 @@ macro_rules! lookup_tuple {
             #[inline]
             fn feed<H: Hasher>(&self, hasher: &mut H) {
                 $(self.$at.feed(hasher);)*
+            }
+
+            fn feed_key(key: &Self::Key, hasher: &mut dyn Hasher) {
+                $($name::feed_key(&key.$at, hasher);)*
             }
 
             #[inline]

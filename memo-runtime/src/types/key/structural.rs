@@ -8,7 +8,7 @@ use crate::types::key::{AsHash, Lookup, both, for_tuples};
 
 /// [`Lookup`], for a type itself and not a wrapper around a reference to it.
 pub trait Structural {
-    type Key: Clone + Send + Sync + 'static;
+    type Key: Structural + Clone + Send + Sync + 'static;
 
     fn feed<H: Hasher>(&self, hasher: &mut H);
     fn matches(&self, key: &Self::Key) -> bool;
@@ -40,6 +40,10 @@ impl<T: ?Sized + Structural> Lookup for ByStructure<'_, T> {
     #[inline]
     fn feed<H: Hasher>(&self, hasher: &mut H) {
         self.0.feed(hasher);
+    }
+
+    fn feed_key(key: &T::Key, mut hasher: &mut dyn Hasher) {
+        key.feed(&mut hasher);
     }
 
     #[inline]
