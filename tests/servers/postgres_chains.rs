@@ -6,6 +6,8 @@ use memo_runtime::store;
 use memo_test_support::postgres::Postgres;
 
 const CHAINS: u64 = 150;
+/// Seeds of the long run with a key that may not sign, and an issuer that is named by a long serial number.
+const RARE: [u64; 2] = [320, 392];
 
 /// `certify NAME KEY SUBJECT EXTENSIONS OPTIONS..` makes a certificate of version 1 if it has no
 /// extensions, with OpenSSL before 3.2. The options say who signs it.
@@ -174,7 +176,7 @@ fn has_listed_difference(chain: &str) -> bool {
         || chain.contains(";DNS:") && (chain.contains("*.test") || chain.contains("CN=127."))
 }
 
-async fn compare(seeds: std::ops::Range<u64>) {
+async fn compare(seeds: impl Iterator<Item = u64>) {
     let postgres = Postgres::start();
     postgres.shell(
         "umask 077; rm -f server.pem
@@ -209,7 +211,7 @@ async fn compare(seeds: std::ops::Range<u64>) {
 
 #[tokio::test]
 async fn the_store_answers_as_psql_does() {
-    compare(0..CHAINS).await;
+    compare((0..CHAINS).chain(RARE)).await;
 }
 
 #[tokio::test]

@@ -3,11 +3,12 @@
 use rustls::CertificateError;
 use rustls::pki_types::CertificateDer;
 use x509_cert::certificate::{CertificateInner, Raw, TbsCertificateInner};
+use x509_cert::der::oid::db::rfc5912::RSA_ENCRYPTION;
 use x509_cert::der::oid::{AssociatedOid, ObjectIdentifier};
-use x509_cert::der::{Decode, DecodeOwned};
+use x509_cert::der::{AnyRef, Decode, DecodeOwned, Encode, Tagged};
 use x509_cert::ext::Extension;
 use x509_cert::ext::pkix::name::GeneralName;
-use x509_cert::ext::pkix::{AuthorityKeyIdentifier, SubjectAltName, SubjectKeyIdentifier};
+use x509_cert::ext::pkix::{AuthorityKeyIdentifier, KeyUsage, SubjectAltName, SubjectKeyIdentifier};
 
 pub(super) struct Certificate<'a> {
     pub(super) der: &'a CertificateDer<'a>,
@@ -52,23 +53,30 @@ impl<'a> Certificate<'a> {
         let (own, theirs) = (self.content(), issuer.content());
         // The first arcs tell RSA, ECDSA and EdDSA apart, for keys and signatures alike.
         let key_arcs = theirs.subject_public_key_info.algorithm.oid.arcs();
-        own.issuer == theirs.subject
+        own.issuer.to_string().eq_ignore_ascii_case(&theirs.subject.to_string())
             && own.signature.oid.arcs().take(4).eq(key_arcs.take(4))
-            && self.identifies_key_of(issuer) == Ok(true)
+            && self.identifies_key_of(issuer) == Some(true)
     }
 
-    fn identifies_key_of(&self, issuer: &Self) -> Result<bool, CertificateError> {
-        let wanted = self.extension::<AuthorityKeyIdentifier>()?.unwrap_or_default();
-        let (key, theirs) = (issuer.extension::<SubjectKeyIdentifier>()?, issuer.content());
-        let is_their_issuer = |name: &GeneralName| match name {
-            GeneralName::DirectoryName(name) => *name == theirs.issuer,
-            _ => true,
+    /// It reads the fields itself, since `AuthorityKeyIdentifier` takes no long serial number.
+    fn identifies_key_of(&self, issuer: &Self) -> Option<bool> {
+        let (key, theirs) = (issuer.extension::<SubjectKeyIdentifier>().ok()?, issuer.content());
+        let their_issuer = theirs.issuer.to_der().ok()?;
+        let matches = |field: &AnyRef<'_>| match field.tag().number().value() {
+            0 => key.as_ref().is_none_or(|key| key.0.as_bytes() == field.value()),
+            1 => field.value().ends_with(&their_issuer),
+            _ => field.value() == theirs.serial_number.as_bytes(),
         };
-        Ok(wanted.key_identifier.zip(key).is_none_or(|(wanted, key)| wanted == key.0)
-            && wanted.authority_cert_issuer.iter().flatten().all(is_their_issuer)
-            && wanted
-                .authority_cert_serial_number
-                .is_none_or(|serial| serial.as_bytes() == theirs.serial_number.as_bytes()))
+        let wanted = self.extensions().filter(|own| own.extn_id == AuthorityKeyIdentifier::OID);
+        let wanted = wanted.map(|own| Vec::<AnyRef<'_>>::from_der(own.extn_value.as_bytes()).ok());
+        Some(wanted.collect::<Option<Vec<_>>>()?.iter().flatten().all(matches))
+    }
+
+    /// Whether OpenSSL takes its key's signature in TLS 1.2, even where nothing else is checked.
+    pub(super) fn may_sign_handshake(&self) -> bool {
+        let usage = self.extension::<KeyUsage>().ok().flatten();
+        self.content().subject_public_key_info.algorithm.oid == RSA_ENCRYPTION
+            || usage.is_none_or(|usage| usage.digital_signature())
     }
 
     /// `now` is in seconds since 1970.

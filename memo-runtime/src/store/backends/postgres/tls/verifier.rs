@@ -75,6 +75,9 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Signature {
+        if Certificate::parse(certificate).is_ok_and(|own| !own.may_sign_handshake()) {
+            return Err(CertificateError::InvalidPurpose.into());
+        }
         let key = key_of(certificate)?;
         let key = RawPublicKeyEntity::try_from(&key).map_err(|_| CertificateError::BadEncoding)?;
         let of_scheme =
