@@ -482,7 +482,7 @@ async fn a_key_that_waits_for_its_turn_is_not_taken_for_hung() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_load_that_was_invalidated_while_it_waited_for_its_turn_still_answers() {
+async fn a_load_that_was_invalidated_before_its_body_began_is_kept() {
     for (_scope, front) in fronts(|builder| builder.max_loads(1)) {
         let mut calls = front.start([1, 2, 2]).await;
         front.cache.invalidate(&2).await.unwrap();
@@ -490,7 +490,7 @@ async fn a_load_that_was_invalidated_while_it_waited_for_its_turn_still_answers(
         front.origin.replies(Reply::Value);
         front.origin.release(1, Reply::Value).await;
         polled().await;
-        assert!(answers(calls).await.iter().all(Result::is_ok));
-        assert_eq!(front.row(2).await, Ok(Some(3)));
+        assert_eq!(answers(calls).await, [1, 2, 2, 2].map(|run| Ok(Some(run))));
+        assert_eq!(front.row(2).await, Ok(Some(2)));
     }
 }

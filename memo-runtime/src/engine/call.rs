@@ -1,29 +1,23 @@
-//! Drives a call for one key from a miss to its answer.
+//! A call for one key, from its miss on.
 //!
 //! A plain miss is `begin` and `commit`, with no state on the heap. Everything else (waiting, a
-//! refresh, the store, `detach`, tags) is a boxed state machine.
+//! refresh, the store, `detach`, tags) goes to a driver, as a set of one key.
 
 use std::future::poll_fn;
 use std::hint::cold_path;
-use std::mem::{self, ManuallyDrop};
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::mem::ManuallyDrop;
+use std::slice::from_mut;
 use std::task::{Context, Poll, ready};
 
-use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use crate::engine::claim::{Claim, Purpose};
-use crate::engine::follow::begin_following;
+use crate::engine::driver::Driver;
 use crate::engine::read::Miss;
-use crate::engine::request::Request;
 use crate::engine::state::EngineRef;
-use crate::engine::step::{Next, Passes, Runs, Step, Then};
-use crate::engine::store_tier::consult::consult_one;
-use crate::engine::store_tier::publish::publish;
-use crate::engine::supervise::{Interrupted, PollBody, Running, timeout_or_unwind};
-use crate::engine::task::{Blame, Body, Detached, Values, spawn_refresh};
-use crate::engine::turn::take_turn;
-use crate::engine::wait::{Wait, WaitLimit};
+use crate::engine::step::Next;
+use crate::engine::supervise::{Interrupted, PollBody, Running, poll_body, timeout_or_unwind};
+use crate::engine::task::Body;
 use crate::flight::cycles::LoadId;
 use crate::rt::executor;
 use crate::types::cached::Cached;
@@ -36,131 +30,17 @@ use crate::types::error_rules::{Answer, LoadError};
 pub(crate) struct UntypedCall<'a> {
     /// The claim that the front is to run the body for.
     claim: ManuallyDrop<Option<Claim<'a>>>,
-    machine: ManuallyDrop<Option<Box<Machine<'a>>>>,
+    driver: ManuallyDrop<Option<Driving<'a>>>,
 }
 
-struct Machine<'a> {
-    request: Request<'a>,
-    state: State<'a>,
-    /// Set once a runtime has dropped this call's detached load.
-    abandoned: bool,
-    limit: WaitLimit,
-}
-
-enum State<'a> {
-    Deciding,
-    Waiting(Wait),
-    /// With whether it is waiting for another process's load.
-    Consulting(BoxFuture<'a, Step<'a>>, Runs, bool),
-    AwaitingTurn(BoxFuture<'a, Option<Claim<'a>>>, Runs),
-    /// It has waited for `load_timeout`, and looks for an old value.
-    FallingBack(BoxFuture<'a, Option<Erased>>, LoadTimeout),
-    ToRun(Claim<'a>),
-    ToDetach(Claim<'a>),
-    ToRefresh(Box<(Claim<'a>, Then<'a>, Runs)>),
-    Detached(Detached),
-    Publishing(BoxFuture<'a, Values>),
-    Answered(Answer),
-}
-
-impl<'a> State<'a> {
-    fn after(step: Step<'a>, runs: Runs) -> Self {
-        match step {
-            Step::Done(cached) => Self::Answered(Answer::Cached(cached)),
-            Step::Wait(wait) => Self::Waiting(wait),
-            Step::Consult(claim) => {
-                let awaits_value = claim.awaits_value();
-                Self::Consulting(consult_one(claim, runs), runs, awaits_value)
-            }
-            Step::Background(claim, then) => Self::ToRefresh(Box::new((claim, then, runs))),
-            Step::Load(claim) if claim.engine.turns.is_some() => {
-                let turn = async move {
-                    let mut claims = [claim];
-                    take_turn(&mut claims).await.then(|| claims.into_iter().next())?
-                };
-                Self::AwaitingTurn(Box::pin(turn), runs)
-            }
-            Step::Load(claim) => Self::ready(claim, runs),
-        }
-    }
-
-    fn ready(claim: Claim<'a>, runs: Runs) -> Self {
-        if runs.detaches && claim.is_worth_detaching() {
-            Self::ToDetach(claim)
-        } else {
-            Self::ToRun(claim)
-        }
-    }
-
-    /// Whether `load_timeout` applies to the time that the call spends in this state.
-    fn is_waiting(&self) -> bool {
-        match self {
-            Self::Waiting(wait) => wait.needs_value(),
-            Self::Consulting(_, _, awaits_value) => *awaits_value,
-            Self::AwaitingTurn(..) | Self::Detached(_) => true,
-            _ => false,
-        }
-    }
-
-    fn loaded(mut values: Values) -> Self {
-        Self::Answered(Answer::Cached(values.pop().flatten().map_or(Cached::Absent, Cached::Value)))
-    }
-}
-
-impl Machine<'_> {
-    fn poll(&mut self, owns_arguments: bool, cx: &mut Context<'_>) -> Poll<Next> {
-        loop {
-            let next = self.advance(owns_arguments, cx);
-            if next.is_ready() || !self.state.is_waiting() {
-                return next;
-            }
-            let timeout = ready!(self.limit.poll(&self.request.engine, cx));
-            self.state = State::FallingBack(self.request.fallback(), timeout);
-        }
-    }
-
-    fn advance(&mut self, owns_arguments: bool, cx: &mut Context<'_>) -> Poll<Next> {
-        let answered = |cached: Option<Cached>| {
-            cached.map_or(State::Deciding, |cached| State::Answered(Answer::Cached(cached)))
-        };
-        loop {
-            self.state = match &mut self.state {
-                State::ToRun(_) => return Poll::Ready(Next::Run),
-                State::ToDetach(_) | State::ToRefresh(_) => return Poll::Ready(Next::Spawn),
-                State::Answered(_) => return Poll::Ready(Next::Finish),
-                State::Deciding => {
-                    let runs = Runs::new(&self.request.engine, owns_arguments && !self.abandoned);
-                    State::after(self.request.step(runs, &mut Passes::default()), runs)
-                }
-                State::Waiting(wait) => {
-                    answered(self.request.after_wait(ready!(wait.poll_unpin(cx))))
-                }
-                State::Consulting(step, runs, _) => {
-                    State::after(ready!(step.poll_unpin(cx)), *runs)
-                }
-                State::AwaitingTurn(turn, runs) => ready!(turn.poll_unpin(cx))
-                    .map_or(State::Deciding, |claim| State::ready(claim, *runs)),
-                State::FallingBack(old, timeout) => {
-                    State::Answered(match ready!(old.poll_unpin(cx)) {
-                        Some(old) => Answer::Cached(Cached::Value(old)),
-                        None => Answer::TimedOut(timeout.clone()),
-                    })
-                }
-                State::Publishing(values) => State::loaded(ready!(values.poll_unpin(cx))),
-                State::Detached(task) => match ready!(task.poll_unpin(cx)) {
-                    Some(Ok(values)) => State::loaded(values),
-                    Some(Err(error)) => State::Answered(Answer::Carried(error)),
-                    None => {
-                        self.abandoned = true;
-                        State::Deciding
-                    }
-                },
-            };
-        }
-    }
+enum Driving<'a> {
+    Idle(Box<Driver<'a>>),
+    /// It comes back when there is something for the front to do.
+    Advancing(BoxFuture<'a, (Box<Driver<'a>>, Next)>),
 }
 
 const FOLLOWS_RUN: &str = "a body runs only after `Next::Run`";
+const HAS_DRIVER: &str = "a plain miss only runs its body, and a driver has said what is next";
 
 impl<'a> UntypedCall<'a> {
     /// `optional` is whether the caller can return `None`. It takes the key, which only a bypass lacks.
@@ -174,34 +54,32 @@ impl<'a> UntypedCall<'a> {
     ) -> Self {
         if engine.loads_plainly && miss.rare.is_none() && tags.is_none() && !engine.is_bypassed() {
             let (hash, load) = (miss.hash, LoadId::new());
-            if let Some(ticket) = engine.begin(hash, key, load, optional, false) {
+            if let Some(ticket) = engine.begin(hash, key, load, optional) {
                 let claim = Claim::new(engine, hash, Some(ticket), load, Purpose::Miss, optional);
                 return Self {
                     claim: ManuallyDrop::new(Some(claim)),
-                    machine: ManuallyDrop::default(),
+                    driver: ManuallyDrop::default(),
                 };
             }
         }
         cold_path();
-        Self::with_machine(engine, miss, key.take(), tags, optional)
+        Self::with_driver(engine, miss, key.take(), tags, optional)
     }
 
     #[inline(never)]
-    fn with_machine(
+    fn with_driver(
         engine: EngineRef<'a>,
         miss: Miss,
         key: Option<Key>,
         tags: Option<Vec<String>>,
         optional: bool,
     ) -> Self {
-        let request = Request::new(engine, miss, key, tags.unwrap_or_default(), optional);
-        let machine = Box::new(Machine {
-            request,
-            state: State::Deciding,
-            abandoned: false,
-            limit: WaitLimit::default(),
-        });
-        Self { claim: ManuallyDrop::default(), machine: ManuallyDrop::new(Some(machine)) }
+        let mut driver = Box::new(Driver::new(engine, false));
+        driver.add(miss, key, tags.unwrap_or_default(), optional);
+        Self {
+            claim: ManuallyDrop::default(),
+            driver: ManuallyDrop::new(Some(Driving::Idle(driver))),
+        }
     }
 
     /// Waits for other calls' loads until there is something for the front to do.
@@ -211,18 +89,26 @@ impl<'a> UntypedCall<'a> {
         if self.claim.is_some() {
             Poll::Ready(Next::Run)
         } else {
-            self.poll_machine(owns_arguments, cx)
+            self.poll_driver(owns_arguments, cx)
         }
     }
 
     #[inline(never)]
-    fn poll_machine(&mut self, owns_arguments: bool, cx: &mut Context<'_>) -> Poll<Next> {
-        let next = ready!(self.machine().poll(owns_arguments, cx));
-        if next == Next::Run
-            && let State::ToRun(claim) = self.take_state()
-        {
-            *self.claim = Some(claim);
-        }
+    fn poll_driver(&mut self, owns_arguments: bool, cx: &mut Context<'_>) -> Poll<Next> {
+        let advancing = match self.driver.take().expect(HAS_DRIVER) {
+            Driving::Advancing(advancing) => advancing,
+            Driving::Idle(mut driver) => Box::pin(async move {
+                let next = driver.advance(owns_arguments).await;
+                (driver, next)
+            }),
+        };
+        let Driving::Advancing(advancing) = self.driver.insert(Driving::Advancing(advancing))
+        else {
+            unreachable!("it has just been set")
+        };
+        let (mut driver, next) = ready!(advancing.as_mut().poll(cx));
+        *self.claim = (next == Next::Run).then(|| driver.take_claim()).flatten();
+        *self.driver = Some(Driving::Idle(driver));
         Poll::Ready(next)
     }
 
@@ -256,14 +142,8 @@ impl<'a> UntypedCall<'a> {
     }
 
     /// Enters the load that is to be spawned, while its body is made.
-    pub(crate) fn enter_unspawned(&mut self) -> Option<Running> {
-        let claim = match &mut self.machine().state {
-            State::ToDetach(claim) => claim,
-            State::ToRefresh(refresh) => &mut refresh.0,
-            _ => return None,
-        };
-        begin_following(std::slice::from_mut(claim));
-        Some(claim.enter())
+    pub(crate) fn enter_unspawned(&mut self) -> Running {
+        self.driver().enter_unspawned()
     }
 
     /// Polls an async body, and tells whether it has ended. If it has no outcome, `interrupted` says why.
@@ -274,8 +154,7 @@ impl<'a> UntypedCall<'a> {
         body: PollBody<'_>,
         interrupted: &mut Option<Interrupted>,
     ) -> bool {
-        let polled = catch_unwind(AssertUnwindSafe(|| body(cx)));
-        self.claim().after_poll(polled, cx).map(|how| *interrupted = how).is_ready()
+        poll_body(from_mut(self.claim()), cx, body).map(|how| *interrupted = how).is_ready()
     }
 
     /// Returns the timeout of a body that has been dropped, or else goes on with its panic.
@@ -290,7 +169,7 @@ impl<'a> UntypedCall<'a> {
         let claim = self.claim();
         claim.fails_if_dropped = false;
         if let Some(value) = value.filter(|_| claim.commits_plainly()) {
-            claim.commit_plainly(value, claim.read_stopwatch(false), false);
+            claim.commit_plainly(value, claim.read_stopwatch(false));
             return true;
         }
         cold_path();
@@ -303,48 +182,31 @@ impl<'a> UntypedCall<'a> {
 
     /// Commits an error. If the caller should get an old value instead, returns that.
     pub(crate) fn commit_error(&mut self, error: &dyn LoadError) -> Option<Erased> {
-        self.claim().fails_if_dropped = false;
-        self.claim().commit_error(error)
+        self.claim().commit_error(error, true)
     }
 
     /// Tells the store of an outcome and commits it. It comes back as the answer.
     pub(crate) fn publish(&mut self, value: Option<Erased>) {
         let claim = self.claim.take().expect(FOLLOWS_RUN);
-        self.machine().state = State::Publishing(publish(vec![(claim, value)]));
+        self.driver().publish(claim, value);
     }
 
     /// Answers [`Next::Spawn`].
     pub(crate) fn spawn(&mut self, body: Box<dyn Body>) {
-        self.machine().state = match self.take_state() {
-            State::ToDetach(claim) => {
-                self.machine().limit = WaitLimit::of_task();
-                State::Detached(Detached::spawn(vec![claim], body, Blame::Key))
-            }
-            State::ToRefresh(refresh) => {
-                let (claim, then, runs) = *refresh;
-                spawn_refresh(vec![claim], body, Blame::Key);
-                let step = match then {
-                    Then::Serve(old) => Step::Done(Cached::Value(old)),
-                    Then::Wait(wait) => Step::Wait(wait),
-                    Then::Consult(claim) => Step::Consult(claim),
-                };
-                State::after(step, runs)
-            }
-            _ => unreachable!("`spawn` follows `Next::Spawn`"),
-        };
+        self.driver().spawn(body);
     }
 
     /// Answers [`Next::Finish`].
     pub(crate) fn finish(&mut self) -> Answer {
-        let State::Answered(answer) = self.take_state() else {
-            unreachable!("`finish` follows `Next::Finish`")
-        };
-        answer
+        match self.driver().finish().map(|mut values| values.next().flatten()) {
+            Ok(value) => Answer::Cached(value.map_or(Cached::Absent, Cached::Value)),
+            Err(answer) => answer,
+        }
     }
 
     #[inline(never)]
     fn drop_fields(&mut self) {
-        (*self.claim, *self.machine) = (None, None);
+        (*self.claim, *self.driver) = (None, None);
     }
 
     #[inline]
@@ -352,12 +214,9 @@ impl<'a> UntypedCall<'a> {
         self.claim.as_mut().expect(FOLLOWS_RUN)
     }
 
-    fn machine(&mut self) -> &mut Machine<'a> {
-        self.machine.as_mut().expect("a plain miss only runs its body")
-    }
-
-    fn take_state(&mut self) -> State<'a> {
-        mem::replace(&mut self.machine().state, State::Deciding)
+    fn driver(&mut self) -> &mut Driver<'a> {
+        let Some(Driving::Idle(driver)) = &mut *self.driver else { unreachable!("{HAS_DRIVER}") };
+        driver
     }
 }
 
@@ -366,7 +225,7 @@ impl Drop for UntypedCall<'_> {
     /// each function that makes a call.
     #[inline(never)]
     fn drop(&mut self) {
-        if self.machine.is_some() || !self.claim.as_ref().is_some_and(Claim::is_spent) {
+        if self.driver.is_some() || !self.claim.as_ref().is_some_and(Claim::is_spent) {
             self.drop_fields();
         }
     }

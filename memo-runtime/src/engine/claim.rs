@@ -1,6 +1,7 @@
 //! The right to load a key and store the outcome, which an invalidation can take away.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::context::events::event::EventKind;
 use crate::context::events::span::LoadSpan;
@@ -13,10 +14,11 @@ use crate::engine::store_tier::progress::StoreProgress;
 use crate::engine::witness::Witness;
 use crate::flight::cycles::{Dependency, LoadId};
 use crate::flight::loads::{Role, Ticket};
+use crate::flight::permits::Permit;
 use crate::flight::provenance::Provenance;
 use crate::flight::trail::Trail;
-use crate::flight::turns::Turn;
 use crate::rt::executor::BoxFuture;
+use crate::rt::liveness::Liveness;
 use crate::types::erased_key::Key;
 use crate::types::explanation::Source;
 use crate::types::time::Nanos;
@@ -47,6 +49,10 @@ pub(super) struct Claim<'a> {
     pub(super) optional: bool,
     /// Set while a sync body or one of the user's closures runs: a drop then means a panic.
     pub(super) fails_if_dropped: bool,
+    /// Whether its flight knows that its body waits for a permit or a batch.
+    pub(super) is_queued: bool,
+    /// Set once it has slept.
+    pub(super) liveness: Option<Arc<Liveness>>,
     pub(super) extra: Option<Box<Extra>>,
 }
 
@@ -62,14 +68,20 @@ pub(super) struct Extra {
     pub(super) key: Option<Key>,
     pub(super) pass: Option<Arc<Pass>>,
     /// Under `max_loads`. The first claim of a run has it for all.
-    pub(super) turn: Option<Turn>,
-    pub(super) turn_beside_leader: Option<Turn>,
+    pub(super) permit: Option<Arc<Permit>>,
+    pub(super) permit_beside_leader: Option<Arc<Permit>>,
+    /// Whether it has taken over from a leader that had to give way.
+    pub(super) has_superseded: bool,
+    /// What its call has left of `load_timeout`, if that is not all.
+    pub(super) time_left: Option<Duration>,
+    /// Whether that has run out, which says nothing about the origin.
+    pub(super) is_cut_short: bool,
     pub(super) witness: Option<Witness>,
     /// What the witness is told, unless that is [`Source::Load`].
     pub(super) source: Option<Source>,
     pub(super) late: Option<Box<Late>>,
     /// With `gather`: on the load that this key has been left with.
-    pub(super) host: Option<Dependency>,
+    pub(super) batch_leader: Option<Dependency>,
 }
 
 /// What a claim has whose tags are known only at its end.
@@ -102,7 +114,6 @@ impl Late {
 impl Engine {
     /// The first half of a plain miss: with one lookup under the lock, becomes the leader of a key
     /// that has neither a flight nor anything to serve. Only then does it take the key.
-    /// `is_of_batch` says that more claims may follow.
     #[inline(always)]
     pub(super) fn begin(
         &self,
@@ -110,7 +121,6 @@ impl Engine {
         key: &mut Option<Key>,
         load: LoadId,
         optional: bool,
-        is_of_batch: bool,
     ) -> Option<Ticket> {
         let mut shard = self.memory.lock_to_look(hash);
         let lent = key.as_ref()?;
@@ -124,9 +134,6 @@ impl Engine {
         (loads.misses, loads.started) = (loads.misses + 1, loads.started + 1);
         let flight = loads.flights.open(hash, key, entry.map(|(at, _)| at));
         let ticket = flight.join(Role::Leader(load), None);
-        if is_of_batch {
-            loads.flights.prefetch_vacancy();
-        }
         drop(shard);
         self.config.reporter.report(Some(hash), EventKind::Miss { coalesced: false });
         Some(ticket)
@@ -153,6 +160,8 @@ impl<'a> Claim<'a> {
             purpose,
             optional,
             fails_if_dropped: false,
+            is_queued: false,
+            liveness: None,
             extra: None,
         }
     }
@@ -164,6 +173,14 @@ impl<'a> Claim<'a> {
     #[inline]
     pub(super) fn tags(&self) -> &[Tag] {
         self.extra.as_ref().map_or(&[], |extra| &extra.tags)
+    }
+
+    pub(super) fn permits(&self) -> impl Iterator<Item = &Arc<Permit>> {
+        self.extra.iter().flat_map(|extra| extra.permit.iter().chain(&extra.permit_beside_leader))
+    }
+
+    pub(super) fn has_superseded(&self) -> bool {
+        self.extra.as_ref().is_some_and(|extra| extra.has_superseded)
     }
 
     pub(super) fn witness(&self) -> Option<&Witness> {
@@ -193,7 +210,9 @@ impl<'a> Claim<'a> {
     /// Whether dropping it would do nothing.
     #[inline]
     pub(super) fn is_spent(&self) -> bool {
-        let owns_nothing = self.extra.is_none() && matches!(self.engine, EngineRef::Borrowed(_));
+        let owns_nothing = self.extra.is_none()
+            && self.liveness.is_none()
+            && matches!(self.engine, EngineRef::Borrowed(_));
         owns_nothing
             && self.ticket.is_none()
             && !self.fails_if_dropped
@@ -210,6 +229,7 @@ impl<'a> Claim<'a> {
         let (engine, ticket) = (EngineRef::Shared(self.engine.to_arc()), self.ticket.take());
         let mut claim =
             Claim::new(engine, self.hash, ticket, self.load, self.purpose, self.optional);
+        (claim.is_queued, claim.liveness) = (self.is_queued, self.liveness.take());
         claim.extra = self.extra.take();
         claim
     }

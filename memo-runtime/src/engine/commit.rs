@@ -46,23 +46,10 @@ impl Claim<'_> {
                 && (engine.recursions.has_pinned() || engine.pins_for(self.load).is_some()))
     }
 
-    /// Starts to fetch from memory what its commit will need.
-    pub(super) fn prefetch(&self) {
-        let Some(ticket) = self.ticket else { return };
-        let mut shard = self.engine.memory.lock_to_look(self.hash);
-        shard.extra().flights.prefetch(self.hash, ticket);
-        shard.prefetch(self.hash);
-    }
-
     /// The second half of a plain miss. If the load has met anybody, it ends as any other does.
-    /// `ended` is from [`Claim::read_stopwatch`]. `is_of_batch` says that more commits may follow.
+    /// `ended` is from [`Claim::read_stopwatch`].
     #[inline(always)]
-    pub(super) fn commit_plainly(
-        &mut self,
-        value: ErasedRef<'_>,
-        ended: Option<Ended>,
-        is_of_batch: bool,
-    ) {
+    pub(super) fn commit_plainly(&mut self, value: ErasedRef<'_>, ended: Option<Ended>) {
         let Some(ticket) = self.ticket else { return };
         self.fails_if_dropped = true;
         let (engine, hash, lifetime) = (&*self.engine, self.hash, self.engine.local.ttl);
@@ -89,9 +76,6 @@ impl Claim<'_> {
                     has_own_lifetime: false,
                 };
                 shard.store_inline(new, (&mut key, &mut record), None, ended.at);
-                if is_of_batch {
-                    shard.prefetch_next_entry();
-                }
                 // Both have been taken.
                 mem::forget((key, record));
                 return shard.finish();
@@ -109,7 +93,7 @@ impl Claim<'_> {
         let took = at.saturating_sub(self.began);
         // A load that hung and then failed says nothing about how long one needs.
         if !has_failed {
-            self.engine.config.patience.learn(took);
+            self.engine.config.takeover.learn(took);
         }
         Some(Ended {
             at,
@@ -132,25 +116,26 @@ impl Claim<'_> {
         }
     }
 
-    /// Commits an error. If the caller should get an old value instead, returns that.
-    pub(super) fn commit_error(&mut self, error: &dyn LoadError) -> Option<Erased> {
+    /// Commits an error. If the caller should get an old value instead, returns that. The error of a
+    /// whole batch is not `of_key`, and is never cached.
+    pub(super) fn commit_error(&mut self, error: &dyn LoadError, of_key: bool) -> Option<Erased> {
+        self.fails_if_dropped = false;
         if !self.is_shared() && self.witness().is_none() {
             return None;
         }
-        let (change, ended) = self.prepare(None, |claim| {
-            claim.engine.change_for_error(claim.key(), error, claim.optional)
+        let is_cut_short = self.extra.as_ref().is_some_and(|extra| extra.is_cut_short);
+        let (change, ended) = self.prepare(None, |claim| match of_key && !is_cut_short {
+            true => claim.engine.change_for_error(claim.key(), error, claim.optional),
+            false => Change::Fail(None),
         });
         let failed = change.is_failure();
         self.end_with_error(change, ended, &|| match error.share() {
+            // The waiters may have more time.
+            _ if is_cut_short => Completion::Cancelled,
             Some(error) if !failed => Completion::Done(Cached::Error(error)),
+            None => error.describe().map_or(Completion::Failed(None), Completion::Described),
             error => Completion::Failed(error),
         })
-    }
-
-    /// As [`Claim::commit_error`], for the error of a whole batch, which says nothing about the key.
-    pub(super) fn fail(&mut self, error: &dyn LoadError) -> Option<Erased> {
-        let (change, ended) = self.prepare(None, |_| Change::Fail(None));
-        self.end_with_error(change, ended, &|| Completion::Failed(error.share()))
     }
 
     /// Ends a load that has panicked. It may run during the unwinding, so it compares and clones

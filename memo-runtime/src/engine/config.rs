@@ -9,7 +9,7 @@ use crate::engine::hot_keys::HotKeys;
 use crate::engine::store_tier::attached::AttachedTier;
 #[cfg(any(feature = "admin", feature = "snapshot"))]
 use crate::engine::type_support::TypeSupport;
-use crate::flight::patience::Patience;
+use crate::flight::takeover::TakeoverDelay;
 use crate::types::erased::ErasedRef;
 use crate::types::freshness::Freshness;
 use crate::types::time::Nanos;
@@ -48,7 +48,7 @@ pub(crate) struct Config {
     pub(crate) retry_after: Nanos,
     pub(crate) wait_for_refresh: Option<Duration>,
     pub(crate) load_timeout: Option<Duration>,
-    pub(crate) patience: Arc<Patience>,
+    pub(crate) takeover: Arc<TakeoverDelay>,
     pub(crate) max_loads: Option<u64>,
     pub(crate) local_fallback: bool,
     pub(crate) has_default_capacity: bool,

@@ -166,7 +166,11 @@ impl Engine {
         let mut shard = self.memory.lock(hash);
         let flights = &mut shard.extra().flights;
         if let Some(flight) = flights.find(hash, |stored| key.matches(stored)) {
-            flights.get(flight).revoke();
+            // After a `set`, a load that has not begun is needless.
+            match cause {
+                RemovalCause::Invalidated => flights.get(flight).invalidate(),
+                _ => flights.get(flight).revoke(),
+            }
         }
         let old = shard.find(hash, |stored| key.matches(stored)).map(|(at, _)| at);
         let trusted = self.store_tier().map(|attached| attached.local_ttl);

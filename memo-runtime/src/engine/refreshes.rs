@@ -9,8 +9,8 @@ use foldhash::HashSet;
 use futures_util::future::{AbortHandle, AbortRegistration};
 
 use crate::flight::cycles::LoadId;
-use crate::flight::patience::{Patience, Suspect};
-use crate::flight::turns::{Turn, Turns};
+use crate::flight::permits::{Permit, Permits};
+use crate::flight::takeover::{Suspect, TakeoverDelay};
 use crate::rt::sync::lock_std;
 use crate::types::time::{NEVER, Nanos};
 
@@ -29,8 +29,8 @@ pub(super) struct Refreshes {
     /// When the oldest began.
     oldest: AtomicU64,
     pub(super) skipped: AtomicU64,
-    patience: Arc<Patience>,
-    turns: Option<Arc<Turns>>,
+    takeover: Arc<TakeoverDelay>,
+    permits: Option<Arc<Permits>>,
 }
 
 #[derive(Default)]
@@ -50,8 +50,8 @@ struct Running {
     /// `None` for an inline refresh.
     abort: Option<AbortHandle>,
     has_started: bool,
-    /// It is kept here and not in the task, which may never be polled again.
-    turn: Option<Turn>,
+    /// A task's is kept here too, as the task may never be polled again.
+    permit: Option<Arc<Permit>>,
 }
 
 /// The right to run one refresh, of one key or of several, until this is dropped.
@@ -64,14 +64,14 @@ pub(super) struct Pass {
 }
 
 impl Refreshes {
-    pub(super) fn new(patience: Arc<Patience>, turns: Option<Arc<Turns>>) -> Arc<Self> {
+    pub(super) fn new(takeover: Arc<TakeoverDelay>, permits: Option<Arc<Permits>>) -> Arc<Self> {
         let (oldest, skipped) = (AtomicU64::new(NEVER), AtomicU64::new(0));
-        Arc::new(Self { state: Mutex::default(), oldest, skipped, patience, turns })
+        Arc::new(Self { state: Mutex::default(), oldest, skipped, takeover, permits })
     }
 
     /// Whether any of them may have to give way. Until then, hits need not look at their own key's.
     pub(super) fn any_is_overdue(&self, now: Nanos) -> bool {
-        now.saturating_sub(self.oldest.load(Relaxed)) >= self.patience.limit(REFRESH)
+        now.saturating_sub(self.oldest.load(Relaxed)) >= self.takeover.of(REFRESH)
     }
 
     /// `None` if the refresh is to be skipped. Do not call it under a shard's lock.
@@ -81,37 +81,37 @@ impl Refreshes {
         in_background: bool,
         since: Nanos,
     ) -> Option<Arc<Pass>> {
-        let (mut state, mut turn) = self.find_room(load, in_background, since)?;
+        let (mut state, mut permit) = self.find_room(load, in_background, since)?;
         if in_background && state.spawned >= MAX_SPAWNED {
-            drop((state, turn));
+            drop((state, permit));
             self.drop_hung(since);
             return None;
         }
-        // A task takes its turn when it starts, which on an idle runtime may be never.
-        let unused = turn.take_if(|_| in_background);
+        // A task takes its permit when it starts, which on an idle runtime may be never.
+        let unused = permit.take_if(|_| in_background);
         let (abort, registration) = in_background.then(AbortHandle::new_pair).unzip();
         state.spawned += usize::from(in_background);
-        state.running.insert((since, load), Running { abort, has_started: false, turn });
+        state.running.insert((since, load), Running { abort, has_started: false, permit });
         self.oldest.fetch_min(since, Relaxed);
         drop((state, unused));
         let (refreshes, abort) = (Arc::clone(self), Mutex::new(registration));
         Some(Arc::new(Pass { refreshes, since, load, in_background, abort }))
     }
 
-    /// If one more may run, returns the locked state, and the turn that `max_loads` asks for.
+    /// If one more may run, returns the locked state, and the permit that `max_loads` asks for.
     fn find_room(
         &self,
         load: LoadId,
         in_background: bool,
         now: Nanos,
-    ) -> Option<(MutexGuard<'_, State>, Option<Turn>)> {
+    ) -> Option<(MutexGuard<'_, State>, Option<Arc<Permit>>)> {
         let try_once = || {
             let state = lock_std(&self.state);
             if in_background && state.started >= MAX_IN_BACKGROUND {
                 return None;
             }
-            match &self.turns {
-                Some(turns) => Some((state, Some(turns.try_take()?.held_by(load)))),
+            match &self.permits {
+                Some(permits) => Some((state, Some(permits.try_take()?.held_by(load)))),
                 None => Some((state, None)),
             }
         };
@@ -124,13 +124,15 @@ impl Refreshes {
     pub(super) fn drop_hung(&self, now: Nanos) -> Option<Duration> {
         let mut state = lock_std(&self.state);
         let (&oldest, _) = state.running.iter().find(|(_, running)| running.abort.is_some())?;
-        let limit = self.patience.limit(Suspect { predecessors: state.dropped, ..REFRESH });
+        let limit = self.takeover.of(Suspect { predecessors: state.dropped, ..REFRESH });
         let left = oldest.0.saturating_add(limit).saturating_sub(now);
         if left == 0 {
             state.dropped += 1;
             let hung = self.remove(&mut state, oldest);
             drop(state);
-            hung?.abort?.abort();
+            let Running { abort, permit, .. } = hung?;
+            abort?.abort();
+            permit.inspect(|permit| permit.release());
         }
         Some(Duration::from_nanos(left))
     }
@@ -158,14 +160,21 @@ impl Pass {
     /// Starts a background refresh of this many keys, unless it is to be skipped after all. The
     /// result tells the task when it has been dropped as hung.
     pub(super) fn start(&self, keys: usize, now: Nanos) -> Option<AbortRegistration> {
-        let Some((mut state, turn)) = self.refreshes.find_room(self.load, true, now) else {
+        let Some((mut state, permit)) = self.refreshes.find_room(self.load, true, now) else {
             self.refreshes.skipped.fetch_add(keys as u64, Relaxed);
             return None;
         };
         let running = state.running.get_mut(&(self.since, self.load))?;
-        (running.has_started, running.turn) = (true, turn);
+        (running.has_started, running.permit) = (true, permit);
         state.started += 1;
         lock_std(&self.abort).take()
+    }
+
+    /// Its permit under `max_loads`, for the run that is about to begin.
+    pub(super) fn take_permit(&self) -> Option<Arc<Permit>> {
+        let mut state = lock_std(&self.refreshes.state);
+        let permit = &mut state.running.get_mut(&(self.since, self.load))?.permit;
+        if self.in_background { permit.clone() } else { permit.take() }
     }
 
     pub(super) fn has_ended_by_itself(&self) {

@@ -18,8 +18,8 @@ use crate::engine::refreshes::Refreshes;
 use crate::engine::store_tier::attached::AttachedTier;
 use crate::flight::cycles::LoadId;
 use crate::flight::gathering::Gatherings;
+use crate::flight::permits::Permits;
 use crate::flight::table::Flights;
-use crate::flight::turns::Turns;
 use crate::memory::shard::EntryRef;
 use crate::memory::tier::Memory;
 use crate::rt::clock::COARSE_LAG;
@@ -57,7 +57,7 @@ pub struct Engine {
     pub(super) recursions: Recursions,
     pub(super) refreshes: Arc<Refreshes>,
     /// With `max_loads`.
-    pub(super) turns: Option<Arc<Turns>>,
+    pub(super) permits: Option<Arc<Permits>>,
     pub(super) queued_loads: AtomicU64,
     pub(super) config: Config,
     pub(crate) context: Arc<Context>,
@@ -99,7 +99,8 @@ impl Engine {
         let local_ttl = local.ttl;
         let lifetimes_differ =
             config.ttl_from.is_some() || config.jitter.is_some() || config.follow;
-        let turns = config.max_loads.map(Turns::new);
+        let permits =
+            config.max_loads.map(|most| Permits::new(most, Some(Arc::clone(&config.takeover))));
         let weighs_negatives = config.weigher.is_some() && config.freshness.negative_ttl > 0;
         let claims_keep_keys = config.weighs_keys || weighs_negatives || config.local_fallback;
         if config.weigher.is_some()
@@ -117,7 +118,7 @@ impl Engine {
             loads_plainly: config.single_flight
                 && !config.detach
                 && !claims_keep_keys
-                && turns.is_none()
+                && permits.is_none()
                 && config.tags.is_none()
                 && !config.has_late_tags()
                 && config.store_tier.is_none(),
@@ -126,8 +127,8 @@ impl Engine {
             claims_keep_keys,
             bypass: false.into(),
             recursions: Recursions::new(config.has_default_capacity),
-            refreshes: Refreshes::new(Arc::clone(&config.patience), turns.clone()),
-            turns,
+            refreshes: Refreshes::new(Arc::clone(&config.takeover), permits.clone()),
+            permits,
             queued_loads: AtomicU64::new(0),
             config,
             registration: Registration::new(Arc::clone(&context.caches)),

@@ -43,6 +43,16 @@ pub(super) enum Then<'a> {
     Wait(Wait),
 }
 
+impl<'a> From<Then<'a>> for Step<'a> {
+    fn from(then: Then<'a>) -> Self {
+        match then {
+            Then::Consult(claim) => Self::Consult(claim),
+            Then::Serve(old) => Self::Done(Cached::Value(old)),
+            Then::Wait(wait) => Self::Wait(wait),
+        }
+    }
+}
+
 /// How a call can run its body.
 #[derive(Clone, Copy)]
 pub(super) struct Runs {

@@ -11,6 +11,7 @@ use crate::engine::follow::begin_following;
 use crate::engine::stopwatch::Stopwatch;
 use crate::engine::witness::{Listeners, Listening};
 use crate::flight::cycles::Inside;
+use crate::rt::liveness::FirstPoll;
 use crate::rt::timer;
 use crate::types::error::LoadTimeout;
 
@@ -30,7 +31,11 @@ pub(crate) enum Interrupted {
 #[cold]
 pub(super) fn timeout_or_unwind(how: Option<Interrupted>, claims: &mut [Claim<'_>]) -> LoadTimeout {
     match how.expect("a body without an outcome was interrupted") {
-        Interrupted::TimedOut(timeout) => timeout,
+        Interrupted::TimedOut(timeout) => {
+            let extras = claims.iter_mut().filter_map(|claim| claim.extra.as_mut());
+            extras.for_each(|extra| extra.is_cut_short = extra.time_left.is_some());
+            timeout
+        }
         Interrupted::Panicked(panic) => {
             claims.iter_mut().for_each(Claim::fail_in_panic);
             resume_unwind(panic)
@@ -118,7 +123,8 @@ impl Claim<'_> {
     #[inline(never)]
     fn begin_watching(&mut self, is_blocking: bool) {
         if let Some(limit) = self.engine.config.load_timeout.filter(|_| !is_blocking) {
-            self.extra().timer = Some(timer::sleep(limit));
+            let extra = self.extra();
+            extra.timer = Some(timer::sleep(extra.time_left.unwrap_or(limit)));
         }
         begin_following(std::slice::from_mut(self));
     }
@@ -131,37 +137,67 @@ impl Claim<'_> {
         }
     }
 
-    /// Polls an async body. The caller must have entered the load.
-    #[inline]
-    pub(super) fn poll_body(
-        &mut self,
-        cx: &mut Context<'_>,
-        body: PollBody<'_>,
-    ) -> Poll<Option<Interrupted>> {
-        let polled = catch_unwind(AssertUnwindSafe(|| body(cx)));
-        self.after_poll(polled, cx)
-    }
-
-    /// The rest of [`Claim::poll_body`], once the body has returned or panicked.
-    #[inline]
-    pub(super) fn after_poll(
-        &mut self,
-        polled: Result<bool, Panic>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Interrupted>> {
-        match polled {
-            Ok(true) => Poll::Ready(None),
-            Ok(false) => self.poll_timer(cx),
-            Err(panic) => Poll::Ready(Some(Interrupted::Panicked(panic))),
-        }
-    }
-
+    /// Is ready when the body has run out of time.
     fn poll_timer(&mut self, cx: &mut Context<'_>) -> Poll<Option<Interrupted>> {
         let timer = self.extra.as_mut().and_then(|extra| extra.timer.as_mut());
         let Some((timer, limit)) = timer.zip(self.engine.config.load_timeout) else {
             return Poll::Pending;
         };
         timer.as_mut().poll(cx).map(|()| Some(Interrupted::TimedOut(LoadTimeout { limit })))
+    }
+}
+
+/// Polls an async body, for the claims of its run. The caller must have entered the load.
+#[inline]
+pub(super) fn poll_body(
+    claims: &mut [Claim<'_>],
+    cx: &mut Context<'_>,
+    body: PollBody<'_>,
+) -> Poll<Option<Interrupted>> {
+    if claims[0].liveness.is_some() {
+        return poll_again(claims, cx, body);
+    }
+    let first = FirstPoll::begin();
+    let polled = poll_once(&mut claims[0], &mut first.context(), body);
+    if polled.is_ready() {
+        first.ready();
+    } else {
+        fall_asleep(claims, first, cx);
+    }
+    polled
+}
+
+#[inline(never)]
+fn fall_asleep(claims: &mut [Claim<'_>], first: Box<FirstPoll>, cx: &Context<'_>) {
+    let liveness = first.pending(cx);
+    claims.iter_mut().for_each(|claim| claim.follow(&liveness));
+}
+
+/// A body that has lost its permit waits until it has one again.
+#[inline(never)]
+fn poll_again(
+    claims: &mut [Claim<'_>],
+    cx: &mut Context<'_>,
+    body: PollBody<'_>,
+) -> Poll<Option<Interrupted>> {
+    let claim = &mut claims[0];
+    let liveness = claim.liveness.clone().expect("it has slept");
+    liveness.poll(cx, |cx| {
+        let is_held = claim.permits().all(|own| own.poll_held(&liveness, true, cx).is_ready());
+        if is_held { poll_once(claim, cx, body) } else { claim.poll_timer(cx) }
+    })
+}
+
+#[inline(always)]
+fn poll_once(
+    claim: &mut Claim<'_>,
+    cx: &mut Context<'_>,
+    body: PollBody<'_>,
+) -> Poll<Option<Interrupted>> {
+    match catch_unwind(AssertUnwindSafe(|| body(cx))) {
+        Ok(true) => Poll::Ready(None),
+        Ok(false) => claim.poll_timer(cx),
+        Err(panic) => Poll::Ready(Some(Interrupted::Panicked(panic))),
     }
 }
 

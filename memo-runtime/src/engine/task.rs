@@ -1,21 +1,22 @@
 //! Runs of a body whose outcomes the engine owns: tasks, and the runs of a batch.
 
-use std::future::{poll_fn, ready};
+use std::future::poll_fn;
 use std::panic::resume_unwind;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use futures_util::FutureExt;
-use futures_util::future::{Abortable, BoxFuture};
+use futures_util::future::{Abortable, BoxFuture, OptionFuture};
 use tokio::sync::oneshot;
 
 use crate::engine::claim::Claim;
 use crate::engine::refreshes::Pass;
 use crate::engine::state::Engine;
 use crate::engine::store_tier::publish::publish;
-use crate::engine::supervise::{Interrupted, Panic, begin_all};
+use crate::engine::supervise::{Interrupted, Panic, begin_all, poll_body};
 use crate::flight::cycles::Dependency;
+use crate::rt::liveness::Liveness;
 use crate::rt::pending::Work;
 use crate::types::erased::Erased;
 use crate::types::error::LoadTimeout;
@@ -31,6 +32,9 @@ pub(crate) trait Body: Send {
     fn timed_out(&self, timeout: LoadTimeout) -> Box<dyn LoadError>;
 }
 
+/// Makes a body, given the keys that have joined its run since it was spawned.
+pub(crate) type Unlisted = Box<dyn FnOnce(Vec<Erased>) -> Box<dyn Body> + Send>;
+
 /// Whose error a run's error is.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Blame {
@@ -40,45 +44,48 @@ pub(super) enum Blame {
     Batch(usize),
 }
 
-/// Commits the claims of one run, or has them committed once the store has been told. A failed
-/// run gives `None`, unless each of its caller's keys has an old value to fall back on.
+/// What has come of a run.
+pub(super) enum Committed<'a> {
+    Now(Values),
+    /// Its claims are committed once the store has been told.
+    Later(BoxFuture<'a, Values>),
+    /// It has failed, and not each of its caller's keys has an old value to fall back on.
+    Failed,
+}
+
+/// Commits the claims of one run.
 pub(super) fn commit_all<'a>(
     mut claims: Vec<Claim<'a>>,
     outcome: Result<Values, &dyn LoadError>,
     blame: Blame,
-) -> Option<BoxFuture<'a, Values>> {
-    let values = match outcome {
+) -> Committed<'a> {
+    match outcome {
         Ok(values) if claims.iter().any(Claim::has_lease) => {
-            return Some(publish(claims.into_iter().zip(values).collect()));
+            Committed::Later(publish(claims.into_iter().zip(values).collect()))
         }
         Ok(values) => {
             // The claims of a run began together.
             let ended = claims[0].read_stopwatch(false);
-            let is_batch = claims.len() > 1;
-            claims[0].engine.memory.prefetch_shards(claims.len());
-            claims.iter().skip(1).for_each(Claim::prefetch);
             for (claim, value) in claims.iter_mut().zip(&values) {
                 claim.fails_if_dropped = false;
                 match value.as_ref().map(Erased::as_ref) {
-                    Some(value) if claim.commits_plainly() => {
-                        claim.commit_plainly(value, ended, is_batch)
-                    }
+                    Some(value) if claim.commits_plainly() => claim.commit_plainly(value, ended),
                     value => claim.commit(value),
                 }
             }
-            values
+            Committed::Now(values)
         }
         Err(error) => {
-            let fall_back = |claim: &mut Claim<'_>| {
-                claim.fails_if_dropped = false;
-                if blame == Blame::Key { claim.commit_error(error) } else { claim.fail(error) }
-            };
+            let fall_back = |claim: &mut Claim<'_>| claim.commit_error(error, blame == Blame::Key);
             let old: Values = claims.iter_mut().map(fall_back).collect();
             let own = if let Blame::Batch(own) = blame { own } else { 1 };
-            Some(old).filter(|old| old[..own].iter().all(Option::is_some))?
+            if old[..own].iter().all(Option::is_some) {
+                Committed::Now(old)
+            } else {
+                Committed::Failed
+            }
         }
-    };
-    Some(ready(values).boxed())
+    }
 }
 
 /// How a task ends. An error is kept only if there is a caller to take it.
@@ -92,12 +99,14 @@ async fn run(
     has_caller: bool,
 ) -> Ending {
     begin_all(&mut claims, false);
+    let liveness = claims[0].liveness.clone().expect("a task has one");
+    claims[0].permits().for_each(|permit| permit.follow(&liveness));
     let committing = {
         let (ended, outcome) = poll_fn(|cx| {
             let (_running, mut outcome) = (claims[0].enter(), None);
             let mut poll =
                 |cx: &mut Context<'_>| body.poll(cx).map(|ready| outcome = Some(ready)).is_ready();
-            claims[0].poll_body(cx, &mut poll).map(|ended| (ended, outcome))
+            poll_body(&mut claims, cx, &mut poll).map(|ended| (ended, outcome))
         })
         .await;
         let _running = claims[0].enter();
@@ -108,39 +117,64 @@ async fn run(
         };
         // Before the claims end, so that no later load overlaps with it.
         drop(body);
-        match outcome.inspect_err(|_| claims.iter_mut().for_each(Claim::fail_in_panic))? {
-            Ok(values) => commit_all(claims, Ok(values), blame).ok_or(None),
-            Err(error) => commit_all(claims, Err(&*error), blame)
-                .ok_or_else(|| has_caller.then(|| error.carry())),
+        let outcome = outcome.inspect_err(|_| claims.iter_mut().for_each(Claim::fail_in_panic))?;
+        let (values, error) =
+            outcome.map_or_else(|error| (None, Some(error)), |ok| (Some(ok), None));
+        match commit_all(
+            claims,
+            error.as_deref().map_or_else(|| Ok(values.unwrap_or_default()), Err),
+            blame,
+        ) {
+            Committed::Now(values) => return Ok(Ok(values)),
+            Committed::Failed => {
+                return Ok(Err(error.filter(|_| has_caller).map(|own| own.carry())));
+            }
+            Committed::Later(values) => values,
         }
     };
-    Ok(match committing {
-        Ok(values) => Ok(values.await),
-        Err(error) => Err(error),
-    })
+    Ok(Ok(liveness.track(committing).await))
 }
 
-fn into_static(mut claims: Vec<Claim<'_>>) -> Vec<Claim<'static>> {
+/// Readies claims for a task, which is polled whether or not its caller is.
+fn into_task(mut claims: Vec<Claim<'_>>, liveness: &Arc<Liveness>) -> Vec<Claim<'static>> {
     claims[0].open_span(true);
+    claims.iter_mut().for_each(|claim| claim.follow(liveness));
     claims.into_iter().map(Claim::into_static).collect()
 }
 
+/// A task's liveness, and its wait for the claims that other calls leave with it, each with its key in
+/// the map that the body returns.
+pub(super) type Gathered = (Arc<Liveness>, BoxFuture<'static, Vec<(Erased, Claim<'static>)>>);
+
 /// Runs a refresh as a task that nobody but a shutdown waits for.
-pub(super) fn spawn_refresh(claims: Vec<Claim<'_>>, body: Box<dyn Body>, blame: Blame) {
-    let mut claims = into_static(claims);
+pub(super) fn spawn_refresh(
+    claims: Vec<Claim<'_>>,
+    body: Unlisted,
+    blame: Blame,
+    more: Option<Gathered>,
+) {
+    let (liveness, more) = more.unzip();
+    let mut claims = into_task(claims, &liveness.unwrap_or_else(Liveness::of_task));
     let (engine, pass) = (claims[0].engine.clone(), claims[0].extra().pass.clone());
     let pass = pass.expect("a refresh has a pass");
     let mut unfinished =
         Unfinished { hashes: claims.iter().map(|claim| claim.hash).collect(), pass };
     let task = async move {
-        // A batch's list is fixed, so if one key was taken over, later hits refresh the rest.
-        if let Some(abort) = unfinished.pass.start(claims.len(), claims[0].engine.now())
+        let (mut more, pass) =
+            (OptionFuture::from(more).await.unwrap_or_default(), &unfinished.pass);
+        // The list of the caller's keys is fixed, so if one was taken over, later hits refresh the rest.
+        if let Some(abort) = pass.start(claims.len() + more.len(), claims[0].engine.now())
             && claims.iter().all(Claim::start_queued)
         {
-            let run = Abortable::new(run(claims, body, blame, false), abort);
+            more.retain(|(_, claim)| claim.start_queued());
+            let (ids, more): (Vec<_>, Vec<_>) = more.into_iter().unzip();
+            claims.extend(more);
+            claims[1..].iter_mut().for_each(|claim| claim.extra().pass = Some(Arc::clone(pass)));
+            claims[0].extra().permit = pass.take_permit();
+            let run = Abortable::new(run(claims, body(ids), blame, false), abort);
             // The panic hook has reported any panic.
             if run.await.is_ok() {
-                unfinished.pass.has_ended_by_itself();
+                pass.has_ended_by_itself();
             }
         }
         unfinished.finish();
@@ -181,7 +215,8 @@ pub(super) struct Detached {
 
 impl Detached {
     pub(super) fn spawn(claims: Vec<Claim<'_>>, body: Box<dyn Body>, blame: Blame) -> Self {
-        let (claims, (sender, ending)) = (into_static(claims), oneshot::channel());
+        let (claims, (sender, ending)) =
+            (into_task(claims, &Liveness::of_task()), oneshot::channel());
         let detached = Self { ending, _dependency: Dependency::on(claims[0].load) };
         let engine = claims[0].engine.clone();
         engine.recursions.adopt(engine.address_in_memory(), claims[0].load);

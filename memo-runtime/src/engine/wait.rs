@@ -1,4 +1,4 @@
-//! A call's wait for another call's load.
+//! A call's wait for another call's load, and the limit on the whole call.
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
@@ -7,64 +7,50 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use tokio::time::Instant;
 
-use crate::engine::state::Engine;
+use crate::flight::permits::Permit;
 use crate::flight::signal::{Ending, Waiter};
-use crate::flight::turns::Turn;
 use crate::rt::executor::BoxFuture;
 use crate::rt::timer;
 use crate::types::error::LoadTimeout;
 
 /// Dropped before it is over, it tells the leader's flight that a caller has given up.
 pub(super) struct Wait {
-    on: On,
-    limit: Limit,
-    timer: Option<BoxFuture<()>>,
+    pub(super) leader: Option<Waiter>,
+    /// A place among the few loads that may run beside the leader of a failing key.
+    pub(super) permit: Option<BoxFuture<Option<Permit>>>,
+    /// A limit of this call's own, and what its end means.
+    limit: Option<(BoxFuture<()>, Expiry)>,
     is_over: bool,
 }
 
-pub(super) enum On {
-    Leader(Waiter),
-    /// A place among the few loads that may run beside the leader of a failing key. The wait
-    /// also ends when that leader does.
-    Turn(BoxFuture<Option<Turn>>, Option<Waiter>),
-}
-
-#[derive(Clone, Copy)]
-pub(super) enum Limit {
-    /// The call has a stale value, which it takes after `wait_for_refresh`.
-    Stale(Duration),
-    /// The call needs the value. After this long it looks whether the leader has to give way.
-    Recheck(Duration),
-    /// The same, on the system's clock even in a test. A paused clock would jump to that time.
-    RecheckInRealTime(Duration),
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Expiry {
+    /// After `wait_for_refresh`, the call takes its stale value.
+    TakeStale,
+    /// The call takes the text of the last failure.
+    TakeFailure,
+    /// The call looks whether the leader has to give way.
+    Recheck,
 }
 
 /// What ended a wait.
 pub(super) enum Woken {
     Ended(Arc<Ending>),
-    /// `None` if the call is to go on without a turn.
-    Turn(Option<Turn>),
-    TakeStale,
-    Recheck,
+    /// `None` if the call is to go on without a permit.
+    Permit(Option<Permit>),
+    Expired(Expiry),
 }
 
 impl Wait {
-    pub(super) fn new(on: On, limit: Limit) -> Self {
-        Self { on, limit, timer: None, is_over: false }
+    pub(super) fn on(leader: Option<Waiter>, limit: Option<(BoxFuture<()>, Expiry)>) -> Self {
+        Self { leader, permit: None, limit, is_over: false }
     }
 
     /// Whether the call has nothing to serve if it stops waiting.
     pub(super) fn needs_value(&self) -> bool {
-        !matches!(self.limit, Limit::Stale(_))
-    }
-
-    /// Starts the limit now, and not with the first poll.
-    pub(super) fn start(&mut self) -> &mut BoxFuture<()> {
-        self.timer.get_or_insert_with(|| match self.limit {
-            Limit::Stale(limit) | Limit::Recheck(limit) => timer::sleep(limit),
-            Limit::RecheckInRealTime(limit) => timer::sleep_in_real_time(limit),
-        })
+        !matches!(self.limit, Some((_, Expiry::TakeStale)))
     }
 
     /// Ends it without giving up, for a call that is about to look again.
@@ -77,23 +63,18 @@ impl Future for Wait {
     type Output = Woken;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Woken> {
-        let woken = match &mut self.on {
-            On::Leader(waiter) => waiter.poll_unpin(cx).map(Woken::Ended),
-            On::Turn(turn, leader) => match turn.poll_unpin(cx) {
-                Poll::Pending
-                    if leader.as_mut().is_some_and(|leader| leader.poll_unpin(cx).is_ready()) =>
-                {
-                    Poll::Ready(Woken::Recheck)
-                }
-                turn => turn.map(Woken::Turn),
-            },
-        };
-        let woken = match woken {
-            Poll::Ready(woken) => woken,
-            Poll::Pending => {
-                ready!(self.start().poll_unpin(cx));
-                if self.needs_value() { Woken::Recheck } else { Woken::TakeStale }
-            }
+        let needs_value = self.needs_value();
+        let woken = if let Some(Poll::Ready(permit)) =
+            self.permit.as_mut().map(|it| it.poll_unpin(cx))
+        {
+            Woken::Permit(permit)
+        } else if let Some(Poll::Ready(ending)) = self.leader.as_mut().map(|it| it.poll_unpin(cx)) {
+            let otherwise = if needs_value { Expiry::Recheck } else { Expiry::TakeStale };
+            ending.map_or(Woken::Expired(otherwise), Woken::Ended)
+        } else {
+            let Some((timer, expiry)) = &mut self.limit else { return Poll::Pending };
+            ready!(timer.poll_unpin(cx));
+            Woken::Expired(*expiry)
         };
         self.is_over = true;
         Poll::Ready(woken)
@@ -102,47 +83,55 @@ impl Future for Wait {
 
 impl Drop for Wait {
     fn drop(&mut self) {
-        if let (On::Leader(waiter), true) = (&self.on, !self.is_over && self.needs_value()) {
-            waiter.give_up();
+        if !self.is_over && self.needs_value() && self.permit.is_none() {
+            self.leader.iter().for_each(Waiter::give_up);
         }
     }
 }
 
-/// `load_timeout`, for all the waits of one call together. It starts with the first.
-#[derive(Default)]
-pub(super) struct WaitLimit {
-    timer: Option<BoxFuture<()>>,
-    is_for_task: bool,
+/// `load_timeout`, for all of one call. It starts with the call's first wait or run of the body.
+pub(super) struct Deadline {
+    limit: Option<Duration>,
+    /// It follows a paused clock, as the timers do.
+    began: Option<Instant>,
 }
 
-impl WaitLimit {
-    /// For the wait for a call's own detached load. That has the same limit and should be the one
-    /// to report it, unless it is stuck without yielding.
-    pub(super) fn of_task() -> Self {
-        Self { timer: None, is_for_task: true }
+impl Deadline {
+    pub(super) fn new(limit: Option<Duration>) -> Self {
+        Self { limit, began: None }
     }
 
-    /// Waits for `future`, unless the limit passes first.
-    pub(super) async fn on<T>(
+    /// The time that is left, if any has been used. From now on it runs.
+    pub(super) fn left(&mut self) -> Option<Duration> {
+        let limit = self.limit?;
+        let used = self.began.map(|began| began.elapsed());
+        self.began.get_or_insert_with(Instant::now);
+        Some(limit.saturating_sub(used?))
+    }
+
+    /// Fails unless more than `needed` is left.
+    pub(super) fn check(&self, needed: Duration) -> Result<(), LoadTimeout> {
+        match self.limit.zip(self.began) {
+            Some((limit, began)) if began.elapsed() + needed >= limit => Err(LoadTimeout { limit }),
+            _ => Ok(()),
+        }
+    }
+
+    /// Waits for `future`, unless the deadline and `margin` pass first.
+    pub(super) async fn limit<F: Future>(
         &mut self,
-        engine: &Engine,
-        future: impl Future<Output = T>,
-    ) -> Result<T, LoadTimeout> {
-        let mut future = pin!(future);
-        poll_fn(|cx| match future.as_mut().poll(cx) {
-            Poll::Ready(output) => Poll::Ready(Ok(output)),
-            Poll::Pending => self.poll(engine, cx).map(Err),
+        margin: Duration,
+        future: F,
+    ) -> Result<F::Output, LoadTimeout> {
+        let (mut future, mut timer) = (pin!(future), None);
+        poll_fn(|cx| {
+            if let Poll::Ready(output) = future.as_mut().poll(cx) {
+                return Poll::Ready(Ok(output));
+            }
+            let Some(limit) = self.limit else { return Poll::Pending };
+            let start = || timer::sleep(self.left().unwrap_or(limit).saturating_add(margin));
+            timer.get_or_insert_with(start).poll_unpin(cx).map(|()| Err(LoadTimeout { limit }))
         })
         .await
-    }
-
-    pub(super) fn poll(&mut self, engine: &Engine, cx: &mut Context<'_>) -> Poll<LoadTimeout> {
-        const TASK_MARGIN: Duration = Duration::from_millis(100);
-        let Some(limit) = engine.config.load_timeout else { return Poll::Pending };
-        let margin = if self.is_for_task { TASK_MARGIN } else { Duration::ZERO };
-        let timer = self.timer.get_or_insert_with(|| timer::sleep(limit.saturating_add(margin)));
-        ready!(timer.poll_unpin(cx));
-        self.timer = None;
-        Poll::Ready(LoadTimeout { limit })
     }
 }

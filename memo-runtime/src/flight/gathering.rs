@@ -1,9 +1,8 @@
-//! `gather`: where the misses of separate callers meet to share one run of a body.
+//! `gather`: where the claims of separate callers meet to share one run of a body.
 //!
-//! The first caller is the host. Those who come while it waits leave their keys with it, either
-//! claimed or as orders.
+//! The first caller is the *batch leader*. Those who come while it waits leave their claims with it.
 
-use std::any::Any;
+use std::any::{Any, TypeId};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -12,166 +11,143 @@ use futures_util::future::{Either, select};
 use tokio::sync::oneshot;
 
 use crate::flight::cycles::LoadId;
-use crate::flight::group::{Group, GroupRef};
-use crate::flight::orders::{Order, Orders};
-use crate::flight::replies::{Receipt, SharedRun};
-use crate::rt::clock::Clock;
+use crate::rt::liveness::Liveness;
 use crate::rt::sync::lock_std;
 use crate::rt::timer;
-use crate::types::time::{MILLISECOND, Nanos, nanos};
+use crate::types::erased_key::Key;
 
-/// A host that is this late for its run may no longer be polled, so the next caller takes its place.
-const OVERDUE: Nanos = 1_000 * MILLISECOND;
+/// Those who have left claims look at a parked leader this much later than other waiters would. By
+/// then a new caller has often replaced it, and they share that caller's run.
+const GRACE: Duration = Duration::from_secs(1);
 
-/// A key that a caller has left with a host. Dropping it sends that caller to look again.
-pub(crate) type Guest = Box<dyn Any + Send>;
-
-/// How a caller would host a run.
-pub(crate) struct Offer {
-    pub(crate) load: LoadId,
-    pub(crate) max_batch: usize,
-    pub(crate) now: Nanos,
-    /// How long it would wait for guests.
-    pub(crate) longest: Duration,
+/// What the callers that share a run have in common: their function, and their key arguments other
+/// than the list.
+pub(crate) struct Group {
+    /// Stands for the function.
+    pub(crate) site: TypeId,
+    pub(crate) key: Key,
+    /// That of `key`.
+    pub(crate) hash: u64,
 }
 
-/// The hosts that are waiting, by the hashes of their groups.
-#[derive(Default)]
-pub(crate) struct Gatherings(Mutex<HashMap<u64, Vec<Open>>>);
+/// A claim that was left with a batch leader. Dropping it sends its caller to look again.
+pub(crate) type Left = Box<dyn Any + Send>;
+
+/// A caller, as the others see it if it leads a batch.
+#[derive(Clone)]
+pub(crate) struct Leader {
+    pub(crate) load: LoadId,
+    pub(crate) liveness: Arc<Liveness>,
+    /// Refreshes in the background share runs only with each other.
+    pub(crate) in_background: bool,
+}
+
+/// The batches that take more claims, by the hashes of their groups.
+#[derive(Clone, Default)]
+pub(crate) struct Gatherings(Arc<Mutex<HashMap<u64, Vec<Open>>>>);
 
 struct Open {
-    host: LoadId,
+    leader: Leader,
     group: Arc<Group>,
-    gathered: Gathered,
-    overdue_at: Nanos,
+    left: Vec<Left>,
     room: usize,
-    full: oneshot::Sender<Gathered>,
+    full: oneshot::Sender<Vec<Left>>,
 }
 
-/// What a host has been left with.
-#[derive(Default)]
-pub(crate) struct Gathered {
-    pub(crate) guests: Vec<Guest>,
-    pub(crate) orders: Option<Orders>,
-}
-
-impl Open {
-    /// Wakes the host, so it must not be called under the lock.
-    fn hand_over(self) {
-        drop(self.full.send(self.gathered));
-    }
-}
-
-/// A host's place among the gatherings, until this is dropped.
-pub(crate) struct Hosting<'g> {
-    gatherings: &'g Gatherings,
+/// A batch leader's place among the gatherings, until this is dropped.
+pub(crate) struct Gathering {
+    gatherings: Gatherings,
     hash: u64,
-    host: LoadId,
-    longest: Duration,
-    full: oneshot::Receiver<Gathered>,
+    pub(crate) leader: Leader,
+    full: oneshot::Receiver<Vec<Left>>,
 }
 
 impl Gatherings {
-    /// Leaves as many of `keys` with the group's host as it has room for. `into_guest` is given
-    /// that host's load. If some are left and fill no run, the caller becomes the host.
+    /// Leaves as many of `keys` with the group's leader as it has room for. If some remain and fill
+    /// no run, the caller becomes a leader.
     pub(crate) fn join<T>(
         &self,
         group: &Arc<Group>,
-        Offer { load, max_batch, now, longest }: Offer,
         keys: &mut Vec<T>,
-        mut into_guest: impl FnMut(T, LoadId) -> Guest,
-    ) -> Option<Hosting<'_>> {
-        // Declared first, so that the user's `Drop` and the host's waker run outside the lock.
-        let (mut filled, _overdue);
+        max_batch: usize,
+        caller: impl FnOnce() -> Leader,
+        in_background: bool,
+        mut leave: impl FnMut(T, &Leader) -> Left,
+    ) -> Option<Gathering> {
+        // Declared first, so that the user's `Drop` and the leader's waker run outside the lock.
+        let (mut filled, _parked);
         filled = None;
         let mut all = lock_std(&self.0);
-        let hosts = all.entry(group.hash).or_default();
-        let mut at = hosts.iter().position(|open| group.is(&open.group));
-        _overdue = at.take_if(|at| hosts[*at].overdue_at <= now).map(|at| hosts.swap_remove(at));
-        if let Some(at) = at {
-            let open = &mut hosts[at];
-            let count = open.room.min(keys.len());
-            open.gathered.guests.extend(keys.drain(..count).map(|key| into_guest(key, open.host)));
-            open.room -= count;
-            filled = (open.room == 0).then(|| hosts.swap_remove(at));
-        }
-        let hosting = (1..max_batch).contains(&keys.len()).then(|| {
-            let ((full, receiver), room) = (oneshot::channel(), max_batch - keys.len());
-            let (hash, group, gathered) = (group.hash, Arc::clone(group), Gathered::default());
-            let overdue_at = now.saturating_add(nanos(longest)).saturating_add(OVERDUE);
-            hosts.push(Open { host: load, group, gathered, overdue_at, room, full });
-            Hosting { gatherings: self, hash, host: load, longest, full: receiver }
+        let batches = all.entry(group.hash).or_default();
+        let mut at = batches.iter().position(|open| {
+            open.leader.in_background == in_background
+                && open.group.site == group.site
+                && open.group.key.matches(group.key.value.as_ref())
         });
-        if hosts.is_empty() {
+        let is_parked = |at: &mut usize| batches[*at].leader.liveness.is_parked();
+        _parked = at.take_if(is_parked).map(|at| batches.swap_remove(at));
+        if let Some(at) = at {
+            let open = &mut batches[at];
+            let count = open.room.min(keys.len());
+            open.left.extend(keys.drain(..count).map(|key| leave(key, &open.leader)));
+            open.room -= count;
+            filled = (open.room == 0).then(|| batches.swap_remove(at));
+        }
+        let gathering = (1..max_batch).contains(&keys.len()).then(|| {
+            let ((sender, full), leader) = (oneshot::channel(), caller());
+            let (group, room) = (Arc::clone(group), max_batch - keys.len());
+            let hash = group.hash;
+            batches.push(Open {
+                leader: leader.clone(),
+                group,
+                left: Vec::new(),
+                room,
+                full: sender,
+            });
+            Gathering { gatherings: self.clone(), hash, leader, full }
+        });
+        if batches.is_empty() {
             all.remove(&group.hash);
         }
         drop(all);
-        if let Some(filled) = filled {
-            filled.hand_over();
-        }
-        hosting
-    }
-
-    /// Leaves an order with the group's host, if there is one, and tells whether this call is the
-    /// first to order its key there. The callers wait for at most `limit` from the first order.
-    pub(crate) fn order(
-        &self,
-        group: &GroupRef<'_>,
-        order: Order,
-        clock: &Clock,
-        limit: Nanos,
-    ) -> Option<(Receipt, bool)> {
-        let now = clock.coarse();
-        // Declared first, so that the user's `Drop` runs outside the lock.
-        let mut order = Some(order);
-        let mut all = lock_std(&self.0);
-        let hosts = all.get_mut(&group.hash)?;
-        let at = hosts.iter().position(|open| now < open.overdue_at && group.is(&open.group))?;
-        let open = &mut hosts[at];
-        let orders = open.gathered.orders.get_or_insert_with(|| {
-            let group = Arc::clone(&open.group);
-            Orders::new(SharedRun { group, host: open.host, since: clock.now() }, open.room, limit)
-        });
-        let (receipt, is_first) = orders.add(&mut order)?;
-        open.room -= usize::from(is_first);
-        if open.room == 0 {
-            let filled = hosts.swap_remove(at);
-            if hosts.is_empty() {
-                all.remove(&group.hash);
-            }
-            drop(all);
-            filled.hand_over();
-        }
-        Some((receipt, is_first))
+        filled.map(|filled| filled.full.send(filled.left));
+        gathering
     }
 }
 
-impl Hosting<'_> {
-    /// Waits until the run is full, or for as long as it offered, and returns what it was left with.
-    pub(crate) async fn wait(mut self) -> Gathered {
-        let timer = timer::sleep(self.longest);
-        if let Either::Left((gathered, _)) = select(&mut self.full, timer).await {
-            return gathered.unwrap_or_default();
-        }
-        match self.close() {
-            Some(open) => open.gathered,
-            None => (&mut self.full).await.unwrap_or_default(),
-        }
+impl Gathering {
+    /// Waits until the run is full, or for `longest`, and returns the claims that were left.
+    pub(crate) async fn wait(mut self, longest: Duration) -> Vec<Left> {
+        let liveness = Arc::clone(&self.leader.liveness);
+        liveness.set_grace(GRACE);
+        let left = Arc::clone(&liveness).track(async {
+            match select(&mut self.full, timer::sleep(longest)).await {
+                Either::Left((left, _)) => left.unwrap_or_default(),
+                Either::Right(_) => match self.close() {
+                    Some(open) => open.left,
+                    None => (&mut self.full).await.unwrap_or_default(),
+                },
+            }
+        });
+        let left = left.await;
+        liveness.set_grace(Duration::ZERO);
+        left
     }
 
-    /// `None` if the run has been filled, or the host was overdue.
+    /// `None` if the run has been filled, or its leader was parked.
     fn close(&self) -> Option<Open> {
         let mut all = lock_std(&self.gatherings.0);
-        let hosts = all.get_mut(&self.hash)?;
-        let open = hosts.swap_remove(hosts.iter().position(|open| open.host == self.host)?);
-        if hosts.is_empty() {
+        let batches = all.get_mut(&self.hash)?;
+        let at = batches.iter().position(|open| open.leader.load == self.leader.load)?;
+        let open = batches.swap_remove(at);
+        if batches.is_empty() {
             all.remove(&self.hash);
         }
         Some(open)
     }
 }
 
-impl Drop for Hosting<'_> {
+impl Drop for Gathering {
     fn drop(&mut self) {
         self.close();
     }

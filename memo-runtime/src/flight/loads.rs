@@ -6,10 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::context::tags::{Purge, Tag};
 use crate::flight::cycles::LoadId;
-use crate::flight::patience::Suspect;
+use crate::flight::permits::Permits;
 use crate::flight::signal::{Publisher, Signal};
+use crate::flight::takeover::Suspect;
 use crate::flight::trail::Trail;
-use crate::flight::turns::Turns;
+use crate::rt::liveness::Liveness;
 use crate::types::erased::{Erased, ErasedRef};
 use crate::types::erased_key::Key;
 use crate::types::time::Nanos;
@@ -45,6 +46,19 @@ struct Leader {
     queued: Option<NonZeroU64>,
     /// Made by the first waiter, or as a refresh begins.
     signal: Option<Arc<Signal>>,
+    /// Set when the load first sleeps. The signal takes it over.
+    liveness: Option<Arc<Liveness>>,
+    stage: Stage,
+}
+
+/// Whether a leader's body waits for a permit or a batch.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Stage {
+    Running,
+    /// It has read nothing yet, so an invalidation need not revoke it.
+    Queued,
+    /// An invalidation takes its lease in the store.
+    QueuedWithLease,
 }
 
 /// What few flights have.
@@ -56,7 +70,7 @@ struct Rare {
     /// A copy of the key for each load but one, so that none is cloned under the lock.
     spare_keys: Vec<Key>,
     /// For the loads that run beside the leader after two failures.
-    turns: Option<Arc<Turns>>,
+    permits: Option<Arc<Permits>>,
     /// With `follow`: what the last load to begin has read so far.
     trail: Option<Arc<Trail>>,
 }
@@ -120,7 +134,16 @@ impl<E: Copy> Flight<E> {
         }
         let order = NonZeroU64::MIN.saturating_add(self.issued);
         (self.running, self.issued) = (self.running + 1, order.get());
-        let leader = |load, queued| Some(Leader { load, order, queued, signal: None });
+        let leader = |load, queued| {
+            Some(Leader {
+                load,
+                order,
+                queued,
+                signal: None,
+                liveness: None,
+                stage: Stage::Running,
+            })
+        };
         match role {
             Role::Leader(load) => self.leader = leader(load, None),
             Role::Queued(load, since) => self.leader = leader(load, NonZeroU64::new(since)),
@@ -173,6 +196,48 @@ impl<E: Copy> Flight<E> {
         self.revoked = true;
     }
 
+    /// Revokes it, unless its one load has not begun. Then the callers before and after the
+    /// invalidation can share that load.
+    pub(crate) fn invalidate(&mut self) {
+        let is_unbegun = self.leader.as_ref().is_some_and(|leader| leader.stage == Stage::Queued);
+        self.revoked |= !(is_unbegun && self.running == 1);
+    }
+
+    pub(crate) fn is_revoked(&self) -> bool {
+        self.revoked
+    }
+
+    /// Whether the leader's body waits for a permit or a batch.
+    pub(crate) fn is_queueing(&self) -> bool {
+        self.leader.as_ref().is_some_and(|leader| leader.stage != Stage::Running)
+    }
+
+    fn leader_with(&mut self, ticket: Ticket) -> Option<&mut Leader> {
+        self.leader.as_mut().filter(|leader| leader.order == ticket.order)
+    }
+
+    /// Tells whether this load is still the leader. The time towards a takeover starts anew.
+    pub(crate) fn set_stage(&mut self, ticket: Ticket, stage: Stage, now: Nanos) -> bool {
+        let Some(leader) = self.leader_with(ticket) else { return false };
+        leader.stage = stage;
+        leader.signal.iter().for_each(|signal| signal.since.store(now, Relaxed));
+        true
+    }
+
+    /// Says by what to tell whether this load is being polled. Returns the signal of its waiters.
+    pub(crate) fn set_liveness(
+        &mut self,
+        ticket: Ticket,
+        liveness: &Arc<Liveness>,
+    ) -> Option<Arc<Signal>> {
+        let leader = self.leader_with(ticket)?;
+        match &leader.signal {
+            Some(signal) => signal.set_liveness(liveness),
+            None => leader.liveness = Some(Arc::clone(liveness)),
+        }
+        leader.signal.clone()
+    }
+
     /// The load that callers may wait for.
     pub(crate) fn leader(&self) -> Option<LoadId> {
         self.leader.as_ref().map(|leader| leader.load)
@@ -191,7 +256,7 @@ impl<E: Copy> Flight<E> {
     /// Where the leader will tell how its load ended. There must be a leader.
     pub(crate) fn signal(&mut self, now: Nanos, is_refresh: bool) -> &Arc<Signal> {
         let leader = self.leader.as_mut().expect("only a leader is waited for");
-        leader.signal.get_or_insert_with(|| Signal::new(now, is_refresh))
+        leader.signal.get_or_insert_with(|| Signal::new(now, is_refresh, leader.liveness.take()))
     }
 
     /// Whether this load is still the leader.
@@ -211,13 +276,13 @@ impl<E: Copy> Flight<E> {
 
     /// Has the leader give way. It goes on, and may store unless a later load has. Dropping the
     /// result sends its waiters to look again.
-    pub(crate) fn depose(&mut self) -> Publisher {
+    pub(crate) fn supersede(&mut self) -> Publisher {
         Publisher::new(self.leader.take().and_then(|leader| leader.signal))
     }
 
-    /// The turns that loads beside the leader take. If it has none yet, it gets those of `make`.
-    pub(crate) fn turns(&mut self, make: impl FnOnce() -> Arc<Turns>) -> &Arc<Turns> {
-        self.rare.get_or_insert_default().turns.get_or_insert_with(make)
+    /// The permits that loads beside the leader take. If it has none yet, it gets those of `make`.
+    pub(crate) fn permits(&mut self, make: impl FnOnce() -> Arc<Permits>) -> &Arc<Permits> {
+        self.rare.get_or_insert_default().permits.get_or_insert_with(make)
     }
 
     pub(crate) fn trail(&self) -> Option<&Arc<Trail>> {

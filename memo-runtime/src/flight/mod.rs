@@ -5,13 +5,10 @@
 
 pub(crate) mod cycles;
 pub(crate) mod gathering;
-pub(crate) mod group;
 pub(crate) mod loads;
-pub(crate) mod orders;
-pub(crate) mod patience;
+pub(crate) mod permits;
 pub(crate) mod provenance;
-pub(crate) mod replies;
 pub(crate) mod signal;
 pub(crate) mod table;
+pub(crate) mod takeover;
 pub(crate) mod trail;
-pub(crate) mod turns;

@@ -4,12 +4,15 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use slab::Slab;
 
 use crate::flight::cycles::Dependency;
 use crate::flight::provenance::Provenance;
-use crate::rt::sync::{Mutex, lock};
+use crate::rt::liveness::Liveness;
+use crate::rt::sync::{Mutex, lock, lock_std};
+use crate::rt::timer::{self, Ring, SharedTimer};
 use crate::types::cached::Cached;
 use crate::types::outcome::ErrorCopy;
 use crate::types::time::Nanos;
@@ -22,6 +25,8 @@ pub(crate) enum Completion {
     InStore(Cached),
     /// An error, if it can be copied, or a panic.
     Failed(Option<ErrorCopy>),
+    /// An error that cannot be copied, and its text for the callers that have queued for too long.
+    Described(ErrorCopy),
     Cancelled,
 }
 
@@ -36,28 +41,70 @@ pub(crate) struct Signal {
     pub(crate) is_refresh: bool,
     /// Whether a caller that needed the value has stopped waiting.
     pub(crate) is_given_up: AtomicBool,
-    /// Whether the leader is waiting for a turn under `max_loads`.
-    pub(crate) awaits_turn: AtomicBool,
+    /// The leader's, once it has slept, and whether this is among its watchers.
+    liveness: std::sync::Mutex<(Option<Arc<Liveness>>, bool)>,
+    /// Rings when the leader may have to give way.
+    timer: SharedTimer,
 }
 
 enum State {
-    Waiting(Slab<Waker>),
+    /// With how often the waiters have been sent to look at the leader again.
+    Waiting(Slab<Waker>, u64),
     Completed(Arc<Ending>),
 }
 
 impl Signal {
-    pub(super) fn new(since: Nanos, is_refresh: bool) -> Arc<Self> {
+    pub(super) fn new(
+        since: Nanos,
+        is_refresh: bool,
+        liveness: Option<Arc<Liveness>>,
+    ) -> Arc<Self> {
         Arc::new(Self {
-            state: Mutex::new(State::Waiting(Slab::new())),
+            state: Mutex::new(State::Waiting(Slab::new(), 0)),
             since: AtomicU64::new(since),
             is_refresh,
             is_given_up: AtomicBool::new(false),
-            awaits_turn: AtomicBool::new(false),
+            liveness: (liveness, false).into(),
+            timer: SharedTimer::default(),
         })
+    }
+
+    pub(crate) fn is_parked(&self) -> bool {
+        lock_std(&self.liveness).0.as_ref().is_some_and(|liveness| liveness.is_parked())
+    }
+
+    /// [`Signal::watch_leader`] must follow, outside every lock.
+    pub(crate) fn set_liveness(&self, liveness: &Arc<Liveness>) {
+        *lock_std(&self.liveness) = (Some(Arc::clone(liveness)), false);
+    }
+
+    /// Has the waiters woken whenever the leader is parked.
+    pub(crate) fn watch_leader(self: &Arc<Self>) {
+        let mut own = lock_std(&self.liveness);
+        if let (Some(liveness), false) = &*own {
+            let liveness = Arc::clone(liveness);
+            own.1 = true;
+            drop(own);
+            liveness.watch(Arc::<Self>::downgrade(self));
+        }
     }
 }
 
-/// The duty to tell a load's waiters, if it has any. Dropped, it tells them of a cancellation.
+impl Ring for Signal {
+    fn ring(&self) {
+        self.timer.clear();
+        let wakers: Vec<_> = match &mut *lock(&self.state) {
+            State::Waiting(wakers, rings) => {
+                *rings += 1;
+                wakers.iter().map(|(_, waker)| waker.clone()).collect()
+            }
+            State::Completed(_) => return,
+        };
+        wakers.into_iter().for_each(Waker::wake);
+    }
+}
+
+/// Tells a load's waiters, if it has any. Dropped, it tells them of a cancellation.
 pub(crate) struct Publisher(Option<Arc<Signal>>);
 
 impl Publisher {
@@ -82,8 +129,9 @@ impl Publisher {
         };
         let completed = State::Completed(Arc::new(completion()));
         let before = std::mem::replace(&mut *lock(&signal.state), completed);
+        signal.timer.clear();
         self.0 = None;
-        if let State::Waiting(wakers) = before {
+        if let State::Waiting(wakers, _) = before {
             wakers.into_iter().for_each(|(_, waker)| waker.wake());
         }
     }
@@ -96,16 +144,32 @@ impl Drop for Publisher {
     }
 }
 
+/// When the waiters are to look whether the leader has to give way.
+#[derive(Clone, Copy)]
+pub(crate) struct Recheck {
+    /// On the cache's clock, and from now.
+    pub(crate) due: Nanos,
+    pub(crate) left: Duration,
+    /// Whether that is on the system's clock even in a test, where a paused clock would jump to it.
+    pub(crate) in_real_time: bool,
+}
+
 /// Waits for a leader.
 pub(crate) struct Waiter {
     signal: Arc<Signal>,
-    waker: Option<usize>,
+    recheck: Option<Recheck>,
+    /// Its place among the wakers, and the number of rings when it took that.
+    place: Option<(usize, u64)>,
     _dependency: Dependency,
 }
 
 impl Waiter {
-    pub(crate) fn new(signal: Arc<Signal>, dependency: Dependency) -> Self {
-        Self { signal, waker: None, _dependency: dependency }
+    pub(crate) fn new(
+        signal: Arc<Signal>,
+        recheck: Option<Recheck>,
+        dependency: Dependency,
+    ) -> Self {
+        Self { signal, recheck, place: None, _dependency: dependency }
     }
 
     /// Tells later callers that this one needed the value and has stopped waiting.
@@ -115,33 +179,43 @@ impl Waiter {
 }
 
 impl Future for Waiter {
-    type Output = Arc<Ending>;
+    /// `None` if the leader may have to give way.
+    type Output = Option<Arc<Ending>>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.get_mut();
+        let Self { signal, recheck, place, .. } = self.get_mut();
         // Dropping a waker can drop a task, so the old one outlives the lock.
-        let _old = match (&mut *lock(&this.signal.state), this.waker) {
+        let _old = match (&mut *lock(&signal.state), *place) {
             (State::Completed(completion), _) => {
-                this.waker = None;
-                return Poll::Ready(Arc::clone(completion));
+                *place = None;
+                return Poll::Ready(Some(Arc::clone(completion)));
             }
-            (State::Waiting(wakers), Some(at)) => {
+            (State::Waiting(_, rings), Some((_, seen))) if *rings != seen => {
+                return Poll::Ready(None);
+            }
+            (State::Waiting(wakers, _), Some((at, _))) => {
                 Some(std::mem::replace(&mut wakers[at], cx.waker().clone()))
             }
-            (State::Waiting(wakers), None) => {
-                this.waker = Some(wakers.insert(cx.waker().clone()));
+            (State::Waiting(wakers, rings), None) => {
+                *place = Some((wakers.insert(cx.waker().clone()), *rings));
                 None
             }
         };
+        if let Some(Recheck { due, left, in_real_time }) = recheck.take() {
+            let sleep = if in_real_time { timer::sleep_in_real_time } else { timer::sleep };
+            let start = || timer::ring_after(sleep(left), Arc::<Signal>::downgrade(signal));
+            signal.timer.ring_by(due, start);
+            signal.watch_leader();
+        }
         Poll::Pending
     }
 }
 
 impl Drop for Waiter {
     fn drop(&mut self) {
-        let Some(at) = self.waker else { return };
+        let Some((at, _)) = self.place else { return };
         let _old = match &mut *lock(&self.signal.state) {
-            State::Waiting(wakers) => Some(wakers.remove(at)),
+            State::Waiting(wakers, _) => Some(wakers.remove(at)),
             State::Completed(_) => None,
         };
     }

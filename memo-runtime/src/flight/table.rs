@@ -2,9 +2,7 @@
 
 use std::hint::cold_path;
 
-use crate::flight::cycles::LoadId;
 use crate::flight::loads::{Departure, Flight, Ticket};
-use crate::rt::prefetch::{prefetch, prefetch_all};
 use crate::types::erased::{Erased, ErasedRef};
 use crate::types::erased_key::Key;
 
@@ -48,11 +46,6 @@ impl<E: Copy + PartialEq> Flights<E> {
         self.find_open(hash, leads).is_some()
     }
 
-    /// The open flight of a key with this hash that this load leads. No key is compared.
-    pub(crate) fn led_by(&mut self, hash: u64, load: LoadId) -> Option<&mut Flight<E>> {
-        self.find_open(hash, |flight| flight.leader() == Some(load)).map(|number| self.get(number))
-    }
-
     #[inline]
     fn find_open(&self, hash: u64, accept: impl Fn(&Flight<E>) -> bool) -> Option<u32> {
         let mut number = *self.chains.get(self.chain_of(hash))?;
@@ -89,19 +82,6 @@ impl<E: Copy + PartialEq> Flights<E> {
     #[inline]
     pub(crate) fn get(&mut self, number: u32) -> &mut Flight<E> {
         &mut self.places[number as usize].flight
-    }
-
-    /// Starts to fetch from memory what leaving a flight will need. `hash` is its key's.
-    #[inline]
-    pub(crate) fn prefetch(&self, hash: u64, ticket: Ticket) {
-        prefetch(&self.chains[self.chain_of(hash)]);
-        prefetch_all(&self.places[ticket.flight as usize]);
-    }
-
-    /// Starts to fetch the place of the next flight to open.
-    #[inline]
-    pub(crate) fn prefetch_vacancy(&self) {
-        self.places.get(self.vacant as usize).map(prefetch_all);
     }
 
     /// Ends a load, and returns a copy of its key. `stores` says that it has an outcome which it
@@ -149,12 +129,12 @@ impl<E: Copy + PartialEq> Flights<E> {
     }
 
     pub(crate) fn revoke_all(&mut self) {
-        self.places.iter_mut().for_each(|place| place.flight.revoke());
+        self.places.iter_mut().for_each(|place| place.flight.invalidate());
     }
 
     pub(crate) fn revoke_tagged(&mut self, tag: &str) {
         let flights = self.places.iter_mut().map(|place| &mut place.flight);
-        flights.filter(|flight| flight.has_tag(tag)).for_each(Flight::revoke);
+        flights.filter(|flight| flight.has_tag(tag)).for_each(Flight::invalidate);
     }
 
     /// How many loads are running.

@@ -78,20 +78,6 @@ pub(crate) struct Shard<'a, S> {
 pub(crate) struct Unchanged<'a, S>(Writer<'a, State<S>>);
 
 impl<S> Unchanged<'_, S> {
-    #[inline]
-    pub(crate) fn extra(&mut self) -> &mut S {
-        &mut self.0.state().extra
-    }
-
-    /// Starts to fetch what storing an entry with this hash will need.
-    #[inline]
-    pub(crate) fn prefetch(&mut self, hash: u64) {
-        let (entries, state) = self.0.split();
-        entries.prefetch(hash as u32);
-        state.policy.prefetch_insertion(hash as u32);
-        prefetch_next_entry(&mut self.0);
-    }
-
     /// The entry of a key that is likely to be stored soon, and the shard's `S`.
     #[inline(always)]
     pub(crate) fn find(
@@ -108,13 +94,6 @@ impl<S> Unchanged<'_, S> {
         let found = entries.find(hash as u32, |entry| matches(entry.key()));
         (found.map(|(slot, entry)| (EntryRef::new(slot, entry.header()), entry)), &mut state.extra)
     }
-}
-
-#[inline]
-fn prefetch_next_entry<S>(writer: &mut Writer<'_, State<S>>) {
-    let (entries, state) = writer.split();
-    entries.prefetch_vacancy();
-    state.policy.prefetch_window(&entries);
 }
 
 impl<S> Memory<S> {
@@ -162,12 +141,6 @@ impl<'a, S> Shard<'a, S> {
         let Self { writer, deferred } = self;
         drop(writer);
         deferred.finish();
-    }
-
-    /// Starts to fetch what storing the next entry will need, whichever key that has.
-    #[inline]
-    pub(crate) fn prefetch_next_entry(&mut self) {
-        prefetch_next_entry(&mut self.writer);
     }
 
     /// Releases the lock, and leaves it to the caller when the user's code runs.

@@ -122,14 +122,6 @@ impl<S> Memory<S> {
         if self.notes_runtimes { RuntimeId::current() } else { RuntimeId::NONE }
     }
 
-    /// Starts to fetch every shard's lock, and what lies beside it, if so many `keys` are likely to
-    /// need them all.
-    pub(crate) fn prefetch_shards(&self, keys: usize) {
-        if keys >= self.table.shards() {
-            self.table.prefetch_shards();
-        }
-    }
-
     pub(crate) fn alarm(&self) -> &Alarm {
         &self.alarm
     }

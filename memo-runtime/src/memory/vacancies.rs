@@ -56,14 +56,6 @@ impl Vacancies {
         (page << PLACE_BITS | taken.trailing_ones(), taken == 0)
     }
 
-    /// The slot of [`Vacancies::next`], unless its page is empty.
-    #[inline]
-    pub(super) fn next_on_used_page(&self) -> Option<SlotId> {
-        let page = *self.roomy.last()?;
-        let taken = self.pages[page as usize].taken;
-        (taken != 0).then(|| page << PLACE_BITS | taken.trailing_ones())
-    }
-
     #[cold]
     fn add_page(&mut self) -> u32 {
         let page = self.pages.len();

@@ -73,12 +73,6 @@ impl Clock {
         }
     }
 
-    /// A cheaper reading, which is never ahead of [`Clock::now`].
-    #[inline]
-    pub(crate) fn coarse(&self) -> Nanos {
-        if self.is_system() { coarse() } else { self.now() }
-    }
-
     /// Nanoseconds since 1970, for deadlines that other processes read.
     #[cfg(feature = "store")]
     pub(crate) fn date(&self) -> Nanos {

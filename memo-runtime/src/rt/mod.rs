@@ -4,6 +4,7 @@ pub(crate) mod clock;
 pub(crate) mod executor;
 pub(crate) mod expiring_map;
 pub(crate) mod housekeeper;
+pub(crate) mod liveness;
 pub(crate) mod pending;
 pub(crate) mod prefetch;
 #[cfg(any(feature = "admin", feature = "store"))]

@@ -16,12 +16,3 @@ pub(crate) fn prefetch<T>(address: *const T) {
     }
     let _ = address;
 }
-
-/// Fetches every cache line of a value.
-#[inline]
-pub(crate) fn prefetch_all<T>(value: &T) {
-    const LINE: usize = 64;
-    let first = std::ptr::from_ref(value).cast::<u8>();
-    let offsets = (0..size_of::<T>()).step_by(LINE).chain(size_of::<T>().checked_sub(1));
-    offsets.for_each(|offset| prefetch(first.wrapping_add(offset)));
-}

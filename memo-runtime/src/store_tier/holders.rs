@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use foldhash::HashMap;
 
-use crate::flight::patience::{Patience, Suspect};
+use crate::flight::takeover::{Suspect, TakeoverDelay};
 use crate::rt::sync::lock_std;
 use crate::types::time::Nanos;
 
@@ -15,7 +15,7 @@ use crate::types::time::Nanos;
 const MAX_WATCHED: usize = 1_024;
 
 pub(super) struct Holders {
-    patience: Arc<Patience>,
+    takeover: Arc<TakeoverDelay>,
     by_key: Mutex<HashMap<Arc<str>, Holder>>,
 }
 
@@ -28,8 +28,8 @@ struct Holder {
 }
 
 impl Holders {
-    pub(super) fn new(patience: Arc<Patience>) -> Self {
-        Self { patience, by_key: Mutex::default() }
+    pub(super) fn new(takeover: Arc<TakeoverDelay>) -> Self {
+        Self { takeover, by_key: Mutex::default() }
     }
 
     /// Notes that a call has found this lease on a key, and tells whether the call is to load too.
@@ -59,7 +59,7 @@ impl Holders {
         let Suspect { is_refresh, is_given_up, predecessors } = holder.suspect;
         // Only the refresh itself gives way at once, and not the load that took its place.
         let is_refresh = is_refresh && !(is_given_up && predecessors > 0);
-        let limit = self.patience.limit(Suspect { is_refresh, ..holder.suspect });
+        let limit = self.takeover.of(Suspect { is_refresh, ..holder.suspect });
         let gives_way = is_overdue || now.saturating_sub(holder.since) >= limit;
         if gives_way {
             holder.suspect = Suspect { is_given_up: false, predecessors: predecessors + 1, ..seen };

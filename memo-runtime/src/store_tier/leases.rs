@@ -13,6 +13,7 @@ use bytes::Bytes;
 
 use crate::codec::query_key::digest;
 use crate::engine::store_tier::interface::{Ending, Lease, Lessor, Question};
+use crate::rt::liveness::Liveness;
 use crate::rt::sync::lock_std;
 use crate::store::handle::SharedStore;
 use crate::store::io;
@@ -44,6 +45,8 @@ pub(super) struct Held {
     /// Whether the write replaces a value that other processes may take for fresh.
     pub(super) announces: bool,
     pub(super) is_renewed: bool,
+    /// It is not renewed while its load is parked, so that another process takes over.
+    pub(super) liveness: Option<Arc<Liveness>>,
     /// Whether the entry's key holds the lease of another load, which has given way.
     pub(super) is_borrowed: bool,
     /// Whether a load that follows this one needs links to the outcome, even if that is not cached.
@@ -99,6 +102,7 @@ impl Held {
             generation,
             announces,
             is_renewed: true,
+            liveness: question.liveness.clone(),
             is_borrowed: false,
             wants_links: question.wants_links,
             replaces_placeholder: false,
@@ -111,6 +115,10 @@ impl Held {
         let keep =
             self.beside.as_ref().map_or(Some(ttl), |beside| beside.keep.map(|keep| keep.max(ttl)));
         Op::extend(&*self.key, self.expected.clone(), keep)
+    }
+
+    fn is_wanted(&self) -> bool {
+        self.is_renewed && !self.liveness.as_ref().is_some_and(|liveness| liveness.is_parked())
     }
 
     pub(super) fn placeholder(&self) -> Bytes {
@@ -210,7 +218,7 @@ impl Leases {
         table.is_renewing = !table.held.is_empty();
         let mut renewals = Renewals::default();
         let Renewals { ops, tokens } = &mut renewals;
-        for (&id, held) in table.held.iter().filter(|(_, held)| held.is_renewed) {
+        for (&id, held) in table.held.iter().filter(|(_, held)| held.is_wanted()) {
             let first = ops.len();
             ops.extend(held.generation.keep(Some(Duration::ZERO)));
             tokens.push((id, first..ops.len()));
@@ -259,6 +267,12 @@ impl Lessor for Leases {
     fn set_renewed(&self, lease: u64, is_renewed: bool) {
         if let Some(held) = lock_std(&self.table).held.get_mut(&lease) {
             Arc::make_mut(held).is_renewed = is_renewed;
+        }
+    }
+
+    fn follow(&self, lease: u64, liveness: &Arc<Liveness>) {
+        if let Some(held) = lock_std(&self.table).held.get_mut(&lease) {
+            Arc::make_mut(held).liveness = Some(Arc::clone(liveness));
         }
     }
 

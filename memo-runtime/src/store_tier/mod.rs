@@ -39,7 +39,7 @@ use crate::engine::store_tier::attached::AttachedTier;
 use crate::engine::store_tier::interface::{
     Address, Answer, Content, Found, Lease, LocalCopies, Publication, Question, Tier,
 };
-use crate::flight::patience::Patience;
+use crate::flight::takeover::TakeoverDelay;
 use crate::rt::random::random;
 use crate::rt::sync::lock_std;
 use crate::store::gather::Gatherer;
@@ -72,7 +72,7 @@ pub(crate) struct Rules {
     pub(crate) ttl_from: Option<TtlFrom>,
     pub(crate) retry_after: Nanos,
     pub(crate) waits_for_refresh: bool,
-    pub(crate) patience: Arc<Patience>,
+    pub(crate) takeover: Arc<TakeoverDelay>,
     pub(crate) local_fallback: bool,
     pub(crate) follows: bool,
     /// Whether it has `tags_from`.
@@ -156,7 +156,7 @@ impl StoreTier {
             }),
             fetches: Gatherer::new(true),
             swaps: Gatherer::new(true),
-            holders: Holders::new(Arc::clone(&rules.patience)),
+            holders: Holders::new(Arc::clone(&rules.takeover)),
             coding,
             rules,
             local_ttl,
@@ -236,23 +236,11 @@ impl Tier for StoreTier {
         Box::pin(self.read(questions))
     }
 
-    fn consult_one<'a>(&'a self, question: &'a Question) -> BoxFuture<'a, Answer> {
-        Box::pin(self.read_one(question))
-    }
-
     fn publish<'a>(
         &'a self,
         outcomes: Vec<(Lease, Option<Content<'a>>)>,
     ) -> BoxFuture<'a, Vec<Publication>> {
         Box::pin(self.write(outcomes))
-    }
-
-    fn publish_one<'a>(
-        &'a self,
-        lease: Lease,
-        content: Option<Content<'a>>,
-    ) -> BoxFuture<'a, Publication> {
-        Box::pin(self.write_one(lease, content))
     }
 
     fn get<'a>(

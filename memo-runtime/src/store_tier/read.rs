@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::engine::store_tier::interface::{Answer, Found, Lease, Question};
-use crate::flight::patience::Suspect;
+use crate::flight::takeover::Suspect;
 use crate::rt::random::random;
 use crate::store::op::{Expected, Op, Reply};
 use crate::store_tier::envelope::{Header, Kind};
@@ -70,26 +70,6 @@ impl StoreTier {
         let answer =
             |is_owed: bool| if is_owed { None } else { answers.next() }.unwrap_or(Answer::Unknown);
         are_owed.into_iter().map(answer).collect()
-    }
-
-    /// [`StoreTier::read`] for one entry. Its rare steps are boxed, as every call carries this future.
-    pub(super) async fn read_one(&self, question: &Question) -> Answer {
-        let questions = std::slice::from_ref(question);
-        if self.rules.is_linked() || !self.requests.backlog.is_empty() {
-            return Box::pin(self.read(questions)).await.pop().unwrap_or(Answer::Unknown);
-        }
-        let trusted_until = self.trusted_until().await;
-        let (fetched, moment) = match self.fetch_one(question).await {
-            Fetched::Leased(lease) => return Answer::Load(lease, None),
-            fetched => (fetched, self.moment(trusted_until)),
-        };
-        let mut last = LastTrip::default();
-        let mut answer = self.answer((0, question), fetched, None, moment, &mut last);
-        if last.is_needed() {
-            let answers = std::slice::from_mut(&mut answer);
-            Box::pin(self.make_last_trip(last, questions, answers, moment)).await;
-        }
-        answer
     }
 
     async fn ask(&self, questions: &[Question]) -> Vec<Answer> {

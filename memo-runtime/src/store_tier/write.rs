@@ -52,40 +52,28 @@ impl StoreTier {
         if self.rules.is_linked() {
             Box::pin(self.secure(&mut writes)).await;
         }
-        let (swaps, leases) = writes.into_iter().map(|write| self.seal(write, moment)).unzip();
-        let _alone = self.swaps.alone();
-        Box::pin(self.swap_in(swaps, leases)).await
-    }
-
-    /// [`StoreTier::write`] for one outcome, which may share a request with other calls'.
-    pub(super) async fn write_one(
-        &self,
-        lease: Lease,
-        content: Option<Content<'_>>,
-    ) -> Publication {
-        let moment = self.moment(self.trusted_until().await);
-        let (swap, (lease, publication)) = {
-            let mut write = self.begin_write(lease, content, moment);
-            if self.rules.is_linked() {
-                Box::pin(self.secure(std::slice::from_mut(&mut write))).await;
-            }
-            self.seal(write, moment)
-        };
-        let is_large = swap.entry.as_ref().is_some_and(|entry| entry.len() > MAX_GATHERED);
+        let (mut swaps, mut leases): (Vec<_>, Vec<_>) =
+            writes.into_iter().map(|write| self.seal(write, moment)).unzip();
         let alone = self.swaps.alone();
-        if alone.is_some() || is_large || swap.held.announces || !self.requests.store.gathers() {
-            let published = Box::pin(self.swap_in(vec![swap], vec![(lease, publication)]));
-            return published.await.pop().expect("each swap has its publication");
-        }
+        // One small entry may share a request with other calls'.
+        let is_shared = |swap: &mut Swap| {
+            let is_small = swap.entry.as_ref().is_none_or(|entry| entry.len() <= MAX_GATHERED);
+            leases.len() == 1 && alone.is_none() && is_small && !swap.held.announces
+        };
+        let Some(swap) = self.requests.store.gathers().then(|| swaps.pop_if(is_shared)).flatten()
+        else {
+            return Box::pin(self.swap_in(swaps, leases)).await;
+        };
         let stood = self.swaps.join(swap, || {
             let requests = Arc::clone(&self.requests);
             |calls| swap_for_calls(requests, calls)
         });
         let Some(stood) = stood.answer_unless_stuck(self.requests.store.deadline()).await else {
-            return (Published::Unshared, None);
+            return vec![(Published::Unshared, None)];
         };
+        let (lease, publication) = leases.remove(0);
         self.requests.leases.forget(lease);
-        if stood { publication } else { (Published::Overtaken, None) }
+        vec![if stood { publication } else { (Published::Overtaken, None) }]
     }
 
     fn begin_write<'a>(

@@ -73,6 +73,8 @@ struct Copyable<E> {
 pub struct ErrorRules<E> {
     pub(crate) negative_if: Option<Hook<E, bool>>,
     share: Option<Share<E>>,
+    /// Gives the text of an error that is not shared.
+    describe: Option<fn(&E) -> ErrorCopy>,
     restore: Option<fn(&ErrorCopy) -> E>,
     pub(crate) timeout: Option<fn(LoadTimeout) -> E>,
     carry: Option<Carry<E>>,
@@ -80,7 +82,14 @@ pub struct ErrorRules<E> {
 
 impl<E> Default for ErrorRules<E> {
     fn default() -> Self {
-        Self { negative_if: None, share: None, restore: None, timeout: None, carry: None }
+        Self {
+            negative_if: None,
+            share: None,
+            describe: None,
+            restore: None,
+            timeout: None,
+            carry: None,
+        }
     }
 }
 
@@ -113,16 +122,36 @@ impl<E: 'static> ErrorRules<E> {
         self.restoring()
     }
 
-    pub(crate) fn sharing_text(mut self) -> Self
+    pub(crate) fn sharing_text(self) -> Self
     where
         E: Display + From<SharedError>,
     {
-        self.share = Some(Share::Text(|error| {
-            Arc::new(Described {
-                error: SharedError { text: error.to_string().into() },
-                convert: E::from,
-            })
-        }));
+        let rules = self.describing();
+        Self { share: rules.describe.map(Share::Text), ..rules }
+    }
+
+    /// Lets a caller that has queued for too long take the text of another's error.
+    pub(crate) fn describing(mut self) -> Self
+    where
+        E: Display + From<SharedError>,
+    {
+        self.describe = Some(|error| {
+            let error = SharedError { text: error.to_string().into() };
+            Arc::new(Described { error, convert: E::from })
+        });
+        self.restoring()
+    }
+
+    /// [`ErrorRules::describing`] for the standard types, which a builder can tell without a bound.
+    pub(crate) fn describing_standard(mut self) -> Self {
+        fn try_as<E: Display + From<SharedError> + 'static>(rules: &mut dyn Any) {
+            if let Some(rules) = rules.downcast_mut::<ErrorRules<E>>() {
+                *rules = std::mem::take(rules).describing();
+            }
+        }
+        try_as::<std::io::Error>(&mut self);
+        try_as::<Box<dyn std::error::Error>>(&mut self);
+        try_as::<Box<dyn std::error::Error + Send + Sync>>(&mut self);
         self.restoring()
     }
 
@@ -197,6 +226,8 @@ pub(crate) trait LoadError {
     fn is_negative(&self) -> Option<bool>;
     /// A copy for other callers, if it can be copied.
     fn share(&self) -> Option<ErrorCopy>;
+    /// Its text, if an error can be made of that.
+    fn describe(&self) -> Option<ErrorCopy>;
     /// Readies it to be sent from a detached load to its caller.
     fn carry(self: Box<Self>) -> CarriedError;
 }
@@ -213,6 +244,10 @@ impl<E> LoadError for Failed<E> {
 
     fn share(&self) -> Option<ErrorCopy> {
         self.rules.share(&self.error)
+    }
+
+    fn describe(&self) -> Option<ErrorCopy> {
+        self.rules.describe.map(|describe| describe(&self.error))
     }
 
     fn carry(self: Box<Self>) -> CarriedError {

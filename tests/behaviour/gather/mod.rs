@@ -1,6 +1,6 @@
 //! `gather` and `max_batch`: how many keys one run of a batch's body gets, and whose.
 
-mod orders;
+mod single_keys;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};

@@ -10,7 +10,7 @@ use crate::api::batch::keys::Keys;
 use crate::api::call::{read, read_in_full};
 use crate::engine::state::EngineRef;
 use crate::engine::witness::Listeners;
-use crate::flight::group::GroupRef;
+use crate::flight::gathering::Group;
 use crate::types::batched::Batched;
 use crate::types::erased_key::Key;
 use crate::types::error_rules::ErrorRules;
@@ -56,7 +56,7 @@ where
             && self.engine.gathers()
         {
             keys.gather(
-                &GroupRef { site, hash: self.engine.hash(others), key: others },
+                Group { site, hash: self.engine.hash(others), key: Key::of(others) },
                 element_of,
             );
         }
@@ -96,7 +96,7 @@ where
             // Only a loader of one key, on a cache that it shares with this one, caches errors.
             Ok(Err(error)) => {
                 if let Some(error) = errors().share(&error) {
-                    Keys::of(&mut self.keys, &self.engine).untyped.fail(error);
+                    Keys::of(&mut self.keys, &self.engine).driver.fail(error);
                 }
             }
             Err(miss) => {

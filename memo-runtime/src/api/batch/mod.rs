@@ -10,13 +10,14 @@ use std::future::poll_fn;
 use std::task::{Context, Poll};
 use std::vec;
 
-use crate::api::batch::keys::Keys;
+use crate::api::batch::keys::{Keys, add_elements};
 use crate::api::batch::split::split;
 use crate::api::call::{poll_into, task};
 use crate::engine::step::Next;
 use crate::engine::task::Values;
 use crate::rt::executor::block_on;
 use crate::types::batched::Batched;
+use crate::types::erased::Erased;
 use crate::types::error_rules::{ErrorRules, Failed};
 use crate::types::outcome::Cacheable;
 
@@ -37,7 +38,7 @@ where
     /// Waits until there is something for the front to do. Before `run` or `spawn`, get the body's
     /// list from [`Batch::elements`].
     pub fn next(&mut self, owns_arguments: bool) -> impl Future<Output = Next> {
-        self.keys.next(owns_arguments)
+        self.keys.driver.next(owns_arguments)
     }
 
     /// [`Batch::next`] for a sync body.
@@ -53,11 +54,13 @@ where
     /// Answers [`Next::Finish`].
     pub fn finish(&mut self) -> R {
         let mut map = self.hits.take().map(|hits| *hits);
-        R::from_map(match self.keys.untyped.finish() {
+        R::from_map(match self.keys.driver.finish() {
             Ok(found) => {
-                let expected = found.size_hint().0;
-                for (number, value) in found {
-                    R::insert(&mut map, self.keys.id(number).clone(), value.downcast(), expected);
+                let expected = found.len();
+                for ((id, _), value) in self.keys.own.drain(..).zip(found) {
+                    if let Some(value) = value {
+                        R::insert(&mut map, id, value.downcast(), expected);
+                    }
                 }
                 Ok(map)
             }
@@ -70,17 +73,14 @@ where
         // Boxed, so that the many calls which hit or wait for another's run stay small.
         let mut body = Box::pin(Some(body));
         poll_fn(move |cx| {
-            let (_running, mut outcome) = (self.keys.untyped.rounds().enter(false), None);
+            let (_running, mut outcome) = (self.keys.driver.enter(false), None);
             let mut poll = |cx: &mut Context<'_>| poll_into(&mut body.as_mut(), &mut outcome, cx);
-            let interrupted =
-                std::task::ready!(self.keys.untyped.rounds().poll_body(cx, &mut poll));
+            let interrupted = std::task::ready!(self.keys.driver.poll_body(cx, &mut poll));
             body.set(None);
-            let values =
-                match outcome {
-                    Some(outcome) => split(outcome, self.keys.ids()),
-                    None => Err((self.errors)()
-                        .timed_out(self.keys.untyped.rounds().interrupted(interrupted))),
-                };
+            let values = match outcome {
+                Some(outcome) => split(outcome, self.keys.ids()),
+                None => Err((self.errors)().timed_out(self.keys.driver.interrupted(interrupted))),
+            };
             Poll::Ready(self.commit(values))
         })
     }
@@ -90,7 +90,7 @@ where
         &mut self,
         body: impl FnOnce() -> F,
     ) -> impl Future<Output = Option<R>> {
-        let running = self.keys.untyped.rounds().enter(false);
+        let running = self.keys.driver.enter(false);
         let body = body();
         drop(running);
         self.run(body)
@@ -98,7 +98,7 @@ where
 
     /// [`Batch::run`] for a sync body.
     pub fn run_blocking(&mut self, body: impl FnOnce() -> R) -> Option<R> {
-        let _running = self.keys.untyped.rounds().enter(true);
+        let _running = self.keys.driver.enter(true);
         let outcome = body();
         self.commit(split(outcome, self.keys.ids()))
     }
@@ -106,11 +106,12 @@ where
     fn commit(&mut self, values: Result<Values, R::Error>) -> Option<R> {
         match values.map_err(|error| Failed { error, rules: (self.errors)() }) {
             Ok(values) => {
-                self.keys.untyped.rounds().commit(Ok(values));
+                self.keys.driver.commit(Ok(values));
                 None
             }
-            Err(failed) => (!self.keys.untyped.rounds().commit(Err(&failed)))
-                .then(|| R::from_map(Err(failed.error))),
+            Err(failed) => {
+                (!self.keys.driver.commit(Err(&failed))).then(|| R::from_map(Err(failed.error)))
+            }
         }
     }
 
@@ -121,7 +122,31 @@ where
     {
         let ids: Vec<_> = self.keys.ids().cloned().collect();
         let split = move |outcome| split(outcome, ids.iter());
-        self.keys.untyped.rounds().spawn(task(body, (self.errors)(), split));
+        self.keys.driver.spawn(task(body, (self.errors)(), split));
+    }
+
+    /// Says that [`Next::Spawn`] will be answered by [`Batch::spawn_unlisted`].
+    pub fn lists_late(&mut self) {
+        self.keys.driver.lists_late = true;
+    }
+
+    /// [`Batch::spawn`] with a body that is made once its list is complete. A refresh can then gather
+    /// more keys while its caller goes on.
+    pub fn spawn_unlisted<F>(&mut self, body: impl FnOnce(vec::IntoIter<T>) -> F + Send + 'static)
+    where
+        F: Future<Output = R> + Send + 'static,
+        R: 'static,
+        T: Send + 'static,
+    {
+        let mut ids: Vec<_> = self.keys.ids().cloned().collect();
+        let (mut elements, element_of) = (self.keys.elements(), self.keys.element_of);
+        let rules = (self.errors)();
+        self.keys.driver.spawn_unlisted(Box::new(move |more| {
+            let listed = ids.len();
+            ids.extend(more.into_iter().map(Erased::downcast));
+            add_elements(&mut elements, &mut ids.iter(), listed, element_of);
+            task(body(elements.into_iter()), rules, move |outcome| split(outcome, ids.iter()))
+        }));
     }
 
     /// [`Batch::spawn`] with a body that the user's closure makes.
@@ -130,7 +155,7 @@ where
         F: Future<Output = R> + Send + 'static,
         R: 'static,
     {
-        let running = self.keys.untyped.rounds().enter_unspawned();
+        let running = self.keys.driver.enter_unspawned();
         let body = body();
         drop(running);
         self.spawn(body);

@@ -341,7 +341,7 @@ impl<K: Cacheable, V: Cacheable, E> CacheBuilder<K, V, E> {
                     .to_owned();
             return Err(ConfigError { option: "store", message });
         }
-        let errors = std::mem::take(&mut self.errors).restoring();
+        let errors = std::mem::take(&mut self.errors).describing_standard();
         let engine = self.into_options().into_engine(const { &Shape::of::<K, V>() })?;
         if errors.negative_if.is_some() && !errors.can_share() {
             return Err(errors_need_copies("negative_if"));

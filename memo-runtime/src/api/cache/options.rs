@@ -15,7 +15,7 @@ use crate::engine::hot_keys::HotKeys;
 use crate::engine::state::Engine;
 #[cfg(any(feature = "admin", feature = "snapshot"))]
 use crate::engine::type_support::TypeSupport;
-use crate::flight::patience::Patience;
+use crate::flight::takeover::TakeoverDelay;
 use crate::memory::config::OnRemove;
 use crate::memory::header::Pause;
 use crate::memory::policy::custom::Eviction;
@@ -118,10 +118,9 @@ impl Options {
         let reporter = Reporter::new(Context::current(), self.name, namespace);
         let retry_after =
             nanos(settings.retry_after.value().unwrap_or(DEFAULT_RETRY_AFTER)).min(Pause::MAX);
-        let wait_for_refresh =
-            settings.wait_for_refresh.value().filter(|patience| !patience.is_zero());
-        let patience =
-            Arc::new(Patience::new(freshness.ttl, settings.load_timeout.value().map(nanos)));
+        let wait_for_refresh = settings.wait_for_refresh.value().filter(|limit| !limit.is_zero());
+        let (load_timeout, clock) = (settings.load_timeout.value(), &reporter.context.clock);
+        let takeover = Arc::new(TakeoverDelay::new(freshness.ttl, load_timeout, clock.clone()));
         #[cfg(all(feature = "snapshot", feature = "store"))]
         if self.store.comparison.is_some() {
             self.support.same_value = self.store.comparison;
@@ -135,7 +134,7 @@ impl Options {
                 ttl_from: self.ttl_from.clone(),
                 retry_after,
                 waits_for_refresh: wait_for_refresh.is_some(),
-                patience: Arc::clone(&patience),
+                takeover: Arc::clone(&takeover),
                 follows: settings.follow,
                 has_late_tags: settings.tags_from,
                 local_fallback: settings.local_fallback,
@@ -185,7 +184,7 @@ impl Options {
             wait_for_refresh,
             store_tier,
             load_timeout: settings.load_timeout.value(),
-            patience,
+            takeover,
             max_loads: settings.max_loads.value(),
             local_fallback: settings.local_fallback,
             has_default_capacity: !settings.capacity.is_set(),

@@ -2,8 +2,9 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
+
+use tokio::time::Instant;
 
 use crate::context::events::reporter::is_observing;
 use crate::engine::claim::Purpose;
@@ -12,16 +13,21 @@ use crate::engine::request::{Found, Request, wait_for};
 use crate::engine::state::{Loads, Shard};
 use crate::engine::step::{MAX_FAILURES, Runs, Step};
 use crate::engine::store_tier::progress::StoreProgress;
-use crate::engine::wait::{Limit, On, Wait};
+use crate::engine::wait::{Expiry, Wait};
 use crate::flight::loads::{Flight, Role};
+use crate::flight::permits::{Permit, Permits};
+use crate::flight::signal::Recheck;
 use crate::flight::trail::Trail;
-use crate::flight::turns::{Turn, Turns};
 use crate::memory::shard::EntryRef;
-use crate::rt::executor::{self, MAX_POOL_WAIT};
+use crate::rt::executor::{self, BoxFuture, MAX_POOL_WAIT};
+use crate::rt::timer;
 use crate::types::time::Nanos;
 
 /// How many loads may run beside the leader of a key that keeps failing.
 const MAX_BESIDE_LEADER: u64 = 3;
+
+/// How long a call queues for that, if it can be given the text of the last failure instead.
+const MAX_QUEUED: Duration = Duration::from_secs(1);
 
 impl<'a> Request<'a> {
     pub(super) fn load(&mut self, mut shard: Shard<'_>, mut found: Found, runs: Runs) -> Step<'a> {
@@ -33,8 +39,11 @@ impl<'a> Request<'a> {
         let purpose =
             if matches!(self.intent, Intent::Load) { Purpose::Miss } else { Purpose::Forced };
         let mut claim = self.claim(&mut shard, found, role, runs.load, purpose);
-        if let Some(turn) = self.turn.take_if(|_| matches!(role, Role::Solo)) {
-            claim.extra().turn_beside_leader = Some(turn.held_by(runs.load));
+        if let Some(permit) = self.permit.take_if(|_| matches!(role, Role::Solo)) {
+            claim.extra().permit_beside_leader = Some(permit.held_by(runs.load));
+        }
+        if self.leftovers.0.is_some() {
+            claim.extra().has_superseded = true;
         }
         let Some(attached) = self.engine.store_tier() else { return Step::Load(claim) };
         let now = self.engine.now();
@@ -70,54 +79,45 @@ impl<'a> Request<'a> {
             return leader;
         }
         let now = engine.now();
-        let awaits_turn = flight.signal(now, false).awaits_turn.load(Relaxed);
-        let Some(limit) = self.limit(flight, now, awaits_turn) else {
-            self.leftovers.0 = Some(flight.depose());
+        let Some(recheck) = self.recheck(flight, now) else {
+            self.leftovers.0 = Some(flight.supersede());
             return leader;
         };
         if self.goes_alone {
             return Continue(Role::Solo);
         }
         if self.failures >= MAX_FAILURES {
-            return self.beside_leader(flight, limit, now);
+            return self.beside_leader(flight, recheck, now);
         }
-        match wait_for(flight, now) {
+        match wait_for(flight, now, Some(recheck)) {
             Some(waiter) => {
                 self.is_late = engine.store_tier().is_some() && flight.trusted_until <= now;
                 let outer = self.witness.as_ref().and_then(|witness| witness.trail.as_ref());
                 outer.zip(flight.trail()).inspect(|((outer, _), trail)| outer.wait_for(trail));
                 let is_new = self.failures == 0 && !self.is_rechecking;
                 loads.coalesced += u64::from(is_new && matches!(self.intent, Intent::Load));
-                Break(Step::Wait(Wait::new(On::Leader(waiter), limit)))
+                Break(Step::Wait(Wait::on(Some(waiter), pool_limit())))
             }
-            // The leader waits for the turn of a load that this call is a part of.
-            None if awaits_turn && !is_observing() => {
-                self.leftovers.0 = Some(flight.depose());
+            // The leader waits for the permit of a load that this call is a part of.
+            None if flight.is_queueing() && !is_observing() => {
+                self.leftovers.0 = Some(flight.supersede());
                 leader
             }
             None => Break(Step::Load(self.unclaimed(runs))),
         }
     }
 
-    /// How long to wait for the flight's leader before looking again. `None` if it has to give way.
-    pub(super) fn limit(
-        &self,
-        flight: &mut Flight<EntryRef>,
-        now: Nanos,
-        awaits_turn: bool,
-    ) -> Option<Limit> {
+    /// When to look at the flight's leader again. `None` if it has to give way.
+    pub(super) fn recheck(&self, flight: &mut Flight<EntryRef>, now: Nanos) -> Option<Recheck> {
         let (mut suspect, mut since) = flight.suspect(now);
-        if awaits_turn {
+        if flight.is_queueing() {
             (suspect.is_given_up, since) = (false, now);
         }
-        let end = since.saturating_add(self.engine.config.patience.limit(suspect));
-        let left = Duration::from_nanos(end.checked_sub(now).filter(|&left| left > 0)?);
-        Some(if executor::blocks_pool_worker() {
-            Limit::RecheckInRealTime(left.min(MAX_POOL_WAIT))
-        } else if suspect.is_refresh && !self.engine.context.clock.is_system() {
-            Limit::Recheck(left)
-        } else {
-            Limit::RecheckInRealTime(left)
+        let due = since.saturating_add(self.engine.config.takeover.of(suspect));
+        (now < due && !flight.signal(now, false).is_parked()).then(|| Recheck {
+            due,
+            left: Duration::from_nanos(due - now),
+            in_real_time: !suspect.is_refresh || self.engine.context.clock.is_system(),
         })
     }
 
@@ -125,20 +125,31 @@ impl<'a> Request<'a> {
     fn beside_leader(
         &mut self,
         flight: &mut Flight<EntryRef>,
-        limit: Limit,
+        recheck: Recheck,
         now: Nanos,
     ) -> ControlFlow<Step<'a>, Role> {
-        let own = self.turn.as_ref().map(Turn::turns);
-        // The turns outlast a flight that ends while calls wait for them.
-        let turns = flight.turns(|| own.map_or_else(|| Turns::new(MAX_BESIDE_LEADER), Arc::clone));
-        if !own.is_some_and(|own| Arc::ptr_eq(own, turns)) {
-            self.leftovers.1 = std::mem::replace(&mut self.turn, turns.try_take());
+        let own = self.permit.as_ref().map(Permit::permits);
+        // The permits outlast a flight that ends while calls wait for them.
+        let new = || own.map_or_else(|| Permits::new(MAX_BESIDE_LEADER, None), Arc::clone);
+        let permits = flight.permits(new);
+        if !own.is_some_and(|own| Arc::ptr_eq(own, permits)) {
+            self.leftovers.1 = std::mem::replace(&mut self.permit, permits.try_take());
         }
-        match self.turn.is_none().then(|| turns.wait()).flatten() {
-            Some(turn) => {
-                Break(Step::Wait(Wait::new(On::Turn(turn, wait_for(flight, now)), limit)))
-            }
-            None => Continue(Role::Solo),
-        }
+        let Some(permit) = self.permit.is_none().then(|| permits.wait()).flatten() else {
+            return Continue(Role::Solo);
+        };
+        let left =
+            MAX_QUEUED.saturating_sub(self.queued_at.get_or_insert_with(Instant::now).elapsed());
+        let limit =
+            || self.last_failure.as_ref().map(|_| (timer::sleep(left), Expiry::TakeFailure));
+        let mut wait = Wait::on(wait_for(flight, now, Some(recheck)), pool_limit().or_else(limit));
+        wait.permit = Some(permit);
+        Break(Step::Wait(wait))
     }
+}
+
+/// A worker of a rayon pool must not wait for long.
+pub(super) fn pool_limit() -> Option<(BoxFuture<()>, Expiry)> {
+    executor::blocks_pool_worker()
+        .then(|| (timer::sleep_in_real_time(MAX_POOL_WAIT), Expiry::Recheck))
 }

@@ -6,6 +6,8 @@ mod waiting;
 
 use std::sync::Arc;
 
+use tokio::time::Instant;
+
 use crate::context::events::event::EventKind;
 use crate::context::events::reporter::is_observing;
 use crate::context::tags::Tag;
@@ -17,13 +19,14 @@ use crate::engine::store_tier::interface::Address;
 use crate::engine::witness::Witness;
 use crate::flight::cycles::{Dependency, LoadId};
 use crate::flight::loads::{Flight, Role};
-use crate::flight::signal::{Publisher, Waiter};
-use crate::flight::turns::Turn;
+use crate::flight::permits::Permit;
+use crate::flight::signal::{Publisher, Recheck, Waiter};
 use crate::memory::shard::EntryRef;
 use crate::types::cached::Cached;
 use crate::types::erased::Erased;
 use crate::types::erased_key::Key;
 use crate::types::explanation::Source;
+use crate::types::outcome::ErrorCopy;
 use crate::types::time::Nanos;
 
 pub(super) struct Request<'a> {
@@ -51,9 +54,12 @@ pub(super) struct Request<'a> {
     /// Whether it is to load beside the leader, since waiting might never end.
     goes_alone: bool,
     /// Its place beside the leader of a failing key.
-    turn: Option<Turn>,
+    permit: Option<Permit>,
+    /// The text of the last failure that it has waited for, and when it began to queue for that place.
+    last_failure: Option<ErrorCopy>,
+    queued_at: Option<Instant>,
     /// What would wake other tasks if it were dropped under the lock.
-    leftovers: (Option<Publisher>, Option<Turn>),
+    leftovers: (Option<Publisher>, Option<Permit>),
 }
 
 /// What a request has found under its shard's lock.
@@ -90,7 +96,9 @@ impl<'a> Request<'a> {
             failures: 0,
             is_rechecking: false,
             goes_alone: false,
-            turn: None,
+            permit: None,
+            last_failure: None,
+            queued_at: None,
             leftovers: (None, None),
         }
     }
@@ -118,11 +126,10 @@ impl<'a> Request<'a> {
         let config = &self.engine.config;
         let may_wait =
             config.wait_for_refresh.is_some() && matches!(self.intent, Intent::Refresh(_));
-        let may_time_out = config.load_timeout.is_some() && config.store_tier.is_some();
         if runs.detaches
             || may_wait
-            || may_time_out
-            || self.engine.turns.is_some()
+            || config.load_timeout.is_some()
+            || self.engine.permits.is_some()
             || config.gather.is_some()
         {
             self.spare_key = self.spare_key.take().or_else(|| Some(Box::new(self.key().clone())));
@@ -130,7 +137,7 @@ impl<'a> Request<'a> {
         let is_miss = !self.counted;
         let own_key = self.engine.claims_keep_keys.then(|| self.key().clone());
         let mut step = self.decide(runs, passes);
-        (self.leftovers, self.turn, self.is_rechecking) = ((None, None), None, false);
+        (self.leftovers, self.permit, self.is_rechecking) = ((None, None), None, false);
         if let (Step::Consult(claim) | Step::Load(claim) | Step::Background(claim, _), Some(key)) =
             (&mut step, own_key)
         {
@@ -227,9 +234,9 @@ impl<'a> Request<'a> {
         if !self.tags.is_empty() {
             flight.add_tags(&self.tags, self.engine.context.tags.purges_of(&self.tags));
         }
-        // The others are counted when they start, or get their turn.
+        // The others are counted when they start, or get their permit.
         if !matches!(role, Role::Queued(..))
-            && (purpose == Purpose::Refresh || self.engine.turns.is_none())
+            && (purpose == Purpose::Refresh || self.engine.permits.is_none())
         {
             loads.started += 1;
             loads.refreshes += u64::from(purpose != Purpose::Miss);
@@ -277,7 +284,7 @@ impl<'a> Request<'a> {
 const HAS_KEY: &str = "a call that goes on has kept its key";
 
 /// `None` if the flight's leader is itself waiting for this call, as it may be for an observer's.
-fn wait_for(flight: &mut Flight<EntryRef>, now: Nanos) -> Option<Waiter> {
+fn wait_for(flight: &mut Flight<EntryRef>, now: Nanos, recheck: Option<Recheck>) -> Option<Waiter> {
     let dependency = Dependency::on(flight.leader().filter(|_| !is_observing())?)?;
-    Some(Waiter::new(Arc::clone(flight.signal(now, false)), dependency))
+    Some(Waiter::new(Arc::clone(flight.signal(now, false)), recheck, dependency))
 }

@@ -1,16 +1,16 @@
 //! A request that has a value to serve, and has drawn its refresh.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use crate::engine::claim::Purpose;
 use crate::engine::refreshes::Pass;
 use crate::engine::request::{Found, Request, wait_for};
 use crate::engine::state::Shard;
 use crate::engine::step::{Step, Then};
-use crate::engine::wait::{Limit, On, Wait};
+use crate::engine::wait::{Expiry, Wait};
 use crate::flight::loads::{Flight, Role};
 use crate::memory::shard::EntryRef;
+use crate::rt::timer;
 use crate::types::cached::Cached;
 use crate::types::time::{MILLISECOND, Nanos};
 
@@ -28,21 +28,19 @@ impl<'a> Request<'a> {
         pass: Option<&Arc<Pass>>,
         stale: bool,
     ) -> Result<Step<'a>, bool> {
-        let (patience, now) =
+        let (limit, now) =
             (self.engine.config.wait_for_refresh.filter(|_| stale), self.engine.now());
         let wait = |flight: &mut Flight<EntryRef>| {
-            patience.and_then(|patience| {
-                Some(Wait::new(On::Leader(wait_for(flight, now)?), Limit::Stale(patience)))
-            })
+            let limit = Some((timer::sleep(limit?), Expiry::TakeStale));
+            Some(Wait::on(Some(wait_for(flight, now, None)?), limit))
         };
         let flight = found.flight.map(|flight| shard.extra().flights.get(flight));
         let mut led = flight.filter(|flight| flight.leader().is_some());
         let queued_since = led.as_ref().and_then(|flight| flight.queued_since());
         if let Some(flight) = &mut led {
-            let awaits_turn = flight.signal(now, false).awaits_turn.load(Relaxed);
             let stays = match queued_since {
                 Some(since) => now.saturating_sub(since) < MAX_QUEUED,
-                None => self.limit(flight, now, awaits_turn).is_some(),
+                None => self.recheck(flight, now).is_some(),
             };
             if stays {
                 return Ok(wait(flight)
@@ -55,7 +53,7 @@ impl<'a> Request<'a> {
                 flight.revoke();
                 found.flight = None;
             }
-            Some(flight) => self.leftovers.0 = Some(flight.depose()),
+            Some(flight) => self.leftovers.0 = Some(flight.supersede()),
             None => {}
         }
         let load = pass.load;

@@ -2,12 +2,12 @@
 
 use futures_util::future::BoxFuture;
 
-use crate::context::events::event::EventKind;
-use crate::engine::claim::{Claim, Purpose};
+use crate::engine::claim::Claim;
 use crate::engine::read::Intent;
+use crate::engine::request::load::pool_limit;
 use crate::engine::request::{Request, wait_for};
-use crate::engine::step::MAX_FAILURES;
-use crate::engine::wait::{On, Wait, Woken};
+use crate::engine::step::{MAX_FAILURES, Step};
+use crate::engine::wait::{Expiry, Wait, Woken};
 use crate::flight::provenance::Provenance;
 use crate::flight::signal::Completion;
 use crate::rt::executor;
@@ -27,11 +27,14 @@ impl<'a> Request<'a> {
                 });
                 return Some(cached);
             }
-            Woken::Turn(turn) => (self.goes_alone, self.turn) = (turn.is_none(), turn),
-            Woken::Recheck => {
+            Woken::Permit(permit) => (self.goes_alone, self.permit) = (permit.is_none(), permit),
+            Woken::Expired(Expiry::Recheck) => {
                 (self.is_rechecking, self.goes_alone) = (true, executor::blocks_pool_worker())
             }
-            Woken::TakeStale => {
+            Woken::Expired(Expiry::TakeFailure) => {
+                return self.servable().or_else(|| self.last_failure.take().map(Cached::Error));
+            }
+            Woken::Expired(Expiry::TakeStale) => {
                 // The old value is looked up again, as time has passed.
                 self.intent = Intent::Load;
                 return self.servable();
@@ -41,7 +44,7 @@ impl<'a> Request<'a> {
     }
 
     fn after_load(&mut self, completion: &Completion, provenance: &Provenance) -> Option<Cached> {
-        use Completion::{Cancelled, Done, Failed, InStore};
+        use Completion::{Cancelled, Described, Done, Failed, InStore};
         let is_first = !std::mem::replace(&mut self.has_waited, true);
         let falls_back = match self.intent {
             // That load began before the refresh was asked for, and the next one did not.
@@ -68,12 +71,19 @@ impl<'a> Request<'a> {
             Done(Cached::Absent) | InStore(Cached::Absent) if !self.optional => None,
             Done(cached) | InStore(cached) => Some(cached.clone()),
             Cancelled => None,
-            Failed(error) => {
+            Failed(_) | Described(_) => {
                 self.failures = self.failures.saturating_add(1);
                 let old = falls_back
                     .then(|| self.engine.fallback(self.hash, self.key(), self.witness.as_ref()))
                     .flatten();
-                old.map(Cached::Value).or_else(|| error.clone().map(Cached::Error))
+                match completion {
+                    Failed(Some(error)) if old.is_none() => {
+                        return Some(Cached::Error(error.clone()));
+                    }
+                    Described(text) => self.last_failure = Some(text.clone()),
+                    _ => {}
+                }
+                old.map(Cached::Value)
             }
         }
     }
@@ -100,33 +110,19 @@ impl<'a> Request<'a> {
         })
     }
 
-    /// Waits for the load of this call's own claim, which is to be left with another caller. `None`
-    /// if it is not a leader's, or has been let down by others too often.
-    pub(in crate::engine) fn wait_for_own(&mut self, claim: &Claim<'_>) -> Option<Wait> {
-        let ticket = claim
-            .ticket
-            .filter(|_| claim.purpose != Purpose::Refresh && self.failures < MAX_FAILURES)?;
+    /// What the call does for its key if it leaves its claim with a batch leader. `None` if it must
+    /// not: the claim is no leader's, or others have let the call down too often.
+    pub(in crate::engine) fn without(&mut self, claim: &mut Claim<'_>) -> Option<Step<'a>> {
+        let Some(ticket) = claim.ticket.filter(|_| self.failures < MAX_FAILURES) else {
+            return claim.refreshed_value().map(|old| Step::Done(Cached::Value(old)));
+        };
+        claim.start_queueing();
         let (now, mut shard) = (self.engine.now(), self.engine.memory.lock(self.hash));
         let flight = Some(shard.extra().flights.get(ticket.flight))
             .filter(|flight| flight.is_led_by(ticket))?;
-        let wait = Wait::new(On::Leader(wait_for(flight, now)?), self.limit(flight, now, true)?);
+        let recheck = self.recheck(flight, now)?;
+        let wait = Wait::on(Some(wait_for(flight, now, Some(recheck))?), pool_limit());
         (self.has_waited, self.is_late) = (true, false);
-        Some(wait)
-    }
-
-    /// Counts a call that waits for a key which another call has ordered.
-    pub(in crate::engine) fn count_coalesced(&mut self) {
-        (self.counted, self.is_rechecking) = (true, true);
-        let mut shard = self.engine.memory.lock(self.hash);
-        shard.extra().misses += 1;
-        shard.extra().coalesced += 1;
-        drop(shard);
-        self.engine.config.reporter.report(Some(self.hash), EventKind::Miss { coalesced: true });
-    }
-
-    /// [`Request::after_wait`] for such a load, whose claim has counted the miss.
-    pub(in crate::engine) fn after_order(&mut self, completion: &Completion) -> Option<Cached> {
-        (self.counted, self.is_rechecking) = (true, true);
-        self.after_load(completion, &Provenance::default())
+        Some(Step::Wait(wait))
     }
 }

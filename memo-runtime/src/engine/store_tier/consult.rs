@@ -4,8 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
-
 use crate::context::events::event::EventKind;
 use crate::engine::change::Change;
 use crate::engine::claim::{Claim, Late, Purpose};
@@ -55,24 +53,6 @@ pub(in crate::engine) async fn consult(mut claims: Vec<Claim<'_>>, runs: Runs) -
     steps
 }
 
-/// [`consult`] for one claim, without the lists.
-pub(in crate::engine) fn consult_one(mut claim: Claim<'_>, runs: Runs) -> BoxFuture<'_, Step<'_>> {
-    Box::pin(async move {
-        let pause = claim.progress().next_poll();
-        if !pause.is_zero() {
-            timer::sleep(pause).await;
-        }
-        claim.watch_for_entry();
-        let answer = match &claim.question() {
-            Some(question) => {
-                Some(claim.load.within(claim.attached().tier.consult_one(question)).await)
-            }
-            None => None,
-        };
-        claim.follow_answer(answer, pause, runs, &mut Passes::default())
-    })
-}
-
 impl<'a> Claim<'a> {
     pub(in crate::engine) fn progress(&mut self) -> &mut StoreProgress {
         self.extra.as_mut().and_then(|extra| extra.store.as_mut()).expect(HAS_STORE)
@@ -104,6 +84,7 @@ impl<'a> Claim<'a> {
             forced: self.purpose == Purpose::Forced,
             is_given_up,
             takes_over: self.store_progress()?.takes_over,
+            liveness: self.liveness.clone(),
             wants_links: self.witness().is_some_and(|witness| witness.needs_links),
         })
     }
@@ -128,7 +109,7 @@ impl<'a> Claim<'a> {
         runs: Runs,
         passes: &mut Passes,
     ) -> Step<'a> {
-        let patience = self.engine.config.wait_for_refresh;
+        let limit = self.engine.config.wait_for_refresh;
         self.progress().waited += pause;
         self.progress().dependency = None;
         (self.progress().awaits_value, self.progress().takes_over) = (false, false);
@@ -159,7 +140,7 @@ impl<'a> Claim<'a> {
                 let refresh = self.refresh(pass, lease, old.clone());
                 if in_background
                     && old.stale
-                    && patience.is_some_and(|patience| self.progress().waited < patience)
+                    && limit.is_some_and(|limit| self.progress().waited < limit)
                 {
                     self.progress().is_polling = true;
                     return Step::Background(refresh, Then::Consult(self));
@@ -183,7 +164,7 @@ impl<'a> Claim<'a> {
                 let (leases, waited) = (progress.leases_seen.1, progress.waited);
                 let is_unsettled = waited - progress.saw_lease_at > MAX_UNSETTLED;
                 match old {
-                    Some(old) if patience.is_none_or(|patience| waited >= patience) => {
+                    Some(old) if limit.is_none_or(|limit| waited >= limit) => {
                         Step::Done(Cached::Value(self.serve(old)))
                     }
                     None if leases > MAX_FAILURES
@@ -204,12 +185,12 @@ impl<'a> Claim<'a> {
     }
 
     fn load(mut self, lease: Option<Lease>, fallback: Option<Found<Erased>>) -> Step<'a> {
-        if self.engine.turns.is_none() {
+        if self.engine.permits.is_none() {
             self.attached().count_load(self.purpose == Purpose::Forced);
         }
         self.hold(lease.filter(|_| !self.is_being_purged()));
         self.progress().fallback = fallback.map(Box::new);
-        if self.progress().is_undecided {
+        if std::mem::take(&mut self.progress().is_undecided) {
             self.engine
                 .config
                 .reporter
@@ -248,6 +229,22 @@ impl<'a> Claim<'a> {
         let address = address.filter(|_| lease.is_some());
         let ownership = address.map(|address| self.attached().owners.add(&address.key, self.load));
         (self.progress().ownership, self.progress().lease) = (ownership, lease);
+    }
+
+    /// Ends its lease, if it has one, so that it holds up no other process while it queues.
+    pub(in crate::engine) fn give_back_lease(&mut self) -> bool {
+        let has_lease = self.has_lease();
+        if has_lease {
+            self.hold(None);
+            self.progress().fallback = None;
+        }
+        has_lease
+    }
+
+    /// The value that it refreshes under a lease, unless somebody must be told how its call ends.
+    pub(in crate::engine) fn refreshed_value(&self) -> Option<Erased> {
+        let is_refresh = self.purpose == Purpose::Refresh && self.witness().is_none();
+        Some(self.store_progress()?.fallback.as_ref().filter(|_| is_refresh)?.value.clone())
     }
 
     /// If not, notes which load of this process it does wait for.

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 
 use crate::context::tags::Tag;
+use crate::rt::liveness::Liveness;
 use crate::types::erased::{Erased, ErasedRef};
 use crate::types::erased_key::{Key, Proof};
 use crate::types::error::Error;
@@ -34,6 +35,8 @@ pub(crate) struct Question {
     pub(crate) is_given_up: bool,
     /// Whether it has just taken over from a load of this process, which may hold the lease.
     pub(crate) takes_over: bool,
+    /// A lease is not renewed while this is parked.
+    pub(crate) liveness: Option<Arc<Liveness>>,
     /// Whether the outcome is to come with its links, since a load that follows it needs them.
     pub(crate) wants_links: bool,
 }
@@ -119,19 +122,11 @@ pub(crate) trait Tier: Send + Sync {
     fn locate(&self, key: &Key) -> Option<Address>;
     /// Reads entries, and takes the leases of those that need a load.
     fn consult<'a>(&'a self, questions: &'a [Question]) -> BoxFuture<'a, Vec<Answer>>;
-    /// [`Tier::consult`] for one entry, without the lists.
-    fn consult_one<'a>(&'a self, question: &'a Question) -> BoxFuture<'a, Answer>;
     /// Writes the outcomes whose leases still stand.
     fn publish<'a>(
         &'a self,
         outcomes: Vec<(Lease, Option<Content<'a>>)>,
     ) -> BoxFuture<'a, Vec<Publication>>;
-    /// [`Tier::publish`] for one outcome, without the lists.
-    fn publish_one<'a>(
-        &'a self,
-        lease: Lease,
-        content: Option<Content<'a>>,
-    ) -> BoxFuture<'a, Publication>;
     /// What a call would get without loading, or with `as_fallback` after its load had failed.
     fn get<'a>(
         &'a self,
@@ -187,6 +182,7 @@ pub(crate) trait Lessor: Send + Sync {
     /// Does nothing to a lease that has ended. It does not wait for the store.
     fn end(&self, lease: u64, ending: Ending);
     fn set_renewed(&self, lease: u64, is_renewed: bool);
+    fn follow(&self, lease: u64, liveness: &Arc<Liveness>);
     fn links(&self, lease: u64) -> Option<Links>;
 }
 
@@ -200,6 +196,11 @@ impl Lease {
     /// A refresh that is queued may never start, so until it does its lease may lapse.
     pub(super) fn set_renewed(&self, is_renewed: bool) {
         self.lessor.set_renewed(self.id, is_renewed);
+    }
+
+    /// Has it renewed only while this is not parked.
+    pub(in crate::engine) fn follow(&self, liveness: &Arc<Liveness>) {
+        self.lessor.follow(self.id, liveness);
     }
 
     /// If they were asked for, the links for an outcome that is not going to be written.

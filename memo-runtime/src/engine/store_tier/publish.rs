@@ -24,28 +24,7 @@ use crate::types::time::Nanos;
 pub(in crate::engine) fn publish(
     loads: Vec<(Claim<'_>, Option<Erased>)>,
 ) -> BoxFuture<'_, Vec<Option<Erased>>> {
-    match <[_; 1]>::try_from(loads) {
-        Ok([load]) => publish_one(Loaded::new(load)),
-        Err(loads) => publish_all(loads.into_iter().map(Loaded::new).unzip()),
-    }
-}
-
-fn publish_one((loaded, lease): (Loaded<'_>, Option<Lease>)) -> BoxFuture<'_, Vec<Option<Erased>>> {
-    Box::pin(async move {
-        let (tier, load) = (&loaded.claim.attached().tier, loaded.claim.load);
-        let publication = match lease {
-            // The user's codec runs in there.
-            Some(lease) => Some(load.within(tier.publish_one(lease, loaded.content())).await),
-            None => None,
-        };
-        let _inside = load.enter();
-        vec![loaded.commit(publication)]
-    })
-}
-
-fn publish_all(
-    (all, leases): (Vec<Loaded<'_>>, Vec<Option<Lease>>),
-) -> BoxFuture<'_, Vec<Option<Erased>>> {
+    let (all, leases): (Vec<_>, Vec<_>) = loads.into_iter().map(Loaded::new).unzip();
     Box::pin(async move {
         let (tier, load) = (&all[0].claim.attached().tier, all[0].claim.load);
         let are_leased: Vec<_> = leases.iter().map(Option::is_some).collect();
@@ -131,7 +110,11 @@ impl Claim<'_> {
     /// Whether an outcome that is no error goes to [`publish`].
     #[inline]
     pub(in crate::engine) fn has_lease(&self) -> bool {
-        self.store_progress().is_some_and(|progress| progress.lease.is_some())
+        self.lease().is_some()
+    }
+
+    pub(in crate::engine) fn lease(&self) -> Option<&Lease> {
+        self.store_progress()?.lease.as_ref()
     }
 
     /// Without local copies nothing tells this process of an invalidation. The write shows

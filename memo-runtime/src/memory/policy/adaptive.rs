@@ -171,12 +171,6 @@ impl Adaptive {
         }
     }
 
-    /// Starts to fetch the entries that the next insertion will move out of the window.
-    #[inline]
-    pub(super) fn prefetch_window(&self, headers: &impl Headers) {
-        self.queue(Region::Window).prefetch(headers);
-    }
-
     /// Starts to fetch what is remembered of a key that is about to be inserted.
     #[inline]
     pub(super) fn prefetch_insertion(&self, hash: u32) {

@@ -122,14 +122,6 @@ impl Policy {
         }
     }
 
-    /// See [`Adaptive::prefetch_window`].
-    #[inline]
-    pub(super) fn prefetch_window(&self, headers: &impl Headers) {
-        if let Kind::Adaptive(adaptive) = &self.0 {
-            adaptive.prefetch_window(headers);
-        }
-    }
-
     /// See [`Adaptive::prefetch_insertion`].
     #[inline]
     pub(super) fn prefetch_insertion(&self, hash: u32) {

@@ -13,7 +13,6 @@ use crate::memory::readers;
 use crate::memory::table::entry::{Entry, Shape};
 use crate::memory::table::view::{Paging, View};
 use crate::memory::vacancies::Vacancies;
-use crate::rt::prefetch::prefetch_all;
 use crate::rt::runtimes::Visitor;
 use crate::rt::sync::atomic::{AtomicPtr, Ordering};
 use crate::rt::sync::{Mutex, Padded, lock};
@@ -156,10 +155,6 @@ impl<S> Table<S> {
     #[inline]
     pub(in crate::memory) fn shard_of(&self, hash: u64) -> usize {
         (hash >> 32) as usize & (self.shards.len() - 1)
-    }
-
-    pub(in crate::memory) fn prefetch_shards(&self) {
-        self.shards.iter().for_each(prefetch_all);
     }
 
     /// The entry in the first place that the hash may be in, where most keys are. `meanwhile` runs

@@ -14,7 +14,6 @@ use crate::memory::table::entry::{Entry, Record, Shape};
 use crate::memory::table::shards::{Held, Ledger, Retired, Shard, Table, Undropped};
 use crate::memory::table::view::{Pages, View};
 use crate::memory::vacancies::{MAX_PLACES, Vacancies, page_of, place_of};
-use crate::rt::prefetch::prefetch;
 use crate::rt::runtimes::RuntimeId;
 use crate::rt::sync::atomic::Ordering;
 use crate::rt::sync::{MutexGuard, lock};
@@ -77,16 +76,6 @@ impl<'w> Entries<'w> {
     #[inline]
     pub(in crate::memory) fn prefetch(&self, hash: u32) {
         self.index.prefetch(hash);
-    }
-
-    /// Starts to fetch the place of the next entry, if its page exists.
-    #[inline]
-    pub(in crate::memory) fn prefetch_vacancy(&self) {
-        if let Some(slot) = self.ledger.vacancies.next_on_used_page() {
-            let place = self.pages.place(slot).as_ptr();
-            prefetch(place);
-            prefetch(place.wrapping_add(self.shape.layout().size() - 1));
-        }
     }
 
     /// Panics unless the slot is live.

@@ -8,7 +8,9 @@ use x509_cert::der::oid::{AssociatedOid, ObjectIdentifier};
 use x509_cert::der::{AnyRef, Decode, DecodeOwned, Encode, Tagged};
 use x509_cert::ext::Extension;
 use x509_cert::ext::pkix::name::GeneralName;
-use x509_cert::ext::pkix::{AuthorityKeyIdentifier, KeyUsage, SubjectAltName, SubjectKeyIdentifier};
+use x509_cert::ext::pkix::{
+    AuthorityKeyIdentifier, KeyUsage, SubjectAltName, SubjectKeyIdentifier,
+};
 
 pub(super) struct Certificate<'a> {
     pub(super) der: &'a CertificateDer<'a>,

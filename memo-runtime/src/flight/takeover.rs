@@ -3,8 +3,10 @@
 //! A load that gives way is not stopped. If it was only slow, it ends and is stored.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
-use crate::types::time::{MILLISECOND, NEVER, Nanos};
+use crate::rt::clock::Clock;
+use crate::types::time::{MILLISECOND, NEVER, Nanos, nanos};
 
 const SECOND: Nanos = 1_000 * MILLISECOND;
 
@@ -29,19 +31,24 @@ pub(crate) struct Suspect {
     pub(crate) predecessors: u32,
 }
 
-/// One cache's limits.
-pub(crate) struct Patience {
+/// One cache's delays.
+pub(crate) struct TakeoverDelay {
+    pub(crate) clock: Clock,
     slowest: AtomicU64,
+    /// With `load_timeout`: a moving average of the loads that have ended within it.
+    usual: AtomicU64,
     for_refresh: Nanos,
-    load_timeout: Nanos,
+    load_timeout: Option<Nanos>,
 }
 
-impl Patience {
-    pub(crate) fn new(ttl: Nanos, load_timeout: Option<Nanos>) -> Self {
+impl TakeoverDelay {
+    pub(crate) fn new(ttl: Nanos, load_timeout: Option<Duration>, clock: Clock) -> Self {
         Self {
+            clock,
             slowest: AtomicU64::new(0),
+            usual: AtomicU64::new(0),
             for_refresh: if ttl == NEVER { REFRESH.0 } else { ttl.clamp(REFRESH.0, REFRESH.1) },
-            load_timeout: load_timeout.unwrap_or(NEVER),
+            load_timeout: load_timeout.map(nanos),
         }
     }
 
@@ -51,19 +58,28 @@ impl Patience {
         if took > REFRESH.0 / SLOWEST_TIMES {
             self.slowest.fetch_max(took, Relaxed);
         }
+        if self.load_timeout.is_some_and(|limit| took < limit) {
+            let usual = Some(self.usual.load(Relaxed)).filter(|&usual| usual > 0).unwrap_or(took);
+            self.usual.store(usual - usual / 8 + took / 8, Relaxed);
+        }
+    }
+
+    pub(crate) fn usual_load(&self) -> Duration {
+        Duration::from_nanos(self.usual.load(Relaxed))
     }
 
     /// How long the load may run before it gives way.
-    pub(crate) fn limit(&self, suspect: Suspect) -> Nanos {
-        let least = match (suspect.is_refresh, suspect.is_given_up) {
-            (true, true) => return 0,
-            (true, false) => self.for_refresh,
-            (false, true) => GIVEN_UP,
-            (false, false) => AWAITED,
+    pub(crate) fn of(&self, suspect: Suspect) -> Nanos {
+        let least = match (suspect.is_refresh, suspect.is_given_up, self.load_timeout) {
+            // It has that long, since a second load may cost money. Past that it cannot be stopped.
+            (_, true, Some(load_timeout)) => return load_timeout,
+            (true, true, None) => return 0,
+            (true, false, _) => self.for_refresh,
+            (false, true, None) => GIVEN_UP,
+            (false, false, _) => AWAITED,
         };
         let usual = least.max(self.slowest.load(Relaxed).saturating_mul(SLOWEST_TIMES));
-        let limit = usual.saturating_mul(4u64.saturating_pow(suspect.predecessors));
-        // A load that has outlived `load_timeout` is not being polled.
-        if suspect.is_given_up { limit.min(self.load_timeout) } else { limit }
+        let delay = usual.saturating_mul(4u64.saturating_pow(suspect.predecessors));
+        delay.max(self.load_timeout.unwrap_or(0))
     }
 }

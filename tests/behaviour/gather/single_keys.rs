@@ -1,4 +1,4 @@
-//! Callers of one key in a cache without tags or a store, which leave their keys unclaimed.
+//! Callers that ask for one key each, as those of a `DataLoader` do.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -81,7 +81,7 @@ async fn a_key_that_is_being_loaded_does_not_wait_for_the_next_run() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_key_that_is_set_before_the_run_is_not_loaded_for_its_order() {
+async fn a_key_that_is_set_before_the_run_is_not_loaded() {
     let (_scope, origin) = world();
     let plain = Plain::new(&origin);
     let calls = start(join_all([1, 2, 3].map(|id| plain.row(id)))).await;
@@ -215,14 +215,14 @@ async fn an_error_or_a_panic_of_the_run_gives_each_caller_its_own_old_value() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn load_timeout_limits_the_wait_for_a_host() {
+async fn a_waiter_gets_its_row_in_time_although_the_leader_is_not_polled() {
     let (_scope, origin) = world();
     let plain = Plain::with(&origin, |builder| builder.load_timeout("5s"));
     let mut unpolled = Box::pin(plain.row(1));
     assert!(futures::poll!(&mut unpolled).is_pending());
     let waiting = start(plain.row(2)).await;
     pass(5).await;
-    assert_eq!(waiting.answer().await, Err(Failure::Timeout));
+    assert_eq!(waiting.answer().await, Ok(Some(1_002)));
 }
 
 #[tokio::test(start_paused = true)]
@@ -255,7 +255,7 @@ fn a_patient_caller_hears_of_the_load_that_replaces_a_hung_run() {
 }
 
 #[test]
-fn a_hung_run_is_timed_from_its_first_order() {
+fn a_hung_run_is_timed_from_its_start() {
     #[tokio::main(flavor = "current_thread", start_paused = true)]
     async fn test() {
         let (_scope, origin) = held_world();
@@ -263,9 +263,6 @@ fn a_hung_run_is_timed_from_its_first_order() {
         let (_hung, caller) = (start(plain.row(1)).await, start(plain.row(2)).await);
         gathered().await;
         pass(3).await;
-        // After two seconds of real time, the caller waits on its key's flight.
-        std::thread::sleep(Duration::from_millis(2_300));
-        idle().await;
         caller.cancel().await;
         origin.replies(Reply::Value);
         let again = start(plain.row(2)).await;

@@ -1,0 +1,136 @@
+//! `gather`: a call leaves its claims with a batch leader, or leads a batch and takes in those of
+//! others.
+//!
+//! A caller that has left a claim waits for that key as for any other call's load. So cancellation,
+//! errors and invalidation need nothing of their own.
+
+use std::mem::take;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::engine::claim::Claim;
+use crate::engine::driver::run::{Member, Owner};
+use crate::engine::driver::{Driver, List};
+use crate::engine::step::Step;
+use crate::flight::cycles::{Dependency, LoadId};
+use crate::flight::gathering::{Gathering, Group, Leader};
+use crate::flight::signal::Signal;
+use crate::rt::liveness::Liveness;
+use crate::types::erased::Erased;
+use crate::types::error::LoadTimeout;
+
+/// One of the call's claims, ready to be left with a batch leader.
+struct Offer<'a> {
+    number: usize,
+    claim: Claim<'a>,
+    id: Erased,
+    signal: Option<Arc<Signal>>,
+    /// What the call does for the key if it leaves the claim.
+    then: Option<Step<'a>>,
+}
+
+impl<'a> Driver<'a> {
+    /// Lets the keys share runs with the other calls of the group. `id` gives a number's key in the
+    /// map that the body returns.
+    pub(crate) fn join(&mut self, group: Group, id: &dyn Fn(usize) -> Erased) {
+        self.keys.iter_mut().enumerate().for_each(|(number, key)| key.id = Some(id(number)));
+        self.group = Some(Arc::new(group));
+    }
+
+    /// How long a run of so many keys waits for more. A full one goes at once, and a body's own calls
+    /// must not wait for a run that needs its keys.
+    fn window(&self, keys: usize) -> Option<Duration> {
+        let is_nested = LoadId::outermost_around(self.engine.address_in_memory()).is_some();
+        self.engine.config.gather.filter(|_| keys < self.engine.config.max_batch && !is_nested)
+    }
+
+    /// Gathers the claimed keys, and tells whether this call has a run to make.
+    pub(super) async fn gather(&mut self) -> Result<bool, LoadTimeout> {
+        let is_own = self.claimed.iter().all(|member| member.owner.number().is_some());
+        let Some(window) = self.window(self.claimed.len()).filter(|_| is_own) else {
+            return Ok(true);
+        };
+        let mut offers = Vec::with_capacity(self.claimed.len());
+        for Member { owner, mut claim } in take(&mut self.claimed) {
+            let number = owner.number().expect("they are its own");
+            let then = self.keys[number].request.without(&mut claim);
+            offers.push(self.offer(number, claim, then));
+        }
+        let can_leave = offers.iter().all(|offer| offer.then.is_some());
+        let gathering = can_leave.then(|| self.leave(&mut offers, false)).flatten();
+        self.claimed.extend(offers.into_iter().map(Offer::withdraw));
+        if let Some(gathering) = gathering {
+            self.liveness();
+            let left = self.deadline.limit(Duration::ZERO, gathering.wait(window)).await?;
+            self.claimed.extend(left.into_iter().map(Member::of));
+        }
+        Ok(!self.claimed.is_empty())
+    }
+
+    /// Gathers the next refresh, and tells whether this call is to spawn it. Its task waits for more
+    /// keys if the front can give it its list later. Otherwise the call has to.
+    pub(super) async fn gather_refresh(&mut self) -> bool {
+        let keys = self.refreshes.last().map_or(0, |run| run.claims.len());
+        let Some(window) = self.window(keys) else { return true };
+        let mut run = self.refreshes.pop().expect("there is one");
+        let own = run.numbers.drain(..).zip(run.claims.drain(..));
+        let mut offers = own.map(|(number, claim)| self.offer(number, claim, None)).collect();
+        run.gathering = self.leave(&mut offers, true);
+        offers.into_iter().for_each(|offer| run.add(offer.withdraw()));
+        if let Some(gathering) = run.gathering.take_if(|_| !self.lists_late) {
+            self.liveness();
+            gathering.wait(window).await.into_iter().for_each(|left| run.add(Member::of(left)));
+        }
+        let has_keys = !run.claims.is_empty();
+        self.refreshes.extend(has_keys.then_some(run));
+        has_keys
+    }
+
+    fn offer(&self, number: usize, claim: Claim<'a>, then: Option<Step<'a>>) -> Offer<'a> {
+        let id = self.keys[number].id.clone().expect("it has joined a group");
+        Offer { number, signal: claim.signal(), claim, id, then }
+    }
+
+    /// Leaves what it can with the group's batch leader. If this call is to lead a batch with the
+    /// rest, returns that.
+    fn leave(&mut self, offers: &mut Vec<Offer<'a>>, in_background: bool) -> Option<Gathering> {
+        let (load, mut gone) = (offers[0].claim.load, List::new());
+        let caller = || {
+            let liveness = match in_background && self.lists_late {
+                true => Liveness::of_task(),
+                false => Arc::clone(self.liveness.get_or_insert_default()),
+            };
+            Leader { load, liveness, in_background }
+        };
+        // This runs under the gatherings' lock, so it drops nothing and wakes nobody.
+        let leave = |Offer { number, claim, id, signal, then }: Offer<'a>, leader: &Leader| {
+            let (mut claim, liveness) = (claim.into_static(), &leader.liveness);
+            signal.iter().for_each(|signal| signal.set_liveness(liveness));
+            let (earlier, dependency) =
+                (claim.replace_liveness(liveness), Dependency::between(claim.load, leader.load));
+            let extra = claim.extra();
+            extra.batch_leader = Some(dependency);
+            gone.push((number, then, signal, extra.pass.clone(), (extra.witness.take(), earlier)));
+            Box::new(Member { owner: Owner::Other(id), claim }) as _
+        };
+        let (group, max) = (self.group.as_ref()?, self.engine.config.max_batch);
+        let gathering =
+            self.engine.gatherings.join(group, offers, max, caller, in_background, leave);
+        for (number, then, signal, pass, _) in gone {
+            signal.inspect(|signal| signal.watch_leader());
+            // The leader's permit covers the whole run.
+            drop(pass.filter(|pass| !pass.in_background).map(|pass| pass.take_permit()));
+            then.into_iter().for_each(|step| self.take_step(number, step));
+        }
+        gathering
+    }
+}
+
+impl<'a> Offer<'a> {
+    fn withdraw(self) -> Member<'a> {
+        if let Some(Step::Wait(wait)) = self.then {
+            wait.withdraw();
+        }
+        Member { owner: Owner::Caller(self.number), claim: self.claim }
+    }
+}
