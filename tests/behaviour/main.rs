@@ -32,6 +32,7 @@ mod stale;
 mod steering;
 mod stores;
 mod support;
+mod waiting;
 mod warm_up;
 mod weights;
 mod writers;

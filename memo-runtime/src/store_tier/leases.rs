@@ -179,6 +179,7 @@ impl Leases {
     }
 
     pub(super) fn keep(self: &Arc<Self>, held: Held) -> Lease {
+        let is_borrowed = held.is_borrowed;
         let (held, mut table) = (Arc::new(held), lock_std(&self.table));
         table.issued += 1;
         let id = table.issued;
@@ -188,7 +189,7 @@ impl Leases {
             // On our own thread, as the body may be sync or may block its runtime.
             io::spawn(renew(self.this.clone()));
         }
-        Lease { id, lessor: self.clone() }
+        Lease { id, lessor: self.clone(), is_borrowed }
     }
 
     pub(super) fn get(&self, lease: &Lease) -> Option<Arc<Held>> {

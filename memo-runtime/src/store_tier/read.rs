@@ -295,7 +295,7 @@ impl StoreTier {
     /// Reads the replies to the lease's two operations, which are missing if the store failed.
     fn contend(
         &self,
-        lease: Lease,
+        mut lease: Lease,
         beside: &Beside,
         old: Option<(Verdict, Found<Erased>)>,
         question: &Question,
@@ -339,6 +339,7 @@ impl StoreTier {
                             moment,
                         )
                 }) {
+                    lease.is_borrowed = true;
                     return replace(lease, old);
                 }
                 self.requests.leases.forget(lease);

@@ -233,6 +233,37 @@ async fn refreshes_are_split_too() {
     assert_eq!(sizes, [1, 1, 2, 2, 2, 2]);
 }
 
+#[tokio::test(start_paused = true)]
+async fn refreshes_of_many_callers_share_runs_and_their_stale_hits_do_not_wait() {
+    #[cached(ttl = "10s", stale_while_revalidate = "1h", skip(db), batch = ids, gather = "20ms", max_batch = 100)]
+    async fn stale(db: &Db, ids: &[u64]) -> Rows {
+        db.query(0, ids).await
+    }
+    let (scope, origin) = world();
+    let db = &Db::on(&origin);
+    let all = || join_all((1..=150).map(|id| async move { stale(db, &[id]).await.unwrap()[&id] }));
+    let old = all().await;
+    scope.advance(secs(11));
+    let began = Instant::now();
+    assert_eq!((all().await, began.elapsed()), (old, Duration::ZERO));
+    sleep(Duration::from_millis(50)).await;
+    assert_eq!(db.sizes(), [100, 50, 100, 50]);
+    assert!(all().await.into_iter().zip(1..).all(|(row, id)| row > 3_000 && row % 1_000 == id));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cache_gathers_its_refreshes_too() {
+    let (scope, origin) = world();
+    let builder = Cache::builder().ttl("10s").stale_while_revalidate("1h").gather("20ms");
+    let (db, cache) = (Db::on(&origin), builder.build().unwrap());
+    for _ in 0..2 {
+        join_all((1..=30).map(|id| many(&cache, &db, vec![id]))).await;
+        gathered().await;
+        scope.advance(secs(11));
+    }
+    assert_eq!(db.sizes(), [30, 30]);
+}
+
 #[cached(cache = cache, skip(cache, db), batch = ids)]
 async fn by_org(cache: &Cache<(u64, u64), u64, Failure>, db: &Db, org: u64, ids: &[u64]) -> Rows {
     db.query(org, ids).await

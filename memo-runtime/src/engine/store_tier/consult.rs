@@ -231,9 +231,9 @@ impl<'a> Claim<'a> {
         (self.progress().ownership, self.progress().lease) = (ownership, lease);
     }
 
-    /// Ends its lease, if it has one, so that it holds up no other process while it queues.
+    /// Ends its lease, if it has one of its own, so that it holds up no other process while it queues.
     pub(in crate::engine) fn give_back_lease(&mut self) -> bool {
-        let has_lease = self.has_lease();
+        let has_lease = self.lease().is_some_and(|lease| !lease.is_borrowed);
         if has_lease {
             self.hold(None);
             self.progress().fallback = None;

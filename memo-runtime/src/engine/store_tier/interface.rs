@@ -190,6 +190,8 @@ pub(crate) trait Lessor: Send + Sync {
 pub(crate) struct Lease {
     pub(crate) id: u64,
     pub(crate) lessor: Arc<dyn Lessor>,
+    /// Whether the store has another load's lease in its place, which has had to give way.
+    pub(crate) is_borrowed: bool,
 }
 
 impl Lease {
