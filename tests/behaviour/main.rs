@@ -15,6 +15,7 @@ mod gather;
 mod hung;
 mod invalidation;
 mod keys;
+mod late_requests;
 mod limits;
 mod model;
 mod once;

@@ -7,6 +7,7 @@ use memo_runtime::store::{self, Options};
 use tokio::time::timeout;
 
 use crate::caches::*;
+use crate::memcached;
 use memo_test_support::open;
 use memo_test_support::postgres::Postgres;
 use memo_test_support::redis::{Redis, cluster_with, url_at};
@@ -71,4 +72,40 @@ async fn statements_that_nobody_waits_for_give_up_their_connections_and_their_se
     }
     assert_eq!(store.get("other").await, Ok(None));
     until("the server has given them up", async || blocked() == "0").await;
+}
+
+#[tokio::test]
+async fn a_lock_is_given_back_wherever_the_request_for_it_is_cancelled() {
+    let (redis, postgres) = (Redis::start(""), Postgres::start());
+    let ((_nodes, cluster), (_memcached, addresses)) =
+        (cluster_with(""), memcached::servers::<1>());
+    for url in [redis.url(), cluster, postgres.url(""), memcached::url(&addresses)] {
+        let store = open(&url);
+        store.set("other", "", None).await.unwrap();
+        for round in 0..24 {
+            let lock = store.lock(&round.to_string()).lease(Duration::from_secs(3600));
+            // The request for the lock shares a pipeline with these.
+            let mut others = Box::pin(join_all([(); 3].map(|()| store.set("other", "", None))));
+            let is_done = futures::poll!(&mut others).is_ready();
+            let mut cancelled = Box::pin(lock.try_acquire());
+            for _ in 0..round % 4 {
+                if futures::poll!(&mut cancelled).is_ready() {
+                    break;
+                }
+                tokio::task::yield_now().await;
+            }
+            if round % 4 == 0 {
+                drop(futures::poll!(&mut cancelled));
+            }
+            drop(cancelled);
+            // This runtime's connection sends nothing meanwhile, so the release gets ahead.
+            std::thread::sleep(Duration::from_millis(5));
+            if !is_done {
+                others.await;
+            }
+            store.set("other", "", None).await.unwrap();
+            let next = lock.acquire(Duration::from_secs(20)).await.unwrap();
+            assert!(next.is_some(), "{url}, round {round}");
+        }
+    }
 }

@@ -1,7 +1,7 @@
 //! A lock that many processes share.
 
 use std::fmt;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -12,9 +12,9 @@ use crate::codec::query_key::digest;
 use crate::rt::clock;
 use crate::rt::timer;
 use crate::store::handle::SharedStore;
-use crate::store::io;
-use crate::store::op::{Expected, Op, new_token};
-use crate::types::error::{Error, ErrorKind};
+use crate::store::lease::keep_renewing;
+use crate::store::op::{Expected, Op, Reply, new_token};
+use crate::types::error::Error;
 use crate::types::time::{Nanos, nanos};
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(10);
@@ -79,23 +79,29 @@ impl Lock {
     ///
     /// If the store fails or does not answer in time.
     pub async fn try_acquire(&self) -> Result<Option<LockGuard>, Error> {
-        let token = new_token();
-        // From here on, an error or a drop releases it, in case the store has granted it.
-        let mut guard = LockGuard {
-            hold: Arc::new(Hold { lock: self.clone(), token, until: watch::Sender::new(1) }),
-            fence: 0,
-        };
-        if !self.store.set_if_absent(&self.key, guard.hold.token.clone(), Some(self.lease)).await? {
-            guard.hold.until.send_replace(LOST);
+        let (store, token) = (&self.store, new_token());
+        let add = [Op::add(&*self.key, token.clone(), Some(self.lease))];
+        let replies = store
+            .take_leases(&add, 1)
+            .await
+            .inspect_err(|error| store.release_after(error, &add))?;
+        if replies != [Reply::Value(None)] {
             return Ok(None);
         }
+        // From here on, an error or a drop releases it.
+        let hold = Arc::new(Hold { lock: self.clone(), token, until: watch::Sender::new(1) });
+        let mut guard = LockGuard { hold, fence: 0 };
         guard.fence = self.next_fence().await?;
         // The number counts only if it was drawn while the lock was held.
         if !guard.renew().await? {
             return Ok(None);
         }
         if self.renews {
-            io::spawn(keep_renewing(Arc::downgrade(&guard.hold), self.lease / 3));
+            keep_renewing(&guard.hold, self.lease / 3, |hold, _| async move {
+                hold.renew()
+                    .await
+                    .or_else(|error| if hold.has_long_lapsed() { Ok(false) } else { Err(error) })
+            });
         }
         Ok(Some(guard))
     }
@@ -173,20 +179,6 @@ impl Hold {
 
     async fn release(&self) -> Result<bool, Error> {
         self.lock.store.delete_if_equal(&self.lock.key, self.token.clone()).await
-    }
-}
-
-async fn keep_renewing(hold: Weak<Hold>, period: Duration) {
-    let mut pause = period;
-    loop {
-        tokio::time::sleep(pause).await;
-        let Some(hold) = hold.upgrade() else { return };
-        pause = match hold.renew().await {
-            Ok(true) => period,
-            Ok(false) => return,
-            Err(error) if error.kind() == ErrorKind::Closed || hold.has_long_lapsed() => return,
-            Err(_) => period / 8,
-        };
     }
 }
 

@@ -28,6 +28,7 @@ pub(crate) mod gather;
 pub(crate) mod handle;
 pub(crate) mod interface;
 pub(crate) mod io;
+pub(crate) mod lease;
 mod listener;
 mod lock;
 #[cfg(any(feature = "admin", feature = "metrics"))]

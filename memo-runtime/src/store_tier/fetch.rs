@@ -12,7 +12,7 @@ use crate::rt::random::fill_randomly;
 use crate::store::gather::{Call, answer_all};
 use crate::store::op::{Expected, HEAD, Op, Purpose, Reply};
 use crate::store_tier::envelope::{Header, Kind, is_outcome};
-use crate::store_tier::leases::{Held, Leases};
+use crate::store_tier::leases::Held;
 use crate::store_tier::requests::Requests;
 use crate::store_tier::tokens::{Generation, Tokens};
 use crate::types::error::{Error, ErrorKind};
@@ -43,36 +43,14 @@ struct Fetch<'a> {
     tokens: Tokens,
 }
 
-/// The leases that a request may have been granted. If it fails or is dropped, they are given back.
-struct Offers<'a> {
-    leases: &'a Leases,
-    offers: Vec<(&'a str, Bytes, u128)>,
-}
-
-impl<'a> Offers<'a> {
-    /// A new lease for each key. They share one draw of random bytes and one buffer.
-    fn new(leases: &'a Leases, keys: Vec<&'a str>) -> Self {
-        let mut nonces = vec![[0; 16]; keys.len()];
-        fill_randomly(nonces.as_flattened_mut());
-        let drawn =
-            || keys.iter().zip(&nonces).map(|(&key, &nonce)| (key, u128::from_be_bytes(nonce)));
-        let heads =
-            drawn().map(|(key, nonce)| Header::with_nonce(Kind::Lease, nonce).head(key, &[]));
-        let mut heads = Bytes::from(heads.collect::<Vec<_>>().into_flattened());
-        Self {
-            leases,
-            offers: drawn().map(|(key, nonce)| (key, heads.split_to(HEAD), nonce)).collect(),
-        }
-    }
-}
-
-impl Drop for Offers<'_> {
-    fn drop(&mut self) {
-        if !self.offers.is_empty() {
-            let give_back = |(key, lease, _)| Op::swap(key, Some(lease), None, None);
-            self.leases.in_background(self.offers.drain(..).map(give_back).collect());
-        }
-    }
+/// A new lease for each key, with its nonce. They share one draw of random bytes and one buffer.
+fn new_leases(keys: Vec<&str>) -> Vec<(&str, Bytes, u128)> {
+    let mut nonces = vec![[0; 16]; keys.len()];
+    fill_randomly(nonces.as_flattened_mut());
+    let drawn = || keys.iter().zip(&nonces).map(|(&key, &nonce)| (key, u128::from_be_bytes(nonce)));
+    let heads = drawn().map(|(key, nonce)| Header::with_nonce(Kind::Lease, nonce).head(key, &[]));
+    let mut heads = Bytes::from(heads.collect::<Vec<_>>().into_flattened());
+    drawn().map(|(key, nonce)| (key, heads.split_to(HEAD), nonce)).collect()
 }
 
 pub(super) async fn fetch(requests: &Requests, questions: &[Question]) -> Vec<Fetched> {
@@ -137,19 +115,18 @@ impl<'a> Fetch<'a> {
     async fn lease_missing(&mut self) -> Result<(), Error> {
         let is_missing = |slot: &Slot| matches!(slot, Slot::Unknown);
         let missing = self.questions.iter().zip(&self.slots).filter(|(_, slot)| is_missing(slot));
-        let leases = &*self.requests.leases;
-        let mut offers =
-            Offers::new(leases, missing.map(|(question, _)| &*question.address.key).collect());
-        let entries = offers.offers.iter().map(|(key, lease, _)| {
+        let offers = new_leases(missing.map(|(question, _)| &*question.address.key).collect());
+        let Requests { store, leases, .. } = self.requests;
+        let entries = offers.iter().map(|(key, lease, _)| {
             Op::add(*key, lease.clone(), Some(leases.ttl)).copyable(is_outcome)
         });
         let ops: Vec<_> = entries.chain(self.tokens.adds()).collect();
-        let mut replies = self.requests.execute(&ops).await?.into_iter();
-        let token_ops = &ops[offers.offers.len()..];
+        let (lease_ops, token_ops) = ops.split_at(offers.len());
+        let replies = self.requests.take_leases(&ops, offers.len()).await;
+        let mut replies =
+            replies.inspect_err(|error| store.release_after(error, lease_ops))?.into_iter();
         let missing = self.slots.iter_mut().filter(|slot| is_missing(slot));
-        for ((slot, (_, offer, nonce)), reply) in
-            missing.zip(offers.offers.drain(..)).zip(&mut replies)
-        {
+        for ((slot, (_, offer, nonce)), reply) in missing.zip(offers).zip(&mut replies) {
             *slot = match reply {
                 // It finds its own lease if the request was retried.
                 Reply::Value(Some(bytes)) if bytes != offer => Slot::Holds(bytes),

@@ -6,7 +6,7 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -16,6 +16,7 @@ use crate::engine::store_tier::interface::{Ending, Lease, Lessor, Question};
 use crate::rt::sync::lock_std;
 use crate::store::handle::SharedStore;
 use crate::store::io;
+use crate::store::lease::keep_renewing;
 use crate::store::op::{Expected, HEAD, Op, Reply};
 use crate::store_tier::envelope::{Header, Kind};
 use crate::store_tier::links;
@@ -154,7 +155,6 @@ impl Held {
 pub(super) struct Leases {
     store: SharedStore,
     pub(super) ttl: Duration,
-    this: Weak<Self>,
     table: Mutex<Table>,
 }
 
@@ -167,7 +167,7 @@ struct Table {
 
 impl Leases {
     pub(super) fn new(store: SharedStore, ttl: Duration) -> Arc<Self> {
-        Arc::new_cyclic(|this| Self { store, ttl, this: this.clone(), table: Mutex::default() })
+        Arc::new(Self { store, ttl, table: Mutex::default() })
     }
 
     pub(super) fn keep(self: &Arc<Self>, held: Held) -> Lease {
@@ -177,8 +177,10 @@ impl Leases {
         table.held.insert(id, held);
         if !std::mem::replace(&mut table.is_renewing, true) {
             drop(table);
-            // On our own thread, as the body may be sync or may block its runtime.
-            io::spawn(renew(self.this.clone()));
+            // A renewal that hangs must not delay the next.
+            keep_renewing(self, RENEWAL, |leases, _| async move {
+                Ok(leases.renewals().map(|renewals| io::spawn(leases.send(renewals))).is_some())
+            });
         }
         Lease { id, lessor: self.clone() }
     }
@@ -244,15 +246,6 @@ struct Renewals {
     ops: Vec<Op>,
     /// Each lease, and which of the operations are on its tokens.
     tokens: Vec<(u64, Range<usize>)>,
-}
-
-async fn renew(leases: Weak<Leases>) {
-    loop {
-        tokio::time::sleep(RENEWAL).await;
-        let Some(leases) = leases.upgrade() else { return };
-        let Some(renewals) = leases.renewals() else { return };
-        io::spawn(leases.send(renewals));
-    }
 }
 
 impl Lessor for Leases {

@@ -167,8 +167,10 @@ impl StoreTier {
         answers: &mut [Answer],
         moment: Moment,
     ) {
+        let leases = ops.len();
         ops.extend(slides);
-        let mut replies = self.requests.execute(&ops).await.unwrap_or_default().into_iter();
+        let mut replies =
+            self.requests.take_leases(&ops, leases).await.unwrap_or_default().into_iter();
         for Replacing { at, lease, beside, old, has_fallen } in replacing {
             let replies = (replies.next(), replies.next());
             answers[at] = self.contend(lease, &beside, old, &questions[at], replies, moment);

@@ -32,6 +32,11 @@ impl Requests {
         self.store.execute(ops).await.inspect_err(|error| self.failed(error))
     }
 
+    /// [`Requests::execute`] through [`SharedStore::take_leases`].
+    pub(super) async fn take_leases(&self, ops: &[Op], leases: usize) -> Result<Vec<Reply>, Error> {
+        self.store.take_leases(ops, leases).await.inspect_err(|error| self.failed(error))
+    }
+
     /// Begins to delete or replace the entry with this key.
     pub(super) fn begin_change(&self, key: &Arc<str>) -> Duty {
         self.backlog

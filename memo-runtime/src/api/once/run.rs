@@ -1,7 +1,6 @@
 //! One run of a body, as a store sees it: taking the key, renewing the lease, and the end.
 
-use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -13,7 +12,7 @@ use crate::api::once::stored::Stored;
 use crate::context::once_tally::Counted;
 use crate::rt::clock;
 use crate::store::backoff::Backoff;
-use crate::store::io;
+use crate::store::lease::keep_renewing;
 use crate::store::op::{Expected, Op, Reply};
 use crate::types::erased::ErasedRef;
 use crate::types::error::{Error, ErrorKind};
@@ -21,10 +20,11 @@ use crate::types::outcome::Cacheable;
 
 const RETRIES: Backoff = Backoff::millis(250, 2_000);
 /// How many times to try to give a key back, after a request to take it failed with an unknown
-/// result.
-const WITHDRAWALS: usize = 20;
+/// result. The pauses add up to 35 seconds.
+const WITHDRAWALS: usize = 41;
 
-/// One run of a body. Its lease is renewed for as long as this value lives.
+/// One run of a body. Its lease is renewed for as long as this value lives, and is then deleted.
+/// A renewal keeps it alive, so none can write the lease anew afterwards.
 pub(super) struct Run<K, V> {
     ledger: Arc<Stored<K, V>>,
     key: String,
@@ -49,34 +49,23 @@ impl<K: Cacheable, V: Cacheable> Run<K, V> {
                 Op::swap(&*self.key, replaces, Some(self.bytes.clone()), self.ledger.running_ttl());
             match self.ledger.store.execute(&[self.lease(), take]).await {
                 Ok(replies) if replies[1] == Reply::Done(true) => {
-                    io::spawn(renew(Arc::downgrade(&self), self.ledger.rules.lease / 3));
+                    keep_renewing(&self, self.ledger.rules.lease / 3, Self::renew);
                     let permit: Box<dyn Permit<V>> =
                         Box::new(Running { run: Some(self), started: false });
                     drop(sender.send(Ok(Some(permit))));
                 }
-                Ok(_) => {
-                    drop(sender.send(Ok(None)));
-                    self.end_lease();
-                }
+                Ok(_) => drop(sender.send(Ok(None))),
                 Err(error) => {
                     drop(sender.send(Err(error)));
-                    self.withdraw().await;
+                    // The request may have been carried out, or may still be.
+                    let release = Op::swap(&*self.key, Some(self.bytes.clone()), None, None);
+                    self.ledger.store.keep_releasing(vec![release], WITHDRAWALS).await;
                 }
             }
         });
         taken
             .await
             .unwrap_or_else(|_| Err(Error::new(ErrorKind::Unavailable, "the store panicked")))
-    }
-
-    /// Undoes a request that failed, which may have been carried out or may still be.
-    async fn withdraw(&self) {
-        for pause in RETRIES.pauses().take(WITHDRAWALS) {
-            if self.ledger.store.delete_if_equal(&self.key, self.bytes.clone()).await == Ok(true) {
-                return self.end_lease();
-            }
-            tokio::time::sleep(pause).await;
-        }
     }
 
     fn lease(&self) -> Op {
@@ -86,7 +75,7 @@ impl<K: Cacheable, V: Cacheable> Run<K, V> {
     /// Renews the lease. A full store refuses to set a key but still changes an expiry, so the
     /// lease is written anew only if it has lapsed. That gives it back to a holder that was merely
     /// slow.
-    async fn renew(&self) -> Result<(), Error> {
+    async fn extend_lease(&self) -> Result<(), Error> {
         let ledger = &self.ledger;
         let lease = Op::expire(self.record.lease_key(&self.key), Some(ledger.rules.lease));
         let keep = Op::extend(&*self.key, Expected::head_of(&self.bytes), ledger.running_ttl());
@@ -96,9 +85,15 @@ impl<K: Cacheable, V: Cacheable> Run<K, V> {
         Ok(())
     }
 
-    fn end_lease(&self) {
-        let (store, key) = (self.ledger.store.clone(), self.record.lease_key(&self.key));
-        self.ledger.store.in_background(async move { drop(store.delete(&key).await) });
+    async fn renew(self: Arc<Self>, has_failed: bool) -> Result<bool, Error> {
+        let renewed = self.extend_lease().await;
+        if let Err(error) = &renewed
+            && !has_failed
+            && error.kind() != ErrorKind::Closed
+        {
+            tracing::warn!(once = self.ledger.name, %error, "a lease is not renewed, so its run may be taken for abandoned");
+        }
+        renewed.map(|()| true)
     }
 
     fn done(&self, value: &V) -> Bytes {
@@ -130,7 +125,6 @@ impl<K: Cacheable, V: Cacheable> Run<K, V> {
                 "a body succeeded after its key had gone to another run"
             );
         }
-        self.end_lease();
         Ok(())
     }
 
@@ -153,19 +147,10 @@ impl<K: Cacheable, V: Cacheable> Run<K, V> {
     }
 }
 
-async fn renew<K: Cacheable, V: Cacheable>(run: Weak<Run<K, V>>, period: Duration) {
-    let mut pause = period;
-    loop {
-        tokio::time::sleep(pause).await;
-        let Some(run) = run.upgrade() else { return };
-        let renewed = run.renew().await;
-        if renewed.as_ref().is_err_and(|error| error.kind() == ErrorKind::Closed) {
-            return;
-        }
-        if let (Err(error), true) = (&renewed, pause == period) {
-            tracing::warn!(once = run.ledger.name, %error, "a lease is not renewed, so its run may be taken for abandoned");
-        }
-        pause = if renewed.is_ok() { period } else { RETRIES.after(0).min(period / 2) };
+impl<K, V> Drop for Run<K, V> {
+    fn drop(&mut self) {
+        let (store, key) = (self.ledger.store.clone(), self.record.lease_key(&self.key));
+        self.ledger.store.in_background(async move { drop(store.delete(&key).await) });
     }
 }
 
@@ -199,10 +184,7 @@ impl<K: Cacheable, V: Cacheable> Permit<V> for Running<K, V> {
 impl<K: Cacheable, V: Cacheable> Drop for Running<K, V> {
     fn drop(&mut self) {
         match self.run.take() {
-            Some(run) if self.started => {
-                run.ledger.rules.tally.count(Counted::AbandonedRun);
-                run.end_lease();
-            }
+            Some(run) if self.started => run.ledger.rules.tally.count(Counted::AbandonedRun),
             Some(run) => run.record_in_background(None),
             None => {}
         }
