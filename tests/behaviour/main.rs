@@ -33,6 +33,7 @@ mod stale;
 mod steering;
 mod stores;
 mod support;
+mod threads;
 mod warm_up;
 mod weights;
 mod writers;

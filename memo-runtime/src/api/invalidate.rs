@@ -43,7 +43,8 @@ pub(crate) async fn invalidate_tag_in(context: &Arc<Context>, tag: &str) -> Resu
     {
         let tag = tag.into();
         let followers = crate::context::followed::of_invalidated(&tag);
-        context.tags.purge(Some(tag), followers, crate::context::tags::Removing::Thoroughly);
+        let removing = crate::context::tags::Removing::Thoroughly;
+        context.tags.purge(Some(tag), followers, removing).end().wait().await;
         Ok(())
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::{Arc, Weak};
 
 use crate::context::marks::Marks;
+use crate::rt::executor::BoxFuture;
 use crate::rt::sync::atomic::{AtomicBool, Ordering};
 use crate::rt::sync::{Mutex, lock};
 
@@ -17,13 +18,25 @@ pub(crate) const EVERY_TAG: &str = "\0every";
 /// A cache that has seen tags.
 pub(crate) trait Tagged: Send + Sync {
     /// Removes the entries with the purge's tags, and revokes the claims of the loads with them.
-    fn purge(&self, purge: &Purge);
+    fn purge(&self, purge: &Purge) -> Undropped;
+}
+
+/// The removed values that other threads may still be using, with a wait for each cache.
+#[derive(Default)]
+pub(crate) struct Undropped(pub(crate) Vec<BoxFuture<()>>);
+
+impl Undropped {
+    pub(crate) async fn wait(self) {
+        for cache in self.0 {
+            cache.await;
+        }
+    }
 }
 
 /// How a purge removes an entry.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Removing {
-    /// It returns only once the value has been dropped.
+    /// The value is in the [`Undropped`] that it gives, unless it has been dropped.
     Thoroughly,
     /// It does not wait for that, as the thread that serves every store must not.
     Promptly,
@@ -121,10 +134,10 @@ impl TagRegistry {
             purges.running.push(Arc::clone(&purge));
             self.purging.store(true, Ordering::SeqCst);
         }
-        let running = Running { registry: self, purge };
+        let mut running = Running { registry: self, purge, undropped: Undropped::default() };
         let caches = lock(&self.caches).clone();
         for cache in caches.iter().filter_map(Weak::upgrade) {
-            cache.purge(&running.purge);
+            running.undropped.0.extend(cache.purge(&running.purge).0);
         }
         running
     }
@@ -139,6 +152,13 @@ impl TagRegistry {
 pub(crate) struct Running<'a> {
     registry: &'a TagRegistry,
     purge: Arc<Purge>,
+    undropped: Undropped,
+}
+
+impl Running<'_> {
+    pub(crate) fn end(mut self) -> Undropped {
+        std::mem::take(&mut self.undropped)
+    }
 }
 
 impl Drop for Running<'_> {

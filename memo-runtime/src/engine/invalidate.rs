@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use crate::context::followed;
-use crate::context::tags::{ANY_TAG, Purge, Removing, Tag, Tagged};
+use crate::context::tags::{ANY_TAG, Purge, Removing, Tag, Tagged, Undropped};
 use crate::engine::change::Change;
 use crate::engine::state::{Engine, Shard};
 use crate::engine::store_tier::attached::AttachedTier;
@@ -145,12 +145,13 @@ impl Engine {
         tags.extend(late_tags);
         let new = change.into_record().map(|record| (record, &*tags));
         let removed = self.overrule(hash, key, new, cause);
-        self.purge_followers_of_key(
+        let followers = self.purge_followers_of_key(
             hash,
             address.as_ref().map(|address| &*address.key),
             Removing::Thoroughly,
         );
-        self.memory.wait_until_dropped(removed);
+        self.memory.wait_until_dropped(removed).await;
+        followers.wait().await;
         result
     }
 
@@ -192,12 +193,12 @@ impl Engine {
             self.clear(Removing::Promptly);
             result = attached.tier.invalidate_all().await;
         }
-        self.clear(Removing::Thoroughly);
+        self.clear(Removing::Thoroughly).wait().await;
         result
     }
 
     /// Revokes every flight, and removes every entry and then all that follow one.
-    fn clear(&self, removing: Removing) {
+    fn clear(&self, removing: Removing) -> Undropped {
         // All shards at once: otherwise a body that calls its own function could carry an
         // old value from a shard that is still to be cleared into one that has been.
         let mut shards: Vec<_> = self.memory.shards().collect();
@@ -213,8 +214,17 @@ impl Engine {
         }
         let deferred: Vec<_> = shards.into_iter().map(Shard::unlock).collect();
         drop(deferred);
-        self.purge_followers(removing);
-        self.memory.wait_until_dropped(removed);
+        let mut undropped = self.purge_followers(removing);
+        undropped.0.extend(self.undropped(removed).0);
+        undropped
+    }
+
+    fn undropped(&self, removed: Vec<Removed>) -> Undropped {
+        if removed.is_empty() {
+            return Undropped::default();
+        }
+        let engine = self.to_arc();
+        Undropped(vec![Box::pin(async move { engine.memory.wait_until_dropped(removed).await })])
     }
 
     fn keeps_last_copy(&self, removing: Removing) -> bool {
@@ -233,7 +243,7 @@ impl Engine {
     }
 
     /// `own` are tags that entries have by themselves, and `followed` those that stand for dependencies.
-    fn purge_tags(&self, own: &[&str], followed: &[Tag], removing: Removing) {
+    fn purge_tags(&self, own: &[&str], followed: &[Tag], removing: Removing) -> Undropped {
         let all: Vec<_> = own.iter().copied().chain(followed.iter().map(|tag| &**tag)).collect();
         let mut removed = Vec::new();
         for mut shard in self.memory.shards() {
@@ -254,7 +264,7 @@ impl Engine {
                 (removing == Removing::Thoroughly).then(|| shard.removed_with(&all)).flatten(),
             );
         }
-        self.memory.wait_until_dropped(removed);
+        self.undropped(removed)
     }
 }
 
@@ -275,12 +285,12 @@ impl LocalCopies for Engine {
 }
 
 impl Tagged for Engine {
-    fn purge(&self, purge: &Purge) {
+    fn purge(&self, purge: &Purge) -> Undropped {
         let followed = if self.config.follow { &purge.followed[..] } else { &[] };
         match &purge.tag {
             Some(_) if purge.is_of_every_tag() => self.clear(purge.removing),
             Some(tag) => self.purge_tags(&[tag, ANY_TAG], followed, purge.removing),
-            None if followed.is_empty() => {}
+            None if followed.is_empty() => Undropped::default(),
             None => self.purge_tags(&[], followed, purge.removing),
         }
     }

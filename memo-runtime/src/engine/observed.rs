@@ -1,7 +1,7 @@
 //! A cache as the dependency of loads with `follow`, and as the subject of `explain`.
 
 use crate::context::followed;
-use crate::context::tags::{ANY_TAG, Removing, Tag};
+use crate::context::tags::{ANY_TAG, Removing, Tag, Undropped};
 use crate::engine::state::Engine;
 use crate::engine::witness::{Listeners, Witness};
 use crate::flight::provenance::Provenance;
@@ -79,20 +79,20 @@ impl Engine {
         hash: u64,
         store_key: Option<&str>,
         removing: Removing,
-    ) {
-        if self.may_be_followed() {
-            let tags = vec![
-                self.followed_key(hash, store_key),
-                followed::any_key(self.address_in_memory()),
-            ];
-            self.context.tags.purge(None, tags, removing);
+    ) -> Undropped {
+        if !self.may_be_followed() {
+            return Undropped::default();
         }
+        let tags =
+            vec![self.followed_key(hash, store_key), followed::any_key(self.address_in_memory())];
+        self.context.tags.purge(None, tags, removing).end()
     }
 
     /// Removes the values that follow any key, once the cache has been cleared.
-    pub(super) fn purge_followers(&self, removing: Removing) {
-        if self.may_be_followed() {
-            self.context.tags.purge(None, vec![self.followed_whole()], removing);
+    pub(super) fn purge_followers(&self, removing: Removing) -> Undropped {
+        if !self.may_be_followed() {
+            return Undropped::default();
         }
+        self.context.tags.purge(None, vec![self.followed_whole()], removing).end()
     }
 }

@@ -2,13 +2,14 @@
 
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
 
 use crate::memory::readers;
 use crate::memory::table::{Garbage, Record, Which};
 use crate::memory::tier::{Memory, State};
-use crate::rt::clock;
 use crate::rt::runtimes::Visitor;
 use crate::rt::sync::back_off;
+use crate::rt::{clock, timer};
 use crate::types::erased::Erased;
 use crate::types::removal::RemovalCause;
 use crate::types::time::{MILLISECOND, NEVER, Nanos};
@@ -18,6 +19,9 @@ pub(super) const FREE_BATCH: usize = 64;
 
 /// How long an invalidation waits for another thread's `Clone`, `on_remove` or `Drop` of the value.
 const MAX_DROP_WAIT: Nanos = 1_000 * MILLISECOND;
+/// How often it looks again without leaving its thread, and how long it pauses after that.
+const SPINS: u32 = 120;
+const DROP_POLL: Duration = Duration::from_micros(250);
 
 std::thread_local! {
     /// Whether this thread is in an `on_remove`, or in the `Drop` of an entry. From there it must
@@ -203,7 +207,7 @@ impl<S> Memory<S> {
 
     /// Returns once these entries have been dropped, by this thread or another. It gives up on
     /// user code that does not let go of one, since that code may be waiting for this caller.
-    pub(crate) fn wait_until_dropped(&self, removed: impl IntoIterator<Item = Removed>) {
+    pub(crate) async fn wait_until_dropped(&self, removed: impl IntoIterator<Item = Removed>) {
         let mut deadline = None;
         for Removed { shard, before, which } in removed {
             let is_pending = || self.table.write(shard).has_undropped(before, which);
@@ -212,7 +216,12 @@ impl<S> Memory<S> {
                 if now > *deadline.get_or_insert(now + MAX_DROP_WAIT) {
                     return;
                 }
-                back_off(attempt);
+                // A test's paused clock would jump ahead during a pause, and shuttle has no timers.
+                if attempt < SPINS || cfg!(test) || timer::is_simulated() {
+                    back_off(attempt);
+                } else {
+                    timer::sleep(DROP_POLL * (attempt / SPINS).min(8)).await;
+                }
                 Deferred::new(self, shard).free(Freeing::Now);
             }
         }

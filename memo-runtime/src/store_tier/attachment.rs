@@ -107,7 +107,7 @@ impl AsStore for StoreSite {
 
 /// Purges memory, tries every store, and returns the first error.
 pub(crate) async fn invalidate_tag(context: &Arc<Context>, tag: Tag) -> Result<(), Error> {
-    let _purge = purge(context, Tag::clone(&tag), Removing::Thoroughly);
+    let purge = purge(context, Tag::clone(&tag), Removing::Thoroughly);
     let declared: Vec<_> = inventory::iter::<StoreSite>()
         .map(|site| Ok(Attachment::of(&site.to_store()?, context)))
         .collect();
@@ -118,6 +118,7 @@ pub(crate) async fn invalidate_tag(context: &Arc<Context>, tag: Tag) -> Result<(
             .map(|own| own.backlog.begin(Invalidation::Tag(Tag::clone(&tag))).fulfil(own.id)),
     )
     .await;
+    purge.end().wait().await;
     results.into_iter().chain(declared.into_iter().map(|opened| opened.map(drop))).collect()
 }
 
