@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::pin;
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, LazyLock, Mutex, Weak};
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use tokio::sync::oneshot;
@@ -18,9 +18,11 @@ use crate::context::tasks::Carried;
 use crate::engine::invalidate::Target;
 use crate::engine::state::Engine;
 use crate::rt::executor::{BoxFuture, block_on};
+use crate::rt::housekeeper::{Alarm, Job};
 use crate::rt::pending::{Work, Working};
 use crate::rt::sync::lock_std;
-use crate::rt::timer;
+use crate::rt::{clock, timer};
+use crate::types::time::{Nanos, nanos};
 
 /// How long a write that was cut short may still take to land.
 const REPEAT_AFTER: Duration = Duration::from_secs(1);
@@ -220,50 +222,48 @@ impl Drop for OnPausedClock {
 }
 
 /// The repeats of the process. All wait equally long, so the first is always the next one due.
-struct Queue {
-    waiting: VecDeque<(Instant, Repeat)>,
-    has_thread: bool,
+struct Repeats {
+    waiting: Mutex<VecDeque<(Nanos, Repeat)>>,
+    alarm: Alarm,
 }
 
-static QUEUE: Mutex<Queue> = Mutex::new(Queue { waiting: VecDeque::new(), has_thread: false });
+static REPEATS: LazyLock<Arc<Repeats>> = LazyLock::new(|| {
+    Arc::new_cyclic(|this: &Weak<Repeats>| Repeats {
+        waiting: Mutex::default(),
+        alarm: Alarm::new(this.clone()),
+    })
+});
 
 impl Repeat {
     fn enqueue(self) {
-        let mut queue = lock_std(&QUEUE);
-        queue.waiting.push_back((Instant::now() + REPEAT_AFTER, self));
-        if !queue.has_thread {
-            // If the system refuses a thread, the next repeat asks again.
-            let thread = std::thread::Builder::new().name("memo-repeats".into());
-            queue.has_thread = thread.spawn(run_repeats).is_ok();
-        }
-        let is_full = queue.waiting.len() > MAX_WAITING;
-        let oldest = queue.waiting.pop_front_if(|_| is_full);
-        drop(queue);
+        let mut waiting = lock_std(&REPEATS.waiting);
+        let (due, is_full) = (clock::exact() + nanos(REPEAT_AFTER), waiting.len() >= MAX_WAITING);
+        waiting.push_back((due, self));
+        let oldest = waiting.pop_front_if(|_| is_full);
+        drop(waiting);
+        REPEATS.alarm.ring_by(due);
         if let Some((_, repeat)) = oldest {
             repeat.invalidations.start();
         }
     }
 }
 
-/// The one thread that runs repeats. It ends when none is left.
-fn run_repeats() {
-    loop {
-        let mut queue = lock_std(&QUEUE);
-        let Some(&(due, _)) = queue.waiting.front() else {
-            *queue = Queue { waiting: VecDeque::new(), has_thread: false };
-            return;
-        };
-        let pause = due.saturating_duration_since(Instant::now());
-        let repeat = queue.waiting.pop_front_if(|_| pause.is_zero());
-        drop(queue);
-        match repeat {
-            // Dropping a repeat drops the user's keys, and perhaps the last clone of a cache.
-            Some((_, repeat)) => {
-                let _reported = catch_unwind(AssertUnwindSafe(move || {
-                    { repeat }.invalidations.start();
-                }));
-            }
-            None => std::thread::sleep(pause),
+impl Job for Repeats {
+    fn alarm(&self) -> &Alarm {
+        &self.alarm
+    }
+
+    /// Runs one repeat. The alarm is set first, as dropping the user's keys may panic.
+    fn run(&self) {
+        let mut waiting = lock_std(&self.waiting);
+        let first = waiting.pop_front_if(|(due, _)| *due <= clock::exact());
+        match waiting.front() {
+            Some(&(due, _)) => self.alarm.ring_by(due),
+            None => waiting.shrink_to_fit(),
+        }
+        drop(waiting);
+        if let Some((_, repeat)) = first {
+            repeat.invalidations.start();
         }
     }
 }

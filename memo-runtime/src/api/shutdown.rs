@@ -31,21 +31,23 @@ use crate::rt::timer;
 /// Some work was still running at the deadline, or a last checkpoint failed.
 pub async fn shutdown(deadline: Duration) -> Result<(), Unfinished> {
     let context = Context::current();
+    let hooks = || context.shutdown_hooks.alive();
+    let start_hooks = || hooks().for_each(|hook| hook.start(&context.pending));
     let finished = async {
         // The hooks also run before the wait, in case the deadline passes during it.
         if context.pending.counts() != Counts::default() {
-            context.shutdown_hooks.start_all(&context.pending);
+            start_hooks();
         }
         context.pending.idle().await;
-        context.shutdown_hooks.start_all(&context.pending);
+        start_hooks();
         context.pending.idle().await;
     };
     let [loads, once_runs, writes, _] = match select(pin!(finished), timer::sleep(deadline)).await {
         Either::Left(_) => Counts::default(),
         Either::Right(_) => context.pending.counts(),
     };
-    let writes = writes + context.shutdown_hooks.failures();
-    let invalidations = context.shutdown_hooks.unreplayed();
+    let writes = writes + hooks().filter(|hook| hook.has_failed()).count();
+    let invalidations = hooks().map(|hook| hook.unreplayed()).sum();
     if loads + once_runs + writes + invalidations == 0 {
         Ok(())
     } else {

@@ -8,7 +8,6 @@ pub(crate) mod followed;
 mod marks;
 pub(crate) mod once_tally;
 pub(crate) mod registry;
-pub(crate) mod roster;
 #[cfg(any(test, feature = "test-util"))]
 pub(crate) mod scope;
 pub(crate) mod shutdown_hooks;
@@ -17,17 +16,16 @@ pub(crate) mod store_health;
 pub(crate) mod tags;
 pub(crate) mod tasks;
 
-use std::sync::Arc;
-
 use foldhash::quality::SeedableRandomState;
 
 use crate::context::events::observers::Observers;
-use crate::context::registry::Registry;
-use crate::context::shutdown_hooks::ShutdownHooks;
+use crate::context::registry::Registered;
+use crate::context::shutdown_hooks::ShutdownHook;
 use crate::context::tags::TagRegistry;
 use crate::rt::clock::Clock;
 use crate::rt::pending::Pending;
 use crate::rt::sync::lock_std;
+use crate::rt::weak_list::WeakList;
 
 #[derive(Default)]
 pub(crate) struct Context {
@@ -35,16 +33,19 @@ pub(crate) struct Context {
     /// A test scope's seeded generator. Outside tests it is `None`, and each thread uses its own.
     pub(crate) seeded: Option<std::sync::Mutex<fastrand::Rng>>,
     pub(crate) tags: TagRegistry,
-    pub(crate) caches: Arc<Registry>,
-    pub(crate) once_functions: Arc<roster::Roster<once_tally::Tally>>,
+    pub(crate) caches: WeakList<dyn Registered>,
+    pub(crate) once_functions: WeakList<once_tally::Tally>,
     #[cfg(any(feature = "admin", feature = "metrics"))]
-    pub(crate) stores: Arc<roster::Roster<dyn store_health::Monitored>>,
+    pub(crate) stores: WeakList<dyn store_health::Monitored>,
+    /// The names that those stores have taken.
+    #[cfg(all(feature = "store", any(feature = "admin", feature = "metrics")))]
+    pub(crate) store_names: WeakList<str>,
     /// The function paths that name entries in stores, each paired with its place in a store. It is
     /// used to detect two functions that would share their entries.
     pub(crate) paths: std::sync::Mutex<std::collections::BTreeSet<(String, String)>>,
     pub(crate) observers: Observers,
     pub(crate) pending: Pending,
-    pub(crate) shutdown_hooks: ShutdownHooks,
+    pub(crate) shutdown_hooks: WeakList<dyn ShutdownHook>,
 }
 
 impl Context {

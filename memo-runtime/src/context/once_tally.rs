@@ -4,7 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::context::roster::{Place, Roster};
+use crate::rt::sync::unique_id;
+use crate::rt::weak_list::WeakList;
 
 /// What the calls of a `once` function in this process have come to.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -44,7 +45,7 @@ pub struct AnyOnce(Arc<Tally>);
 impl AnyOnce {
     /// The `name` option, or the function's full path. It is empty for a `Once` without a name.
     pub fn name(&self) -> &str {
-        &self.0.place.name
+        &self.0.name
     }
 
     /// The namespace of its store, with `:` between nested ones. It is empty without one.
@@ -64,15 +65,17 @@ impl AnyOnce {
         }
     }
 
-    /// Those of a roster, in the order of their names.
-    pub(crate) fn all_of(roster: &Roster<Tally>) -> Vec<Self> {
-        roster.all().into_iter().map(Self).collect()
+    /// Those of a context, in the order of their names.
+    pub(crate) fn all_of(tallies: &WeakList<Tally>) -> Vec<Self> {
+        let mut all: Vec<_> = tallies.alive().map(Self).collect();
+        all.sort_by(|a, b| a.name().cmp(b.name()));
+        all
     }
 
     /// Unique in the process, and never reused.
     #[cfg(any(feature = "admin", feature = "metrics"))]
     pub(crate) fn id(&self) -> u64 {
-        self.0.place.id
+        self.0.id
     }
 }
 
@@ -83,8 +86,14 @@ impl fmt::Debug for AnyOnce {
 }
 
 /// The counters behind [`OnceStats`].
+#[derive(Default)]
 pub(crate) struct Tally {
-    place: Place<Self>,
+    #[cfg_attr(
+        not(any(feature = "admin", feature = "metrics")),
+        expect(dead_code, reason = "for exporters")
+    )]
+    id: u64,
+    name: String,
     namespace: String,
     runs: AtomicU64,
     replays: AtomicU64,
@@ -104,16 +113,10 @@ pub(crate) enum Counted {
 }
 
 impl Tally {
-    pub(crate) fn new(roster: &Arc<Roster<Self>>, name: String, namespace: String) -> Arc<Self> {
-        Arc::new_cyclic(|this| Self {
-            place: roster.add(name, this.clone()),
-            namespace,
-            runs: 0.into(),
-            replays: 0.into(),
-            mismatches: 0.into(),
-            abandoned_runs: 0.into(),
-            found_abandoned: 0.into(),
-        })
+    pub(crate) fn new(tallies: &WeakList<Self>, name: String, namespace: String) -> Arc<Self> {
+        let tally = Arc::new(Self { id: unique_id(), name, namespace, ..Self::default() });
+        tallies.add(Arc::downgrade(&tally));
+        tally
     }
 
     pub(crate) fn count(&self, what: Counted) {

@@ -1,13 +1,11 @@
 //! The list of the caches in a context, with their types erased.
 
-use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use crate::rt::sync::lock_std;
+use crate::rt::weak_list::WeakList;
 use crate::types::error::Error;
 use crate::types::stats::Stats;
 
@@ -87,41 +85,10 @@ pub(crate) trait Registered: Send + Sync {
     fn as_any(&self) -> &dyn std::any::Any;
 }
 
-/// The caches of a context, by their ids.
-#[derive(Default)]
-pub(crate) struct Registry(Mutex<BTreeMap<u64, Weak<dyn Registered>>>);
-
-/// A cache's place in its context's registry, which it gives up when this is dropped.
-pub(crate) struct Registration {
-    registry: Arc<Registry>,
-    id: u64,
-}
-
-impl Registration {
-    pub(crate) fn new(registry: Arc<Registry>) -> Self {
-        static IDS: AtomicU64 = AtomicU64::new(0);
-        Self { registry, id: IDS.fetch_add(1, Ordering::Relaxed) }
-    }
-
-    /// Adds the cache to the registry. It must be fully built, since other threads can now reach
-    /// it.
-    pub(crate) fn complete(&self, cache: &Arc<impl Registered + 'static>) {
-        lock_std(&self.registry.0).insert(self.id, Arc::downgrade(cache) as Weak<_>);
-        cache.rewire();
-    }
-}
-
-impl Drop for Registration {
-    fn drop(&mut self) {
-        lock_std(&self.registry.0).remove(&self.id);
-    }
-}
-
-impl Registry {
+impl WeakList<dyn Registered> {
     /// The caches that are alive, oldest first.
     pub(crate) fn all(&self) -> Vec<AnyCache> {
-        let alive = |(&id, cache): (_, &Weak<_>)| Some(AnyCache { id, cache: cache.upgrade()? });
-        lock_std(&self.0).iter().filter_map(alive).collect()
+        self.with_ids().map(|(id, cache)| AnyCache { id, cache }).collect()
     }
 
     pub(crate) fn by_name(&self) -> Vec<AnyCache> {
@@ -129,10 +96,5 @@ impl Registry {
         caches
             .sort_by(|a, b| (a.name(), a.namespace(), a.id).cmp(&(b.name(), b.namespace(), b.id)));
         caches
-    }
-
-    #[cfg(feature = "metrics")]
-    pub(crate) fn is_alive(&self, id: u64) -> bool {
-        lock_std(&self.0).contains_key(&id)
     }
 }

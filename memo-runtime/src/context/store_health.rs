@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::rt::weak_list::WeakList;
 use crate::types::stats::BreakerState;
 
 /// The upper bounds of the buckets of [`Latency`], in microseconds.
@@ -64,5 +65,14 @@ impl Latency {
     pub(crate) fn percentile(&self, percent: u64) -> Option<f64> {
         let rank = self.count().saturating_mul(percent).div_ceil(100).max(1);
         self.cumulative().find(|&(_, count)| count >= rank).map(|(bound, _)| bound)
+    }
+}
+
+impl WeakList<dyn Monitored> {
+    /// Of the stores that are alive, in the order of their names.
+    pub(crate) fn health(&self) -> Vec<StoreHealth> {
+        let mut all: Vec<_> = self.alive().map(|store| store.health()).collect();
+        all.sort_by(|a, b| a.name.cmp(&b.name));
+        all
     }
 }

@@ -6,6 +6,7 @@ use crate::context::marks::Marks;
 use crate::rt::executor::BoxFuture;
 use crate::rt::sync::atomic::{AtomicBool, Ordering};
 use crate::rt::sync::{Mutex, lock};
+use crate::rt::weak_list::WeakList;
 
 pub(crate) type Tag = Arc<str>;
 
@@ -78,7 +79,7 @@ impl Purge {
 
 #[derive(Default)]
 pub(crate) struct TagRegistry {
-    caches: Mutex<Vec<Weak<dyn Tagged>>>,
+    caches: WeakList<dyn Tagged>,
     /// Whether any cache has `follow`.
     has_followers: AtomicBool,
     purges: Arc<Mutex<Purges>>,
@@ -95,14 +96,12 @@ struct Purges {
 impl TagRegistry {
     /// Adds a cache, once. `registered` is the cache's own flag that records whether this was done.
     pub(crate) fn register(&self, cache: Weak<dyn Tagged>, registered: &AtomicBool, follows: bool) {
-        let mut caches = lock(&self.caches);
-        if registered.swap(true, Ordering::SeqCst) {
-            return;
+        // It takes this lock so that a second thread does not add the cache too.
+        let _purges = lock(&self.purges);
+        if !registered.load(Ordering::SeqCst) {
+            self.caches.add(cache);
+            registered.store(true, Ordering::SeqCst);
         }
-        if caches.len() == caches.capacity() {
-            caches.retain(|cache| cache.strong_count() > 0);
-        }
-        caches.push(cache);
         if follows {
             self.has_followers.store(true, Ordering::SeqCst);
         }
@@ -135,8 +134,7 @@ impl TagRegistry {
             self.purging.store(true, Ordering::SeqCst);
         }
         let mut running = Running { registry: self, purge, undropped: Undropped::default() };
-        let caches = lock(&self.caches).clone();
-        for cache in caches.iter().filter_map(Weak::upgrade) {
+        for cache in self.caches.alive() {
             running.undropped.0.extend(cache.purge(&running.purge).0);
         }
         running

@@ -9,7 +9,7 @@ use foldhash::quality::SeedableRandomState;
 use futures_util::future::BoxFuture;
 
 use crate::context::Context;
-use crate::context::registry::{Registered, Registration};
+use crate::context::registry::Registered;
 use crate::engine::config::Config;
 use crate::engine::counts::LoadTimes;
 use crate::engine::hot_keys::HotKey;
@@ -23,7 +23,7 @@ use crate::flight::turns::Turns;
 use crate::memory::shard::EntryRef;
 use crate::memory::tier::Memory;
 use crate::rt::clock::COARSE_LAG;
-use crate::rt::housekeeper::{Alarm, Chore};
+use crate::rt::housekeeper::{Alarm, Job};
 use crate::rt::sync::atomic::AtomicBool;
 use crate::types::erased::Erased;
 use crate::types::error::Error;
@@ -68,7 +68,6 @@ pub struct Engine {
     pub(super) is_followed: AtomicBool,
     pub(super) too_many_dependencies: AtomicU64,
     pub(super) gatherings: Gatherings,
-    registration: Registration,
 }
 
 /// What the engine keeps under the lock of each shard.
@@ -130,7 +129,6 @@ impl Engine {
             turns,
             queued_loads: AtomicU64::new(0),
             config,
-            registration: Registration::new(Arc::clone(&context.caches)),
             context,
             this: this.clone(),
             tagged: AtomicBool::new(false),
@@ -141,7 +139,8 @@ impl Engine {
         if engine.config.has_late_tags() {
             engine.register_as_tagged();
         }
-        engine.registration.complete(&engine);
+        engine.context.caches.add(engine.this.clone());
+        engine.rewire();
         engine
     }
 
@@ -246,7 +245,7 @@ impl Engine {
     }
 }
 
-impl Chore for Engine {
+impl Job for Engine {
     fn alarm(&self) -> &Alarm {
         self.memory.alarm()
     }

@@ -12,7 +12,7 @@ use crate::flight::cycles::LoadId;
 use crate::flight::group::Group;
 use crate::flight::signal::Completion;
 use crate::rt::clock;
-use crate::rt::housekeeper::{Alarm, Chore};
+use crate::rt::housekeeper::{Alarm, Job};
 use crate::rt::prefetch::prefetch;
 use crate::rt::sync::lock_std;
 use crate::types::cached::Cached;
@@ -182,7 +182,7 @@ impl Callers {
     }
 }
 
-impl Chore for Callers {
+impl Job for Callers {
     fn alarm(&self) -> &Alarm {
         &self.alarm
     }

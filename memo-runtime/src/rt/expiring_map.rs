@@ -17,7 +17,7 @@ use dashmap::{DashMap, Entry};
 use foldhash::fast::RandomState;
 
 use crate::rt::clock::Clock;
-use crate::rt::housekeeper::{Alarm, Chore};
+use crate::rt::housekeeper::{Alarm, Job};
 use crate::rt::stripes::Stripes;
 use crate::rt::sync::{Padded, lock_std};
 use crate::types::time::{MILLISECOND, NEVER, Nanos};
@@ -310,7 +310,7 @@ where
 /// What a sweep took from a stripe and from the map, to drop once it holds no lock.
 type Expired<K, V> = (Arc<K>, Option<(Arc<K>, Slot<V>)>);
 
-impl<K, V, M> Chore for ExpiringMap<K, V, M>
+impl<K, V, M> Job for ExpiringMap<K, V, M>
 where
     K: ?Sized + Hash + Eq + Send + Sync + 'static,
     V: Send + Sync + 'static,

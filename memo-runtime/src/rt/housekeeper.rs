@@ -1,7 +1,7 @@
-//! The background threads that ring alarms: one for chores, and one for timers.
+//! The background threads that ring alarms: one for jobs, and one for timers.
 //!
 //! Each starts with its first alarm, sleeps until the earliest one, and sleeps without a timeout
-//! when none is set. They are two because a chore runs users' code, which may wait for a timer.
+//! when none is set. They are two because a job runs users' code, which may wait for a timer.
 
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -9,28 +9,28 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Condvar, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
-use crate::rt::sync::lock_std;
+use crate::rt::sync::{lock_std, unique_id};
 use crate::rt::{clock, rough_clock};
 use crate::types::time::{NEVER, Nanos};
 
 /// Work to do when an alarm rings.
-pub(crate) trait Chore: Send + Sync {
-    /// The alarm to clear before [`Chore::run`].
+pub(crate) trait Job: Send + Sync {
+    /// The alarm to clear before [`Job::run`].
     fn alarm(&self) -> &Alarm;
     fn run(&self);
 }
 
-/// Runs a chore on a keeper's thread, at a time of the system clock.
+/// Runs a job on a keeper's thread, at a time of the system clock.
 pub(crate) struct Alarm {
     /// When it rings. Written only with the agenda locked.
     at: AtomicU64,
     id: u64,
-    chore: Weak<dyn Chore>,
+    job: Weak<dyn Job>,
     keeper: &'static Keeper,
 }
 
 struct Agenda {
-    alarms: BTreeMap<(Nanos, u64), Weak<dyn Chore>>,
+    alarms: BTreeMap<(Nanos, u64), Weak<dyn Job>>,
     started: bool,
     /// When the thread will next look at the alarms without being woken. A later alarm can wait for
     /// that, even if the alarm that the thread is sleeping for has been dropped.
@@ -43,7 +43,7 @@ struct Keeper {
     earlier: Condvar,
 }
 
-static CHORES: Keeper = Keeper::new("memo-housekeeper");
+static JOBS: Keeper = Keeper::new("memo-housekeeper");
 static TIMERS: Keeper = Keeper::new("memo-timers");
 
 impl Keeper {
@@ -54,24 +54,23 @@ impl Keeper {
 }
 
 impl Alarm {
-    pub(crate) fn new(chore: Weak<dyn Chore>) -> Self {
-        Self::on(&CHORES, chore)
+    pub(crate) fn new(job: Weak<dyn Job>) -> Self {
+        Self::on(&JOBS, job)
     }
 
-    /// For a chore that only wakes a future.
-    pub(crate) fn of_timer(chore: Weak<dyn Chore>) -> Self {
-        Self::on(&TIMERS, chore)
+    /// For a job that only wakes a future.
+    pub(crate) fn of_timer(job: Weak<dyn Job>) -> Self {
+        Self::on(&TIMERS, job)
     }
 
-    fn on(keeper: &'static Keeper, chore: Weak<dyn Chore>) -> Self {
-        static IDS: AtomicU64 = AtomicU64::new(0);
-        Self { at: AtomicU64::new(NEVER), id: IDS.fetch_add(1, Ordering::Relaxed), chore, keeper }
+    fn on(keeper: &'static Keeper, job: Weak<dyn Job>) -> Self {
+        Self { at: AtomicU64::new(NEVER), id: unique_id(), job, keeper }
     }
 
-    /// Makes sure that the chore runs again, at `at` or sooner.
+    /// Makes sure that the job runs again, at `at` or sooner.
     #[inline]
     pub(crate) fn ring_by(&self, at: Nanos) {
-        // Schedule tests run chores themselves, on threads that shuttle controls.
+        // Schedule tests run jobs themselves, on threads that shuttle controls.
         if at < self.at.load(Ordering::Relaxed) && !cfg!(test) {
             self.bring_forward(at);
         }
@@ -86,7 +85,7 @@ impl Alarm {
         agenda.alarms.remove(&(old, self.id));
         let is_earlier = at < agenda.looks_by;
         agenda.looks_by = agenda.looks_by.min(at);
-        agenda.alarms.insert((at, self.id), self.chore.clone());
+        agenda.alarms.insert((at, self.id), self.job.clone());
         if !agenda.started {
             // If the system refuses a thread, the next alarm asks again.
             let thread = std::thread::Builder::new().name(self.keeper.name.into());
@@ -112,8 +111,8 @@ impl Drop for Alarm {
 /// Wakes the housekeeper so that it schedules the discarding of a new [`rough_clock`] reading. Its
 /// thread is running whenever an entry has a deadline.
 pub(crate) fn wake() {
-    let _agenda = lock_std(&CHORES.agenda);
-    CHORES.earlier.notify_one();
+    let _agenda = lock_std(&JOBS.agenda);
+    JOBS.earlier.notify_one();
 }
 
 fn keep_house(keeper: &Keeper) {
@@ -140,11 +139,11 @@ fn keep_house(keeper: &Keeper) {
             };
             continue;
         };
-        if let Some(chore) = first.remove().upgrade() {
-            chore.alarm().at.store(NEVER, Ordering::Relaxed);
+        if let Some(job) = first.remove().upgrade() {
+            job.alarm().at.store(NEVER, Ordering::Relaxed);
             drop(agenda);
-            // A chore drops users' values, and one bad `Drop` must not end all expiry.
-            let _ = catch_unwind(AssertUnwindSafe(move || chore.run()));
+            // A job drops users' values, and one bad `Drop` must not end all expiry.
+            let _ = catch_unwind(AssertUnwindSafe(move || job.run()));
             agenda = lock_std(&keeper.agenda);
         }
     }

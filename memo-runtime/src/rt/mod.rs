@@ -14,3 +14,4 @@ pub(crate) mod stripes;
 pub(crate) mod sync;
 pub(crate) mod timer;
 pub(crate) mod type_map;
+pub(crate) mod weak_list;

@@ -28,6 +28,12 @@ pub(crate) fn lock_std<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// A number that is unique in the process, and above all earlier ones.
+pub(crate) fn unique_id() -> u64 {
+    static NEXT: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
+    NEXT.fetch_add(1, std::sync::atomic::Ordering::Relaxed)
+}
+
 /// Keeps a value that is often written off the cache lines that hits read.
 #[derive(Default)]
 #[repr(align(64))]

@@ -12,7 +12,7 @@ use futures_util::task::AtomicWaker;
 
 use crate::rt::clock;
 use crate::rt::executor::{BoxFuture, has_tokio};
-use crate::rt::housekeeper::{Alarm, Chore};
+use crate::rt::housekeeper::{Alarm, Job};
 use crate::types::time::nanos;
 
 /// Whether the running future is on a tokio runtime whose clock a test has taken over.
@@ -55,7 +55,7 @@ struct Timer {
     waker: AtomicWaker,
 }
 
-impl Chore for Timer {
+impl Job for Timer {
     fn alarm(&self) -> &Alarm {
         &self.alarm
     }

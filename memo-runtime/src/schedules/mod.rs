@@ -21,7 +21,7 @@ use crate::api::cache::Cache;
 use crate::api::cache::builder::CacheBuilder;
 use crate::api::invalidate::invalidate_tag;
 use crate::api::test_util::Scope;
-use crate::rt::housekeeper::Chore;
+use crate::rt::housekeeper::Job;
 
 const SCHEDULES: usize = 250;
 const TTL: Duration = Duration::from_secs(10);

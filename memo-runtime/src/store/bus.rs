@@ -14,6 +14,7 @@ use tokio::time::timeout;
 use crate::rt::clock;
 use crate::rt::random::random;
 use crate::rt::sync::lock_std;
+use crate::rt::weak_list::WeakList;
 use crate::store::backoff::Backoff;
 use crate::store::dynamic::{Request, Service};
 use crate::store::io;
@@ -56,7 +57,7 @@ pub(super) struct Bus {
     store: Arc<Guard>,
     started: Once,
     state: watch::Sender<State>,
-    subscribers: Mutex<Vec<Weak<dyn Subscriber>>>,
+    pub(super) subscribers: WeakList<dyn Subscriber>,
     /// The sender ids of the messages that this bus has published and not yet heard. Its
     /// subscribers know of those already. Each message gets a new random id, so that a forked
     /// process does not take its parent's messages for its own.
@@ -99,7 +100,7 @@ impl Bus {
             store,
             started: Once::new(),
             state: watch::Sender::new(State::Starting),
-            subscribers: Mutex::default(),
+            subscribers: WeakList::new(),
             unheard: Mutex::default(),
             demand: Arc::default(),
             warned_of_deafness: Once::new(),
@@ -114,12 +115,6 @@ impl Bus {
     #[cfg(feature = "test-util")]
     pub(super) fn is_absent(&self) -> bool {
         *self.state.borrow() == State::Absent
-    }
-
-    pub(super) fn subscribe(&self, subscriber: Weak<dyn Subscriber>) {
-        let mut subscribers = lock_std(&self.subscribers);
-        subscribers.retain(|subscriber| subscriber.strong_count() > 0);
-        subscribers.push(subscriber);
     }
 
     /// Whether a copy of what is read from now on can be kept, for at most `lifetime`. The first
@@ -196,8 +191,7 @@ impl Bus {
     }
 
     fn deliver(&self, event: &Event<'_>) {
-        let subscribers = lock_std(&self.subscribers).clone();
-        subscribers.iter().filter_map(Weak::upgrade).for_each(|subscriber| subscriber.on(event));
+        self.subscribers.alive().for_each(|subscriber| subscriber.on(event));
     }
 }
 

@@ -297,19 +297,19 @@ impl SharedStore {
         format!("{:p} {}", self.base, self.namespace)
     }
 
-    /// Has the invalidations that `backlog` holds counted in the store's figures.
+    /// Has the invalidations that `queue` holds counted in the store's figures.
     #[cfg(any(feature = "admin", feature = "metrics"))]
     pub(crate) fn count_unreplayed(
         &self,
-        backlog: Weak<dyn crate::context::shutdown_hooks::ShutdownHook>,
+        queue: Weak<dyn crate::context::shutdown_hooks::ShutdownHook>,
     ) {
-        self.base.monitor.backlogs.add(backlog);
+        self.base.monitor.retry_queues.add(queue);
     }
 
     /// Its name on the admin page and in the metrics.
     #[cfg(feature = "admin")]
     pub(crate) fn name(&self) -> String {
-        self.base.monitor.name()
+        self.base.monitor.name.to_string()
     }
 
     /// The namespace without its escapes, for display.
@@ -338,7 +338,7 @@ impl SharedStore {
     }
 
     pub(crate) fn subscribe(&self, subscriber: Weak<dyn Subscriber>) {
-        self.bus.subscribe(subscriber);
+        self.bus.subscribers.add(subscriber);
     }
 
     /// Whether a copy of what is read from now on can be kept, for at most `lifetime`.

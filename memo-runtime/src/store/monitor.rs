@@ -1,42 +1,46 @@
-//! Times a store's requests, and lists the store in its context for operators.
+//! Times a store's requests, and names the store for operators.
 
-use std::sync::Weak;
+use std::collections::HashSet;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use crate::context::Context;
-use crate::context::roster::Place;
-use crate::context::shutdown_hooks::ShutdownHooks;
-use crate::context::store_health::{BOUNDS, Latency, Monitored, StoreHealth};
+use crate::context::shutdown_hooks::ShutdownHook;
+use crate::context::store_health::{BOUNDS, Latency, StoreHealth};
+use crate::rt::sync::unique_id;
+use crate::rt::weak_list::WeakList;
 use crate::types::error::{Error, ErrorKind};
 use crate::types::stats::BreakerState;
 use crate::types::time::nanos;
 
 pub(super) struct Monitor {
-    place: Place<dyn Monitored>,
-    /// What holds the invalidations that are owed to the store: one for each namespace and bus.
-    pub(super) backlogs: ShutdownHooks,
+    id: u64,
+    pub(super) name: Arc<str>,
+    /// The queues of its pending invalidations: one for each namespace and bus.
+    pub(super) retry_queues: WeakList<dyn ShutdownHook>,
     total_nanos: AtomicU64,
     buckets: [AtomicU64; BOUNDS.len() + 1],
     failures: AtomicU64,
 }
 
 impl Monitor {
-    pub(super) fn new(context: &Context, name: String, store: Weak<dyn Monitored>) -> Self {
+    /// A second store of one name is `name-2`, and so on.
+    pub(super) fn new(context: &Context, name: String) -> Self {
+        let first_free = |taken: &[Arc<str>]| {
+            let taken: HashSet<&str> = taken.iter().map(|name| &**name).collect();
+            let mut names = [name.clone()]
+                .into_iter()
+                .chain((2..).map(|number: u64| format!("{name}-{number}")));
+            names.find(|name| !taken.contains(&**name)).unwrap_or_default().into()
+        };
         Self {
-            place: context.stores.add(name, store),
-            backlogs: ShutdownHooks::default(),
+            id: unique_id(),
+            name: context.store_names.find_or_add(first_free),
+            retry_queues: WeakList::new(),
             total_nanos: 0.into(),
             buckets: Default::default(),
             failures: 0.into(),
-        }
-    }
-
-    /// A second store of one name is `name-2`, and so on.
-    pub(super) fn name(&self) -> String {
-        match self.place.index {
-            0 => self.place.name.clone(),
-            index => format!("{}-{}", self.place.name, index + 1),
         }
     }
 
@@ -55,10 +59,14 @@ impl Monitor {
 
     pub(super) fn health(&self, breaker: BreakerState) -> StoreHealth {
         StoreHealth {
-            id: self.place.id,
-            name: self.name(),
+            id: self.id,
+            name: self.name.to_string(),
             breaker,
-            unreplayed_invalidations: self.backlogs.unreplayed() as u64,
+            unreplayed_invalidations: self
+                .retry_queues
+                .alive()
+                .map(|queue| queue.unreplayed() as u64)
+                .sum(),
             failures: self.failures.load(Relaxed),
             latency: Latency {
                 buckets: self.buckets.each_ref().map(|bucket| bucket.load(Relaxed)),

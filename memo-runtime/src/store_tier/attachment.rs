@@ -1,7 +1,7 @@
 //! The stores that a context's tags reach, and the notices about tags that come from them.
 
 use std::any::TypeId;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
 
 use futures_util::future::join_all;
 
@@ -10,13 +10,13 @@ use crate::context::Context;
 use crate::context::followed;
 use crate::context::tags::{Removing, Running, Tag};
 use crate::rt::random::random;
-use crate::rt::sync::lock_std;
 use crate::rt::type_map::TypeMap;
+use crate::rt::weak_list::WeakList;
 use crate::store::as_store::AsStore;
 use crate::store::handle::SharedStore;
 use crate::store::notice::{Event, Notice, Subscriber};
-use crate::store_tier::backlog::Backlog;
 use crate::store_tier::invalidation::Invalidation;
+use crate::store_tier::retry_queue::RetryQueue;
 use crate::store_tier::tokens::{generation_key, tag_key};
 use crate::types::error::Error;
 
@@ -24,32 +24,27 @@ use crate::types::error::Error;
 pub(super) struct Attachment {
     store: SharedStore,
     context: Arc<Context>,
-    backlog: Arc<Backlog>,
+    retry_queue: Arc<RetryQueue>,
     id: u64,
 }
 
-static ATTACHMENTS: Mutex<Vec<Weak<Attachment>>> = Mutex::new(Vec::new());
-
-fn attachments(context: &Arc<Context>) -> Vec<Arc<Attachment>> {
-    let all = lock_std(&ATTACHMENTS).clone();
-    all.iter().filter_map(Weak::upgrade).filter(|own| Arc::ptr_eq(&own.context, context)).collect()
-}
+static ATTACHMENTS: WeakList<Attachment> = WeakList::new();
 
 impl Attachment {
     pub(super) fn of(store: &SharedStore, context: &Arc<Context>) -> Arc<Self> {
-        attachments(context).into_iter().find(|own| own.store.is_same(store)).unwrap_or_else(|| {
+        let is_own =
+            |other: &&Arc<Self>| Arc::ptr_eq(&other.context, context) && other.store.is_same(store);
+        let new = || {
             let new = Arc::new(Self {
                 store: store.clone(),
                 context: Arc::clone(context),
-                backlog: Backlog::of(store, context),
+                retry_queue: RetryQueue::of(store, context),
                 id: u64::from_be_bytes(random()),
             });
             store.subscribe(Arc::downgrade(&new) as Weak<Self>);
-            let mut all = lock_std(&ATTACHMENTS);
-            all.retain(|other| other.strong_count() > 0);
-            all.push(Arc::downgrade(&new));
             new
-        })
+        };
+        ATTACHMENTS.find_or_add(|all| all.iter().find(is_own).cloned().unwrap_or_else(new))
     }
 }
 
@@ -111,11 +106,12 @@ pub(crate) async fn invalidate_tag(context: &Arc<Context>, tag: Tag) -> Result<(
     let declared: Vec<_> = inventory::iter::<StoreSite>()
         .map(|site| Ok(Attachment::of(&site.to_store()?, context)))
         .collect();
-    let attachments = attachments(context);
+    let attachments: Vec<_> =
+        ATTACHMENTS.alive().filter(|own| Arc::ptr_eq(&own.context, context)).collect();
     let results = join_all(
         attachments
             .iter()
-            .map(|own| own.backlog.begin(Invalidation::Tag(Tag::clone(&tag))).fulfil(own.id)),
+            .map(|own| own.retry_queue.begin(Invalidation::Tag(Tag::clone(&tag))).fulfil(own.id)),
     )
     .await;
     purge.end().wait().await;
@@ -144,6 +140,6 @@ impl SharedStore {
     }
 
     async fn invalidate(&self, what: Invalidation) -> Result<(), Error> {
-        Backlog::of(self, &Context::current()).begin(what).fulfil(0).await
+        RetryQueue::of(self, &Context::current()).begin(what).fulfil(0).await
     }
 }

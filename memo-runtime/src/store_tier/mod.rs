@@ -2,7 +2,6 @@
 
 mod age;
 pub(crate) mod attachment;
-mod backlog;
 pub(crate) mod coding;
 mod draft;
 pub(crate) mod envelope;
@@ -15,6 +14,7 @@ mod marks;
 mod peek;
 mod read;
 mod requests;
+mod retry_queue;
 mod set;
 mod swap;
 pub(crate) mod tokens;
@@ -46,13 +46,13 @@ use crate::store::gather::Gatherer;
 use crate::store::handle::SharedStore;
 use crate::store::notice::{Event, Notice, Subscriber};
 use crate::store_tier::attachment::Attachment;
-use crate::store_tier::backlog::Backlog;
 use crate::store_tier::coding::Coding;
 use crate::store_tier::fetch::Fetched;
 use crate::store_tier::holders::Holders;
 use crate::store_tier::invalidation::Invalidation;
 use crate::store_tier::leases::{LEASE_TTL, Leases};
 use crate::store_tier::requests::Requests;
+use crate::store_tier::retry_queue::RetryQueue;
 use crate::store_tier::swap::Swap;
 use crate::store_tier::tokens::generation_key;
 use crate::types::erased::Erased;
@@ -138,8 +138,8 @@ impl StoreTier {
     ) -> Arc<Self> {
         let context = &reporter.context;
         let lease_ttl = if context.clock.is_system() { LEASE_TTL } else { TEST_LEASE_TTL };
-        let (backlog, prefix) = (Backlog::of(&store, context), Arc::from(&*coding.prefix));
-        backlog.add_cache(&prefix);
+        let (retry_queue, prefix) = (RetryQueue::of(&store, context), Arc::from(&*coding.prefix));
+        retry_queue.add_cache(&prefix);
         let tier = Arc::new(Self {
             _attachment: Attachment::of(&store, context),
             identity: store.identity().into(),
@@ -149,7 +149,7 @@ impl StoreTier {
                 reporter: Arc::clone(reporter),
                 generation_key: generation_key(&coding.prefix).into(),
                 prefix,
-                backlog,
+                retry_queue,
                 leases: Leases::new(store.clone(), lease_ttl),
                 errors: Trouble::default(),
                 store,
@@ -303,7 +303,7 @@ impl Tier for StoreTier {
 
     fn invalidate_all(&self) -> BoxFuture<'_, Result<(), Error>> {
         let what = Invalidation::Cache(Arc::clone(&self.requests.prefix));
-        Box::pin(self.fulfil(self.requests.backlog.begin(what)))
+        Box::pin(self.fulfil(self.requests.retry_queue.begin(what)))
     }
 
     #[cfg(feature = "admin")]
@@ -314,7 +314,7 @@ impl Tier for StoreTier {
     fn add_stats(&self, stats: &mut Stats) {
         stats.breaker = self.requests.store.breaker();
         stats.store_errors = self.requests.errors.count();
-        stats.unreplayed_invalidations = self.requests.backlog.count(&self.coding.prefix);
+        stats.unreplayed_invalidations = self.requests.retry_queue.count(&self.coding.prefix);
         stats.undecodable = self.undecodable.count();
         stats.unstorable = self.unstorable.count() + lock_std(&self.kept_out).0;
         stats.dependency_invalidations += self.dependency_invalidations.load(Relaxed);

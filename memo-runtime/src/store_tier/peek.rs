@@ -85,7 +85,7 @@ impl StoreTier {
         address: &Address,
         get: Op,
     ) -> Result<Option<(Bytes, Generation)>, Error> {
-        if self.requests.is_owed(address) {
+        if self.requests.is_queued(address) {
             return Ok(None);
         }
         let mut tokens = Tokens::for_entries(&self.requests.generation_key, [address].into_iter());

@@ -56,12 +56,12 @@ impl LastTrip {
 impl StoreTier {
     /// A key whose invalidation still cannot reach the store is loaded as in an outage.
     pub(super) async fn read(&self, questions: &[Question]) -> Vec<Answer> {
-        if self.requests.backlog.is_empty() {
+        if self.requests.retry_queue.is_empty() {
             return self.ask(questions).await;
         }
         Box::pin(self.requests.catch_up(questions)).await;
         let are_owed: Vec<_> =
-            questions.iter().map(|question| self.requests.is_owed(&question.address)).collect();
+            questions.iter().map(|question| self.requests.is_queued(&question.address)).collect();
         let others = questions.iter().zip(&are_owed).filter(|(_, is_owed)| !**is_owed);
         let others: Vec<_> = others.map(|(question, _)| question.clone()).collect();
         let mut answers =
@@ -75,7 +75,7 @@ impl StoreTier {
     /// [`StoreTier::read`] for one entry. Its rare steps are boxed, as every call carries this future.
     pub(super) async fn read_one(&self, question: &Question) -> Answer {
         let questions = std::slice::from_ref(question);
-        if self.rules.is_linked() || !self.requests.backlog.is_empty() {
+        if self.rules.is_linked() || !self.requests.retry_queue.is_empty() {
             return Box::pin(self.read(questions)).await.pop().unwrap_or(Answer::Unknown);
         }
         let trusted_until = self.trusted_until().await;

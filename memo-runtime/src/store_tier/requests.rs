@@ -8,10 +8,10 @@ use crate::context::events::reporter::Reporter;
 use crate::engine::store_tier::interface::{Address, Question};
 use crate::store::handle::SharedStore;
 use crate::store::op::{Op, Reply};
-use crate::store_tier::backlog::{Backlog, Duty};
 use crate::store_tier::invalidation::Invalidation;
 use crate::store_tier::leases::Leases;
 use crate::store_tier::marks;
+use crate::store_tier::retry_queue::{PendingInvalidation, RetryQueue};
 use crate::store_tier::tokens::tag_key;
 use crate::types::error::Error;
 
@@ -21,7 +21,7 @@ pub(super) struct Requests {
     /// The key of the token that `invalidate_all` deletes.
     pub(super) generation_key: Arc<str>,
     pub(super) prefix: Arc<str>,
-    pub(super) backlog: Arc<Backlog>,
+    pub(super) retry_queue: Arc<RetryQueue>,
     pub(super) leases: Arc<Leases>,
     pub(super) errors: Trouble,
 }
@@ -38,8 +38,8 @@ impl Requests {
     }
 
     /// Begins to delete or replace the entry with this key.
-    pub(super) fn begin_change(&self, key: &Arc<str>) -> Duty {
-        self.backlog
+    pub(super) fn begin_change(&self, key: &Arc<str>) -> PendingInvalidation {
+        self.retry_queue
             .begin(Invalidation::Entry { prefix: Arc::clone(&self.prefix), key: Arc::clone(key) })
     }
 
@@ -50,15 +50,15 @@ impl Requests {
     }
 
     /// Whether an invalidation of this entry has yet to reach the store.
-    pub(super) fn is_owed(&self, address: &Address) -> bool {
-        !self.backlog.is_empty() && self.backlog.covers(self.keys_of(address))
+    pub(super) fn is_queued(&self, address: &Address) -> bool {
+        !self.retry_queue.is_empty() && self.retry_queue.covers(self.keys_of(address))
     }
 
-    /// Tries the invalidations that are owed for these entries, so that a call need not wait for
+    /// Tries the invalidations that are queued for these entries, so that a call need not wait for
     /// their replay to use the store again.
     pub(super) async fn catch_up(&self, questions: &[Question]) {
         let (keys, version) = self
-            .backlog
+            .retry_queue
             .to_delete(questions.iter().flat_map(|question| self.keys_of(&question.address)));
         if !keys.is_empty()
             && marks::delete(&self.store, keys.clone())
@@ -66,7 +66,7 @@ impl Requests {
                 .inspect_err(|error| self.failed(error))
                 .is_ok()
         {
-            self.backlog.deleted(&keys, version);
+            self.retry_queue.deleted(&keys, version);
         }
     }
 

@@ -14,10 +14,10 @@ use crate::engine::store_tier::interface::Address;
 use crate::rt::pending::Work;
 use crate::rt::random::random;
 use crate::store::op::{HEAD, Op};
-use crate::store_tier::backlog::{Duty, Stage};
 use crate::store_tier::draft::Draft;
 use crate::store_tier::links;
 use crate::store_tier::requests::Requests;
+use crate::store_tier::retry_queue::{PendingInvalidation, Stage};
 use crate::store_tier::tokens::Tokens;
 use crate::store_tier::verify::keep;
 use crate::types::error::Error;
@@ -27,8 +27,8 @@ struct Set {
     address: Address,
     late_tags: Vec<Tag>,
     draft: Draft,
-    duty: Duty,
-    /// What [`Backlog::changes_to`](super::backlog::Backlog::changes_to) said as it began.
+    pending: PendingInvalidation,
+    /// What [`RetryQueue::changes_to`](super::retry_queue::RetryQueue::changes_to) said as it began.
     changes: u64,
     /// The entry, once it may have reached the store.
     sent: Option<Bytes>,
@@ -44,19 +44,19 @@ pub(super) async fn set(
     draft: Draft,
     sender: u64,
 ) -> Result<(), Error> {
-    let duty = requests.begin_change(&address.key);
-    let changes = requests.backlog.changes_to(&address.key);
+    let pending = requests.begin_change(&address.key);
+    let changes = requests.retry_queue.changes_to(&address.key);
     let (requests, address) = (Arc::clone(requests), address.clone());
     let mut attended =
-        Attended(Some(Set { requests, address, late_tags, draft, duty, changes, sent: None }));
+        Attended(Some(Set { requests, address, late_tags, draft, pending, changes, sent: None }));
     let written = attended.0.as_mut().expect(IS_THERE).write(false).await;
-    let Set { requests, mut duty, .. } = attended.0.take().expect(IS_THERE);
+    let Set { requests, mut pending, .. } = attended.0.take().expect(IS_THERE);
     if written.is_ok() {
-        duty.stage = Some(Stage::ToAnnounce);
-        return duty.fulfil(sender).await.inspect_err(|error| requests.failed(error));
+        pending.stage = Some(Stage::ToAnnounce);
+        return pending.fulfil(sender).await.inspect_err(|error| requests.failed(error));
     }
     // A store that is full, or has lost the server of a token, still deletes.
-    let _ = duty.fulfil(sender).await;
+    let _ = pending.fulfil(sender).await;
     written
 }
 
@@ -90,7 +90,7 @@ impl Set {
     }
 
     fn is_latest(&self) -> bool {
-        self.requests.backlog.changes_to(&self.address.key) == self.changes
+        self.requests.retry_queue.changes_to(&self.address.key) == self.changes
     }
 
     async fn finish_alone(mut self) {
@@ -103,17 +103,17 @@ impl Set {
             None => self.is_latest() && self.write(true).await.is_ok(),
         };
         if is_in_place && self.is_latest() {
-            self.duty.stage = Some(Stage::ToAnnounce);
+            self.pending.stage = Some(Stage::ToAnnounce);
         }
-        let _ = self.duty.fulfil(0).await;
+        let _ = self.pending.fulfil(0).await;
     }
 }
 
 impl Drop for Attended {
     fn drop(&mut self) {
         if let Some(mut set) = self.0.take() {
-            set.duty.hold();
-            Arc::clone(&set.requests.backlog).spawn(Work::Write, set.finish_alone());
+            set.pending.hold();
+            Arc::clone(&set.requests.retry_queue).spawn(Work::Write, set.finish_alone());
         }
     }
 }

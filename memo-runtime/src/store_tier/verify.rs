@@ -48,7 +48,7 @@ impl Requests {
     }
 
     fn owes_any<'k>(&self, keys: impl Iterator<Item = &'k str>) -> bool {
-        !self.backlog.is_empty() && self.backlog.covers(keys)
+        !self.retry_queue.is_empty() && self.retry_queue.covers(keys)
     }
 
     /// Makes all that these entries depend on last as long as they will, and gets tokens for their

@@ -6,12 +6,12 @@ use std::time::Duration;
 use futures_util::future::join_all;
 
 use crate::engine::store_tier::interface::{Address, Content, Lease, Publication, Published};
-use crate::store_tier::backlog::Duty;
 use crate::store_tier::draft::Draft;
 use crate::store_tier::envelope::{Header, Kind};
 use crate::store_tier::leases::{Held, PLACEHOLDER_TTL};
 use crate::store_tier::links;
 use crate::store_tier::marks::MAX_LOAD;
+use crate::store_tier::retry_queue::PendingInvalidation;
 use crate::store_tier::set::set;
 use crate::store_tier::swap::{Swap, swap_all, swap_for_calls};
 use crate::store_tier::verify::Basis;
@@ -111,11 +111,11 @@ impl StoreTier {
             forced.map(|swap| self.requests.begin_change(&swap.held.key)).collect();
         let Some(stood) = swap_all(&self.requests, &mut swaps).await else {
             // The write's failure has been counted already.
-            Box::pin(join_all(unsure.into_iter().map(|duty| duty.fulfil(self.id)))).await;
+            Box::pin(join_all(unsure.into_iter().map(|pending| pending.fulfil(self.id)))).await;
             return swaps.iter().map(|_| (Published::Unshared, None)).collect();
         };
 
-        unsure.into_iter().for_each(|mut duty| duty.stage = None);
+        unsure.into_iter().for_each(|mut pending| pending.stage = None);
         let (mut changed, mut outdated, mut published) =
             (Vec::new(), Vec::new(), Vec::with_capacity(swaps.len()));
         for ((Swap { held, .. }, (lease, publication)), stood) in
@@ -198,9 +198,9 @@ impl StoreTier {
     async fn tell_of_refreshes(&self, changed: Vec<Arc<str>>, outdated: Vec<Arc<str>>) {
         let announcements =
             changed.iter().map(|key| self.requests.begin_change(key).only_announcing());
-        let duties =
+        let changes =
             announcements.chain(outdated.iter().map(|key| self.requests.begin_change(key)));
-        join_all(duties.map(|duty| self.fulfil(duty))).await;
+        join_all(changes.map(|pending| self.fulfil(pending))).await;
     }
 
     pub(super) async fn overwrite(
@@ -227,8 +227,8 @@ impl StoreTier {
         }
     }
 
-    pub(super) async fn fulfil(&self, duty: Duty) -> Result<(), Error> {
-        duty.fulfil(self.id).await.inspect_err(|error| self.requests.failed(error))
+    pub(super) async fn fulfil(&self, pending: PendingInvalidation) -> Result<(), Error> {
+        pending.fulfil(self.id).await.inspect_err(|error| self.requests.failed(error))
     }
 
     /// `None` if there is nothing to store, or it cannot be stored.

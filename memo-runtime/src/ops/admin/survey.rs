@@ -24,7 +24,7 @@ impl Survey {
                 .map(|cache| (cache.stats(), cache))
                 .collect(),
             once_functions: AnyOnce::all_of(&context.once_functions),
-            stores: context.stores.all().iter().map(|store| store.health()).collect(),
+            stores: context.stores.health(),
         }
     }
 }

@@ -34,8 +34,8 @@ pub(super) struct SentOfStores(HashMap<u64, StoreHealth>);
 
 impl SentOfStores {
     pub(super) fn publish(&mut self, context: &Context) {
-        let stores: Vec<_> = context.stores.all().iter().map(|store| store.health()).collect();
-        // A store that is gone has no open breaker and is owed nothing.
+        let stores = context.stores.health();
+        // A store that is gone has no open breaker and no pending invalidation.
         let mut gauges: BTreeMap<_, _> =
             self.0.values().map(|store| (store.name.clone(), (false, 0))).collect();
         for store in &stores {

@@ -17,7 +17,7 @@ use crate::ops::observe::installed::{Installed, install};
 use crate::ops::observe::once_metrics::{self, SentOfOnce};
 use crate::ops::observe::store_metrics::{self, SentOfStores};
 use crate::rt::clock;
-use crate::rt::housekeeper::{Alarm, Chore};
+use crate::rt::housekeeper::{Alarm, Job};
 use crate::rt::sync::lock_std;
 use crate::types::stats::{BreakerState, COUNTERS, GAUGES, Stats};
 use crate::types::time::{MILLISECOND, Nanos, nanos};
@@ -182,7 +182,7 @@ impl Observer for Exporter {
     }
 }
 
-impl Chore for Exporter {
+impl Job for Exporter {
     fn alarm(&self) -> &Alarm {
         &self.alarm
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::ops::Bound;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -12,6 +12,7 @@ use crate::context::Context;
 use crate::rt::expiring_map::{Change, ExpiringMap, Live, Membership};
 use crate::rt::stripes::Stripes;
 use crate::rt::sync::lock_std;
+use crate::rt::weak_list::WeakList;
 use crate::store::dynamic::{PAGE, Page, page_of};
 use crate::store::interface::{Store, core_through_execute};
 use crate::store::listener::Listener;
@@ -23,7 +24,7 @@ use crate::types::time::{NEVER, nanos};
 #[derive(Clone)]
 pub(in crate::store) struct Memory {
     values: Arc<ExpiringMap<str, Bytes, SortedKeys>>,
-    listeners: Arc<Mutex<Vec<Weak<Listener>>>>,
+    listeners: Arc<WeakList<Listener>>,
 }
 
 /// The keys in order, so that a page of a scan need not visit them all.
@@ -107,18 +108,13 @@ impl Store for Memory {
     }
 
     async fn publish(&self, message: Bytes) -> Result<(), Error> {
-        let listeners = lock_std(&self.listeners).clone();
-        listeners.iter().filter_map(Weak::upgrade).for_each(|listener| listener.message(&message));
+        self.listeners.alive().for_each(|listener| listener.message(&message));
         Ok(())
     }
 
     async fn listen(&self, listener: Listener) -> Error {
         let listener = Arc::new(listener);
-        {
-            let mut listeners = lock_std(&self.listeners);
-            listeners.retain(|listener| listener.strong_count() > 0);
-            listeners.push(Arc::downgrade(&listener));
-        }
+        self.listeners.add(Arc::downgrade(&listener));
         listener.connected_in_process();
         std::future::pending().await
     }

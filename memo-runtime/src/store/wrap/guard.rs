@@ -1,7 +1,7 @@
 //! The deadline and the circuit breaker, which every store has.
 
 use std::pin::pin;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use futures_util::future::{Either, select};
 use tokio::sync::watch;
@@ -47,12 +47,11 @@ impl Guard {
         let context = Context::current();
         let [breaker, write_breaker] =
             [(); 2].map(|()| Breaker::new(&options, context.clock.clone()));
-        Arc::new_cyclic(|this: &Weak<Self>| Self {
+        let guard = Arc::new(Self {
             #[cfg(any(feature = "admin", feature = "metrics"))]
             monitor: Monitor::new(
                 &context,
                 options.name.clone().unwrap_or_else(|| kind_of(type_name)),
-                this.clone(),
             ),
             backend,
             options,
@@ -61,7 +60,10 @@ impl Guard {
             write_breaker,
             silences: Default::default(),
             closed: watch::Sender::new(false),
-        })
+        });
+        #[cfg(any(feature = "admin", feature = "metrics"))]
+        guard.context.stores.add(Arc::<Self>::downgrade(&guard));
+        guard
     }
 
     pub(in crate::store) fn close(&self) {

@@ -1,4 +1,4 @@
-//! What one context owes to one namespace of a store, and the task that replays it.
+//! The pending invalidations of one context for one namespace of a store, and their replay.
 
 use std::collections::BTreeSet;
 use std::hash::BuildHasher;
@@ -15,12 +15,13 @@ use crate::context::shutdown_hooks::ShutdownHook;
 use crate::rt::pending::{Pending, Work};
 use crate::rt::sync::lock_std;
 use crate::rt::timer;
+use crate::rt::weak_list::WeakList;
 use crate::store::backoff::Backoff;
 use crate::store::handle::SharedStore;
 use crate::store::io;
-use crate::store_tier::backlog::queue::{Owed, Queue};
 use crate::store_tier::invalidation::Invalidation;
 use crate::store_tier::marks;
+use crate::store_tier::retry_queue::queue::{Queue, Queued};
 use crate::store_tier::tokens::{TAG_KEYS, generation_key};
 use crate::types::error::{Error, ErrorKind};
 
@@ -31,7 +32,7 @@ const FULL_ROUND: usize = 16;
 const STRIPES: usize = 64;
 
 /// All handles to the same keys and bus share one, whatever their wrappers.
-pub(super) struct Debts {
+pub(super) struct SharedQueue {
     /// Any one of those handles.
     store: SharedStore,
     context: Arc<Context>,
@@ -49,18 +50,14 @@ pub(super) struct Debts {
     pub(super) token_changes: AtomicU64,
 }
 
-static DEBTS: Mutex<Vec<Weak<Debts>>> = Mutex::new(Vec::new());
+static QUEUES: WeakList<SharedQueue> = WeakList::new();
 
-impl Debts {
+impl SharedQueue {
     pub(super) fn of(store: &SharedStore, context: &Arc<Context>) -> Arc<Self> {
-        // Declared first, so that none of these is dropped under the lock.
-        let alive: Vec<Arc<Self>>;
-        let mut all = lock_std(&DEBTS);
-        alive = all.iter().filter_map(Weak::upgrade).collect();
         let is_own = |other: &&Arc<Self>| {
             Arc::ptr_eq(&other.context, context) && other.store.has_same_keys_and_bus(store)
         };
-        alive.iter().find(is_own).cloned().unwrap_or_else(|| {
+        let new = || {
             let new = Arc::new_cyclic(|this| Self {
                 store: store.clone(),
                 context: Arc::clone(context),
@@ -76,9 +73,9 @@ impl Debts {
             context.shutdown_hooks.add(Arc::downgrade(&new) as Weak<Self>);
             #[cfg(any(feature = "admin", feature = "metrics"))]
             store.count_unreplayed(Arc::downgrade(&new) as Weak<Self>);
-            *all = alive.iter().chain([&new]).map(Arc::downgrade).collect();
             new
-        })
+        };
+        QUEUES.find_or_add(|all| all.iter().find(is_own).cloned().unwrap_or_else(new))
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -107,29 +104,27 @@ impl Debts {
     /// Starts the task, unless it is running. `at_once` is whether to try without a pause.
     pub(super) fn start_replaying(self: &Arc<Self>, at_once: bool) {
         if !self.is_replaying.swap(true, SeqCst) {
-            let replayer = Replayer { debts: Arc::clone(self), has_ended: false };
+            let replayer = Replayer { shared: Arc::clone(self), has_ended: false };
             self.spawn(Work::Replay, replayer.run(at_once));
         } else if at_once {
             self.hurry.notify_one();
         }
     }
 
-    /// Deletes these tags' tokens now, wherever this context still owes that.
+    /// Deletes these tags' tokens now, wherever that is still pending in this context.
     ///
-    /// A tag is owed to every store, and several of those may be one server. A replay that came
+    /// A tag is queued for every store, and several of those may be one server. A replay that came
     /// later would invalidate what is about to be loaded.
     pub(super) fn delete_everywhere(&self, tag_keys: &[&Arc<str>]) {
-        let all = lock_std(&DEBTS).clone();
-        let all = all.iter().filter_map(Weak::upgrade);
-        for debts in all.filter(|debts| Arc::ptr_eq(&debts.context, &self.context)) {
-            let owed: Vec<_> = debts.with_queue(|queue| {
-                let owed = tag_keys.iter().filter_map(|key| queue.get(key));
-                owed.filter(|owed| !owed.routes.is_empty()).cloned().collect()
+        for shared in QUEUES.alive().filter(|shared| Arc::ptr_eq(&shared.context, &self.context)) {
+            let queued: Vec<_> = shared.with_queue(|queue| {
+                let queued = tag_keys.iter().filter_map(|key| queue.get(key));
+                queued.filter(|queued| !queued.routes.is_empty()).cloned().collect()
             });
-            if !owed.is_empty() {
+            if !queued.is_empty() {
                 io::spawn(async move {
-                    let deletions = stream::iter(&owed);
-                    let delete = async |owed| drop(debts.delete_owed(owed).await);
+                    let deletions = stream::iter(&queued);
+                    let delete = async |queued| drop(shared.delete_queued(queued).await);
                     deletions.for_each_concurrent(REPLAYS_AT_ONCE, delete).await;
                 });
             }
@@ -168,7 +163,7 @@ impl Debts {
         Ok(())
     }
 
-    async fn delete_owed(&self, Owed { what, routes, version }: &Owed) -> Result<(), Error> {
+    async fn delete_queued(&self, Queued { what, routes, version }: &Queued) -> Result<(), Error> {
         for route in routes {
             self.delete(what, route).await?;
             self.with_queue(|queue| queue.deleted(&what.store_key(), *version, route));
@@ -177,23 +172,23 @@ impl Debts {
     }
 
     /// Tells whether it is settled.
-    async fn replay(&self, owed: Owed) -> bool {
+    async fn replay(&self, queued: Queued) -> bool {
         let is_settled =
-            match self.delete_owed(&owed).await {
+            match self.delete_queued(&queued).await {
                 // A bus that may not be used will not change its mind, and `local_ttl` limits the harm.
-                Ok(()) => self.announce(&owed.what, 0).await.err().is_none_or(|error| {
+                Ok(()) => self.announce(&queued.what, 0).await.err().is_none_or(|error| {
                     matches!(error.kind(), ErrorKind::Refused | ErrorKind::Closed)
                 }),
                 Err(error) => error.kind() == ErrorKind::Closed,
             };
         if is_settled {
-            self.with_queue(|queue| queue.settle(&owed.what.store_key(), owed.version));
+            self.with_queue(|queue| queue.settle(&queued.what.store_key(), queued.version));
         }
         is_settled
     }
 }
 
-impl ShutdownHook for Debts {
+impl ShutdownHook for SharedQueue {
     fn start(&self, _: &Pending) {
         // A task whose last invalidation was settled for it may still be in its pause.
         let has_work = !self.is_empty() || self.is_replaying.load(SeqCst);
@@ -209,24 +204,24 @@ impl ShutdownHook for Debts {
 
 /// The one task that replays a queue.
 struct Replayer {
-    debts: Arc<Debts>,
+    shared: Arc<SharedQueue>,
     has_ended: bool,
 }
 
 impl Replayer {
     async fn run(mut self, at_once: bool) {
-        let (debts, mut failures) = (Arc::clone(&self.debts), u32::from(!at_once));
+        let (shared, mut failures) = (Arc::clone(&self.shared), u32::from(!at_once));
         for round in 0usize.. {
             if let Some(earlier) = failures.checked_sub(1) {
-                select(timer::sleep(REPLAYS.after(earlier)), pin!(debts.hurry.notified())).await;
+                select(timer::sleep(REPLAYS.after(earlier)), pin!(shared.hurry.notified())).await;
             }
             let Some(first) = self.first_of(round) else { return };
             let first_key = first.what.store_key();
-            let mut is_done = debts.replay(first).await;
+            let mut is_done = shared.replay(first).await;
             if is_done || (round + 1) % FULL_ROUND == 0 {
-                let mut rest: Vec<_> = debts.with_queue(|queue| queue.all().cloned().collect());
-                rest.retain(|owed| is_done || owed.what.store_key() != first_key);
-                let replays = stream::iter(rest).map(|owed| debts.replay(owed));
+                let mut rest: Vec<_> = shared.with_queue(|queue| queue.all().cloned().collect());
+                rest.retain(|queued| is_done || queued.what.store_key() != first_key);
+                let replays = stream::iter(rest).map(|queued| shared.replay(queued));
                 let replays = replays.buffer_unordered(REPLAYS_AT_ONCE);
                 is_done = replays.fold(is_done, async |all, one| all && one).await;
             }
@@ -236,11 +231,11 @@ impl Replayer {
 
     /// The one that goes ahead to see whether the store is back. Each round that is another, since
     /// the server of some keys may stay away. `None` ends the task.
-    fn first_of(&mut self, round: usize) -> Option<Owed> {
-        self.debts.with_queue(|queue| {
+    fn first_of(&mut self, round: usize) -> Option<Queued> {
+        self.shared.with_queue(|queue| {
             let at = round.checked_rem(queue.all().count());
             self.has_ended = at.is_none();
-            self.debts.is_replaying.store(at.is_some(), SeqCst);
+            self.shared.is_replaying.store(at.is_some(), SeqCst);
             queue.all().nth(at?).cloned()
         })
     }
@@ -250,7 +245,7 @@ impl Drop for Replayer {
     /// If a test's runtime or a store's panic ends the task, the next failure or shutdown starts one.
     fn drop(&mut self) {
         if !self.has_ended {
-            self.debts.is_replaying.store(false, SeqCst);
+            self.shared.is_replaying.store(false, SeqCst);
         }
     }
 }

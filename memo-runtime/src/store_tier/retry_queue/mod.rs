@@ -1,7 +1,7 @@
 //! Carries invalidations through to a store and its bus, and keeps those that failed or were
 //! dropped until they can be replayed.
 //!
-//! While one is owed, this process does not believe the store about what it covers.
+//! While one is queued, this process does not believe the store about what it covers.
 
 mod queue;
 mod replay;
@@ -14,17 +14,17 @@ use crate::context::Context;
 use crate::rt::pending::Work;
 use crate::rt::sync::lock_std;
 use crate::store::handle::SharedStore;
-use crate::store_tier::backlog::queue::Owed;
-use crate::store_tier::backlog::replay::Debts;
 use crate::store_tier::invalidation::Invalidation;
+use crate::store_tier::retry_queue::queue::Queued;
+use crate::store_tier::retry_queue::replay::SharedQueue;
 use crate::store_tier::tokens::TAG_KEYS;
 use crate::types::error::{Error, ErrorKind};
 
-/// What is owed to a store, as seen through one handle. The changes that begin here pass that
+/// The retry queue of a store, as seen through one handle. The changes that begin here pass that
 /// handle's wrappers, also when they are replayed.
-pub(super) struct Backlog {
+pub(super) struct RetryQueue {
     store: SharedStore,
-    debts: Arc<Debts>,
+    shared: Arc<SharedQueue>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -33,78 +33,78 @@ pub(super) enum Stage {
     ToAnnounce,
 }
 
-/// A change that has begun. Unless it is done when this is dropped, the rest is owed.
-pub(super) struct Duty {
-    backlog: Arc<Backlog>,
+/// A change that has begun. Unless it is done when this is dropped, the rest is queued.
+pub(super) struct PendingInvalidation {
+    retry_queue: Arc<RetryQueue>,
     what: Invalidation,
     /// `None` once nothing is left.
     pub(super) stage: Option<Stage>,
-    /// The version of what was owed for its key as it began, if doing this does that too.
+    /// The version of what was queued for its key as it began, if doing this does that too.
     settles: Option<u64>,
     is_held: bool,
     has_failed: bool,
 }
 
-impl Backlog {
+impl RetryQueue {
     pub(super) fn of(store: &SharedStore, context: &Arc<Context>) -> Arc<Self> {
-        Arc::new(Self { store: store.clone(), debts: Debts::of(store, context) })
+        Arc::new(Self { store: store.clone(), shared: SharedQueue::of(store, context) })
     }
 
     pub(super) fn add_cache(&self, prefix: &Arc<str>) {
-        lock_std(&self.debts.caches).insert(Arc::clone(prefix));
+        lock_std(&self.shared.caches).insert(Arc::clone(prefix));
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.debts.is_empty()
+        self.shared.is_empty()
     }
 
-    /// The keys among these whose deletion through this handle is owed, and the version that
+    /// The keys among these whose deletion through this handle is queued, and the version that
     /// deleting them now settles.
     pub(super) fn to_delete(
         &self,
         keys: impl Iterator<Item = Arc<str>>,
     ) -> (BTreeSet<Arc<str>>, u64) {
-        let is_own = |owed: &Owed| owed.routes.iter().any(|route| route.is_same(&self.store));
-        self.debts.with_queue(|queue| {
+        let is_own = |queued: &Queued| queued.routes.iter().any(|route| route.is_same(&self.store));
+        self.shared.with_queue(|queue| {
             (keys.filter(|key| queue.get(key).is_some_and(is_own)).collect(), queue.version())
         })
     }
 
-    /// Follows [`Backlog::to_delete`], once the keys are gone.
+    /// Follows [`RetryQueue::to_delete`], once the keys are gone.
     pub(super) fn deleted(self: &Arc<Self>, keys: &BTreeSet<Arc<str>>, version: u64) {
-        self.debts.with_queue(|queue| {
+        self.shared.with_queue(|queue| {
             keys.iter().for_each(|key| queue.deleted(key, version, &self.store))
         });
-        self.debts.start_replaying(true);
+        self.shared.start_replaying(true);
         let tag_keys: Vec<_> = keys.iter().filter(|key| key.starts_with(TAG_KEYS)).collect();
         if !tag_keys.is_empty() {
-            self.debts.delete_everywhere(&tag_keys);
+            self.shared.delete_everywhere(&tag_keys);
         }
     }
 
     /// Whether the store may still hold one of these entries or tokens, which it should not.
     pub(super) fn covers(&self, keys: impl IntoIterator<Item: AsRef<str>>) -> bool {
-        self.debts.with_queue(|queue| keys.into_iter().any(|key| queue.covers(key.as_ref())))
+        self.shared.with_queue(|queue| keys.into_iter().any(|key| queue.covers(key.as_ref())))
     }
 
-    /// How many are owed for the cache with this prefix, or for any tag.
+    /// How many are queued for the cache with this prefix, or for any tag.
     pub(super) fn count(&self, prefix: &str) -> u64 {
-        self.debts.with_queue(|queue| queue.count(prefix)) as u64
+        self.shared.with_queue(|queue| queue.count(prefix)) as u64
     }
 
     /// A number that grows with each change here that could touch this entry.
     pub(super) fn changes_to(&self, key: &str) -> u64 {
-        self.debts.entry_changes(key).load(SeqCst) + self.debts.token_changes.load(SeqCst)
+        self.shared.entry_changes(key).load(SeqCst) + self.shared.token_changes.load(SeqCst)
     }
 
-    pub(super) fn begin(self: &Arc<Self>, what: Invalidation) -> Duty {
+    pub(super) fn begin(self: &Arc<Self>, what: Invalidation) -> PendingInvalidation {
         let changes = match &what {
-            Invalidation::Entry { key, .. } => self.debts.entry_changes(key),
-            _ => &self.debts.token_changes,
+            Invalidation::Entry { key, .. } => self.shared.entry_changes(key),
+            _ => &self.shared.token_changes,
         };
         changes.fetch_add(1, SeqCst);
-        Duty {
-            backlog: Arc::clone(self),
+        PendingInvalidation {
+            retry_queue: Arc::clone(self),
             settles: self.settled_by(&what),
             what,
             stage: Some(Stage::ToDelete),
@@ -117,17 +117,18 @@ impl Backlog {
         if self.is_empty() {
             return None;
         }
-        let is_own = |owed: &&Owed| owed.routes.iter().all(|route| route.is_same(&self.store));
-        self.debts.with_queue(|queue| Some(queue.get(&what.store_key()).filter(is_own)?.version))
+        let is_own =
+            |queued: &&Queued| queued.routes.iter().all(|route| route.is_same(&self.store));
+        self.shared.with_queue(|queue| Some(queue.get(&what.store_key()).filter(is_own)?.version))
     }
 
     /// Runs work that nobody waits for. Under a test's paused clock it follows that clock.
     pub(super) fn spawn(&self, work: Work, task: impl Future<Output = ()> + Send + 'static) {
-        self.debts.spawn(work, task);
+        self.shared.spawn(work, task);
     }
 }
 
-impl Duty {
+impl PendingInvalidation {
     /// Does what is left. `sender` is the subscriber that need not hear of it.
     pub(super) async fn fulfil(mut self, sender: u64) -> Result<(), Error> {
         let result = self.try_to_fulfil(sender).await;
@@ -139,46 +140,49 @@ impl Duty {
     }
 
     async fn try_to_fulfil(&mut self, sender: u64) -> Result<(), Error> {
-        let Backlog { store, debts } = &*self.backlog;
+        let RetryQueue { store, shared } = &*self.retry_queue;
         if self.stage == Some(Stage::ToDelete) {
-            debts.delete(&self.what, store).await?;
+            shared.delete(&self.what, store).await?;
             self.stage = Some(Stage::ToAnnounce);
         }
-        debts.announce(&self.what, sender).await?;
+        shared.announce(&self.what, sender).await?;
         self.stage = None;
         if let Some(version) = self.settles {
-            debts.with_queue(|queue| queue.settle(&self.what.store_key(), version));
+            shared.with_queue(|queue| queue.settle(&self.what.store_key(), version));
         }
         Ok(())
     }
 
-    /// For a write that has been made already. That settles nothing which has become owed since it began.
+    /// For a write that has been made already. That settles nothing which has been queued since it began.
     pub(super) fn only_announcing(mut self) -> Self {
         (self.stage, self.settles) = (Some(Stage::ToAnnounce), None);
         self
     }
 
-    /// For a `set` whose caller has gone: the store is not believed until this duty ends.
+    /// For a `set` whose caller has gone: the store is not believed until this ends.
     pub(super) fn hold(&mut self) {
         if !std::mem::replace(&mut self.is_held, true) {
-            self.backlog.debts.with_queue(|queue| queue.begin_writing(self.what.store_key()));
+            self.retry_queue.shared.with_queue(|queue| queue.begin_writing(self.what.store_key()));
             self.drop_copies();
         }
     }
 
     /// A call may have copied the old value since memory was cleared.
     fn drop_copies(&self) {
-        self.what.notices().into_iter().for_each(|notice| self.backlog.store.announce_here(notice));
+        self.what
+            .notices()
+            .into_iter()
+            .for_each(|notice| self.retry_queue.store.announce_here(notice));
     }
 }
 
-impl Drop for Duty {
+impl Drop for PendingInvalidation {
     fn drop(&mut self) {
         if self.stage.is_none() && !self.is_held {
             return;
         }
-        let Backlog { store, debts } = &*self.backlog;
-        debts.with_queue(|queue| {
+        let RetryQueue { store, shared } = &*self.retry_queue;
+        shared.with_queue(|queue| {
             if let Some(stage) = self.stage {
                 queue.add(&self.what, store, stage == Stage::ToAnnounce);
             }
@@ -188,7 +192,7 @@ impl Drop for Duty {
         });
         if self.stage.is_some() {
             self.drop_copies();
-            debts.start_replaying(!self.has_failed);
+            shared.start_replaying(!self.has_failed);
         }
     }
 }
