@@ -171,3 +171,49 @@ async fn prefer_goes_on_in_plain_text_only_where_psql_does() {
     assert!(encrypts(&postgres.url("")));
     assert!(ping(&postgres.url("")).await.unwrap_err().to_string().contains("`sslmode=prefer`"));
 }
+
+#[tokio::test]
+async fn prefer_stays_out_of_plain_text_where_only_psql_finds_a_chain() {
+    let postgres = Postgres::start();
+    postgres.shell(&format!(
+        r"{RECIPES}
+        issue db root db.test
+        openssl req -new -x509 -key root.key -subj /CN=ROOT -out respelled.crt
+        openssl x509 -in root.crt -addtrust serverAuth | cat stranger.pem - > trusted.crt
+        issue middle root middle basicConstraints=CA:TRUE
+        issue holder middle memo
+        openssl x509 -in holder.crt -out alone.crt
+        cat root.crt middle.crt > both.crt"
+    ));
+    postgres.set(&[
+        "ssl_cert_file = '../db.crt'",
+        "ssl_key_file = '../db.key'",
+        "ssl_ca_file = '../root.crt'",
+    ]);
+    let file = |name| postgres.path(name).display().to_string();
+    let mut plain = Vec::new();
+    for parameters in [
+        format!("sslrootcert={}", file("respelled.crt")),
+        format!("sslrootcert={}", file("trusted.crt")),
+        format!(
+            "sslrootcert={}&sslcert={}&sslkey={}",
+            file("both.crt"),
+            file("alone.crt"),
+            file("holder.key")
+        ),
+    ] {
+        let url = postgres.url(&parameters);
+        assert_eq!(
+            postgres.psql(&url, "SELECT ssl FROM pg_stat_ssl WHERE pid = pg_backend_pid()"),
+            "t",
+            "{url}"
+        );
+        let store = store::open(&format!("{url}&application_name=ours")).unwrap();
+        let result = store.ping().await;
+        let unencrypted = postgres.ask(
+            "SELECT count(pg_terminate_backend(pid, 9000)) FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) WHERE application_name = 'ours' AND NOT ssl",
+        );
+        plain.extend((unencrypted != "0").then_some((parameters, result)));
+    }
+    assert_eq!(plain, []);
+}

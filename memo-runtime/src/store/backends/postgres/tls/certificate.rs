@@ -8,6 +8,13 @@ use x509_cert::der::{Decode, DecodeOwned};
 use x509_cert::ext::Extension;
 use x509_cert::ext::pkix::name::GeneralName;
 use x509_cert::ext::pkix::{AuthorityKeyIdentifier, SubjectAltName, SubjectKeyIdentifier};
+use x509_cert::name::Name;
+
+/// OpenSSL ignores case, spacing and the type of string. webpki then refuses such a chain.
+fn is_same_name(one: &Name, other: &Name) -> bool {
+    let [one, other] = [one, other].map(|name| name.to_string().to_ascii_lowercase());
+    one.split_whitespace().eq(other.split_whitespace())
+}
 
 pub(super) struct Certificate<'a> {
     pub(super) der: &'a CertificateDer<'a>,
@@ -15,6 +22,11 @@ pub(super) struct Certificate<'a> {
 }
 
 impl<'a> Certificate<'a> {
+    /// Those of a list that can be parsed.
+    pub(super) fn parse_all(list: &'a [CertificateDer<'a>]) -> Vec<Self> {
+        list.iter().flat_map(Self::parse).collect()
+    }
+
     pub(super) fn parse(der: &'a CertificateDer<'a>) -> Result<Self, CertificateError> {
         let parsed = CertificateInner::from_der(der).map_err(|_| CertificateError::BadEncoding)?;
         Ok(Self { der, parsed })
@@ -52,7 +64,7 @@ impl<'a> Certificate<'a> {
         let (own, theirs) = (self.content(), issuer.content());
         // The first arcs tell RSA, ECDSA and EdDSA apart, for keys and signatures alike.
         let key_arcs = theirs.subject_public_key_info.algorithm.oid.arcs();
-        own.issuer == theirs.subject
+        is_same_name(&own.issuer, &theirs.subject)
             && own.signature.oid.arcs().take(4).eq(key_arcs.take(4))
             && self.identifies_key_of(issuer) == Ok(true)
     }
@@ -61,7 +73,7 @@ impl<'a> Certificate<'a> {
         let wanted = self.extension::<AuthorityKeyIdentifier>()?.unwrap_or_default();
         let (key, theirs) = (issuer.extension::<SubjectKeyIdentifier>()?, issuer.content());
         let is_their_issuer = |name: &GeneralName| match name {
-            GeneralName::DirectoryName(name) => *name == theirs.issuer,
+            GeneralName::DirectoryName(name) => is_same_name(name, &theirs.issuer),
             _ => true,
         };
         Ok(wanted.key_identifier.zip(key).is_none_or(|(wanted, key)| wanted == key.0)

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use rustls::pki_types::{SignatureVerificationAlgorithm, UnixTime};
+use rustls::pki_types::{CertificateDer, SignatureVerificationAlgorithm, UnixTime};
 use rustls::{CertificateError, OtherError};
 use webpki::{EndEntityCert, KeyUsage, VerifiedPath};
 
@@ -71,6 +71,20 @@ fn choose<'c, 'd>(
         is_trusted = trusted_issuer.is_some();
     }
     None
+}
+
+/// Adds to a client's lone certificate the authorities in `trusted` that lead to a root, as OpenSSL does.
+pub(super) fn complete(chain: &mut Vec<CertificateDer<'static>>, trusted: &[CertificateDer<'_>]) {
+    let (own, trusted) = (Certificate::parse_all(chain), Certificate::parse_all(trusted));
+    let [own] = &own[..] else { return };
+    let issuers = std::iter::successors(Some(own), |last| {
+        trusted
+            .iter()
+            .find(|issuer| last.names_as_issuer(issuer) && !issuer.names_as_issuer(issuer))
+    });
+    let issuers: Vec<_> =
+        issuers.take(MAX_LENGTH).skip(1).map(|issuer| issuer.der.to_vec().into()).collect();
+    chain.extend(issuers);
 }
 
 /// An error that may come from a limit of webpki, and not of the chain, becomes `Other`.

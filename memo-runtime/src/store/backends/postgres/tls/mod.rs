@@ -138,7 +138,12 @@ impl Tls {
             _ => None,
         };
         let host = (self.mode == SslMode::VerifyFull).then(|| host.to_owned());
-        let checks = roots.map(|roots| Checks { roots, host });
+        let listed = match &self.roots {
+            Roots::File(path) if is_used => count_certificates(path),
+            _ => 0,
+        };
+        let trusted = roots.clone().filter(|_| self.identity.is_some()).unwrap_or_default();
+        let checks = roots.map(|roots| Checks { roots, listed, host });
         let verifier = Arc::new(Verifier::new(checks, provider.signature_verification_algorithms));
         let builder = ClientConfig::builder_with_provider(Arc::clone(&provider))
             .with_protocol_versions(&self.versions)
@@ -148,7 +153,8 @@ impl Tls {
         let mut config = match self.identity.as_ref().filter(|_| is_used) {
             // rustls's usual way would refuse a certificate of version 1.
             Some((certificate, key)) => {
-                let chain = read_certificates("sslcert", certificate)?;
+                let mut chain = read_certificates("sslcert", certificate)?;
+                chain::complete(&mut chain, &trusted);
                 let key = provider.key_provider.load_private_key(read_key(key)?);
                 let key = key.map_err(|error| {
                     bad_url(format_args!("has an `sslkey` that cannot be used: {error}"))
@@ -208,6 +214,12 @@ fn read_certificates(name: &str, path: &Path) -> Result<Vec<CertificateDer<'stat
         true => Err(bad_url(format_args!("has an `{name}` that holds no certificate in PEM"))),
         false => Ok(certificates),
     }
+}
+
+/// Also those in forms that only OpenSSL reads, such as `TRUSTED CERTIFICATE`.
+fn count_certificates(path: &Path) -> usize {
+    let bytes = std::fs::read(path).unwrap_or_default();
+    String::from_utf8_lossy(&bytes).matches("CERTIFICATE-----").count() / 2
 }
 
 /// In PEM or in DER.

@@ -15,6 +15,8 @@ use crate::store::backends::postgres::tls::{chain, host};
 #[derive(Debug)]
 pub(super) struct Checks {
     pub(super) roots: Vec<CertificateDer<'static>>,
+    /// How many the file has. That may be more than `roots`, as OpenSSL reads more forms.
+    pub(super) listed: usize,
     /// The host that it must name, if any.
     pub(super) host: Option<String>,
 }
@@ -38,11 +40,6 @@ impl Verifier {
     }
 }
 
-/// Those of a list that can be parsed.
-fn parse_all<'a>(list: &'a [CertificateDer<'a>]) -> Vec<Certificate<'a>> {
-    list.iter().flat_map(Certificate::parse).collect()
-}
-
 /// webpki reads the key of any certificate that it is told is a root. That trusts nothing.
 fn key_of(certificate: &CertificateDer<'_>) -> Result<SubjectPublicKeyInfoDer<'static>, Error> {
     let parsed = webpki::anchor_from_trusted_cert(certificate);
@@ -61,9 +58,14 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         self.was_asked.store(true, Relaxed);
-        if let Some(Checks { roots, host }) = &self.checks {
+        if let Some(Checks { roots, listed, host }) = &self.checks {
             let (server, algorithms) = (Certificate::parse(certificate)?, self.algorithms.all);
-            chain::verify(&server, &parse_all(intermediates), &parse_all(roots), now, algorithms)?;
+            let (sent, trusted) =
+                (Certificate::parse_all(intermediates), Certificate::parse_all(roots));
+            // With a certificate that was passed over, libpq might have found a chain.
+            let has_all = sent.len() + trusted.len() >= intermediates.len() + listed;
+            chain::verify(&server, &sent, &trusted, now, algorithms)
+                .map_err(|error| if has_all { error } else { CertificateError::BadEncoding })?;
             host.iter().try_for_each(|host| host::check(&server, host))?;
         }
         Ok(ServerCertVerified::assertion())
