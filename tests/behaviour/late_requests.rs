@@ -155,10 +155,11 @@ fn a_late_renewal_does_not_bring_back_the_lease_of_an_abandoned_run() {
     let body = async move {
         renewing.hold_after(0);
         eventually(|| renewing.is_holding());
-        None::<Result<u64, OnceError>>.expect("the body panics")
+        panic!("the body panics")
     };
     let run = || futures::executor::block_on(once.run(1, (), body));
-    let _abandoned = std::panic::catch_unwind(std::panic::AssertUnwindSafe(run));
+    let _abandoned: Result<Result<u64, OnceError>, _> =
+        std::panic::catch_unwind(std::panic::AssertUnwindSafe(run));
     memo_runtime::shutdown_blocking(secs(30)).unwrap();
     store.resume.notify_one();
     eventually(|| !store.is_holding());
