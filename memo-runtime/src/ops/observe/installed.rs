@@ -1,11 +1,11 @@
 //! Installing and removing observers.
 
 use std::fmt;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, PoisonError};
 
 use crate::context::Context;
 use crate::context::events::observers::{Added, Observer};
+use crate::rt::sync::unique_id;
 
 /// Installs an observer for every cache, present and future.
 pub fn add(observer: impl Observer) -> Installed {
@@ -13,9 +13,7 @@ pub fn add(observer: impl Observer) -> Installed {
 }
 
 pub(super) fn install(observer: Arc<dyn Observer>, spans: bool) -> Installed {
-    static IDS: AtomicU64 = AtomicU64::new(0);
-    let installed =
-        Installed { context: Context::current(), id: IDS.fetch_add(1, Ordering::Relaxed) };
+    let installed = Installed { context: Context::current(), id: unique_id() };
     let added = Added { id: installed.id, hits: observer.wants_hits(), spans, observer };
     installed.change(|all| all.push(added));
     installed
