@@ -13,7 +13,7 @@ use futures_util::task::AtomicWaker;
 
 use crate::rt::clock;
 use crate::rt::executor::{BoxFuture, has_tokio};
-use crate::rt::housekeeper::{Alarm, Chore};
+use crate::rt::housekeeper::{Alarm, Job};
 use crate::rt::sync::lock_std;
 use crate::types::time::{Nanos, nanos};
 
@@ -57,7 +57,7 @@ struct Timer {
     waker: AtomicWaker,
 }
 
-impl Chore for Timer {
+impl Job for Timer {
     fn alarm(&self) -> &Alarm {
         &self.alarm
     }

@@ -14,7 +14,7 @@ use crate::types::time::{Nanos, nanos};
 pub(super) struct Silence {
     /// How long requests have waited in vain since the last answer. Waits that overlap count once.
     waited: AtomicU64,
-    /// When a request was last cancelled.
+    /// When a request was last cancelled or answered.
     counted_until: AtomicU64,
 }
 
@@ -39,9 +39,8 @@ impl Silence {
 impl Listening<'_> {
     /// The request has got an answer, or has failed.
     pub(super) fn end(self) {
-        if self.silence.waited.load(Relaxed) > 0 {
-            self.silence.waited.store(0, Relaxed);
-        }
+        self.silence.waited.store(0, Relaxed);
+        self.silence.counted_until.fetch_max(clock::coarse(), Relaxed);
         std::mem::forget(self);
     }
 }

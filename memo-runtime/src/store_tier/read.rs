@@ -56,12 +56,12 @@ impl LastTrip {
 impl StoreTier {
     /// A key whose invalidation still cannot reach the store is loaded as in an outage.
     pub(super) async fn read(&self, questions: &[Question]) -> Vec<Answer> {
-        if self.requests.backlog.is_empty() {
+        if self.requests.retry_queue.is_empty() {
             return self.ask(questions).await;
         }
         Box::pin(self.requests.catch_up(questions)).await;
         let are_owed: Vec<_> =
-            questions.iter().map(|question| self.requests.is_owed(&question.address)).collect();
+            questions.iter().map(|question| self.requests.is_queued(&question.address)).collect();
         let others = questions.iter().zip(&are_owed).filter(|(_, is_owed)| !**is_owed);
         let others: Vec<_> = others.map(|(question, _)| question.clone()).collect();
         let mut answers =
@@ -147,8 +147,10 @@ impl StoreTier {
         answers: &mut [Answer],
         moment: Moment,
     ) {
+        let leases = ops.len();
         ops.extend(slides);
-        let mut replies = self.requests.execute(&ops).await.unwrap_or_default().into_iter();
+        let mut replies =
+            self.requests.take_leases(&ops, leases).await.unwrap_or_default().into_iter();
         for Replacing { at, lease, beside, old, has_fallen } in replacing {
             let replies = (replies.next(), replies.next());
             answers[at] = self.contend(lease, &beside, old, &questions[at], replies, moment);

@@ -5,12 +5,19 @@ use rustls::pki_types::CertificateDer;
 use x509_cert::certificate::{CertificateInner, Raw, TbsCertificateInner};
 use x509_cert::der::oid::db::rfc5912::RSA_ENCRYPTION;
 use x509_cert::der::oid::{AssociatedOid, ObjectIdentifier};
-use x509_cert::der::{AnyRef, Decode, DecodeOwned, Encode, Tagged};
+use x509_cert::der::{AnyRef, Decode, DecodeOwned, Tagged};
 use x509_cert::ext::Extension;
 use x509_cert::ext::pkix::name::GeneralName;
 use x509_cert::ext::pkix::{
     AuthorityKeyIdentifier, KeyUsage, SubjectAltName, SubjectKeyIdentifier,
 };
+use x509_cert::name::Name;
+
+/// OpenSSL ignores case, spacing and the type of string. webpki then refuses such a chain.
+fn is_same_name(one: &Name, other: &Name) -> bool {
+    let [one, other] = [one, other].map(|name| name.to_string().to_ascii_lowercase());
+    one.split_whitespace().eq(other.split_whitespace())
+}
 
 pub(super) struct Certificate<'a> {
     pub(super) der: &'a CertificateDer<'a>,
@@ -18,6 +25,11 @@ pub(super) struct Certificate<'a> {
 }
 
 impl<'a> Certificate<'a> {
+    /// Those of a list that can be parsed.
+    pub(super) fn parse_all(list: &'a [CertificateDer<'a>]) -> Vec<Self> {
+        list.iter().flat_map(Self::parse).collect()
+    }
+
     pub(super) fn parse(der: &'a CertificateDer<'a>) -> Result<Self, CertificateError> {
         let parsed = CertificateInner::from_der(der).map_err(|_| CertificateError::BadEncoding)?;
         Ok(Self { der, parsed })
@@ -55,7 +67,7 @@ impl<'a> Certificate<'a> {
         let (own, theirs) = (self.content(), issuer.content());
         // The first arcs tell RSA, ECDSA and EdDSA apart, for keys and signatures alike.
         let key_arcs = theirs.subject_public_key_info.algorithm.oid.arcs();
-        own.issuer.to_string().eq_ignore_ascii_case(&theirs.subject.to_string())
+        is_same_name(&own.issuer, &theirs.subject)
             && own.signature.oid.arcs().take(4).eq(key_arcs.take(4))
             && self.identifies_key_of(issuer) == Some(true)
     }
@@ -63,10 +75,13 @@ impl<'a> Certificate<'a> {
     /// It reads the fields itself, since `AuthorityKeyIdentifier` takes no long serial number.
     fn identifies_key_of(&self, issuer: &Self) -> Option<bool> {
         let (key, theirs) = (issuer.extension::<SubjectKeyIdentifier>().ok()?, issuer.content());
-        let their_issuer = theirs.issuer.to_der().ok()?;
+        let is_their_issuer = |name| match name {
+            GeneralName::DirectoryName(name) => is_same_name(&name, &theirs.issuer),
+            _ => true,
+        };
         let matches = |field: &AnyRef<'_>| match field.tag().number().value() {
             0 => key.as_ref().is_none_or(|key| key.0.as_bytes() == field.value()),
-            1 => field.value().ends_with(&their_issuer),
+            1 => GeneralName::from_der(field.value()).is_ok_and(is_their_issuer),
             _ => field.value() == theirs.serial_number.as_bytes(),
         };
         let wanted = self.extensions().filter(|own| own.extn_id == AuthorityKeyIdentifier::OID);
