@@ -63,7 +63,9 @@ async fn a_leader_that_is_not_polled_loses_its_key_its_permit_and_its_batch() {
 async fn the_lease_of_a_leader_that_is_not_polled_expires() {
     let (origin, mock) = (Origin::holding(), Mock::new());
     let [own, peer] = [(); 2].map(|()| {
-        let builder = Cache::<u64, u64, Failure>::builder().name("parked").store(SharedStore::new(mock.clone()));
+        let builder = Cache::<u64, u64, Failure>::builder()
+            .name("parked")
+            .store(SharedStore::new(mock.clone()));
         builder.build().unwrap()
     });
     let mut call = Box::pin(own.get_or_load(&1, || origin.load()));
@@ -171,7 +173,10 @@ async fn a_load_that_queues_for_a_permit_holds_up_no_other_process() {
         assert_eq!(start(front.peer().row(2)).await.answer().await, Ok(Some(2)));
         front.origin.release(1, Reply::Value).await;
         polled().await;
-        assert_eq!((answers(calls).await, front.origin.loads()), (vec![Ok(Some(1)), Ok(Some(2))], 2));
+        assert_eq!(
+            (answers(calls).await, front.origin.loads()),
+            (vec![Ok(Some(1)), Ok(Some(2))], 2)
+        );
     }
 }
 
@@ -192,7 +197,9 @@ async fn invalidations_of_a_queued_key_add_no_loads() {
 }
 
 /// Has 500 callers ask an origin that is down. Returns the texts of their errors.
-async fn crowd<E: ToString, F: Future<Output = Result<u64, E>>>(call: impl Fn() -> F) -> Vec<String> {
+async fn crowd<E: ToString, F: Future<Output = Result<u64, E>>>(
+    call: impl Fn() -> F,
+) -> Vec<String> {
     let errors = join_all((0..500).map(|_| call())).await.into_iter();
     errors.map(|error| error.expect_err("it is down").to_string()).collect()
 }

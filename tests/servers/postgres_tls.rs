@@ -159,6 +159,9 @@ async fn prefer_goes_on_in_plain_text_only_where_psql_does() {
     postgres.set(&["ssl_min_protocol_version = 'TLSv1.3'"]);
     let older = postgres.url("ssl_max_protocol_version=TLSv1.2");
     assert_eq!((encrypts(&older), ping(&older).await), (false, Ok(())));
+    // With another server, libpq might agree on a version that rustls lacks.
+    let oldest = format!("{older}&ssl_min_protocol_version=TLSv1");
+    assert!(ping(&oldest).await.unwrap_err().to_string().contains("`sslmode=prefer`"));
 
     // rustls takes neither this name nor this key.
     let odd_name = postgres.url("host=db.1&hostaddr=127.0.0.1");

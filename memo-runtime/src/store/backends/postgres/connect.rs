@@ -208,7 +208,9 @@ async fn connect(settings: &Settings, server: &Server) -> Result<Own, LoginError
     let failed_in_tls = error.code().is_none() && (had_tls || error.to_string().contains("TLS"));
     let second = match mode {
         SslMode::Prefer if had_tls && was_rejected => Encryption::Disable,
-        SslMode::Prefer if failed_in_tls && libpq_would_fail(&error) => {
+        SslMode::Prefer
+            if failed_in_tls && *settings.tls.versions.start() >= 2 && libpq_would_fail(&error) =>
+        {
             tracing::warn!(
                 "TLS to Postgres has failed, so `sslmode=prefer` tries without encryption; `require` would not"
             );

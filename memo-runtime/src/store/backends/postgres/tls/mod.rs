@@ -8,15 +8,16 @@ mod omissions;
 mod stand_in;
 mod verifier;
 
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rustls::ClientConfig;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::{TLS12, TLS13};
-use rustls::{ClientConfig, SupportedProtocolVersion};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use crate::store::backends::postgres::tls::verifier::{Checks, Verifier};
@@ -48,7 +49,8 @@ pub(super) struct Tls {
     roots: Roots,
     /// The client's certificate and its key.
     identity: Option<(PathBuf, PathBuf)>,
-    versions: Vec<&'static SupportedProtocolVersion>,
+    /// The minor versions of TLS that libpq may speak. rustls has only 2 and 3.
+    pub(super) versions: RangeInclusive<u8>,
     sends_name: bool,
 }
 
@@ -145,8 +147,10 @@ impl Tls {
         let trusted = roots.clone().filter(|_| self.identity.is_some()).unwrap_or_default();
         let checks = roots.map(|roots| Checks { roots, listed, host });
         let verifier = Arc::new(Verifier::new(checks, provider.signature_verification_algorithms));
+        let allowed = |(minor, version)| self.versions.contains(&minor).then_some(version);
+        let versions: Vec<_> = [(2, &TLS12), (3, &TLS13)].into_iter().filter_map(allowed).collect();
         let builder = ClientConfig::builder_with_provider(Arc::clone(&provider))
-            .with_protocol_versions(&self.versions)
+            .with_protocol_versions(&versions)
             .map_err(|error| bad_url(format_args!("needs TLS, which cannot be set up: {error}")))?
             .dangerous()
             .with_custom_certificate_verifier(verifier.clone());
@@ -190,7 +194,7 @@ fn identity(url: &mut Parameters) -> Result<Option<(PathBuf, PathBuf)>, Error> {
     )))
 }
 
-fn versions(url: &mut Parameters) -> Result<Vec<&'static SupportedProtocolVersion>, Error> {
+fn versions(url: &mut Parameters) -> Result<RangeInclusive<u8>, Error> {
     let minors = [("TLSv1.2", 2), ("TLSv1.3", 3), ("TLSv1.1", 1), ("TLSv1", 0)];
     let lowest = url.take_one_of("ssl_min_protocol_version", &minors)?.unwrap_or(2);
     let highest = url.take_one_of("ssl_max_protocol_version", &minors[..2])?.unwrap_or(3);
@@ -199,10 +203,7 @@ fn versions(url: &mut Parameters) -> Result<Vec<&'static SupportedProtocolVersio
             "has an `ssl_min_protocol_version` above its `ssl_max_protocol_version`",
         ));
     }
-    let allowed = [(2, &TLS12), (3, &TLS13)]
-        .into_iter()
-        .filter(|(minor, _)| (lowest..=highest).contains(minor));
-    Ok(allowed.map(|(_, version)| version).collect())
+    Ok(lowest..=highest)
 }
 
 fn read_certificates(name: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, Error> {
