@@ -38,7 +38,7 @@ impl StoreOptions {
     }
 
     /// Empty without a store.
-    pub(super) fn namespace(&self) -> String {
+    pub(crate) fn namespace(&self) -> String {
         self.opened().map(SharedStore::namespace_name).unwrap_or_default()
     }
 

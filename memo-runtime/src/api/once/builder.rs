@@ -3,16 +3,17 @@
 use std::fmt;
 use std::hash::Hash;
 use std::marker::PhantomData;
+use std::sync::Arc;
 use std::time::Duration;
 
 use memo_options::{Given, OnceSettings, parse_duration};
 use tokio::task::LocalKey;
 
 use crate::api::cache::setting::{IntoCapacity, IntoDuration};
-use crate::api::once::ledger::Arguments;
+use crate::api::once::ledger::{Arguments, Ledger};
 use crate::api::once::memory::InMemory;
 use crate::api::once::rules::{OnAbandoned, Rules};
-use crate::api::once::{Once, Records};
+use crate::api::once::{Once, Records, Shared};
 use crate::context::Context;
 use crate::context::once_tally::Tally;
 use crate::context::tasks::Carried;
@@ -100,24 +101,6 @@ impl<K, A, V> OnceBuilder<K, A, V> {
         self.carried.add(local);
         self
     }
-
-    fn rules(&mut self) -> Result<Rules, ConfigError> {
-        self.error.take().map_or(Ok(()), Err)?;
-        self.settings.check().map_err(ConfigError::of)?;
-        #[cfg(feature = "store")]
-        let namespace = self.storing.namespace();
-        #[cfg(not(feature = "store"))]
-        let namespace = String::new();
-        let name = if self.name.is_empty() { &self.path } else { &self.name };
-        Ok(Rules {
-            tally: Tally::new(&Context::current().once_functions, name.clone(), namespace),
-            ttl: self.settings.ttl.value().map_or(NEVER, nanos),
-            on_abandoned: self.on_abandoned,
-            capacity: self.settings.capacity.value().unwrap_or(DEFAULT_CAPACITY),
-            #[cfg(feature = "store")]
-            lease: self.settings.lease.value().unwrap_or(DEFAULT_LEASE),
-        })
-    }
 }
 
 #[cfg(feature = "store")]
@@ -141,15 +124,6 @@ mod with_store {
         pub(super) store: Option<Result<SharedStore, Error>>,
         pub(super) typed: Vec<Box<dyn TypedOption<K, V>>>,
         pub(super) same: Option<fn(&V, &V) -> bool>,
-    }
-
-    impl<K, V> Storing<K, V> {
-        pub(super) fn namespace(&self) -> String {
-            match &self.store {
-                Some(Ok(store)) => store.namespace_name(),
-                _ => String::new(),
-            }
-        }
     }
 
     impl<K: Cacheable, V: Cacheable> Storing<K, V> {
@@ -215,35 +189,47 @@ impl<K: Cacheable + Hash + Eq, A, V: Cacheable> OnceBuilder<K, A, V> {
         })
     }
 
-    pub(crate) fn into_records(mut self) -> Result<Records<K, V>, ConfigError> {
-        let (rules, wait) = (self.rules()?, self.settings.wait.value().unwrap_or(DEFAULT_WAIT));
-        #[cfg(feature = "tracing")]
-        let blank_keys = std::sync::Arc::new(crate::api::once::blank::BlankKeys::new(
-            if self.name.is_empty() { &self.path } else { &self.name },
-            self.has_chosen_key,
-        ));
+    pub(crate) fn into_records(self) -> Result<Records<K, V>, ConfigError> {
+        self.error.map_or(Ok(()), Err)?;
+        self.settings.check().map_err(ConfigError::of)?;
+        #[cfg(feature = "store")]
+        let storing = self.storing.erase();
+        #[cfg(feature = "store")]
+        let namespace = storing.namespace();
+        #[cfg(not(feature = "store"))]
+        let namespace = String::new();
+        let context = Context::current();
+        let name = if self.name.is_empty() { &self.path } else { &self.name };
+        let tally = Tally::new(&context.once_functions, name.clone(), namespace);
+        let rules = Rules {
+            tally: Arc::clone(&tally),
+            ttl: self.settings.ttl.value().map_or(NEVER, nanos),
+            on_abandoned: self.on_abandoned,
+            capacity: self.settings.capacity.value().unwrap_or(DEFAULT_CAPACITY),
+            #[cfg(feature = "store")]
+            lease: self.settings.lease.value().unwrap_or(DEFAULT_LEASE),
+        };
+        let records = |ledger: Arc<dyn Ledger<K, V>>, source| {
+            Records(Arc::new(Shared {
+                ledger,
+                wait: self.settings.wait.value().unwrap_or(DEFAULT_WAIT),
+                context,
+                carried: self.carried,
+                tally,
+                source,
+                #[cfg(feature = "tracing")]
+                blank_keys: crate::api::once::blank::BlankKeys::new(name, self.has_chosen_key),
+            }))
+        };
         #[cfg(feature = "store")]
         if let Some((store, coding)) =
-            self.storing.erase().into_parts(crate::api::once::record::prefix(&self.name))?
+            storing.into_parts(crate::api::once::record::prefix(&self.name))?
         {
-            return Ok(Records {
-                ledger: crate::api::once::stored::Stored::new(self.name, store, coding, rules),
-                wait,
-                context: Context::current(),
-                carried: self.carried,
-                source: Source::Store,
-                blank_keys,
-            });
+            let ledger =
+                crate::api::once::stored::Stored::new(self.name.clone(), store, coding, rules);
+            return Ok(records(ledger, Source::Store));
         }
-        Ok(Records {
-            ledger: InMemory::new(rules),
-            wait,
-            context: Context::current(),
-            carried: self.carried,
-            source: Source::Memory,
-            #[cfg(feature = "tracing")]
-            blank_keys,
-        })
+        Ok(records(InMemory::new(rules), Source::Memory))
     }
 }
 

@@ -59,12 +59,12 @@ impl<A: ?Sized + for<'a> Takes<'a>, K: Cacheable, V: Cacheable> Operations<A, V>
 {
     fn state(&self, key: Arguments<'_, A>) -> Asking<'static, OnceState<V>> {
         let (records, key) = (self.0.clone(), self.1(key));
-        Box::pin(async move { records.ledger.state(&key).await })
+        Box::pin(async move { records.0.ledger.state(&key).await })
     }
 
     fn clear(&self, key: Arguments<'_, A>) -> Asking<'static, bool> {
         let (records, key) = (self.0.clone(), self.1(key));
-        Box::pin(async move { records.ledger.clear(&key).await })
+        Box::pin(async move { records.0.ledger.clear(&key).await })
     }
 }
 

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 
 use crate::api::once::error::OnceError;
-use crate::context::once_tally::{Counted, Tally};
 
 /// What is recorded for a key.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -53,22 +52,12 @@ pub(super) enum Begun<V> {
     Busy(BoxFuture<'static, ()>),
 }
 
-/// Counts a ledger's answer to a call, unless that is to wait or to run.
-pub(super) fn count_answer<V>(tally: &Tally, answer: &Result<Begun<V>, OnceError>) {
-    match answer {
-        Ok(Begun::Done(_)) => tally.count(Counted::Replay),
-        Err(OnceError::Mismatch) => tally.count(Counted::Mismatch),
-        Err(OnceError::Abandoned) => tally.count(Counted::FoundAbandoned),
-        _ => {}
-    }
-}
-
 pub(super) type Asking<'a, T> = BoxFuture<'a, Result<T, OnceError>>;
 
 pub(super) trait Ledger<K, V>: Send + Sync {
     /// `asked` is how often this call has been told that the key is busy.
     fn begin<'a>(
-        &'a self,
+        self: Arc<Self>,
         key: &'a K,
         arguments: &'a Arguments,
         asked: u32,

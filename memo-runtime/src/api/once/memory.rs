@@ -10,28 +10,27 @@ use futures_util::future::BoxFuture;
 use tokio::sync::watch;
 
 use crate::api::once::error::OnceError;
-use crate::api::once::ledger::{Arguments, Asking, Begun, Ledger, OnceState, Permit, count_answer};
+use crate::api::once::ledger::{Arguments, Asking, Begun, Ledger, OnceState, Permit};
 use crate::api::once::rules::{OnAbandoned, Rules};
 use crate::context::Context;
-use crate::context::once_tally::{Counted, Tally};
+use crate::context::once_tally::Counted;
 use crate::rt::expiring_map::{Change, ExpiringMap, Live, Membership};
 use crate::rt::sync::Padded;
 use crate::types::outcome::Cacheable;
-use crate::types::time::{NEVER, Nanos};
+use crate::types::time::NEVER;
 
 pub(super) struct InMemory<K, V> {
-    records: Arc<Records<K, V>>,
+    /// A record expires only once its body has ended.
+    records: Arc<ExpiringMap<K, Record<V>, Room>>,
     rules: Rules,
 }
-
-/// A record expires only once its body has ended.
-type Records<K, V> = ExpiringMap<K, Record<V>, Room>;
 
 struct Record<V> {
     arguments: Arguments,
     stage: Stage<V>,
 }
 
+#[derive(Clone)]
 enum Stage<V> {
     /// The channel closes when the body ends.
     Running(watch::Receiver<()>),
@@ -56,24 +55,21 @@ impl<K> Membership<K> for Room {
     }
 }
 
-/// Why a call does not run the body.
-enum Duplicate<V> {
-    Running(watch::Receiver<()>),
-    Done(Arc<V>),
-    Refused(OnceError),
-}
-
-impl<V: Cacheable> Duplicate<V> {
+impl<V: Cacheable> Stage<V> {
+    /// What a duplicate gets.
     fn answer(self) -> Result<Begun<V>, OnceError> {
         match self {
             Self::Running(mut ended) => {
                 Ok(Begun::Busy(async move { drop(ended.changed().await) }.boxed()))
             }
             Self::Done(value) => Ok(Begun::Done(V::clone(&value))),
-            Self::Refused(error) => Err(error),
+            Self::Abandoned => Err(OnceError::Abandoned),
         }
     }
 }
+
+/// Why a call does not run the body: the stage of the first call, or other arguments.
+type Duplicate<V> = Result<Stage<V>, OnceError>;
 
 impl<K: Cacheable + Hash + Eq, V: Cacheable> InMemory<K, V> {
     pub(super) fn new(rules: Rules) -> Arc<Self> {
@@ -84,17 +80,15 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable> InMemory<K, V> {
     /// `None` if a call with these arguments may run the body.
     fn duplicate(&self, live: Live<'_, Record<V>>, arguments: &Arguments) -> Option<Duplicate<V>> {
         let (record, _) = live?;
-        Some(match &record.stage {
-            _ if record.arguments != *arguments => Duplicate::Refused(OnceError::Mismatch),
-            Stage::Running(ended) => Duplicate::Running(ended.clone()),
-            Stage::Done(value) => Duplicate::Done(Arc::clone(value)),
-            Stage::Abandoned if self.rules.on_abandoned == OnAbandoned::Retry => return None,
-            Stage::Abandoned => Duplicate::Refused(OnceError::Abandoned),
-        })
+        match &record.stage {
+            _ if record.arguments != *arguments => Some(Err(OnceError::Mismatch)),
+            Stage::Abandoned if self.rules.on_abandoned == OnAbandoned::Retry => None,
+            stage => Some(Ok(stage.clone())),
+        }
     }
 
     /// Takes a key that was free a moment ago, unless another call has got there first.
-    fn take(&self, key: &K, arguments: &Arguments) -> Result<Begun<V>, OnceError> {
+    fn take(self: Arc<Self>, key: &K, arguments: &Arguments) -> Result<Begun<V>, OnceError> {
         let (key, (running, ended)) = (Arc::new(key.clone()), watch::channel(()));
         let (duplicate, displaced) = self.records.update(&key, |live| {
             if let Some(duplicate) = self.duplicate(live, arguments) {
@@ -108,12 +102,9 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable> InMemory<K, V> {
             (None, Change::Put(Record { arguments: arguments.clone(), stage }, NEVER))
         })?;
         if let Some(duplicate) = duplicate {
-            return duplicate.answer();
+            return duplicate?.answer();
         }
-        let (records, ttl) = (Arc::clone(&self.records), self.rules.ttl);
-        let tally = Arc::clone(&self.rules.tally);
-        let permit =
-            Box::new(Running { records, ttl, tally, key, ending: None, _running: running });
+        let permit = Box::new(Running { ledger: self, key, ending: None, _running: running });
         // If the old record's `Drop` panics, the permit is there to free the key.
         drop(displaced);
         Ok(Begun::Run(permit))
@@ -121,21 +112,24 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable> InMemory<K, V> {
 }
 
 impl<K: Cacheable + Hash + Eq, V: Cacheable> Ledger<K, V> for InMemory<K, V> {
-    fn begin<'a>(&'a self, key: &'a K, arguments: &'a Arguments, _: u32) -> Asking<'a, Begun<V>> {
+    fn begin<'a>(
+        self: Arc<Self>,
+        key: &'a K,
+        arguments: &'a Arguments,
+        _: u32,
+    ) -> Asking<'a, Begun<V>> {
         let duplicate = self.records.read(key, |live| self.duplicate(live, arguments));
-        let answer = duplicate.map_or_else(|| self.take(key, arguments), Duplicate::answer);
-        count_answer(&self.rules.tally, &answer);
-        ready(answer).boxed()
+        ready(duplicate.map_or_else(|| self.take(key, arguments), |found| found?.answer())).boxed()
     }
 
     fn state<'a>(&'a self, key: &'a K) -> Asking<'a, OnceState<V>> {
-        let state = self.records.read(key, |live| match live.map(|(record, _)| &record.stage) {
-            Some(Stage::Done(value)) => Err(Arc::clone(value)),
-            Some(Stage::Running(_)) => Ok(OnceState::Running),
-            Some(Stage::Abandoned) => Ok(OnceState::Abandoned),
-            None => Ok(OnceState::Unused),
-        });
-        ready(Ok(state.unwrap_or_else(|value| OnceState::Done(V::clone(&value))))).boxed()
+        let state = match self.records.read(key, |live| Some(live?.0.stage.clone())) {
+            Some(Stage::Done(value)) => OnceState::Done(V::clone(&value)),
+            Some(Stage::Running(_)) => OnceState::Running,
+            Some(Stage::Abandoned) => OnceState::Abandoned,
+            None => OnceState::Unused,
+        };
+        ready(Ok(state)).boxed()
     }
 
     fn clear<'a>(&'a self, key: &'a K) -> Asking<'a, bool> {
@@ -150,9 +144,7 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable> Ledger<K, V> for InMemory<K, V> {
 }
 
 struct Running<K: Cacheable + Hash + Eq, V: Cacheable> {
-    records: Arc<Records<K, V>>,
-    ttl: Nanos,
-    tally: Arc<Tally>,
+    ledger: Arc<InMemory<K, V>>,
     key: Arc<K>,
     /// What the record becomes when this is dropped. Without a stage, the key is freed.
     ending: Option<Stage<V>>,
@@ -162,7 +154,7 @@ struct Running<K: Cacheable + Hash + Eq, V: Cacheable> {
 
 impl<K: Cacheable + Hash + Eq, V: Cacheable> Permit<V> for Running<K, V> {
     fn start(&mut self) {
-        self.tally.count(Counted::Run);
+        self.ledger.rules.tally.count(Counted::Run);
         self.ending = Some(Stage::Abandoned);
     }
 
@@ -174,15 +166,16 @@ impl<K: Cacheable + Hash + Eq, V: Cacheable> Permit<V> for Running<K, V> {
 
 impl<K: Cacheable + Hash + Eq, V: Cacheable> Drop for Running<K, V> {
     fn drop(&mut self) {
+        let InMemory { records, rules } = &*self.ledger;
         if matches!(self.ending, Some(Stage::Abandoned)) {
-            self.tally.count(Counted::AbandonedRun);
+            rules.tally.count(Counted::AbandonedRun);
         }
         // The key has a record, so this needs no room and cannot be refused.
-        let _displaced = self.records.update(&self.key, |live| {
+        let _displaced = records.update(&self.key, |live| {
             let ended = live.and_then(|(record, _)| {
                 Some(Record { stage: self.ending.take()?, arguments: record.arguments.clone() })
             });
-            ((), ended.map_or(Change::Remove, |record| Change::Put(record, self.ttl)))
+            ((), ended.map_or(Change::Remove, |record| Change::Put(record, rules.ttl)))
         });
     }
 }

@@ -31,6 +31,7 @@ use tokio::sync::oneshot;
 use crate::api::once::error::OnceError;
 use crate::api::once::ledger::{Arguments, Begun, Ledger, OnceState, Permit};
 use crate::context::Context;
+use crate::context::once_tally::{Counted, Tally};
 use crate::context::tasks::Carried;
 use crate::engine::witness::Listeners;
 use crate::rt::executor::block_on;
@@ -63,15 +64,18 @@ pub struct Once<K, A, V> {
 }
 
 /// A [`Once`], whatever its type of arguments.
-pub struct Records<K, V> {
+pub struct Records<K, V>(Arc<Shared<K, V>>);
+
+struct Shared<K, V> {
     ledger: Arc<dyn Ledger<K, V>>,
     wait: Duration,
     context: Arc<Context>,
     carried: Carried,
+    tally: Arc<Tally>,
     /// Where a replay comes from.
     source: Source,
     #[cfg(feature = "tracing")]
-    blank_keys: Arc<crate::api::once::blank::BlankKeys<K>>,
+    blank_keys: blank::BlankKeys<K>,
 }
 
 impl<K: Cacheable, A, V: Cacheable> Once<K, A, V> {
@@ -114,7 +118,7 @@ impl<K: Cacheable, A, V: Cacheable> Once<K, A, V> {
     ///
     /// The store fails, or the record is unreadable or [another key's](OnceError::Mismatch).
     pub async fn state(&self, key: &K) -> Result<OnceState<V>, OnceError> {
-        self.records.ledger.state(key).await
+        self.records.0.ledger.state(key).await
     }
 
     /// Removes a key's record, so that the next call runs the body. Tells whether it had one.
@@ -123,7 +127,7 @@ impl<K: Cacheable, A, V: Cacheable> Once<K, A, V> {
     ///
     /// The store fails, the body is running now, or the record is [another key's](OnceError::Mismatch).
     pub async fn clear(&self, key: &K) -> Result<bool, OnceError> {
-        self.records.ledger.clear(key).await
+        self.records.0.ledger.clear(key).await
     }
 }
 
@@ -173,7 +177,7 @@ impl<K: Cacheable, V: Cacheable> Records<K, V> {
         };
         #[cfg(feature = "tracing")]
         let task = tracing::Instrument::in_current_span(task);
-        self.context.spawn_anywhere(Work::Once, self.carried.wrap(Box::pin(task)));
+        self.0.context.spawn_anywhere(Work::Once, self.0.carried.wrap(Box::pin(task)));
         // Only a runtime that is shutting down drops a task.
         receiver
             .await
@@ -190,7 +194,7 @@ impl<K: Cacheable, V: Cacheable> Records<K, V> {
     ) -> Result<V, E> {
         let (_working, mut permit) = match block_on(self.admit(key, arguments))? {
             Either::Left(value) => return Ok(value),
-            Either::Right(permit) => (self.context.pending.begin(Work::Once), permit),
+            Either::Right(permit) => (self.0.context.pending.begin(Work::Once), permit),
         };
         permit.start();
         let result = body();
@@ -205,24 +209,30 @@ impl<K: Cacheable, V: Cacheable> Records<K, V> {
         arguments: Arguments,
     ) -> Result<Either<V, Box<dyn Permit<V>>>, OnceError> {
         #[cfg(feature = "tracing")]
-        self.blank_keys.check(&key);
+        self.0.blank_keys.check(&key);
         let (explained, mut limit) = (Listeners::take().explained, None);
         let explain =
             |source| explained.iter().for_each(|explained| explained.add(Explanation::of(source)));
         for asked in 0.. {
-            let begun = self.ledger.begin(&key, &arguments, asked).await;
+            let begun = Arc::clone(&self.0.ledger).begin(&key, &arguments, asked).await;
+            match begun {
+                Ok(Begun::Done(_)) => self.0.tally.count(Counted::Replay),
+                Err(OnceError::Mismatch) => self.0.tally.count(Counted::Mismatch),
+                Err(OnceError::Abandoned) => self.0.tally.count(Counted::FoundAbandoned),
+                _ => {}
+            }
             explain(match begun {
                 Ok(Begun::Run(_)) => Source::Load,
                 Ok(Begun::Busy(_)) => Source::Joined,
-                _ => self.source,
+                _ => self.0.source,
             });
             match begun? {
                 Begun::Done(value) => return Ok(Either::Left(value)),
                 Begun::Run(permit) => return Ok(Either::Right(permit)),
-                Begun::Busy(_) if self.wait.is_zero() => break,
+                Begun::Busy(_) if self.0.wait.is_zero() => break,
                 Begun::Busy(change) => {
                     if let Either::Left(_) =
-                        select(limit.get_or_insert_with(|| timer::sleep(self.wait)), change).await
+                        select(limit.get_or_insert_with(|| timer::sleep(self.0.wait)), change).await
                     {
                         break;
                     }
@@ -239,15 +249,7 @@ fn explain_as_bypass() {
 
 impl<K, V> Clone for Records<K, V> {
     fn clone(&self) -> Self {
-        Self {
-            ledger: Arc::clone(&self.ledger),
-            wait: self.wait,
-            context: Arc::clone(&self.context),
-            carried: self.carried.clone(),
-            source: self.source,
-            #[cfg(feature = "tracing")]
-            blank_keys: Arc::clone(&self.blank_keys),
-        }
+        Self(Arc::clone(&self.0))
     }
 }
 

@@ -20,7 +20,7 @@ pub(super) struct Rules {
     pub(super) ttl: Nanos,
     pub(super) on_abandoned: OnAbandoned,
     pub(super) capacity: u64,
-    /// Where the ledger counts its answers and its runs.
+    /// Where the ledger counts its runs, and the abandoned keys that it takes over.
     pub(super) tally: Arc<Tally>,
     #[cfg(feature = "store")]
     pub(super) lease: std::time::Duration,

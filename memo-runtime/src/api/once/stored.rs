@@ -5,7 +5,8 @@
 //! `Running` record without its lease is abandoned. So only the store's clock is used, and a
 //! holder that was merely slow can still record its value.
 
-use std::sync::{Arc, Weak};
+use std::marker::PhantomData;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -35,23 +36,14 @@ pub(super) struct Stored<K, V> {
     pub(super) name: String,
     pub(super) store: SharedStore,
     pub(super) coding: Coding,
-    types: std::marker::PhantomData<fn(K, V)>,
+    types: PhantomData<fn(K, V)>,
     pub(super) rules: Rules,
     pub(super) fitness: OnceCell<()>,
-    pub(super) this: Weak<Self>,
 }
 
 impl<K: Cacheable, V: Cacheable> Stored<K, V> {
     pub(super) fn new(name: String, store: SharedStore, coding: Coding, rules: Rules) -> Arc<Self> {
-        Arc::new_cyclic(|this| Self {
-            name,
-            store,
-            coding,
-            types: std::marker::PhantomData,
-            rules,
-            fitness: OnceCell::new(),
-            this: this.clone(),
-        })
+        Arc::new(Self { name, store, coding, types: PhantomData, rules, fitness: OnceCell::new() })
     }
 
     pub(super) fn ttl(&self) -> Option<Duration> {

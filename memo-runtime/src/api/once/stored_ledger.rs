@@ -1,11 +1,12 @@
 //! Answers a call of `once` from the records in a store: a value, a wait, or the right to run.
 
 use std::hash::Hash;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
 use crate::api::once::error::OnceError;
-use crate::api::once::ledger::{Arguments, Asking, Begun, Ledger, OnceState, count_answer};
+use crate::api::once::ledger::{Arguments, Asking, Begun, Ledger, OnceState};
 use crate::api::once::owner::Hashed;
 use crate::api::once::record::{Record, Stage};
 use crate::api::once::rules::OnAbandoned;
@@ -22,12 +23,11 @@ use crate::types::erased::{Erased, ErasedRef};
 use crate::types::error::{Error, ErrorKind};
 use crate::types::outcome::Cacheable;
 
-/// A key as it was read.
-enum Found<V> {
-    Nothing,
-    Done(Record, Option<V>),
-    Running(Record),
-    Abandoned(Record, Bytes),
+/// A record as it was read. Its state is an error if its value cannot be read.
+struct Found<V> {
+    record: Record,
+    bytes: Bytes,
+    state: Result<OnceState<V>, OnceError>,
 }
 
 /// Where a key's record is, and for a key that may share that place, what tells it from the others.
@@ -71,108 +71,85 @@ impl<K: Cacheable + Hash, V: Cacheable> Stored<K, V> {
         Ok(())
     }
 
-    async fn read(&self, place: &Place) -> Result<Found<V>, OnceError> {
+    async fn read(&self, place: &Place) -> Result<Option<Found<V>>, OnceError> {
         let key = &*place.key;
-        let mut bytes = self.store.one(Op::get(key)).await?.into_value()?;
+        let mut current = self.store.one(Op::get(key)).await?.into_value()?;
         let mut retries = self.store.retries();
-        loop {
-            let Some(current) = bytes else { return Ok(Found::Nothing) };
-            let (record, payload) = Record::open(key, &current).ok_or(OnceError::Unreadable)?;
+        while let Some(bytes) = current {
+            let (record, payload) = Record::open(key, &bytes).ok_or(OnceError::Unreadable)?;
             if place.is_foreign(&record) {
                 return Err(OnceError::Mismatch);
             }
-            if record.stage != Stage::Running {
-                let is_ours = record.stage == Stage::Done && record.codec == self.coding.codec.id();
-                let value = is_ours.then(|| {
-                    self.coding
-                        .codec
-                        .decode(payload, &self.store.context(key))
-                        .ok()
-                        .map(Erased::downcast)
-                });
-                return Ok(Found::Done(record, value.flatten()));
-            }
-            bytes = match pulse(&self.store, key, &record, &current).await? {
-                Pulse::Running => return Ok(Found::Running(record)),
-                Pulse::Abandoned => return Ok(Found::Abandoned(record, current)),
-                Pulse::Changed(newer) => newer,
+            let state = match record.stage {
+                Stage::Done if record.codec == self.coding.codec.id() => {
+                    let value = self.coding.codec.decode(payload, &self.store.context(key));
+                    value.map(Erased::downcast).map(OnceState::Done).or(Err(OnceError::Unreadable))
+                }
+                Stage::Done | Stage::DoneWithoutValue => Err(OnceError::Unreadable),
+                Stage::Running => match pulse(&self.store, key, &record, &bytes).await? {
+                    Pulse::Running => Ok(OnceState::Running),
+                    Pulse::Abandoned => Ok(OnceState::Abandoned),
+                    Pulse::Changed(newer) => {
+                        current = newer;
+                        retries.pause().await?;
+                        continue;
+                    }
+                },
             };
-            retries.pause().await?;
+            return Ok(Some(Found { record, bytes, state }));
         }
-    }
-
-    async fn try_begin(
-        &self,
-        key: &K,
-        arguments: &Arguments,
-        asked: u32,
-    ) -> Result<Begun<V>, OnceError> {
-        self.fitness.get_or_try_init(|| self.check_fitness()).await?;
-        let arguments =
-            arguments.get::<Result<[u8; 32], CodecError>>().expect("a store is given fingerprints");
-        let (place, arguments) = (self.place(key)?, arguments.clone().map_err(Error::from)?);
-        let mut retries = self.store.retries();
-        loop {
-            let replaces = match self.read(&place).await? {
-                Found::Done(record, _) | Found::Running(record) | Found::Abandoned(record, _)
-                    if record.arguments != arguments =>
-                {
-                    return Err(OnceError::Mismatch);
-                }
-                Found::Done(_, value) => {
-                    return value.map(Begun::Done).ok_or(OnceError::Unreadable);
-                }
-                Found::Running(_) => {
-                    return Ok(Begun::Busy(timer::sleep(Backoff::POLL.after(asked))));
-                }
-                Found::Abandoned(_, bytes) if self.rules.on_abandoned == OnAbandoned::Retry => {
-                    Some(bytes)
-                }
-                Found::Abandoned(..) => return Err(OnceError::Abandoned),
-                Found::Nothing => None,
-            };
-            let record = Record {
-                stage: Stage::Running,
-                owner: place.new_owner(),
-                codec: self.coding.codec.id(),
-                arguments,
-            };
-            let ledger = self.this.upgrade().expect("it is in use");
-            let run = Run::new(ledger, place.key.clone(), record);
-            let was_abandoned = replaces.is_some();
-            if let Some(running) = run.take(replaces).await? {
-                if was_abandoned {
-                    self.rules.tally.count(Counted::FoundAbandoned);
-                }
-                return Ok(Begun::Run(running));
-            }
-            retries.pause().await?;
-        }
+        Ok(None)
     }
 }
 
 impl<K: Cacheable + Hash, V: Cacheable> Ledger<K, V> for Stored<K, V> {
     fn begin<'a>(
-        &'a self,
+        self: Arc<Self>,
         key: &'a K,
         arguments: &'a Arguments,
         asked: u32,
     ) -> Asking<'a, Begun<V>> {
         Box::pin(async move {
-            let answer = self.try_begin(key, arguments, asked).await;
-            count_answer(&self.rules.tally, &answer);
-            answer
+            self.fitness.get_or_try_init(|| self.check_fitness()).await?;
+            let arguments = arguments.get::<Result<[u8; 32], CodecError>>();
+            let arguments = arguments.expect("a store is given fingerprints").clone();
+            let (place, arguments) = (self.place(key)?, arguments.map_err(Error::from)?);
+            let mut retries = self.store.retries();
+            loop {
+                let mut replaces = None;
+                if let Some(Found { record, bytes, state }) = self.read(&place).await? {
+                    if record.arguments != arguments {
+                        return Err(OnceError::Mismatch);
+                    }
+                    match state? {
+                        OnceState::Done(value) => return Ok(Begun::Done(value)),
+                        OnceState::Running => {
+                            return Ok(Begun::Busy(timer::sleep(Backoff::POLL.after(asked))));
+                        }
+                        _ if self.rules.on_abandoned == OnAbandoned::Retry => {
+                            replaces = Some(bytes)
+                        }
+                        _ => return Err(OnceError::Abandoned),
+                    }
+                }
+                let (owner, codec) = (place.new_owner(), self.coding.codec.id());
+                let record = Record { stage: Stage::Running, owner, codec, arguments };
+                let run = Run::new(Arc::clone(&self), place.key.clone(), record);
+                let was_abandoned = replaces.is_some();
+                if let Some(running) = run.take(replaces).await? {
+                    if was_abandoned {
+                        self.rules.tally.count(Counted::FoundAbandoned);
+                    }
+                    return Ok(Begun::Run(running));
+                }
+                retries.pause().await?;
+            }
         })
     }
 
     fn state<'a>(&'a self, key: &'a K) -> Asking<'a, OnceState<V>> {
         Box::pin(async {
-            Ok(match self.read(&self.place(key)?).await? {
-                Found::Nothing => OnceState::Unused,
-                Found::Done(_, value) => OnceState::Done(value.ok_or(OnceError::Unreadable)?),
-                Found::Running(_) => OnceState::Running,
-                Found::Abandoned(..) => OnceState::Abandoned,
-            })
+            self.read(&self.place(key)?).await?.map_or(Ok(OnceState::Unused), |found| found.state)
         })
     }
 
