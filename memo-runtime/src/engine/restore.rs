@@ -3,11 +3,11 @@
 use std::cmp::Reverse;
 
 use crate::codec::erased::AnyCodec;
+use crate::codec::error::CodecError;
 use crate::codec::interface::Context;
-use crate::context::events::reporter::Reporter;
 use crate::context::tags::Tag;
 use crate::engine::state::Engine;
-use crate::engine::type_support::{Identity, TypeSupport};
+use crate::engine::type_support::Identity;
 use crate::memory::header::Kind;
 use crate::memory::policy::rank::Heat;
 use crate::memory::shard::{Admission, NewEntry};
@@ -42,15 +42,13 @@ pub(crate) struct Codecs<'a> {
 
 /// An entry that has decoded and may still be served.
 pub(crate) struct Arrival {
-    key: Erased,
+    hash: u64,
+    key: Key,
     record: Record,
     expires: Nanos,
     heat: Heat,
     tags: Vec<Tag>,
 }
-
-/// A key or a value is not of this cache's types.
-pub(crate) struct Undecodable;
 
 /// One moment on the cache's clock and as a date.
 #[derive(Clone, Copy)]
@@ -89,18 +87,6 @@ impl Engine {
         })
     }
 
-    pub(crate) fn support(&self) -> &TypeSupport {
-        &self.config.support
-    }
-
-    pub(crate) fn reporter(&self) -> &Reporter {
-        &self.config.reporter
-    }
-
-    pub(crate) fn has_store(&self) -> bool {
-        self.store_tier().is_some()
-    }
-
     /// The entries that may still be served, hottest first, and how many more could not be
     /// encoded. Cached errors are left out.
     pub(crate) fn export(
@@ -117,24 +103,19 @@ impl Engine {
             {
                 return;
             }
-            match self.encode(codecs, entry) {
-                Some((key, value)) => {
-                    let lifetime = if value.is_some() {
-                        self.lifetime_of(entry)
-                            .max(entry.header().expires().saturating_sub(moment.now))
-                            .min(self.local.ttl)
-                    } else {
-                        self.local.negative_ttl
-                    };
-                    let (expires, tags) =
-                        (moment.date_of(entry.header().expires()), tags.into_vec());
-                    entries.push((
-                        rank,
-                        SavedEntry { key, value, expires, lifetime, heat: rank.heat, tags },
-                    ));
-                }
-                None => unfit += 1,
-            }
+            let Some((key, value)) = self.encode(codecs, entry) else {
+                unfit += 1;
+                return;
+            };
+            let lifetime = if value.is_some() {
+                let left = entry.header().expires().saturating_sub(moment.now);
+                self.lifetime_of(entry).max(left).min(self.local.ttl)
+            } else {
+                self.local.negative_ttl
+            };
+            let expires = moment.date_of(entry.header().expires());
+            let (heat, tags) = (rank.heat, tags.into_vec());
+            entries.push((rank, SavedEntry { key, value, expires, lifetime, heat, tags }));
         });
         entries.sort_by_key(|&(rank, _)| Reverse(rank));
         (entries.into_iter().map(|(_, entry)| entry).collect(), unfit)
@@ -157,10 +138,9 @@ impl Engine {
         codecs: &Codecs<'_>,
         entry: SavedEntry<&[u8]>,
         moment: Moment,
-    ) -> Result<Option<Arrival>, Undecodable> {
-        let key = codecs.keys.decode(entry.key, &CONTEXT).map_err(|_| Undecodable)?;
-        let value = entry.value.map(|value| codecs.values.decode(value, &CONTEXT));
-        let value = value.transpose().map_err(|_| Undecodable)?;
+    ) -> Result<Option<Arrival>, CodecError> {
+        let key = codecs.keys.decode(entry.key, &CONTEXT)?;
+        let value = entry.value.map(|value| codecs.values.decode(value, &CONTEXT)).transpose()?;
         let (limit, grace) = if value.is_some() {
             (self.local.ttl, self.local.grace())
         } else {
@@ -197,25 +177,23 @@ impl Engine {
         tags.extend(late_tags);
         tags.sort_unstable();
         tags.dedup();
-        Ok(Some(Arrival { key, record, expires, heat: entry.heat, tags }))
+        let (hash, key) = codecs.identity.key(&self.hasher, key);
+        Ok(Some(Arrival { hash, key, record, expires, heat: entry.heat, tags }))
     }
 
     /// Stores the first arrivals that fit beside what is there, and returns how many. A key that
     /// has an entry or a load keeps it.
-    pub(crate) fn restore(&self, identity: Identity, arrivals: Vec<Arrival>) -> u64 {
-        let (mut room, mut chosen, mut stored) =
-            (self.memory.room(), Vec::<(u64, Key, _)>::new(), 0);
-        for Arrival { key, record, expires, heat, tags } in arrivals {
-            let (hash, key) = identity.key(&self.hasher, key);
-            let is_new = self.memory.find(hash, |stored| key.matches(stored)).is_none();
-            if let Some(left) = room.checked_sub(record.measures.weight).filter(|_| is_new) {
-                room = left;
-                chosen.push((hash, key, (record, expires, heat, tags)));
-            }
-        }
+    pub(crate) fn restore(&self, mut arrivals: Vec<Arrival>) -> u64 {
+        let (mut room, mut stored) = (self.memory.room(), 0);
+        arrivals.retain(|Arrival { hash, key, record, .. }| {
+            let is_new = self.memory.find(*hash, |stored| key.matches(stored)).is_none();
+            let is_chosen = is_new && record.measures.weight <= room;
+            room -= if is_chosen { record.measures.weight } else { 0 };
+            is_chosen
+        });
         let runtime = self.memory.runtime_here();
         // Coldest first, so that they stand in the policy's queues as they did.
-        for (hash, key, (record, expires, heat, tags)) in chosen.into_iter().rev() {
+        for Arrival { hash, key, record, expires, heat, tags } in arrivals.into_iter().rev() {
             let (mut shard, now) = (self.memory.lock(hash), self.now());
             if shard.find(hash, |stored| key.matches(stored)).is_none()
                 && shard.extra().flights.find(hash, |stored| key.matches(stored)).is_none()

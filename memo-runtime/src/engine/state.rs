@@ -207,7 +207,7 @@ impl Engine {
         self.bypass.load(Relaxed) || is_off_in_scope()
     }
 
-    #[cfg(feature = "admin")]
+    #[cfg(any(feature = "admin", feature = "snapshot"))]
     pub(crate) fn config(&self) -> &Config {
         &self.config
     }

@@ -107,20 +107,14 @@ impl Snapshot {
         cache: &impl Snapshotable,
         period: impl IntoDuration,
     ) -> Result<Checkpoints, SnapshotError> {
-        let period = period.read(memo_options::parse_duration).and_then(|period| {
-            if period.is_zero() {
-                Err("it must be longer than zero".to_owned())
-            } else {
-                Ok(period)
-            }
-        });
-        let period = period.map_err(|problem| {
-            SnapshotError::new(
-                SnapshotErrorKind::InvalidConfig,
-                format!("has a bad period: {problem}"),
-            )
-            .at(&self.path)
-        })?;
+        let refuse = |problem: String| {
+            let problem = format!("has a bad period: {problem}");
+            SnapshotError::new(SnapshotErrorKind::InvalidConfig, problem).at(&self.path)
+        };
+        let period = period.read(memo_options::parse_duration).map_err(refuse)?;
+        if period.is_zero() {
+            return Err(refuse("it must be longer than zero".to_owned()));
+        }
         let source = self.source(cache)?;
         file::remove_leftovers(&self.path);
         self.save_from(&source)?;

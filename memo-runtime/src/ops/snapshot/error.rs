@@ -47,6 +47,13 @@ impl SnapshotError {
         Self::new(SnapshotErrorKind::Io, format!("cannot be used: {error}"))
     }
 
+    pub(super) fn unreadable(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::NotFound => Self::new(SnapshotErrorKind::Missing, "does not exist"),
+            _ => Self::of_io(&error),
+        }
+    }
+
     /// What kind it is.
     pub fn kind(&self) -> SnapshotErrorKind {
         self.kind

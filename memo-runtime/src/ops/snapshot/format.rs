@@ -1,19 +1,19 @@
 //! The bytes of a snapshot. See `docs/formats.md`.
 
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 
 use bytes::{Buf, BufMut};
 
 use crate::engine::restore::SavedEntry;
 use crate::memory::policy::rank::Heat;
 use crate::ops::snapshot::error::SnapshotError;
-use crate::ops::snapshot::error::SnapshotErrorKind::{Damaged, Foreign, Mismatch};
+use crate::ops::snapshot::error::SnapshotErrorKind::{Damaged, Foreign};
 use crate::types::time::Nanos;
 
 const MAGIC: &[u8] = b"memo-snapshot\0";
 const VERSION: u8 = 1;
 /// The length of the magic bytes and the format number together.
-pub(super) const START: usize = MAGIC.len() + 1;
+const START: usize = MAGIC.len() + 1;
 
 const VALUE: u8 = 1;
 const ABSENT: u8 = 2;
@@ -23,12 +23,6 @@ pub(super) struct Head<'a> {
     pub(super) version: &'a str,
     pub(super) tagging: &'a str,
     pub(super) date: Nanos,
-}
-
-/// A snapshot whose checksum holds.
-pub(crate) struct Contents<'a> {
-    pub(super) head: Head<'a>,
-    entries: &'a [u8],
 }
 
 pub(super) fn write(
@@ -86,7 +80,7 @@ fn damaged() -> SnapshotError {
 }
 
 /// Checks the first [`START`] bytes, or as many as there are.
-pub(super) fn check_start(bytes: &[u8]) -> Result<(), SnapshotError> {
+fn check_start(bytes: &[u8]) -> Result<(), SnapshotError> {
     match bytes.strip_prefix(MAGIC) {
         Some([VERSION, ..]) => Ok(()),
         Some([other, ..]) => Err(SnapshotError::new(
@@ -98,52 +92,33 @@ pub(super) fn check_start(bytes: &[u8]) -> Result<(), SnapshotError> {
     }
 }
 
-pub(super) fn open(bytes: &[u8]) -> Result<Contents<'_>, SnapshotError> {
-    check_start(bytes)?;
-    let read = || {
+/// Looks at the start first, so that something large of another kind is not read.
+pub(super) fn read(reader: &mut dyn Read) -> Result<Vec<u8>, SnapshotError> {
+    let mut bytes = Vec::new();
+    reader.take(START as u64).read_to_end(&mut bytes).map_err(SnapshotError::unreadable)?;
+    check_start(&bytes)?;
+    reader.read_to_end(&mut bytes).map_err(SnapshotError::unreadable)?;
+    Ok(bytes)
+}
+
+/// The head and the entries of what [`read`] returned, if its checksum holds. The entries come in
+/// order from the most used to the least.
+pub(super) fn open(
+    bytes: &[u8],
+) -> Result<(Head<'_>, impl Iterator<Item = Taken<'_>>), SnapshotError> {
+    let verified = || {
         let (checked, checksum) = bytes.split_last_chunk()?;
         let mut rest = checked.get(START..).filter(|_| blake3::hash(checked) == *checksum)?;
         let (name, version, tagging) =
             (take_text(&mut rest)?, take_text(&mut rest)?, take_text(&mut rest)?);
-        Some(Contents {
-            head: Head { name, version, tagging, date: rest.try_get_u64().ok()? },
-            entries: rest,
-        })
+        Some((Head { name, version, tagging, date: rest.try_get_u64().ok()? }, rest))
     };
-    read().ok_or_else(damaged)
+    let (head, mut rest) = verified().ok_or_else(damaged)?;
+    let next = move || (!rest.is_empty()).then(|| take_entry(&mut rest).ok_or_else(damaged));
+    Ok((head, std::iter::from_fn(next)))
 }
 
-impl<'a> Contents<'a> {
-    pub(super) fn check_owner(
-        &self,
-        name: &str,
-        version: &str,
-        tagging: &str,
-    ) -> Result<(), SnapshotError> {
-        for (what, found, wanted) in [
-            ("cache", self.head.name, name),
-            ("version", self.head.version, version),
-            ("tags", self.head.tagging, tagging),
-        ] {
-            if found != wanted {
-                return Err(SnapshotError::new(
-                    Mismatch,
-                    format!("is of the {what} {found:?}, not {wanted:?}"),
-                ));
-            }
-        }
-        Ok(())
-    }
-
-    /// The next entry. They come in order from the most used to the least.
-    pub(super) fn next_entry(&mut self) -> Result<Option<SavedEntry<&'a [u8]>>, SnapshotError> {
-        if self.entries.is_empty() {
-            Ok(None)
-        } else {
-            take_entry(&mut self.entries).map(Some).ok_or_else(damaged)
-        }
-    }
-}
+type Taken<'a> = Result<SavedEntry<&'a [u8]>, SnapshotError>;
 
 fn take_entry<'a>(bytes: &mut &'a [u8]) -> Option<SavedEntry<&'a [u8]>> {
     let (kind, heat) = (bytes.try_get_u8().ok()?, Heat(bytes.try_get_u8().ok()?));

@@ -8,7 +8,7 @@ use crate::ops::snapshot::error::SnapshotError;
 use crate::ops::snapshot::file;
 use crate::ops::snapshot::moved::Moved;
 use crate::ops::snapshot::source::{Snapshotable, Source};
-use crate::ops::snapshot::stream::{StreamSnapshot, unreadable};
+use crate::ops::snapshot::stream::StreamSnapshot;
 
 /// A file for one cache's entries. Its methods block the thread that calls them, while other
 /// threads can go on using the cache.
@@ -50,8 +50,9 @@ impl Snapshot {
     /// and version's. The cache is then as it was.
     pub fn load(&self, cache: &impl Snapshotable) -> Result<Moved, SnapshotError> {
         let source = self.source(cache)?;
-        let load = || self.stream.read(&source, &mut File::open(&self.path).map_err(unreadable)?);
-        load().map_err(|error| error.at(&self.path))
+        let file = File::open(&self.path).map_err(SnapshotError::unreadable);
+        let loaded = file.and_then(|mut file| source.read(&self.stream.version, &mut file));
+        loaded.map_err(|error| error.at(&self.path))
     }
 
     pub(super) fn source(&self, cache: &impl Snapshotable) -> Result<Source, SnapshotError> {
@@ -60,7 +61,7 @@ impl Snapshot {
 
     pub(super) fn save_from(&self, source: &Source) -> Result<Moved, SnapshotError> {
         let _alone = source.lock_saves();
-        file::replace(&self.path, |file| self.stream.write(source, file))
+        file::replace(&self.path, |file| source.write(&self.stream.version, file))
             .map_err(|error| SnapshotError::of_io(&error).at(&self.path))
     }
 }

@@ -1,6 +1,7 @@
 //! The caches that a snapshot takes, without their types.
 
 use std::hash::Hash;
+use std::io::{self, Read, Write};
 use std::sync::{Arc, MutexGuard};
 
 use serde::Serialize;
@@ -11,16 +12,15 @@ use crate::api::handle::{BlockingHandle, Handle, Takes};
 use crate::codec::erased::{AnyCodec, erase};
 use crate::codec::serde_formats::MessagePack;
 use crate::context::events::reporter::Reporter;
-use crate::engine::restore::{Codecs, Moment, SavedEntry, Undecodable};
+use crate::engine::restore::{Codecs, Moment};
 use crate::engine::state::Engine;
 use crate::engine::type_support::{Identity, TypeSupport};
 use crate::ops::snapshot::error::SnapshotError;
 use crate::ops::snapshot::error::SnapshotErrorKind::{InvalidConfig, Mismatch};
-use crate::ops::snapshot::format::Contents;
+use crate::ops::snapshot::format::{self, Head};
 use crate::ops::snapshot::moved::Moved;
 use crate::rt::sync::lock_std;
 use crate::types::outcome::Cacheable;
-use crate::types::time::Nanos;
 
 /// What a [`Snapshot`](super::Snapshot) takes: a [`Cache`] or a function's handle, without a
 /// store, whose keys and values are `Serialize` and `Deserialize`.
@@ -50,11 +50,11 @@ pub(super) struct Source {
 
 impl Source {
     fn checked(self) -> Sealed {
-        let name = self.engine.name();
-        let problem = if self.engine.has_store() {
+        let (name, config) = (self.engine.name(), self.engine.config());
+        let problem = if config.store_tier.is_some() {
             format!("cannot hold `{name}`, whose entries are in its store")
         } else if self.own.is_none() && self.engine.codecs().is_none() {
-            let TypeSupport { key_type: key, value_type: value, .. } = self.engine.support();
+            let TypeSupport { key_type: key, value_type: value, .. } = &config.support;
             format!(
                 "cannot hold `{name}`: its key `{key}` and its value `{value}` must both derive `Serialize` and `Deserialize`, and a key with a float may hold only standard types"
             )
@@ -74,43 +74,53 @@ impl Source {
     }
 
     pub(super) fn reporter(&self) -> &Reporter {
-        self.engine.reporter()
-    }
-
-    pub(super) fn name(&self) -> &str {
-        self.engine.name()
-    }
-
-    pub(super) fn tagging(&self) -> &str {
-        self.engine.support().tagging
+        &self.engine.config().reporter
     }
 
     pub(super) fn lock_saves(&self) -> MutexGuard<'_, ()> {
-        lock_std(&self.engine.support().saving)
+        lock_std(&self.engine.config().support.saving)
     }
 
-    /// The date, the entries hottest first, and how many were left out.
-    pub(super) fn export(&self) -> (Nanos, Vec<SavedEntry<Vec<u8>>>, u64) {
+    /// Writes the entries, hottest first, and flushes the writer.
+    pub(super) fn write(&self, version: &str, writer: &mut dyn Write) -> io::Result<Moved> {
         // The date first, so that a pause between the two makes deadlines earlier.
         let clock = &self.reporter().context.clock;
         let moment = Moment { date: clock.date(), now: clock.now() };
         let (entries, skipped) = self.engine.export(&self.codecs(), moment);
-        (moment.date, entries, skipped)
+        let (name, tagging) = (self.engine.name(), self.engine.config().support.tagging);
+        format::write(writer, &Head { name, version, tagging, date: moment.date }, &entries)?;
+        writer.flush()?;
+        Ok(Moved { entries: entries.len() as u64, skipped })
     }
 
     /// Changes the cache only once every entry has decoded.
-    pub(super) fn import(&self, mut contents: Contents<'_>) -> Result<Moved, SnapshotError> {
+    pub(super) fn read(
+        &self,
+        version: &str,
+        reader: &mut dyn Read,
+    ) -> Result<Moved, SnapshotError> {
+        let bytes = format::read(reader)?;
+        let (head, saved) = format::open(&bytes)?;
+        for (what, found, wanted) in [
+            ("cache", head.name, self.engine.name()),
+            ("version", head.version, version),
+            ("tags", head.tagging, self.engine.config().support.tagging),
+        ] {
+            if found != wanted {
+                let problem = format!("is of the {what} {found:?}, not {wanted:?}");
+                return Err(SnapshotError::new(Mismatch, problem));
+            }
+        }
         // A date that has been set back gives no entry more time than it had.
         let clock = &self.reporter().context.clock;
-        let moment = Moment { now: clock.now(), date: clock.date().max(contents.head.date) };
+        let moment = Moment { now: clock.now(), date: clock.date().max(head.date) };
         let (codecs, mut arrivals, mut all) = (self.codecs(), Vec::new(), 0);
-        let other_types =
-            |Undecodable| SnapshotError::new(Mismatch, "holds keys or values of other types");
-        while let Some(entry) = contents.next_entry()? {
-            arrivals.extend(self.engine.receive(&codecs, entry, moment).map_err(other_types)?);
+        let other_types = |_| SnapshotError::new(Mismatch, "holds keys or values of other types");
+        for entry in saved {
+            arrivals.extend(self.engine.receive(&codecs, entry?, moment).map_err(other_types)?);
             all += 1;
         }
-        let entries = self.engine.restore(codecs.identity, arrivals);
+        let entries = self.engine.restore(arrivals);
         Ok(Moved { entries, skipped: all - entries })
     }
 }

@@ -1,12 +1,11 @@
 //! Saving a cache to any writer and loading it from any reader.
 
 use std::fmt::Display;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{Read, Write};
 
-use crate::ops::snapshot::error::{SnapshotError, SnapshotErrorKind};
-use crate::ops::snapshot::format;
+use crate::ops::snapshot::error::SnapshotError;
 use crate::ops::snapshot::moved::Moved;
-use crate::ops::snapshot::source::{Snapshotable, Source};
+use crate::ops::snapshot::source::Snapshotable;
 
 /// A [`Snapshot`](super::Snapshot) that you keep yourself, such as in object storage.
 ///
@@ -28,7 +27,7 @@ use crate::ops::snapshot::source::{Snapshotable, Source};
 #[derive(Debug, Clone, Default)]
 #[must_use]
 pub struct StreamSnapshot {
-    version: String,
+    pub(super) version: String,
 }
 
 impl StreamSnapshot {
@@ -56,7 +55,8 @@ impl StreamSnapshot {
         mut writer: impl Write,
     ) -> Result<Moved, SnapshotError> {
         let source = cache.source().0.map_err(SnapshotError::in_stream)?;
-        self.write(&source, &mut writer).map_err(|error| SnapshotError::of_io(&error).in_stream())
+        let saved = source.write(&self.version, &mut writer);
+        saved.map_err(|error| SnapshotError::of_io(&error).in_stream())
     }
 
     /// Reads to the reader's end, and adds the entries as [`Snapshot::load`](super::Snapshot::load)
@@ -72,41 +72,6 @@ impl StreamSnapshot {
         mut reader: impl Read,
     ) -> Result<Moved, SnapshotError> {
         let source = cache.source().0.map_err(SnapshotError::in_stream)?;
-        self.read(&source, &mut reader).map_err(SnapshotError::in_stream)
-    }
-
-    pub(super) fn write(&self, source: &Source, writer: &mut dyn Write) -> io::Result<Moved> {
-        let (date, entries, skipped) = source.export();
-        let head = format::Head {
-            name: source.name(),
-            version: &self.version,
-            tagging: source.tagging(),
-            date,
-        };
-        format::write(writer, &head, &entries)?;
-        writer.flush()?;
-        Ok(Moved { entries: entries.len() as u64, skipped })
-    }
-
-    pub(super) fn read(
-        &self,
-        source: &Source,
-        reader: &mut dyn Read,
-    ) -> Result<Moved, SnapshotError> {
-        // Look at the start first, so that something large of another kind is not read.
-        let mut bytes = Vec::new();
-        reader.take(format::START as u64).read_to_end(&mut bytes).map_err(unreadable)?;
-        format::check_start(&bytes)?;
-        reader.read_to_end(&mut bytes).map_err(unreadable)?;
-        let contents = format::open(&bytes)?;
-        contents.check_owner(source.name(), &self.version, source.tagging())?;
-        source.import(contents)
-    }
-}
-
-pub(super) fn unreadable(error: io::Error) -> SnapshotError {
-    match error.kind() {
-        ErrorKind::NotFound => SnapshotError::new(SnapshotErrorKind::Missing, "does not exist"),
-        _ => SnapshotError::of_io(&error),
+        source.read(&self.version, &mut reader).map_err(SnapshotError::in_stream)
     }
 }
