@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::context::events::event::KeyDigest;
-use crate::context::followed::{self, Subject};
-use crate::context::tags::{ANY_TAG, Tag};
+use crate::context::followed;
+use crate::context::tags::Tag;
 use crate::engine::hot_keys::HotKey;
 use crate::engine::invalidate::Target;
 use crate::engine::state::Engine;
@@ -56,11 +56,6 @@ pub(crate) enum BadKey {
 }
 
 /// What a cache has for a key.
-pub(crate) struct Sighting {
-    pub(crate) digest: KeyDigest,
-    pub(crate) found: Option<Found>,
-}
-
 pub(crate) struct Found {
     pub(crate) in_store: bool,
     pub(crate) outcome: &'static str,
@@ -69,20 +64,9 @@ pub(crate) struct Found {
     pub(crate) is_verified: bool,
     pub(crate) expires_in: Option<Duration>,
     pub(crate) value: Option<Value>,
-    /// With `follow`, in no order. An entry in a store also lists the tags of `tags_from`.
-    pub(crate) dependencies: Vec<Dependency>,
-}
-
-/// Something whose invalidation removes an entry. None of them shows a key.
-pub(crate) enum Dependency {
-    /// A key of a cache in memory. The name is `None` if that cache has been dropped.
-    Key { cache: Option<String>, digest: KeyDigest },
-    /// An entry in a store, by its key there: the name of its cache and a hash.
-    Entry(String),
-    /// A tag, whose text may give a key away.
-    Tag(String),
-    /// A cache or a tag, by the key of its token in a store. That has only a hash of a tag.
-    Token(String),
+    /// With `follow`, some of these stand for what it depends on. An entry in a store also lists the
+    /// tags of `tags_from`.
+    pub(crate) tags: Vec<Tag>,
 }
 
 impl Engine {
@@ -101,12 +85,12 @@ impl Engine {
         &self,
         target: Target,
         with_value: bool,
-    ) -> Result<Sighting, Error> {
+    ) -> Result<(KeyDigest, Option<Found>), Error> {
         let found = match self.in_memory(&target, with_value) {
             None => self.in_store(&target.key, with_value).await?,
             found => found,
         };
-        Ok(Sighting { digest: KeyDigest::of(target.hash as u32), found })
+        Ok((KeyDigest::of(target.hash as u32), found))
     }
 
     /// `None` without the option.
@@ -132,30 +116,8 @@ impl Engine {
             is_verified: true,
             expires_in,
             value,
-            dependencies: Vec::new(),
+            tags: Vec::new(),
         }
-    }
-
-    fn dependencies(&self, tags: &[Tag]) -> Vec<Dependency> {
-        let caches = self.context.caches.all();
-        let name_of = |address| {
-            let mut engines =
-                caches.iter().filter_map(|cache| cache.cache.as_any().downcast_ref::<Self>());
-            Some(engines.find(|engine| engine.address_in_memory() == address)?.name().to_owned())
-        };
-        let describe = |subject| match subject {
-            Subject::Key(cache, hash) => {
-                Dependency::Key { cache: name_of(cache), digest: KeyDigest::of(hash as u32) }
-            }
-            Subject::Entry(key) => Dependency::Entry(str::to_owned(key)),
-            Subject::Tag(tag) => Dependency::Tag(str::to_owned(tag)),
-            Subject::Token(key) => Dependency::Token(str::to_owned(key)),
-        };
-        tags.iter()
-            .filter_map(|tag| followed::subject(tag))
-            .filter(|subject| !matches!(subject, Subject::Tag(ANY_TAG)))
-            .map(describe)
-            .collect()
     }
 
     fn in_memory(&self, target: &Target, with_value: bool) -> Option<Found> {
@@ -165,10 +127,8 @@ impl Engine {
             (self.judge(entry, self.now()), entry.header().expires(), entry.copy());
         let tags = self.memory.tags_of(target.hash, &held).unwrap_or_default();
         drop(held);
-        (verdict != Verdict::Dead).then(|| Found {
-            dependencies: self.dependencies(&tags),
-            ..self.describe(&cached, expires, with_value)
-        })
+        (verdict != Verdict::Dead)
+            .then(|| Found { tags: tags.into_vec(), ..self.describe(&cached, expires, with_value) })
     }
 
     async fn in_store(&self, key: &Key, with_value: bool) -> Result<Option<Found>, Error> {
@@ -182,8 +142,7 @@ impl Engine {
         Ok(glimpse.filter(|glimpse| glimpse.is_verified || lacks_tags).map(|glimpse| Found {
             in_store: true,
             is_verified: glimpse.is_verified,
-            dependencies: self
-                .dependencies(&glimpse.links.iter().map(followed::link).collect::<Vec<_>>()),
+            tags: glimpse.links.iter().map(followed::link).collect(),
             ..self.describe(
                 &glimpse.value.map_or(Cached::Absent, Cached::Value),
                 glimpse.expires,

@@ -11,7 +11,8 @@ use futures_util::future::join_all;
 use serde_json::{Value, json};
 
 use crate::context::registry::AnyCache;
-use crate::engine::inspect::{BadKey, Sighting};
+use crate::engine::inspect::BadKey;
+use crate::engine::invalidate::Target;
 use crate::ops::admin::refusal::Refusal;
 use crate::ops::admin::request::{Fields, Parameters, json_body};
 use crate::ops::admin::survey::{Survey, engine};
@@ -121,10 +122,8 @@ async fn entry(State(admin): State<Admin>, query: Parameters, request: Parts) ->
     };
     admin.allow(&request, if with_value { Access::Values } else { Access::Keys })?;
     let (caches, key, mut answers) = (admin.find(&fields)?, fields.need("key")?, Vec::new());
-    for (cache, sighting) in with_key(&caches, |cache| {
-        Ok(engine(cache).look_up(engine(cache).read_target(key)?, with_value))
-    })? {
-        let Sighting { digest, found } = sighting.await?;
+    for (cache, target) in targets(&caches, key)? {
+        let (digest, found) = engine(cache).look_up(target, with_value).await?;
         let mut answer = json!({ "name": cache.name(), "namespace": cache.namespace(), "digest": digest.to_string(), "found": found.is_some() });
         if let Some(found) = found {
             answer["tier"] = if found.in_store { "store" } else { "memory" }.into();
@@ -133,9 +132,10 @@ async fn entry(State(admin): State<Admin>, query: Parameters, request: Parts) ->
             answer["verified"] = found.is_verified.into();
             answer["expires_in_seconds"] = found.expires_in.map(|left| left.as_secs_f64()).into();
             found.value.into_iter().for_each(|value| answer["value"] = value);
-            if !found.dependencies.is_empty() {
+            let followed = dependencies::among(&found.tags);
+            if !followed.is_empty() {
                 let with_keys = !with_value || admin.allow(&request, Access::Keys).is_ok();
-                answer["depends_on"] = dependencies::listed(found.dependencies, with_keys);
+                answer["depends_on"] = dependencies::listed(&admin.context, followed, with_keys);
             }
         }
         answers.push(answer);
@@ -143,16 +143,13 @@ async fn entry(State(admin): State<Admin>, query: Parameters, request: Parts) ->
     Ok(Json(json!({ "caches": answers })))
 }
 
-/// Tries a key on each of the caches, which share a name but may differ in their key types. It
+/// Reads a key for each of the caches, which share a name but may differ in their key types. It
 /// fails if the key fits none of them, or if one of them cannot parse keys at all.
-fn with_key<'a, T>(
-    caches: &'a [AnyCache],
-    act: impl Fn(&'a AnyCache) -> Result<T, BadKey>,
-) -> Result<Vec<(&'a AnyCache, T)>, Refusal> {
+fn targets<'a>(caches: &'a [AnyCache], key: &str) -> Result<Vec<(&'a AnyCache, Target)>, Refusal> {
     let (mut taken, mut mismatch) = (Vec::new(), None);
     for cache in caches {
-        match act(cache) {
-            Ok(action) => taken.push((cache, action)),
+        match engine(cache).read_target(key) {
+            Ok(target) => taken.push((cache, target)),
             Err(bad @ BadKey::Mismatch(_)) => mismatch = Some(bad),
             Err(bad) => return Err(bad.into()),
         }
@@ -182,10 +179,8 @@ async fn invalidate(State(admin): State<Admin>, request: Request) -> Answer {
     let caches = admin.find(&fields)?;
     let (what, changes): (_, Vec<_>) = match key {
         Some(key) => {
-            let changes = with_key(&caches, |cache| {
-                Ok(engine(cache).invalidate(engine(cache).read_target(key)?))
-            })?;
-            ("key", changes.into_iter().map(|(_, change)| change.boxed()).collect())
+            let targets = targets(&caches, key)?.into_iter();
+            ("key", targets.map(|(cache, key)| engine(cache).invalidate(key).boxed()).collect())
         }
         None => ("cache", caches.iter().map(|cache| cache.cache.invalidate_all()).collect()),
     };

@@ -1,6 +1,6 @@
 //! The figures of all caches, `once` functions and stores, as JSON.
 
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use crate::api::registry::sum_by_namespace;
 use crate::context::once_tally::AnyOnce;
@@ -70,11 +70,7 @@ fn of_one(stats: &Stats) -> Value {
         ("max_load_time_seconds", stats.max_load_time.as_secs_f64().into()),
         ("breaker", word_for(stats.breaker).into()),
     ];
-    listed
-        .chain(derived)
-        .map(|(name, value)| (name.to_owned(), value))
-        .collect::<Map<_, _>>()
-        .into()
+    listed.chain(derived).collect()
 }
 
 pub(super) fn word_for(breaker: BreakerState) -> &'static str {
