@@ -1,4 +1,4 @@
-//! Permits the next call of an annotated function into a forced refresh.
+//! Turns the next call of an annotated function into a forced refresh.
 //!
 //! A handle cannot call its function: it knows neither the skipped arguments nor whether the
 //! path starts with `Self`. So the user makes the call, inside the handle's `refresh`.

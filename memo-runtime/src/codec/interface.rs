@@ -2,7 +2,7 @@
 
 use crate::codec::error::CodecError;
 
-/// Permits values into bytes and back.
+/// Turns values into bytes and back.
 #[diagnostic::on_unimplemented(
     message = "`{V}` cannot be put in a store with the codec `{Self}`",
     label = "this codec does not take the function's value",

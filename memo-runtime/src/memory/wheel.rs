@@ -54,7 +54,7 @@ impl Wheel {
                 self.unlink(page);
                 return Some(page);
             }
-            // Permit to the spoke, and spread its timers over the levels below.
+            // Turn to the spoke, and spread its timers over the levels below.
             self.elapsed = start;
             let mut next = std::mem::replace(&mut self.spokes[spoke], NONE);
             while next != NONE {
