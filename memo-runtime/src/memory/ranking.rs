@@ -23,10 +23,7 @@ impl<S> Memory<S> {
             let (entries, state) = shard.writer.split();
             state.policy.ranks(&entries, entries.vacancies().live())
         };
-        let tags = |shard: &mut Shard<'_, S>, slot| {
-            shard.writer.state().tags.as_ref().map(|index| index.tags_of(slot)).unwrap_or_default()
-        };
-        self.for_each_listed(ranks, tags, visit);
+        self.for_each_listed(ranks, |shard, slot| shard.writer.state().tags_of(slot), visit);
     }
 }
 

@@ -117,15 +117,7 @@ impl<S> Memory<S> {
     pub(crate) fn tags_of(&self, hash: u64, held: &Held<'_>) -> Option<Box<[Tag]>> {
         let mut shard = self.lock(hash);
         shard.get(hash, EntryRef::new(held.slot, held.entry().header()))?;
-        Some(
-            shard
-                .writer
-                .state()
-                .tags
-                .as_ref()
-                .map(|index| index.tags_of(held.slot))
-                .unwrap_or_default(),
-        )
+        Some(shard.writer.state().tags_of(held.slot))
     }
 
     /// Locks each shard as the iterator reaches it, always in the same order.
@@ -394,7 +386,7 @@ impl<'a, S> Shard<'a, S> {
     pub(crate) fn expire(&mut self, tag: Option<&str>, now: Nanos) {
         let (entries, state) = self.writer.split();
         let slots = match tag {
-            Some(tag) => state.tags.as_ref().map(|index| index.slots_with(tag)).unwrap_or_default(),
+            Some(tag) => state.slots_with(tag),
             None => entries.vacancies().live().collect(),
         };
         slots.into_iter().for_each(|slot| entries.header(slot).shorten_to(now));
@@ -402,13 +394,7 @@ impl<'a, S> Shard<'a, S> {
 
     /// Returns how many there were.
     pub(crate) fn remove_tagged(&mut self, tag: &str, cause: RemovalCause, now: Nanos) -> u64 {
-        let slots = self
-            .writer
-            .state()
-            .tags
-            .as_ref()
-            .map(|index| index.slots_with(tag))
-            .unwrap_or_default();
+        let slots = self.writer.state().slots_with(tag);
         slots.iter().for_each(|&slot| self.remove_slot(slot, cause, now));
         slots.len() as u64
     }

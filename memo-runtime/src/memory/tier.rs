@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::context::events::reporter::Reporter;
+use crate::context::tags::Tag;
 use crate::memory::config::{Config, OnRemove, UNBOUNDED};
 use crate::memory::header::Headers;
 use crate::memory::hits::{Hits, SpecialHit};
@@ -60,6 +61,16 @@ pub(super) struct State<S> {
     pub(super) expirations: u64,
     pub(super) tags: Option<Box<TagIndex>>,
     pub(super) doorkeeper: History,
+}
+
+impl<S> State<S> {
+    pub(super) fn tags_of(&self, slot: SlotId) -> Box<[Tag]> {
+        self.tags.as_ref().map(|index| index.tags_of(slot)).unwrap_or_default()
+    }
+
+    pub(super) fn slots_with(&self, tag: &str) -> Vec<SlotId> {
+        self.tags.as_ref().map(|index| index.slots_with(tag)).unwrap_or_default()
+    }
 }
 
 impl<S: Default> Memory<S> {
