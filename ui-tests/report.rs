@@ -59,7 +59,10 @@ impl OwnWords {
         let text = first["text"].as_str().unwrap_or_default();
 
         let is_of_macro = code.is_none() && label.is_none() && notes.is_empty();
-        if !is_of_macro && !self.has(message) {
+        // A macro warns through a deprecated method, whose name the compiler puts first.
+        let warning = message.split_once("`: ").filter(|_| code == Some("deprecated"));
+        let message = warning.map_or(message, |(_, ours)| ours);
+        if !is_of_macro && warning.is_none() && !self.has(message) {
             let code = code.map(|code| format!("[{code}]")).unwrap_or_default();
             let report = format!("error{code}: (in the compiler's words)\n{line:3} | {text}\n");
             return Some(((line, 0), report));

@@ -58,7 +58,6 @@ fn annotate(attribute: Attribute, options: TokenStream, item: &TokenStream) -> T
     let parsed = Options::parse(attribute, options.clone(), &function, &mut errors);
     let expanded = validate::plan(attribute, &parsed, &function, errors).map(|plan| match function
         .attribute_named("invalidates")
-        .filter(|_| plan.once.is_some())
     {
         Some(at) => expand::after_invalidates(&plan, at, &options),
         None => expand::function(&plan),

@@ -75,6 +75,14 @@ pub(crate) fn find<T>(
     })
 }
 
+/// Whether `test` takes any identifier or keyword, at any depth.
+pub(crate) fn has_word(tokens: &impl ToTokens, test: &dyn Fn(&str) -> bool) -> bool {
+    let is_it = |_: &[TokenTree], from: &[TokenTree]| {
+        matches!(&from[0], TokenTree::Ident(word) if test(&word.to_string())).then_some(())
+    };
+    find(tokens.to_token_stream(), &is_it).is_some()
+}
+
 fn follows_dot(before: &[TokenTree]) -> bool {
     let mut before = before.iter().rev();
     is_punct(before.next(), '.') && !is_punct(before.next(), '.')

@@ -31,20 +31,42 @@ pub(crate) fn inner<'a>(ty: &'a Type, name: &str) -> Option<&'a Type> {
         .find_map(|argument| if let GenericArgument::Type(ty) = argument { Some(ty) } else { None })
 }
 
-/// Whether it is written as a future: `impl Future`, `BoxFuture` or `Pin<Box<dyn Future>>`.
-pub(crate) fn is_future(ty: &Type) -> bool {
-    let is_bound = |bound: &syn::TypeParamBound| {
-        let syn::TypeParamBound::Trait(bound) = bound else { return false };
-        bound.path.segments.last().is_some_and(|last| last.ident == "Future")
+/// The traits of an `impl Trait` or a `dyn Trait`, which may be boxed and pinned.
+fn traits(ty: &Type) -> impl Iterator<Item = &syn::PathSegment> {
+    let ty = inner(ty, "Pin").unwrap_or(ty);
+    let bounds = match bare(inner(ty, "Box").unwrap_or(ty)) {
+        Type::ImplTrait(opaque) => Some(&opaque.bounds),
+        Type::TraitObject(object) => Some(&object.bounds),
+        _ => None,
     };
-    match bare(ty) {
-        Type::ImplTrait(opaque) => opaque.bounds.iter().any(is_bound),
-        Type::TraitObject(object) => object.bounds.iter().any(is_bound),
-        _ => {
-            inner(ty, "BoxFuture").or(inner(ty, "LocalBoxFuture")).is_some()
-                || inner(ty, "Pin").or(inner(ty, "Box")).is_some_and(is_future)
-        }
+    bounds.into_iter().flatten().filter_map(|bound| match bound {
+        syn::TypeParamBound::Trait(bound) => bound.path.segments.last(),
+        _ => None,
+    })
+}
+
+/// The `T` of `impl Future<Output = T>`, `Pin<Box<dyn Future<Output = T>>>` or `BoxFuture<'_, T>`.
+pub(crate) fn output(ty: &Type) -> Option<Type> {
+    if let Some(output) = inner(ty, "BoxFuture").or_else(|| inner(ty, "LocalBoxFuture")) {
+        return Some(output.clone());
     }
+    let future = traits(ty).find(|name| name.ident == "Future" && inner(ty, "Box").is_none())?;
+    match &future.arguments {
+        PathArguments::AngleBracketed(arguments) => match arguments.args.first()? {
+            GenericArgument::AssocType(output) => Some(output.ty.clone()),
+            _ => None,
+        },
+        _ => Some(parse_quote!(_)),
+    }
+}
+
+/// For the `impl Trait` or `dyn Trait` of a future or a stream, the runtime's name for such a type.
+pub(crate) fn lazy_kind(ty: &Type) -> Option<&'static str> {
+    traits(ty).find_map(|name| match name.ident.to_string().as_str() {
+        "Future" | "IntoFuture" | "TryFuture" | "FusedFuture" => Some("SomeFuture"),
+        "Stream" | "TryStream" | "FusedStream" => Some("SomeStream"),
+        _ => None,
+    })
 }
 
 /// What is left inside a `Result`, an `Option` or both.
@@ -78,7 +100,8 @@ fn is_static(lifetime: Option<&Lifetime>) -> bool {
 /// Rewrites the lifetimes and `impl Trait`s of a type, and notes what it met.
 struct Rewrite {
     lifetime: Lifetime,
-    borrows: bool,
+    /// Those that it had, but for `'static`.
+    borrows: Vec<syn::Ident>,
     has_reference: bool,
     is_opaque: bool,
 }
@@ -108,7 +131,7 @@ impl VisitMut for Rewrite {
 
     fn visit_lifetime_mut(&mut self, lifetime: &mut Lifetime) {
         if !is_static(Some(lifetime)) {
-            self.borrows = true;
+            self.borrows.push(lifetime.ident.clone());
             *lifetime = self.lifetime.clone();
         }
     }
@@ -127,8 +150,10 @@ impl VisitMut for Rewrite {
 }
 
 fn rewrite(ty: &Type, lifetime: Lifetime) -> (Type, Rewrite) {
-    let (mut ty, mut seen) =
-        (ty.clone(), Rewrite { lifetime, borrows: false, has_reference: false, is_opaque: false });
+    let (mut ty, mut seen) = (
+        ty.clone(),
+        Rewrite { lifetime, borrows: Vec::new(), has_reference: false, is_opaque: false },
+    );
     seen.visit_type_mut(&mut ty);
     (ty, seen)
 }
@@ -150,6 +175,11 @@ pub(crate) fn inferred(ty: &Type) -> Type {
 
 /// Whether it shows a lifetime other than `'static`.
 pub(crate) fn borrows(ty: &Type) -> bool {
+    !lifetimes(ty).is_empty()
+}
+
+/// The names of those lifetimes, with `_` for one that is elided.
+pub(crate) fn lifetimes(ty: &Type) -> Vec<syn::Ident> {
     rewrite(ty, parse_quote!('_)).1.borrows
 }
 
@@ -170,7 +200,7 @@ pub(crate) fn owned_key(ty: &Type) -> Option<Type> {
         Type::Path(path) if path.path.segments.last().is_some_and(is_unsized) => {
             parse_quote!(<#ty as ::std::borrow::ToOwned>::Owned)
         }
-        _ if !seen.has_reference && !seen.borrows => ty.clone(),
+        _ if !seen.has_reference && seen.borrows.is_empty() => ty.clone(),
         Type::Array(syn::TypeArray { elem, len, .. }) => {
             owned_key(elem).map(|item| parse_quote!([#item; #len]))?
         }

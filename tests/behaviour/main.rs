@@ -34,4 +34,5 @@ mod stores;
 mod support;
 mod warm_up;
 mod weights;
+mod writer_futures;
 mod writers;

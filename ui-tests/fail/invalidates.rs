@@ -59,7 +59,7 @@ async fn f14(db: &mut String, id: u64) {}
 async fn f15(id: u64) {}
 
 #[invalidates(users(id))]
-fn f16(id: u64) -> impl Future<Output = ()> { async {} }
+fn f16(id: u64) -> ! { loop {} }
 
 #[invalidates(tags = [id])]
 async fn f17(id: Unique) {}

@@ -22,10 +22,4 @@ async fn f4(id: u64) -> Result<u64, OnceError> { Ok(id) }
 #[invalidates(users, tags = "users", detatch)]
 async fn f5(id: u64) {}
 
-#[cached]
-fn f6(id: u64) -> futures::future::BoxFuture<'static, u64> {
-    let next = id + 1;
-    futures::FutureExt::boxed(async move { next })
-}
-
 fn main() {}

@@ -52,6 +52,29 @@ impl Repo {
     }
 }
 
+#[derive(Debug, Clone, PartialEq)]
+struct Refused<'a>(&'a str);
+
+#[cached(batch = ids, skip(db, log))]
+async fn error_borrows<'a>(db: &'a str, log: &mut Vec<u64>, ids: &[u64]) -> Result<HashMap<u64, u64>, Refused<'a>> {
+    log.extend(ids);
+    if ids.contains(&0) { Err(Refused(db)) } else { Ok(ids.iter().map(|&id| (id, run())).collect()) }
+}
+
+#[cached(batch = names)]
+fn error_borrows_a_key<'a>(names: &[&'a str]) -> Result<HashMap<String, u64>, Refused<'a>> {
+    Err(Refused(names[0]))
+}
+
+struct Named(String);
+
+impl Named {
+    #[cached(batch = ids, skip(self, _note), gather = "1ms")]
+    async fn error_borrows_self(&self, _note: Option<&str>, ids: &[u64]) -> Result<BTreeMap<u64, u64>, Refused<'_>> {
+        Err(Refused(&self.0))
+    }
+}
+
 #[tokio::main]
 async fn main() {
     let db = Arc::new(Db);
@@ -63,6 +86,11 @@ async fn main() {
     let mut log = Vec::new();
     assert_caches!(owned(&mut log, vec![Id(1), Id(2)]), owned(&mut log, vec![Id(2), Id(3)]));
     assert_eq!(log, [2, 1]);
+    let name = String::from("db");
+    assert_caches!(assert_send(error_borrows(&name, &mut vec![], &[1])).await);
+    assert_eq!(error_borrows(&name, &mut vec![], &[0]).await, Err(Refused("db")));
+    assert_eq!(error_borrows_a_key(&[&name]), Err(Refused("db")));
+    assert_eq!(Named(name).error_borrows_self(None, &[1]).await, Err(Refused("db")));
     assert_caches!(set(&HashSet::from([1, 2])).await);
     assert_caches!(Repo(1).method([1].into()).await, Repo(2).method([1].into()).await);
 }

@@ -3,14 +3,14 @@
 //! A body that only ever runs here, once, captures the arguments where they stand. One that
 //! may run as a task or more than once becomes a closure that is passed them.
 
-use proc_macro2::{Span, TokenStream};
+use proc_macro2::{Group, Span, TokenStream};
 use quote::format_ident;
 use syn::Ident;
 
 use super::key::with_receiver;
 use super::{code, code_at};
 use crate::parse::Binding;
-use crate::validate::{Copying, Passing, Plan};
+use crate::validate::{Copying, Passing, Plan, Start};
 use crate::{tokens, types};
 
 pub(super) fn is_closure(plan: &Plan<'_>) -> bool {
@@ -25,11 +25,14 @@ pub(super) fn statements(plan: &Plan<'_>) -> TokenStream {
         let private = plan.private_at(at);
         code_at!(at=> let cache = &(#cache); let cache = #private::instance(cache);)
     });
+    if plan.start == Start::AtOnce {
+        return around_future(plan, cache, receiver);
+    }
     let prelude = plan.prelude();
     let start = plan
         .batch
         .map_or_else(|| start_call(plan, receiver), |list| start_batch(plan, list, receiver));
-    let rest = if is_closure(plan) { drive(plan) } else { load_in_place(plan) };
+    let rest = if is_closure(plan) { drive(plan) } else { load(plan, &in_place(plan)) };
     code! {
         let mut call = {
             use #private::probes::*;
@@ -41,13 +44,88 @@ pub(super) fn statements(plan: &Plan<'_>) -> TokenStream {
     }
 }
 
-/// Hands the engine a body that captures the arguments.
-fn load_in_place(plan: &Plan<'_>) -> TokenStream {
-    let (private, body) = (plan.private(), in_place(plan));
+/// Copies what the cache needs from the arguments, has the body make its future, and returns one
+/// that awaits that only on a miss.
+fn around_future(
+    plan: &Plan<'_>,
+    cache: Option<TokenStream>,
+    receiver: Option<&Ident>,
+) -> TokenStream {
+    let (private, prelude) = (plan.private(), plan.prelude());
+    let (key, tags) = (plan.key(receiver), plan.tags(receiver));
+    let when = plan.when(receiver).unwrap_or_else(|| code!(true));
+    let copy = if cache.is_some() { code!(::core::clone::Clone::clone(cache)) } else { code!(()) };
+    let lookup = plan.lookup(&Ident::new("key", Span::mixed_site()), Span::call_site());
+    let engine =
+        plan.engine(&code!(key.as_ref().map_or(#private::PhantomData, #private::key_type)), false);
+    let (read, (kept_engine, errors)) = (read(plan, &code!(tags)), kept(plan));
+    let (made, load) = (made(plan), load(plan, &code!(body)));
+    let future = returned(
+        plan,
+        &code! {
+            let mut call = {
+                use #private::probes::*;
+                let (cache, key) = (&cache, key.as_ref().map(|key| #lookup));
+                #prelude
+                let engine = #engine;
+                match key {
+                    ::core::option::Option::Some(key) => #read,
+                    ::core::option::Option::None => returns.bypass(#kept_engine, #errors),
+                }
+            };
+            #load
+        },
+    );
+    code! {
+        let (cache, (key, tags)) = {
+            use #private::probes::*;
+            #cache
+            let when = #when;
+            (#copy, if when {
+                #key
+                (::core::option::Option::Some(#private::Lookup::to_key(&key)), #tags)
+            } else {
+                (::core::option::Option::None, ::core::option::Option::None::<#private::Vec<::std::string::String>>)
+            })
+        };
+        let body = #made;
+        #future
+    }
+}
+
+/// These statements as the future that the function returns.
+pub(super) fn returned(plan: &Plan<'_>, statements: &TokenStream) -> TokenStream {
+    match plan.function.future.as_ref().is_some_and(|future| future.needs_box()) {
+        true => code!(::std::boxed::Box::pin(async move { #statements })),
+        false => code!(async move { #statements }),
+    }
+}
+
+/// Runs the whole of a body that returns a future, and evaluates to that.
+pub(super) fn made(plan: &Plan<'_>) -> TokenStream {
+    let (private, function) = (plan.private(), plan.function);
+    let declared = types::elided(&function.future.as_ref().expect("it returns one").declared);
+    let block = &function.body.outer;
+    code!(#private::run(move || -> #declared #block))
+}
+
+/// The block that gives the function's outcome.
+fn own_block(plan: &Plan<'_>) -> Group {
+    let body = &plan.function.body;
+    if plan.start != Start::Deferred {
+        return body.own();
+    }
+    let made = made(plan);
+    tokens::regroup(&body.outer, code!(#made.await))
+}
+
+/// Hands the engine a body that needs no arguments.
+fn load(plan: &Plan<'_>, body: &TokenStream) -> TokenStream {
+    let private = plan.private();
     if !plan.function.is_async {
         return code!(call.load_blocking(#body));
     }
-    let run = run_async(&body);
+    let run = run_async(body);
     code! {
         let #private::Next::Run = call.next(false).await else { return call.finish() };
         #run
@@ -80,7 +158,7 @@ pub(super) fn owning(plan: &Plan<'_>) -> TokenStream {
 fn capturing(plan: &Plan<'_>, returns: &syn::Type, whole: Vec<&Binding>) -> TokenStream {
     let function = plan.function;
     let whole = whole.into_iter().filter(|binding| !binding.is_conditional);
-    let (whole, block) = (whole.map(|binding| &binding.local), function.body.own());
+    let (whole, block) = (whole.map(|binding| &binding.local), own_block(plan));
     let statements = block.stream();
     if !function.is_async {
         let block = tokens::regroup(&block, code!(#(let _ = &#whole;)* #statements));
@@ -109,21 +187,25 @@ fn forced(plan: &Plan<'_>) -> TokenStream {
     if plan.handle.is_some() { code!(#private::is_forced(&engine)) } else { code!(false) }
 }
 
-/// Returns a hit from the function, or else evaluates to a `Call`.
-fn start_call(plan: &Plan<'_>, receiver: Option<&Ident>) -> TokenStream {
-    let private = plan.private();
-    let (key, tags, forced) = (plan.key(receiver), plan.tags(receiver), forced(plan));
-    let (kept_engine, errors) = kept(plan);
+/// Returns a hit of `key` from the function, or else evaluates to a `Call`.
+fn read(plan: &Plan<'_>, tags: &TokenStream) -> TokenStream {
+    let (forced, (kept_engine, errors)) = (forced(plan), kept(plan));
     let call = match plan.tags.is_empty() {
         true => code!(returns.call(#kept_engine, miss, &key, #errors)),
         false => code!(returns.tagged_call(#kept_engine, miss, &key, #errors, #tags)),
     };
-    let read = code! {
+    code! {
         match returns.read(&engine, &key, #forced, &errors) {
             ::core::result::Result::Ok(outcome) => return outcome,
             ::core::result::Result::Err(miss) => #call,
         }
-    };
+    }
+}
+
+/// [`read`], from the arguments.
+fn start_call(plan: &Plan<'_>, receiver: Option<&Ident>) -> TokenStream {
+    let (private, (kept_engine, errors)) = (plan.private(), kept(plan));
+    let (key, read) = (plan.key(receiver), read(plan, &plan.tags(receiver)));
     let Some(when) = plan.when(receiver) else {
         let engine = plan.engine(&code!(#private::key_type(&key)), false);
         return code!(#key let engine = #engine; #read);
@@ -277,7 +359,7 @@ fn drive(plan: &Plan<'_>) -> TokenStream {
 /// Declares `body`, which captures no argument.
 fn closure(plan: &Plan<'_>) -> TokenStream {
     let (private, function) = (plan.private(), plan.function);
-    let block = function.body.own();
+    let block = own_block(plan);
     let mut statements = block.stream();
     let (mut witnesses, mut parameters, mut uses) = (Vec::new(), Vec::new(), Vec::new());
     for (at, binding) in function.bindings().enumerate() {
@@ -288,8 +370,18 @@ fn closure(plan: &Plan<'_>) -> TokenStream {
             statements = tokens::rename_self(statements, &inner);
         }
         let mutability = binding.is_mutable.then(|| code!(mut));
-        parameters.push(code!(#mutability #inner: #ty));
-        uses.push(code!(let _ = &#inner;));
+        // A lifetime in a parameter's type stands for any, so an error could not borrow for it.
+        // One that is left to inference is the argument's own.
+        if plan.copying.is_none() && types::borrows(&ty) {
+            let made_anew = types::borrowed(&ty)
+                .filter(|to| to.mutability.is_some() || plan.is_list(binding))
+                .map(|syn::TypeReference { mutability, .. }| code!(&#mutability));
+            parameters.push(code!(#mutability #inner: #made_anew _));
+            uses.push(code!(let _: &#ty = &#inner;));
+        } else {
+            parameters.push(code!(#mutability #inner: #ty));
+            uses.push(code!(let _ = &#inner;));
+        }
         if types::is_opaque(&ty) {
             let witness = format_ident!("type{at}", span = Span::mixed_site());
             let through = types::borrowed(&binding.ty).map(|_| code!(*));

@@ -1,12 +1,13 @@
 //! The code of `#[invalidates]`.
 
 use proc_macro2::TokenStream;
-use syn::{Expr, Ident};
+use quote::ToTokens;
+use syn::{Expr, Ident, Type};
 
 use super::key::{reference, with_receiver};
 use super::{body, code, code_at, config};
-use crate::parse::Binding;
-use crate::validate::{Key, Outdated, Plan};
+use crate::parse::{Binding, Future};
+use crate::validate::{Key, Outdated, Plan, Start};
 use crate::{tokens, types};
 
 pub(super) fn statements(plan: &Plan<'_>) -> TokenStream {
@@ -21,7 +22,17 @@ pub(super) fn statements(plan: &Plan<'_>) -> TokenStream {
             code!(#private::Outdated::tag(#private::ToString::to_string(#tag)))
         }
     });
-    let run = if plan.copying.is_some() {
+    let (returns, mut end) = (&plan.function.returns, code!());
+    let mut writer = code!(#private::Writer::new(outdated));
+    let run = if let (Start::AtOnce, Some(future)) = (plan.start, &plan.function.future) {
+        // Statements before the future may write, unless they run for a hit too.
+        if future.is_whole || plan.function.is_memoized() {
+            writer = code!(#writer.idle());
+        }
+        let run;
+        (end, run) = around_future(plan, future);
+        run
+    } else if plan.copying.is_some() {
         let carried = match plan.options.expr("carry") {
             Some(Expr::Array(locals)) => config::carry(locals),
             _ => code!(),
@@ -35,16 +46,72 @@ pub(super) fn statements(plan: &Plan<'_>) -> TokenStream {
         code!(let result = #body.await; writer.finish().await; result)
     } else {
         let body = body::owning(plan);
-        code!(writer.run_blocking(#body))
+        let is_named = !types::is_opaque(returns) && types::lazy_kind(returns).is_none();
+        if is_named && matches!(types::bare(returns), Type::Path(_)) {
+            end = ending(plan, returns);
+            code!(let result = #private::run(#body); end(writer, result))
+        } else {
+            code!(let result = #private::run(#body); writer.returning(result))
+        }
     };
+    let warning = warning(plan);
+    let end = (!end.is_empty()).then(|| code!(let end = { use #private::probes::*; #end };));
     code! {
         let writer = {
             use #private::probes::*;
+            #warning
             let outdated = #private::Vec::from([#(#outdated),*]);
-            #private::Writer::new(outdated)
+            #writer
         };
+        #end
         #run
     }
+}
+
+/// What `end` is, and the statements that return a future which invalidates after the body's.
+fn around_future(plan: &Plan<'_>, future: &Future) -> (TokenStream, TokenStream) {
+    let (private, function, declared) = (plan.private(), plan.function, &future.declared);
+    let output = if types::is_opaque(&function.returns) {
+        code!(())
+    } else {
+        function.returns.to_token_stream()
+    };
+    let end = code!((&&#private::Probe::<#output>::new()).awaiting());
+    if future.block.is_some() {
+        let block = function.body.own();
+        return (end, function.body.with_own(&code!(end.after(writer, async move #block).await)));
+    }
+    let made = body::made(plan);
+    match future.is_opaque() {
+        true => (end, code!(let body = #made; ::std::boxed::Box::pin(end.after(writer, body)))),
+        false => (ending(plan, declared), code!(let body = #made; end(writer, body))),
+    }
+}
+
+/// Evaluates to the function that invalidates for a result of this type. It boxes a boxed future
+/// anew, and warns about any other.
+fn ending(plan: &Plan<'_>, ty: &Type) -> TokenStream {
+    let at = types::name_span(ty);
+    let private = plan.private_at(at);
+    code_at!(at=> let probe = #private::Probe::<#ty>::new(); (&&&&probe).writes_later(); (&&&probe).ending())
+}
+
+/// Makes the compiler warn about a future or a stream that [`ending`] does not see: one that has no
+/// name, is in a `Result` or an `Option`, or comes from an async body.
+fn warning(plan: &Plan<'_>) -> Option<TokenStream> {
+    let (function, value) = (plan.function, types::value_of(&plan.function.returns));
+    let at = types::name_span(value);
+    let private = plan.private_at(at);
+    let is_inner = !std::ptr::eq(value, &function.returns);
+    let sounds_lazy = |word: &str| word.ends_with("Future") || word.ends_with("Stream");
+    let is_suspect =
+        if function.is_async { tokens::has_word(value, &sounds_lazy) } else { is_inner };
+    let probed = match types::lazy_kind(value).map(|kind| Ident::new(kind, at)) {
+        Some(kind) => code!(#private::#kind),
+        None if is_suspect && !types::is_opaque(value) => code!(#value),
+        None => return None,
+    };
+    Some(code_at!(at=> (&&&#private::Probe::<#probed>::new()).writes_later();))
 }
 
 fn of_handle(

@@ -17,7 +17,7 @@ use syn::parse_quote;
 
 use crate::parse::Function;
 use crate::tokens;
-use crate::validate::Plan;
+use crate::validate::{Plan, Start};
 
 /// `quote!` with hygiene.
 macro_rules! code {
@@ -44,16 +44,18 @@ pub(crate) fn function(plan: &Plan<'_>) -> TokenStream {
         None if plan.outdated.is_empty() => body::statements(plan),
         None => invalidates::statements(plan),
     };
-    let mut statements = function.body.with_own(&statements);
+    let mut statements = match plan.start {
+        Start::InPlace => function.body.with_own(&statements),
+        Start::Deferred => body::returned(plan, &statements),
+        Start::AtOnce => statements,
+    };
     let mut allowed = vec![quote!(clippy::used_underscore_binding)];
     if body::is_closure(plan) {
         allowed.push(quote!(unused_mut));
     }
     // To spawn a body that calls its own function, the compiler must know that the function's
     // future is `Send` while it is still working that out. So the signature says it.
-    // A `#[once]` that is still to be expanded needs the `async fn`, and then does this itself.
     if plan.copying.is_some()
-        && (plan.outdated.is_empty() || function.attribute_named("once").is_none())
         && tokens::calls(function.body.own().stream(), &signature.ident)
         && signature.asyncness.take().is_some()
     {
@@ -74,14 +76,15 @@ pub(crate) fn function(plan: &Plan<'_>) -> TokenStream {
 }
 
 /// The function as it was, with its `#[invalidates]`, which is attribute number `at`, moved above
-/// `#[once]`. Expanded in that order, the invalidation is inside the task that outlives the caller.
+/// this one. Expanded in that order, the invalidation is a part of the body, and a hit has none.
 pub(crate) fn after_invalidates(plan: &Plan<'_>, at: usize, options: &TokenStream) -> TokenStream {
     let (function, runtime) = (plan.function, &plan.runtime);
     let Function { visibility, signature, inner_attributes, body, .. } = function;
     let mut attributes = function.attributes.clone();
     let (invalidates, statements) = (attributes.remove(at), body.outer.stream());
     let block = tokens::regroup(&body.outer, quote!(#(#inner_attributes)* #statements));
-    quote!(#invalidates #[#runtime::once(#options)] #(#attributes)* #visibility #signature #block)
+    let name = if plan.once.is_some() { quote!(once) } else { quote!(cached) };
+    quote!(#invalidates #[#runtime::#name(#options)] #(#attributes)* #visibility #signature #block)
 }
 
 /// The handle alone, for a function that is emitted as it was because of a mistake.

@@ -6,15 +6,17 @@ use super::key::nested;
 use super::{body, code, code_at};
 use crate::parse::{Binding, Entry};
 use crate::types;
-use crate::validate::{Once, Passing, Plan};
+use crate::validate::{Once, Passing, Plan, Start};
 
 pub(super) fn statements(plan: &Plan<'_>, once: &Once<'_>) -> TokenStream {
     let (private, recorded) = (plan.private(), recorded(plan));
     let receiver = plan.function.receiver().map(|receiver| &receiver.local);
     let (key, arguments) = (plan.key(receiver), arguments(plan, once));
+    let is_made = plan.start == Start::AtOnce;
+    let end = |run: TokenStream| if is_made { body::returned(plan, &run) } else { run };
     let (body, run, bypass) = match plan.function.is_async {
         true => (
-            body::as_task(plan),
+            if is_made { body::made(plan) } else { body::as_task(plan) },
             code!(records.run(key, arguments, body).await),
             code!(records.bypass(body).await),
         ),
@@ -25,7 +27,7 @@ pub(super) fn statements(plan: &Plan<'_>, once: &Once<'_>) -> TokenStream {
         ),
     };
     let Some(when) = plan.when(receiver) else {
-        let records = records(plan, &code!(#private::key_type(&key)), false);
+        let (records, run) = (records(plan, &code!(#private::key_type(&key)), false), end(run));
         return code! {
             let (records, key, arguments) = {
                 use #private::probes::*;
@@ -38,6 +40,10 @@ pub(super) fn statements(plan: &Plan<'_>, once: &Once<'_>) -> TokenStream {
         };
     };
     let records = records(plan, &plan.unevaluated_key_type(receiver), false);
+    let run = end(code!(match call {
+        ::core::option::Option::Some((key, arguments)) => #run,
+        ::core::option::Option::None => #bypass,
+    }));
     code! {
         let (records, call) = {
             use #private::probes::*;
@@ -51,10 +57,7 @@ pub(super) fn statements(plan: &Plan<'_>, once: &Once<'_>) -> TokenStream {
             (#records, call)
         };
         let body = #body;
-        match call {
-            ::core::option::Option::Some((key, arguments)) => #run,
-            ::core::option::Option::None => #bypass,
-        }
+        #run
     }
 }
 

@@ -7,6 +7,7 @@ use syn::{
     Visibility, parse_quote, parse_quote_spanned,
 };
 
+use super::future::{self, Future};
 use super::wrappers::{self, Body};
 use crate::tokens::{self, is_ident};
 use crate::types;
@@ -17,9 +18,11 @@ pub(crate) struct Function {
     pub(crate) signature: Signature,
     pub(crate) inner_attributes: Vec<Attribute>,
     pub(crate) body: Body,
-    /// Whether the user wrote `async fn`, even if another macro has since boxed the future.
+    /// Whether it is an `async fn`, or returns a future.
     pub(crate) is_async: bool,
-    /// What the user's body returns.
+    /// `None` for an `async fn` too.
+    pub(crate) future: Option<Future>,
+    /// What a call gives, once it is awaited.
     pub(crate) returns: Type,
     pub(crate) arguments: Vec<Argument>,
 }
@@ -62,6 +65,20 @@ impl Function {
         })
     }
 
+    /// Whether a `#[cached]` or a `#[once]` is still to be expanded around this attribute's code.
+    pub(crate) fn is_memoized(&self) -> bool {
+        self.attribute_named("cached").or(self.attribute_named("once")).is_some()
+    }
+
+    /// The arguments that the future which it returns cannot keep.
+    pub(crate) fn lent(&self) -> impl Iterator<Item = &Binding> {
+        let borrows_self = self.receiver().is_some_and(|receiver| types::borrows(&receiver.ty));
+        self.bindings().filter(move |Binding { name, ty, .. }| {
+            let owns_elided = !borrows_self || name == "self";
+            self.future.as_ref().is_some_and(|future| !future.can_hold(ty, owns_elided))
+        })
+    }
+
     pub(crate) fn receiver(&self) -> Option<&Binding> {
         self.bindings().find(|binding| binding.name == "self")
     }
@@ -86,16 +103,19 @@ fn parse_function(input: ParseStream<'_>) -> Result<Function> {
             input.error("this function has no body; put the attribute on its implementation")
         );
     }
-    let (inner_attributes, block) = parse_block(input)?;
+    let (inner_attributes, mut block) = parse_block(input)?;
     let declared = match &signature.output {
         ReturnType::Type(_, ty) => (**ty).clone(),
         ReturnType::Default => parse_quote_spanned!(signature.ident.span()=> ()),
     };
-    let (body, boxed_output) = wrappers::find_body(block, &signature, &declared);
+    let is_plain = signature.asyncness.is_none();
+    let (future, output) = is_plain.then(|| future::find(&mut block, &declared)).flatten().unzip();
+    let body = wrappers::find_body(block, &signature, future.as_ref());
     let arguments = signature.inputs.iter().map(|input| argument(input, &body)).collect();
     Ok(Function {
-        is_async: signature.asyncness.is_some() || boxed_output.is_some(),
-        returns: boxed_output.unwrap_or(declared),
+        is_async: !is_plain || future.is_some(),
+        returns: output.unwrap_or(declared),
+        future,
         attributes,
         visibility,
         signature,

@@ -2,10 +2,12 @@
 
 mod foreign;
 mod function;
+mod future;
 mod options;
 pub(crate) mod targets;
 mod wrappers;
 
 pub(crate) use function::{Binding, Function};
+pub(crate) use future::Future;
 pub(crate) use options::{Attribute, Entry, Options, Value, nearest};
 pub(crate) use targets::Target;

@@ -6,10 +6,10 @@
 
 use proc_macro2::{Delimiter, Group, TokenStream, TokenTree};
 use syn::parse::Parser;
-use syn::{GenericArgument, Ident, Pat, PathArguments, Signature, Type, TypeParamBound};
+use syn::{Ident, Pat, Signature};
 
+use super::future::Future;
 use crate::tokens::{self, group, is_ident, is_punct};
-use crate::types;
 
 pub(crate) struct Body {
     /// The function's whole block.
@@ -20,23 +20,17 @@ pub(crate) struct Body {
     pub(crate) is_rebound: bool,
 }
 
-/// Also returns the output of the future, if the function returns a boxed one.
-pub(super) fn find_body(
-    outer: Group,
-    signature: &Signature,
-    returns: &Type,
-) -> (Body, Option<Type>) {
+pub(super) fn find_body(outer: Group, signature: &Signature, future: Option<&Future>) -> Body {
     let is_rebound =
         signature.generics.lifetimes().any(|parameter| parameter.lifetime.ident == "async_trait");
-    let output = boxed_output(returns).filter(|_| signature.asyncness.is_none());
-    let outer = if output.is_some() { with_move(&outer) } else { outer };
-    let boxed = output.as_ref().and_then(|_| {
-        let rebound = is_rebound.then(|| locate(&outer, &is_async_trait_block)).flatten();
-        rebound.or_else(|| locate_boxed_block(&outer))
-    });
-    let output = output.filter(|_| boxed.is_some());
-    let path = boxed.or_else(|| locate(&outer, &is_instrumented_block)).unwrap_or_default();
-    (Body { outer, path, is_rebound }, output)
+    let path = match future {
+        Some(future) => {
+            let rebound = is_rebound.then(|| locate(&outer, &is_async_trait_block)).flatten();
+            rebound.or_else(|| future.block.clone())
+        }
+        None => locate(&outer, &is_instrumented_block),
+    };
+    Body { outer, path: path.unwrap_or_default(), is_rebound }
 }
 
 impl Body {
@@ -96,33 +90,6 @@ impl Body {
     }
 }
 
-/// The `T` of `Pin<Box<dyn Future<Output = T>>>` or `BoxFuture<'_, T>`.
-fn boxed_output(returns: &Type) -> Option<Type> {
-    if let Some(output) =
-        types::inner(returns, "BoxFuture").or_else(|| types::inner(returns, "LocalBoxFuture"))
-    {
-        return Some(output.clone());
-    }
-    let Type::TraitObject(object) =
-        types::bare(types::inner(types::inner(returns, "Pin")?, "Box")?)
-    else {
-        return None;
-    };
-    object.bounds.iter().find_map(|bound| {
-        let TypeParamBound::Trait(bound) = bound else { return None };
-        let PathArguments::AngleBracketed(arguments) = &bound.path.segments.last()?.arguments
-        else {
-            return None;
-        };
-        match arguments.args.first()? {
-            GenericArgument::AssocType(output) if output.ident == "Output" => {
-                Some(output.ty.clone())
-            }
-            _ => None,
-        }
-    })
-}
-
 /// The path to the first block that `test` takes. It gets the tokens before the block too.
 fn locate(outer: &Group, test: &impl Fn(&[TokenTree], &Group) -> bool) -> Option<Vec<usize>> {
     let tokens: Vec<_> = outer.stream().into_iter().collect();
@@ -132,36 +99,6 @@ fn locate(outer: &Group, test: &impl Fn(&[TokenTree], &Group) -> bool) -> Option
         let rest = if is_found { Vec::new() } else { locate(inner, test)? };
         Some([vec![at], rest].concat())
     })
-}
-
-/// The block of a body that is nothing but `Box::pin(async move { .. })` or `async move { .. }.boxed()`.
-fn locate_boxed_block(outer: &Group) -> Option<Vec<usize>> {
-    let tokens: Vec<_> = outer.stream().into_iter().collect();
-    if let [keyword, _move, block, dot, method, _call] = &tokens[..]
-        && is_ident(Some(keyword), "async")
-        && group(Some(block), Delimiter::Brace).is_some()
-        && is_punct(Some(dot), '.')
-        && (is_ident(Some(method), "boxed") || is_ident(Some(method), "boxed_local"))
-    {
-        return Some(vec![2]);
-    }
-    let (call, path) = tokens.split_last()?;
-    let is_path =
-        path.iter().all(|token| matches!(token, TokenTree::Ident(_)) || is_punct(Some(token), ':'));
-    let call: Vec<_> = group(Some(call), Delimiter::Parenthesis)?.stream().into_iter().collect();
-    let at = call.iter().position(|token| group(Some(token), Delimiter::Brace).is_some())?;
-    (is_path && is_ident(path.last(), "pin") && is_ident(call.first(), "async"))
-        .then(|| vec![path.len(), at])
-}
-
-/// Makes a body that starts with `async { .. }` own the arguments, as its key needs them.
-fn with_move(outer: &Group) -> Group {
-    let mut tokens: Vec<_> = outer.stream().into_iter().collect();
-    if is_ident(tokens.first(), "async") && group(tokens.get(1), Delimiter::Brace).is_some() {
-        tokens.insert(1, Ident::new("move", tokens[0].span()).into());
-        return tokens::regroup(outer, tokens.into_iter().collect());
-    }
-    outer.clone()
 }
 
 /// `let __ret: T = { .. }`, or `let _: () = { .. }`.

@@ -1,10 +1,9 @@
 //! The checks of `#[invalidates]`.
 
-use proc_macro2::{Span, TokenTree};
-use quote::ToTokens;
+use proc_macro2::Span;
 use syn::{Error, Expr, Result, Type};
 
-use super::{Copying, Plan, arguments, signature, values};
+use super::{Copying, Plan, Start, arguments, signature, values};
 use crate::errors::Errors;
 use crate::parse::{Function, Options, Target};
 use crate::{tokens, types};
@@ -56,6 +55,10 @@ pub(crate) fn plan<'a>(
             false => Err(detach.error("needs an `async fn`: a sync body always runs to its end")),
         };
         plan.copying = errors.check(copying).flatten();
+    } else if let Some(future) = &function.future
+        && !(future.is_whole && (function.body.is_rebound || function.is_memoized()))
+    {
+        plan.start = Start::AtOnce;
     }
     errors.finish().map(|()| plan)
 }
@@ -70,16 +73,9 @@ fn nothing_listed(options: &Options) -> Error {
 
 fn check_signature(function: &Function) -> Result<()> {
     signature::check_not_const(function)?;
-    let message = match types::bare(&function.returns) {
-        Type::Never(_) => {
-            "this function never returns, so it would never invalidate; put the attribute on the function that does one write"
-        }
-        returns if !function.is_async && types::is_future(returns) => {
-            "this function returns before its future runs, so it would invalidate before the write; make it an `async fn`, or make its whole body `Box::pin(async move { .. })`"
-        }
-        _ => return Ok(()),
-    };
-    Err(Error::new_spanned(&function.returns, message))
+    let Type::Never(never) = types::bare(&function.returns) else { return Ok(()) };
+    let message = "this function never returns, so it would never invalidate; put the attribute on the function that does one write";
+    Err(Error::new_spanned(never, message))
 }
 
 /// Whether this names a `Cache`: a field, an argument, a `STATIC` or an expression in parentheses.
@@ -90,11 +86,7 @@ fn is_hand_built(cache: &Expr, function: &Function) -> Result<bool> {
         let name = path.segments.last().map(|last| last.ident.to_string()).unwrap_or_default();
         return Ok(!name.contains(char::is_lowercase));
     };
-    let names_cache = |_: &[TokenTree], from: &[TokenTree]| {
-        matches!(&from[0], TokenTree::Ident(name) if name == "_" || name.to_string().contains("Cache"))
-            .then_some(())
-    };
-    if tokens::find(argument.ty.to_token_stream(), &names_cache).is_some() {
+    if tokens::has_word(&argument.ty, &|word| word == "_" || word.contains("Cache")) {
         return Ok(true);
     }
     let name = &argument.name;

@@ -6,6 +6,7 @@ mod once;
 mod signature;
 mod values;
 
+use quote::ToTokens;
 use syn::{Expr, Ident, Path, Result, parse_quote};
 
 pub(crate) use arguments::{Copying, Key, Passing};
@@ -14,7 +15,8 @@ pub(crate) use once::Once;
 pub(crate) use values::duration_literal;
 
 use crate::errors::Errors;
-use crate::parse::{Attribute, Binding, Function, Options};
+use crate::parse::{Attribute, Binding, Entry, Function, Options};
+use crate::tokens;
 
 /// A function and options that go together.
 pub(crate) struct Plan<'a> {
@@ -28,10 +30,22 @@ pub(crate) struct Plan<'a> {
     pub(crate) handle: Option<&'a Ident>,
     /// Why the body may run as a task, if it may.
     pub(crate) copying: Option<Copying>,
+    pub(crate) start: Start,
     /// What only `#[once]` has.
     pub(crate) once: Option<Once<'a>>,
     /// What `#[invalidates]` lists. It is empty for the other attributes.
     pub(crate) outdated: Vec<Outdated<'a>>,
+}
+
+/// When the body starts.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Start {
+    /// When the attribute's code, which takes the place of the user's block, runs it.
+    InPlace,
+    /// The same, for a body that makes a future. It is moved into a new one, as if it were async.
+    Deferred,
+    /// With the call. The attribute's code goes around the future that the body makes.
+    AtOnce,
 }
 
 /// The options that say something about the function, and so go with `cache = ..`.
@@ -68,9 +82,28 @@ impl<'a> Plan<'a> {
             batch: None,
             handle: None,
             copying: None,
+            start: match &function.future {
+                Some(future) if !future.is_whole => Start::Deferred,
+                _ => Start::InPlace,
+            },
             once: None,
             outdated: Vec::new(),
         }
+    }
+
+    /// Whether a borrow that ends with the call is needed, by the body's first statements or by
+    /// the attribute's own code.
+    fn needs_lent(&self) -> bool {
+        let is_used = |binding: &Binding| {
+            let mentions = |entry: &Entry| tokens::mention(&entry.expr(), &binding.name).is_some();
+            self.key.uses(binding) || self.options.0.iter().any(mentions)
+        };
+        // A whole block may keep more than its type shows, if one lifetime outlives another.
+        let is_static = self.function.future.as_ref().is_some_and(|future| {
+            !future.declared.to_token_stream().to_string().replace("'static", "").contains('\'')
+        });
+        let is_deferred = self.start == Start::Deferred;
+        self.function.lent().any(|binding| is_deferred || is_static && is_used(binding))
     }
 }
 
@@ -100,7 +133,15 @@ fn cached<'a>(options: &'a Options, function: &'a Function, errors: &mut Errors)
         let copying = arguments::copying(options, function, refreshes, batch);
         plan.copying = errors.check(copying).flatten();
     }
-    Plan { key, batch, ..plan }
+    (plan.key, plan.batch) = (key, batch);
+    // A future that is made with the call can run only once, and only in its caller.
+    if plan.needs_lent()
+        && batch.is_none()
+        && plan.copying.is_none_or(|why| why == Copying::IfPossible)
+    {
+        (plan.start, plan.copying) = (Start::AtOnce, None);
+    }
+    plan
 }
 
 fn check_beside_cache(options: &Options, errors: &mut Errors) {

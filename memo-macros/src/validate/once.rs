@@ -3,7 +3,7 @@
 use memo_options::OnceSettings;
 use syn::{Error, Expr, Lit, Result};
 
-use super::{Copying, Key, Passing, Plan, arguments, signature, values};
+use super::{Copying, Key, Passing, Plan, Start, arguments, signature, values};
 use crate::errors::Errors;
 use crate::parse::{Binding, Function, Options};
 
@@ -35,10 +35,13 @@ pub(super) fn plan<'a>(
     let retries = errors.check(retries(options)).unwrap_or_default();
     let Some(key) = errors.check(arguments::key(options, function, None)) else { return plan };
     let compared = errors.check(compared(options, function, &key)).unwrap_or_default();
-    if function.is_async && errors.is_empty() {
+    plan.key = key;
+    if plan.needs_lent() {
+        plan.start = Start::AtOnce;
+    } else if function.is_async && errors.is_empty() {
         plan.copying = errors.check(arguments::check_copies(function, Copying::Once)).flatten();
     }
-    Plan { key, once: Some(Once { compared, retries }), ..plan }
+    Plan { once: Some(Once { compared, retries }), ..plan }
 }
 
 fn compared<'a>(

@@ -14,12 +14,8 @@ pub(super) fn check_not_const(function: &Function) -> Result<()> {
 pub(super) fn check(function: &Function) -> Result<()> {
     check_not_const(function)?;
     let returns = &function.returns;
-    if !function.is_async && types::is_future(returns) && !types::is_opaque(returns) {
-        let message = "a future cannot be cached, but its output can: make this an `async fn`, or move every statement inside the `async move { .. }` that is boxed";
-        return Err(Error::new_spanned(returns, message));
-    }
     if types::is_opaque(returns) {
-        let message = "`impl Trait` cannot be cached; name a type that is `Clone`, or return `Arc<dyn Trait>` (for a future, write `async fn`)";
+        let message = "`impl Trait` cannot be cached; name a type that is `Clone`, or return `Arc<dyn Trait>`";
         return Err(Error::new_spanned(returns, message));
     }
     // An error is not kept unless an option says so, and may borrow.

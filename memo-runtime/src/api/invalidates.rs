@@ -88,6 +88,8 @@ impl Invalidations {
 pub struct Writer {
     /// `None` once they are done.
     owed: Option<Invalidations>,
+    /// Whether the write may have begun.
+    has_begun: bool,
     carried: Carried,
 }
 
@@ -100,7 +102,18 @@ impl Writer {
             #[cfg(any(test, feature = "test-util"))]
             scope: scope::current(),
         };
-        Self { owed: Some(owed), carried: Carried::default() }
+        Self { owed: Some(owed), has_begun: true, carried: Carried::default() }
+    }
+
+    /// For a body that does nothing until its future is polled.
+    #[must_use]
+    pub fn idle(mut self) -> Self {
+        self.has_begun = false;
+        self
+    }
+
+    pub(crate) fn begin(&mut self) {
+        self.has_begun = true;
     }
 
     /// Has [`Writer::detach`] copy a task-local into its task.
@@ -127,9 +140,8 @@ impl Writer {
         self.owed = None;
     }
 
-    /// Runs a sync body, and invalidates.
-    pub fn run_blocking<R>(self, body: impl FnOnce() -> R) -> R {
-        let result = body();
+    /// Invalidates, once a sync body has given this result.
+    pub fn returning<R>(self, result: R) -> R {
         self.finish_blocking();
         result
     }
@@ -178,7 +190,7 @@ fn spawn(carried: &Carried, task: BoxFuture<()>) {
 
 impl Drop for Writer {
     fn drop(&mut self) {
-        let Some(invalidations) = self.owed.take() else { return };
+        let Some(invalidations) = self.owed.take().filter(|_| self.has_begun) else { return };
         let context = Arc::clone(&invalidations.context);
         let repeat = Repeat { _working: context.pending.begin(Work::Write), invalidations };
         repeat.invalidations.start();

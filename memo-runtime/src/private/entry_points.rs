@@ -172,6 +172,12 @@ pub fn blocking<A: ?Sized + for<'a> Takes<'a>, K, R>(
     BlockingHandle(handle)
 }
 
+/// Calls a body, which may then give away what it has captured.
+#[inline]
+pub fn run<R>(body: impl FnOnce() -> R) -> R {
+    body()
+}
+
 /// Guards code that is there only for its type.
 pub const NEVER: bool = false;
 

@@ -3,6 +3,7 @@
 mod arguments;
 mod batch;
 mod checks;
+mod endings;
 mod entry_points;
 mod features;
 mod instance;
@@ -25,6 +26,7 @@ pub use std::vec::Vec;
 pub use arguments::*;
 pub use batch::*;
 pub use checks::Check;
+pub use endings::{SomeFuture, SomeStream};
 pub use entry_points::*;
 pub use instance::*;
 pub use invalidates::*;
@@ -52,6 +54,10 @@ pub mod probes {
     };
     #[cfg(feature = "store")]
     pub use super::checks::{IsFingerprinted as _, NotFingerprinted as _};
+    pub use super::endings::{
+        AnyStream as _, BoxedAnew as _, EndsAwaiting as _, EndsBlocking as _, EndsNow as _,
+        LocalOutput as _, NotLazy as _, OtherFuture as _, SendOutput as _,
+    };
     pub use super::returns::{
         ClonedErrors as _, ReturnsOption as _, ReturnsOptionalResult as _, ReturnsResult as _,
         ReturnsValue as _, UnsharedErrors as _,
