@@ -1,4 +1,4 @@
-//! Keeps the layers of `memo-runtime/src` apart. `docs/architecture.md` describes them.
+//! Keeps the layers of `memo-runtime/src` and `memo-macros/src` apart. `docs/architecture.md` describes them.
 //!
 //! A file depends on every file that it names in a path, whether in a `use`, in an expression or
 //! in a macro. Comments do not count, and neither do `mod` declarations or method calls.
@@ -9,8 +9,13 @@ use std::path::Path;
 
 use proc_macro2::{Delimiter, Spacing, TokenStream, TokenTree};
 
-/// From the top down. A folder imports only from itself and from the rows below it.
-const ROWS: &[&[&str]] = &[
+/// Folders and files from the top down. Each imports only from itself and from the rows below it.
+type Rows = &'static [&'static [&'static str]];
+
+const MACROS: Rows =
+    &[&["expand"], &["validate"], &["parse"], &["types.rs", "errors.rs"], &["tokens.rs"]];
+
+const RUNTIME: Rows = &[
     &["private"],
     &["ops"],
     &["api"],
@@ -28,11 +33,20 @@ const ABOVE_ALL: &[&str] = &["lib.rs", "schedules"];
 
 #[test]
 fn the_runtime_keeps_to_its_layers() {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("memo-runtime/src");
+    assert_layered("memo-runtime", RUNTIME);
+}
+
+#[test]
+fn the_macros_keep_to_their_layers() {
+    assert_layered("memo-macros", MACROS);
+}
+
+fn assert_layered(package: &str, rows: Rows) {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join(package).join("src");
     let mut sources = Sources::new();
     read_folder(&root, "", &mut sources);
     assert!(sources.contains_key("lib.rs"), "no sources in {}", root.display());
-    let problems = problems(&sources);
+    let problems = problems(&sources, rows);
     assert!(problems.is_empty(), "\n{}\n", problems.join("\n"));
 }
 
@@ -124,13 +138,14 @@ fn read_folder(folder: &Path, prefix: &str, sources: &mut Sources) {
 }
 
 fn problems_in(files: &[(&str, &str)]) -> Vec<String> {
-    problems(&files.iter().map(|&(file, code)| (file.into(), code.into())).collect())
+    problems(&files.iter().map(|&(file, code)| (file.into(), code.into())).collect(), RUNTIME)
 }
 
-fn problems(sources: &Sources) -> Vec<String> {
+fn problems(sources: &Sources, rows: Rows) -> Vec<String> {
     let modules: BTreeMap<_, _> = sources.keys().map(|file| (module_of(file), &**file)).collect();
     let (mut problems, mut graph) = (BTreeSet::new(), Graph::new());
-    let is_layered = |file: &str| !ABOVE_ALL.contains(&folder_of(file).unwrap_or(file));
+    let is_layered = |file: &str| !ABOVE_ALL.contains(&layer_of(file));
+    let row_of = |file: &str| rows.iter().position(|row| row.contains(&layer_of(file)));
     for (file, code) in sources.iter().filter(|(file, _)| is_layered(file)) {
         let Some(row) = row_of(file) else {
             problems.insert(format!("{file} is in no layer"));
@@ -147,7 +162,7 @@ fn problems(sources: &Sources) -> Vec<String> {
             if target == file {
                 continue;
             }
-            if folder_of(target) != folder_of(file) && row_of(target) <= Some(row) {
+            if layer_of(target) != layer_of(file) && row_of(target) <= Some(row) {
                 problems.insert(format!("{file} imports {target}, which is not below it"));
             }
             graph.entry(file).or_default().insert(target);
@@ -162,13 +177,9 @@ fn problems(sources: &Sources) -> Vec<String> {
     problems.into_iter().collect()
 }
 
-fn folder_of(file: &str) -> Option<&str> {
-    file.split_once('/').map(|(folder, _)| folder)
-}
-
-fn row_of(file: &str) -> Option<usize> {
-    let folder = folder_of(file)?;
-    ROWS.iter().position(|row| row.contains(&folder))
+/// The first folder of the path, or the file if it is in none.
+fn layer_of(file: &str) -> &str {
+    file.split_once('/').map_or(file, |(folder, _)| folder)
 }
 
 fn module_of(file: &str) -> Segments {

@@ -55,7 +55,7 @@ fn annotate(attribute: Attribute, options: TokenStream, item: &TokenStream) -> T
         Err(error) => return with_error(&error, item),
     };
     let mut errors = Errors::default();
-    let parsed = Options::parse(attribute, options.clone(), &function, &mut errors);
+    let parsed = parse::parse_options(attribute, options.clone(), &function, &mut errors);
     let expanded = validate::plan(attribute, &parsed, &function, errors).map(|plan| match function
         .attribute_named("invalidates")
     {

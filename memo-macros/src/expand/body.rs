@@ -7,8 +7,8 @@ use proc_macro2::{Group, Span, TokenStream};
 use quote::format_ident;
 use syn::Ident;
 
+use super::hygiene::{code, code_at};
 use super::key::with_receiver;
-use super::{code, code_at};
 use crate::parse::Binding;
 use crate::validate::{Copying, Passing, Plan, Start};
 use crate::{tokens, types};

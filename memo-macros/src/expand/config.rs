@@ -1,49 +1,14 @@
 //! The code that names the return type, makes the cache and sets the rules for errors.
 
+use memo_options::{Kind, Route, Rule};
 use proc_macro2::{Literal, Span, TokenStream};
 use quote::{ToTokens, format_ident};
 use syn::{Expr, ExprLit, Lit};
 
-use super::{code, code_at};
-use crate::parse::{Entry, Value};
+use super::hygiene::{code, code_at};
+use crate::parse::Entry;
 use crate::validate::{Plan, duration_literal};
 use crate::{tokens, types};
-
-/// The options that the builder takes as they are, in a method of the same name.
-const PASSED_ON: &[&str] = &[
-    "name",
-    "ttl_from",
-    "sliding",
-    "jitter",
-    "refresh_ahead",
-    "inline_refresh",
-    "single_flight",
-    "max_loads",
-    "max_batch",
-    "follow",
-    "tags_from",
-    "local_fallback",
-    "capacity",
-    "weigher",
-    "eviction",
-    "doorkeeper",
-    "on_remove",
-    "hot_keys",
-    "version",
-];
-const DURATIONS: &[&str] = &[
-    "ttl",
-    "revalidate_window",
-    "stale_while_revalidate",
-    "wait_for_refresh",
-    "stale_if_error",
-    "retry_after",
-    "negative_ttl",
-    "gather",
-    "local_ttl",
-    "wait",
-    "lease",
-];
 
 impl Plan<'_> {
     /// Declares `returns`, which names the outcome's types, and `errors`, which makes the
@@ -78,10 +43,10 @@ impl Plan<'_> {
             }
             None => self.check(value, &code!((&&&&#probe).returns()), "cacheable"),
         };
-        let needs_error = ["negative_if", "share_error", "load_timeout", "stale_if_error"];
-        if let Some(Entry { name, .. }) = self.options.0.iter().find(|entry| {
-            needs_error.iter().any(|name| entry.name == name && self.options.on(name).is_some())
-        }) {
+        let needs_error = |entry: &&Entry| {
+            entry.is_on() && entry.row.rules.iter().any(|rule| matches!(rule, Rule::Fallible))
+        };
+        if let Some(Entry { name, .. }) = self.options.0.iter().find(needs_error) {
             returns = self.check(name.span(), &returns, "fallible");
         }
         returns
@@ -121,23 +86,18 @@ impl Plan<'_> {
             Some(_) => code!(#private::rules_of(cache)),
             None => code!(returns.error().rules()),
         };
-        for entry in &self.options.0 {
-            let (at, private, value) =
-                (entry.name.span(), self.private_at(entry.name.span()), entry.expr());
-            let step = match entry.name.to_string().as_str() {
-                "negative_if" => code_at!(at=> #private::negative_if(rules, #value)),
-                "share_error" if value.is_some() => {
-                    code_at!(at=> #private::share_error(rules, #value))
-                }
-                "share_error" if self.options.on("share_error").is_some() => {
-                    code_at!(at=> #private::share_error_text(rules))
-                }
-                "load_timeout" => code_at!(at=> #private::timeout_error(rules)),
-                "detach" if self.options.on("detach").is_some() => {
-                    code_at!(at=> #private::detached_error(rules))
-                }
-                _ => continue,
+        for entry in self.options.0.iter().filter(|entry| entry.is_on()) {
+            let (at, private) = (entry.name.span(), self.private_at(entry.name.span()));
+            let function = |end: &str| {
+                format_ident!("{}{end}", entry.name, span = Span::mixed_site().located_at(at))
             };
+            let (function, value) = match (entry.row.route, entry.expr()) {
+                (Route::Errors, Some(value)) => (function(""), Some(value)),
+                (Route::Errors, None) => (function("_text"), None),
+                (Route::Halves, _) => (function("_error"), None),
+                (Route::Builder | Route::Stored | Route::Attach | Route::Call, _) => continue,
+            };
+            let step = code_at!(at=> #private::#function(rules, #value));
             rules = code!({ let rules = #rules; #step });
         }
         // An error that borrows cannot be shared, and the probe cannot see lifetimes.
@@ -155,15 +115,7 @@ impl Plan<'_> {
             return self.check(entry.name.span(), &code!((#key_type, cache)), "engine_for");
         }
         let pairing = self.pairing(is_handle);
-        let of_store = |entry: &&Entry| {
-            ["version", "local_ttl", "local_fallback"].iter().any(|name| entry.name == name)
-        };
-        let settings =
-            self.options.0.iter().filter(|entry| !of_store(entry)).map(|entry| self.setting(entry));
-        let store = self.store(
-            self.options.0.iter().filter(of_store).map(|entry| self.setting(entry)).collect(),
-            is_handle,
-        );
+        let settings = self.settings(is_handle);
         let runtime = &self.runtime;
         let tags = self
             .tags
@@ -174,7 +126,7 @@ impl Plan<'_> {
             self.handle.map(|_| code!(let builder = #runtime::__savable!(builder, #tagging);));
         code!({
             static __MEMO_SITE: #private::Site = #private::Site::new();
-            returns.engine(&__MEMO_SITE, || (), #key_type, #pairing, |builder| { #(#settings)* #store #savable #runtime::__inspectable!(builder) })
+            returns.engine(&__MEMO_SITE, || (), #key_type, #pairing, |builder| { #settings #savable #runtime::__inspectable!(builder) })
         })
     }
 
@@ -202,63 +154,78 @@ impl Plan<'_> {
         }
     }
 
-    pub(super) fn setting(&self, entry: &Entry) -> TokenStream {
-        let (name, at, private) = (&entry.name, entry.name.span(), self.private());
-        let value = match &entry.value {
-            Value::Flag(flag) => flag.to_token_stream(),
-            Value::Expr(expr) => match &**expr {
-                // Left alone, a large number would be an `i32` that overflows.
-                Expr::Lit(ExprLit { lit: Lit::Int(number), .. }) => {
-                    number.base10_parse().map(Literal::u64_suffixed).ok().to_token_stream()
+    /// Statements that pass each option on to `builder`.
+    pub(super) fn settings(&self, is_handle: bool) -> TokenStream {
+        let (private, mut local, mut stored) = (self.private(), code!(), code!());
+        for entry in &self.options.0 {
+            let (name, at) = (&entry.name, entry.name.span());
+            let (statements, next) = match entry.row.route {
+                Route::Builder => (&mut local, self.method_call(entry)),
+                Route::Stored => (&mut stored, self.method_call(entry)),
+                Route::Halves => {
+                    let value = self.value(entry);
+                    (&mut local, code_at!(at=> #private::#name(builder, #value)))
                 }
-                expr => expr.to_token_stream(),
-            },
-            Value::Names(_) => return code!(),
-        };
-        let duration = || match duration_literal(entry) {
-            Ok(Some(duration)) => {
+                Route::Attach | Route::Errors | Route::Call => continue,
+            };
+            statements.extend(code!(let builder = #next;));
+        }
+        let store = self.store(stored, is_handle);
+        code!(#local #store)
+    }
+
+    fn method_call(&self, entry: &Entry) -> TokenStream {
+        let (name, at, value) = (&entry.name, entry.name.span(), self.value(entry));
+        match (entry.row.name, entry.expr()) {
+            ("weigher", Some(Expr::Closure(closure))) if closure.inputs.len() == 2 => {
+                code_at!(at=> builder.weigher_with_key(#value))
+            }
+            ("carry", Some(Expr::Array(locals))) => {
+                let carry = carry(locals);
+                code_at!(at=> builder #carry)
+            }
+            _ => code_at!(at=> builder.#name(#value)),
+        }
+    }
+
+    /// An option's value, as the builder takes it.
+    fn value(&self, entry: &Entry) -> TokenStream {
+        let (private, runtime) = (self.private(), &self.runtime);
+        let Some(expr) = entry.expr() else { return entry.is_on().to_token_stream() };
+        match (entry.row.name, expr) {
+            _ if let Kind::Duration | Kind::Window = entry.row.kind
+                && let Ok(Some(duration)) = duration_literal(entry) =>
+            {
                 let (seconds, nanos) = (duration.as_secs(), duration.subsec_nanos());
                 code!(#private::Duration::new(#seconds, #nanos))
             }
-            _ => value.clone(),
-        };
-        let is_one_of = |names: &[&str]| names.iter().any(|known| name == known);
-        let takes_key =
-            matches!(entry.expr(), Some(Expr::Closure(closure)) if closure.inputs.len() == 2);
-        let next = if name == "weigher" && takes_key {
-            code_at!(at=> builder.weigher_with_key(#value))
-        } else if let (Some(Expr::Closure(closure)), true) = (entry.expr(), name == "tags_from")
-            && let syn::ReturnType::Default = closure.output
-        {
-            // A closure cannot return an iterator that borrows from its argument.
-            let (syn::ExprClosure { capture, inputs, body, .. }, private) =
-                (closure, self.private_at(tokens::start(&closure.body)));
-            match tokens::find(body.to_token_stream(), &|_, from| {
-                tokens::is_ident(from.first(), "return").then_some(())
-            }) {
-                Some(()) => code_at!(at=> builder.tags_from(#closure)),
-                None => {
-                    let tags = code_at!(tokens::start(body)=> #private::tag_list(#body));
-                    code_at!(at=> builder.tags_from(#capture |#inputs| #tags))
+            // Left alone, a large number would be an `i32` that overflows.
+            (_, Expr::Lit(ExprLit { lit: Lit::Int(number), .. })) => {
+                number.base10_parse().map(Literal::u64_suffixed).ok().to_token_stream()
+            }
+            ("on_abandoned", Expr::Lit(ExprLit { lit: Lit::Str(text), .. })) => {
+                match &*text.value() {
+                    "retry" => code!(#runtime::OnAbandoned::Retry),
+                    _ => code!(#runtime::OnAbandoned::Error),
                 }
             }
-        } else if let (Some(Expr::Array(locals)), true) = (entry.expr(), name == "carry") {
-            let carry = carry(locals);
-            code_at!(at=> builder #carry)
-        } else if is_one_of(PASSED_ON) {
-            code_at!(at=> builder.#name(#value))
-        } else if is_one_of(DURATIONS) {
-            let duration = duration();
-            code_at!(at=> builder.#name(#duration))
-        } else if name == "load_timeout" {
-            let duration = duration();
-            code_at!(at=> #private::load_timeout(builder, #duration))
-        } else if name == "detach" && self.options.on("detach").is_some() {
-            code!(#private::detach(builder))
-        } else {
-            return code!();
-        };
-        code!(let builder = #next;)
+            // A closure cannot return an iterator that borrows from its argument.
+            (
+                "tags_from",
+                Expr::Closure(syn::ExprClosure {
+                    capture,
+                    inputs,
+                    output: syn::ReturnType::Default,
+                    body,
+                    ..
+                }),
+            ) if !tokens::has_word(body, &|word| word == "return") => {
+                let private = self.private_at(tokens::start(body));
+                let tags = code_at!(tokens::start(body)=> #private::tag_list(#body));
+                code_at!(entry.name.span()=> #capture |#inputs| #tags)
+            }
+            _ => expr.to_token_stream(),
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use quote::ToTokens;
 use syn::ext::IdentExt;
 use syn::{Ident, Lifetime, Type};
 
-use super::code;
+use super::hygiene::code;
 use super::key::tuple;
 use crate::validate::Plan;
 use crate::{tokens, types};

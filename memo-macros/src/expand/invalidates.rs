@@ -4,8 +4,9 @@ use proc_macro2::TokenStream;
 use quote::ToTokens;
 use syn::{Expr, Ident, Type};
 
+use super::hygiene::{code, code_at};
 use super::key::{reference, with_receiver};
-use super::{body, code, code_at, config};
+use super::{body, config};
 use crate::parse::{Binding, Future};
 use crate::validate::{Key, Outdated, Plan, Start};
 use crate::{tokens, types};

@@ -4,7 +4,7 @@ use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, format_ident};
 use syn::{Expr, Ident, Type, parse_quote};
 
-use super::{code, code_at};
+use super::hygiene::{code, code_at};
 use crate::parse::Binding;
 use crate::validate::{Key, Plan};
 use crate::{tokens, types};

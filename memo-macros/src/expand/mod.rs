@@ -1,38 +1,22 @@
 //! Writes the function anew: the same signature, around a cache and the user's body.
-//!
-//! Generated names resolve at the mixed site, so they never meet the user's. Code that may
-//! fail a trait bound is located at the user's token that the error is about.
 
 mod body;
 mod config;
 mod handle;
+mod hygiene;
 mod invalidates;
 mod key;
 mod once;
 mod store;
 
-use proc_macro2::{Span, TokenStream, TokenTree};
-use quote::{ToTokens, quote};
+use proc_macro2::TokenStream;
+use quote::quote;
 use syn::parse_quote;
 
+use self::hygiene::code;
 use crate::parse::Function;
 use crate::tokens;
 use crate::validate::{Plan, Start};
-
-/// `quote!` with hygiene.
-macro_rules! code {
-    ($($tokens:tt)*) => {
-        quote::quote_spanned!(proc_macro2::Span::mixed_site()=> $($tokens)*)
-    };
-}
-
-/// [`code!`], located at a span of the user's.
-macro_rules! code_at {
-    ($span:expr=> $($tokens:tt)*) => {
-        quote::quote_spanned!(proc_macro2::Span::mixed_site().located_at($span)=> $($tokens)*)
-    };
-}
-use {code, code_at};
 
 pub(crate) fn function(plan: &Plan<'_>) -> TokenStream {
     let function = plan.function;
@@ -90,23 +74,4 @@ pub(crate) fn after_invalidates(plan: &Plan<'_>, at: usize, options: &TokenStrea
 /// The handle alone, for a function that is emitted as it was because of a mistake.
 pub(crate) fn handle(plan: &Plan<'_>) -> TokenStream {
     plan.handle.map(|name| handle::function(plan, name)).unwrap_or_default()
-}
-
-impl Plan<'_> {
-    /// The runtime's hidden module, located at `span`.
-    fn private_at(&self, span: Span) -> TokenStream {
-        let relocate = |mut token: TokenTree| {
-            // `$crate` finds its crate through its span's hygiene, which therefore stays.
-            token.set_span(token.span().located_at(span));
-            token
-        };
-        let runtime: TokenStream =
-            self.runtime.to_token_stream().into_iter().map(relocate).collect();
-        code_at!(span=> #runtime::__private)
-    }
-
-    fn private(&self) -> TokenStream {
-        let runtime = &self.runtime;
-        code!(#runtime::__private)
-    }
 }

@@ -2,9 +2,10 @@
 
 use proc_macro2::TokenStream;
 
+use super::body;
+use super::hygiene::{code, code_at};
 use super::key::nested;
-use super::{body, code, code_at};
-use crate::parse::{Binding, Entry};
+use crate::parse::Binding;
 use crate::types;
 use crate::validate::{Once, Passing, Plan, Start};
 
@@ -90,23 +91,14 @@ fn recorded(plan: &Plan<'_>) -> TokenStream {
 }
 
 fn records(plan: &Plan<'_>, key_type: &TokenStream, is_handle: bool) -> TokenStream {
-    let (private, runtime, pairing) = (plan.private(), &plan.runtime, plan.pairing(is_handle));
-    let settings = |of_store: bool| -> TokenStream {
-        let is_wanted = |entry: &&Entry| (entry.name == "lease") == of_store;
-        plan.options.0.iter().filter(is_wanted).map(|entry| plan.setting(entry)).collect()
-    };
-    let (store, settings) = (plan.store(settings(true), is_handle), settings(false));
-    let retry = plan
-        .once
-        .as_ref()
-        .filter(|once| once.retries)
-        .map(|_| code!(.on_abandoned(#runtime::OnAbandoned::Retry)));
+    let (private, pairing) = (plan.private(), plan.pairing(is_handle));
+    let settings = plan.settings(is_handle);
     let has = |name| plan.options.get(name).is_some();
     let chosen = ((has("key") || has("skip")) && !has("when"))
         .then(|| code!(let builder = #private::chosen_key(builder);));
     code!({
         static __MEMO_SITE: #private::OnceSite = #private::OnceSite::new();
-        recorded.records(&__MEMO_SITE, || (), #key_type, #pairing, |builder| { #settings #chosen #store builder #retry })
+        recorded.records(&__MEMO_SITE, || (), #key_type, #pairing, |builder| { #chosen #settings builder })
     })
 }
 

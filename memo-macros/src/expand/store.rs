@@ -4,7 +4,7 @@ use proc_macro2::TokenStream;
 use quote::{ToTokens, quote};
 use syn::Expr;
 
-use super::{code, code_at};
+use super::hygiene::{code, code_at};
 use crate::tokens;
 use crate::validate::Plan;
 
@@ -47,12 +47,9 @@ impl Plan<'_> {
             name == "Self"
                 || signature.generics.type_params().any(|parameter| parameter.ident == name)
         };
-        let names_type = tokens::find(expr.to_token_stream(), &|_, from| {
-            is_type(&from[0].to_string()).then_some(())
-        });
         let name = format!(" {} {}", signature.ident, quote!(#expr));
         let has_tags = !self.tags.is_empty() || self.options.get("tags_from").is_some();
-        (has_tags && names_type.is_none()).then(|| {
+        (has_tags && !tokens::has_word(expr, &is_type)).then(|| {
             code!(#private::StoreSite {
                 id: ::core::concat!(::core::module_path!(), ::core::file!(), ":", ::core::line!(), #name),
                 evaluate: || #runtime::store::AsStore::to_store(#borrowed),

@@ -7,6 +7,7 @@ mod options;
 pub(crate) mod targets;
 mod wrappers;
 
+pub(crate) use foreign::parse_options;
 pub(crate) use function::{Binding, Function};
 pub(crate) use future::Future;
 pub(crate) use options::{Attribute, Entry, Options, Value, nearest};

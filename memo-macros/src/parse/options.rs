@@ -1,5 +1,6 @@
 //! The attribute's list of options, before any is looked into.
 
+use memo_options::{COMMON, INVALIDATES, Kind, OnceSettings, Row, Settings};
 use proc_macro2::{TokenStream, TokenTree};
 use quote::ToTokens;
 use syn::ext::IdentExt;
@@ -8,22 +9,8 @@ use syn::parse::{ParseStream, Parser};
 use syn::punctuated::Punctuated;
 use syn::{Error, Expr, Ident, Result, Token, parenthesized, token};
 
-use super::foreign;
-use super::function::Function;
 use crate::errors::Errors;
 use crate::tokens::is_punct;
-
-#[derive(Clone, Copy, PartialEq)]
-enum Form {
-    /// `name`, or `name = true` or `false`.
-    Flag,
-    /// `name = expression`
-    Value,
-    /// Either of the two.
-    FlagOrValue,
-    /// `name(a, b)`
-    Names,
-}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Attribute {
@@ -32,20 +19,18 @@ pub(crate) enum Attribute {
     Invalidates,
 }
 
-/// Every option of an attribute, with its form and an example of it.
-type Table = &'static [(&'static str, Form, &'static str)];
-
 impl Attribute {
-    fn options(self) -> Table {
-        match self {
-            Self::Cached => CACHED,
-            Self::Once => ONCE,
+    fn rows(self) -> impl Iterator<Item = &'static Row> {
+        let own = match self {
+            Self::Cached => Settings::ROWS,
+            Self::Once => OnceSettings::ROWS,
             Self::Invalidates => INVALIDATES,
-        }
+        };
+        own.iter().chain(COMMON)
     }
 
     fn names(self) -> impl Iterator<Item = String> {
-        self.options().iter().map(|(name, ..)| (*name).to_owned())
+        self.rows().map(|row| row.name.to_owned())
     }
 
     pub(super) fn has(self, name: &str) -> bool {
@@ -58,83 +43,13 @@ impl Attribute {
     }
 }
 
-const INVALIDATES: Table = &[
-    ("tags", Form::Value, "tags = [format!(\"org:{org}\")]"),
-    ("detach", Form::Flag, "detach"),
-    ("carry", Form::Value, "carry = [TENANT]"),
-    ("crate", Form::Value, "crate = my_crate::memo"),
-];
-
-const ONCE: Table = &[
-    ("name", Form::Value, "name = \"charge\""),
-    ("key", Form::Value, "key = request_id"),
-    ("skip", Form::Names, "skip(gateway, self)"),
-    ("when", Form::Value, "when = key.is_some()"),
-    ("ttl", Form::Value, "ttl = \"24h\""),
-    ("wait", Form::Value, "wait = \"30s\""),
-    ("lease", Form::Value, "lease = \"10s\""),
-    ("on_abandoned", Form::Value, "on_abandoned = \"retry\""),
-    ("capacity", Form::Value, "capacity = 100_000"),
-    ("carry", Form::Value, "carry = [TENANT]"),
-    ("store", Form::Value, "store = STORE"),
-    ("codec", Form::Value, "codec = Json"),
-    ("handle", Form::Value, "handle = charges"),
-    ("crate", Form::Value, "crate = my_crate::memo"),
-];
-
-const CACHED: Table = &[
-    ("ttl", Form::Value, "ttl = \"5m\""),
-    ("ttl_from", Form::Value, "ttl_from = |token| token.expires_in"),
-    ("sliding", Form::Flag, "sliding"),
-    ("jitter", Form::Value, "jitter = 0.1"),
-    ("revalidate_window", Form::Value, "revalidate_window = \"30s\""),
-    ("refresh_ahead", Form::Value, "refresh_ahead = 0.8"),
-    ("stale_while_revalidate", Form::Value, "stale_while_revalidate = \"1m\""),
-    ("wait_for_refresh", Form::Value, "wait_for_refresh = \"50ms\""),
-    ("stale_if_error", Form::Value, "stale_if_error = \"1h\""),
-    ("retry_after", Form::Value, "retry_after = \"5s\""),
-    ("negative_ttl", Form::Value, "negative_ttl = \"15s\""),
-    ("negative_if", Form::Value, "negative_if = |error| error.is_not_found()"),
-    ("load_timeout", Form::Value, "load_timeout = \"2s\""),
-    ("detach", Form::Flag, "detach"),
-    ("inline_refresh", Form::Flag, "inline_refresh"),
-    ("single_flight", Form::Flag, "single_flight = false"),
-    ("max_loads", Form::Value, "max_loads = 32"),
-    ("carry", Form::Value, "carry = [TENANT]"),
-    ("share_error", Form::FlagOrValue, "share_error = |error| error.kind().into()"),
-    ("capacity", Form::Value, "capacity = 1_000"),
-    ("weigher", Form::Value, "weigher = |page| page.len()"),
-    ("eviction", Form::Value, "eviction = \"lru\""),
-    ("doorkeeper", Form::Flag, "doorkeeper"),
-    ("on_remove", Form::Value, "on_remove = |key, value, cause| .."),
-    ("hot_keys", Form::Flag, "hot_keys"),
-    ("skip", Form::Names, "skip(db, self)"),
-    ("key", Form::Value, "key = (org, id)"),
-    ("tags", Form::Value, "tags = [format!(\"org:{org}\")]"),
-    ("tags_from", Form::Value, "tags_from = |user| [format!(\"org:{}\", user.org)]"),
-    ("follow", Form::Flag, "follow"),
-    ("when", Form::Value, "when = !query.is_empty()"),
-    ("batch", Form::Value, "batch = ids"),
-    ("max_batch", Form::Value, "max_batch = 500"),
-    ("gather", Form::Value, "gather = \"2ms\""),
-    ("handle", Form::Value, "handle = users"),
-    ("cache", Form::Value, "cache = self.users"),
-    ("name", Form::Value, "name = \"users\""),
-    ("store", Form::Value, "store = STORE"),
-    ("version", Form::Value, "version = 2"),
-    ("codec", Form::Value, "codec = Json"),
-    ("local_ttl", Form::Value, "local_ttl = \"10s\""),
-    ("local_fallback", Form::Flag, "local_fallback"),
-    ("crate", Form::Value, "crate = my_crate::memo"),
-];
-
 /// The options in the order written, each at most once.
 pub(crate) struct Options(pub(crate) Vec<Entry>);
 
 pub(crate) struct Entry {
     pub(crate) name: Ident,
     pub(crate) value: Value,
-    pub(crate) example: &'static str,
+    pub(crate) row: &'static Row,
 }
 
 pub(crate) enum Value {
@@ -153,15 +68,9 @@ impl Options {
                 .parse2(piece.iter().cloned().collect())
                 .ok()
         });
-        Self(
-            entries
-                .filter(|entry| {
-                    ["handle", "skip", "key", "batch", "crate"]
-                        .iter()
-                        .any(|name| entry.name == name)
-                })
-                .collect(),
-        )
+        let shapes_handle =
+            |entry: &Entry| matches!(entry.row.name, "handle" | "skip" | "key" | "batch" | "crate");
+        Self(entries.filter(shapes_handle).collect())
     }
 
     pub(crate) fn get(&self, name: &str) -> Option<&Entry> {
@@ -174,11 +83,15 @@ impl Options {
 
     /// The option, unless it is absent or `= false`.
     pub(crate) fn on(&self, name: &str) -> Option<&Entry> {
-        self.get(name).filter(|entry| !matches!(entry.value, Value::Flag(false)))
+        self.get(name).filter(|entry| entry.is_on())
     }
 }
 
 impl Entry {
+    pub(crate) fn is_on(&self) -> bool {
+        !matches!(self.value, Value::Flag(false))
+    }
+
     pub(crate) fn expr(&self) -> Option<&Expr> {
         if let Value::Expr(expr) = &self.value { Some(expr) } else { None }
     }
@@ -190,30 +103,16 @@ impl Entry {
 
     /// An error at `tokens`, which shows how the option is written.
     pub(crate) fn expected(&self, tokens: impl ToTokens, what: &str) -> Error {
-        Error::new_spanned(tokens, format!("`{}` takes {what}, like `{}`", self.name, self.example))
+        Error::new_spanned(
+            tokens,
+            format!("`{}` takes {what}, like `{}`", self.name, self.row.written()),
+        )
     }
 }
 
 impl Options {
     /// The options that are sound. Each of the others leaves an error.
-    pub(crate) fn parse(
-        attribute: Attribute,
-        tokens: TokenStream,
-        function: &Function,
-        errors: &mut Errors,
-    ) -> Self {
-        let mut covered = Vec::new();
-        if let Some(foreign) = foreign::find(attribute, tokens.clone(), function) {
-            errors.push(foreign.error);
-            covered = foreign.covered;
-        }
-        let mut skip_covered = |input: ParseStream<'_>| {
-            let name = Ident::parse_any(&input.fork()).ok()?;
-            covered.contains(&name.to_string()).then(|| skip_item(input))
-        };
-        Self::parse_list(attribute, tokens, errors, &mut skip_covered)
-    }
-
+    ///
     /// `other` gets the first look at each item, and answers `None` to leave it as an option.
     pub(super) fn parse_list(
         attribute: Attribute,
@@ -253,7 +152,7 @@ impl Options {
 }
 
 /// Moves to the comma that ends an item. A value is parsed if it can be, as it may hold commas.
-fn skip_item(input: ParseStream<'_>) -> Result<()> {
+pub(super) fn skip_item(input: ParseStream<'_>) -> Result<()> {
     let ahead = input.fork();
     let named = Ident::parse_any(&ahead).and_then(|_| ahead.parse::<Token![=]>());
     if named.and_then(|_| ahead.parse::<Expr>()).is_ok() {
@@ -268,26 +167,18 @@ fn skip_item(input: ParseStream<'_>) -> Result<()> {
 fn parse_entry(attribute: Attribute, input: ParseStream<'_>) -> Result<Entry> {
     let name = Ident::parse_any(input)
         .map_err(|error| Error::new(error.span(), "expected an option, like `ttl = \"5m\"`"))?;
-    let &(_, form, example) = attribute
-        .options()
-        .iter()
-        .find(|(known, ..)| name == known)
-        .ok_or_else(|| unknown(attribute, &name))?;
-    let mut entry = Entry { name, value: Value::Flag(true), example };
+    let row =
+        attribute.rows().find(|row| name == row.name).ok_or_else(|| unknown(attribute, &name))?;
+    let mut entry = Entry { name, value: Value::Flag(true), row };
     let has_value = input.parse::<Option<Token![=]>>()?.is_some();
-    entry.value = match form {
-        Form::Value if has_value => Value::Expr(Box::new(parse_value(input, &entry)?)),
-        Form::Value => return Err(entry.expected(&entry.name, "a value")),
-        Form::Flag | Form::FlagOrValue if !has_value => Value::Flag(true),
-        Form::FlagOrValue => match parse_value(input, &entry)? {
+    entry.value = match row.kind {
+        Kind::Flag | Kind::Switch | Kind::FlagOrCode if !has_value => Value::Flag(true),
+        Kind::Flag | Kind::Switch | Kind::FlagOrCode => match parse_value(input, &entry)? {
             Expr::Lit(syn::ExprLit { lit: syn::Lit::Bool(flag), .. }) => Value::Flag(flag.value),
-            other => Value::Expr(Box::new(other)),
-        },
-        Form::Flag => match parse_value(input, &entry)? {
-            Expr::Lit(syn::ExprLit { lit: syn::Lit::Bool(flag), .. }) => Value::Flag(flag.value),
+            other if row.kind == Kind::FlagOrCode => Value::Expr(Box::new(other)),
             other => return Err(entry.expected(other, "`true`, `false` or nothing")),
         },
-        Form::Names if !has_value && input.peek(token::Paren) => {
+        Kind::Names if !has_value && input.peek(token::Paren) => {
             let names;
             parenthesized!(names in input);
             let tokens: TokenStream = names.fork().parse()?;
@@ -299,7 +190,9 @@ fn parse_entry(attribute: Attribute, input: ParseStream<'_>) -> Result<Entry> {
                     .collect(),
             )
         }
-        Form::Names => return Err(entry.expected(&entry.name, "names of arguments in parentheses")),
+        Kind::Names => return Err(entry.expected(&entry.name, "names of arguments in parentheses")),
+        _ if has_value => Value::Expr(Box::new(parse_value(input, &entry)?)),
+        _ => return Err(entry.expected(&entry.name, "a value")),
     };
     Ok(entry)
 }

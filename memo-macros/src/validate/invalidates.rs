@@ -3,17 +3,12 @@
 use proc_macro2::Span;
 use syn::{Error, Expr, Result, Type};
 
-use super::{Copying, Plan, Start, arguments, signature, values};
+use super::arguments::{self, Copying};
+use super::plan::{Outdated, Plan, Start};
+use super::{signature, values};
 use crate::errors::Errors;
 use crate::parse::{Function, Options, Target};
 use crate::{tokens, types};
-
-/// Something that a call invalidates. Without a key it is the whole cache.
-pub(crate) enum Outdated<'a> {
-    Handle(&'a Expr, Option<&'a [Expr]>),
-    Cache(&'a Expr, Option<&'a [Expr]>),
-    Tag(&'a Expr),
-}
 
 /// `errors` has those of the items that could not be parsed.
 pub(crate) fn plan<'a>(

@@ -3,36 +3,24 @@
 use memo_options::OnceSettings;
 use syn::{Error, Expr, Lit, Result};
 
-use super::{Copying, Key, Passing, Plan, Start, arguments, signature, values};
+use super::arguments::{self, Copying, Key, Passing};
+use super::plan::{Once, Plan, Start};
+use super::{signature, values};
 use crate::errors::Errors;
 use crate::parse::{Binding, Function, Options};
-
-pub(crate) struct Once<'a> {
-    /// The arguments that a duplicate must have in common with the first call.
-    pub(crate) compared: Vec<&'a Binding>,
-    pub(crate) retries: bool,
-}
 
 pub(super) fn plan<'a>(
     options: &'a Options,
     function: &'a Function,
     errors: &mut Errors,
 ) -> Plan<'a> {
-    let (is_whole, has) = (errors.is_empty(), |name| options.get(name).is_some());
-    let settings = OnceSettings {
-        name: has("name"),
-        store: has("store"),
-        codec: has("codec"),
-        ttl: values::given(values::duration(options, "ttl"), errors),
-        wait: values::given(values::duration(options, "wait"), errors),
-        lease: values::given(values::duration(options, "lease"), errors),
-        capacity: values::given(values::capacity(options), errors),
-    };
-    values::check_shared(options, function, errors);
+    let is_whole = errors.is_empty();
+    let settings =
+        OnceSettings::read(|name| Some(values::read(options.get(name)?, function, errors)));
     values::check_rules(options, settings.violations(), is_whole, errors);
     signature::check_sync(options, function, errors);
     let mut plan = Plan::new(options, function, errors);
-    let retries = errors.check(retries(options)).unwrap_or_default();
+    errors.check(check_on_abandoned(options));
     let Some(key) = errors.check(arguments::key(options, function, None)) else { return plan };
     let compared = errors.check(compared(options, function, &key)).unwrap_or_default();
     plan.key = key;
@@ -41,7 +29,7 @@ pub(super) fn plan<'a>(
     } else if function.is_async && errors.is_empty() {
         plan.copying = errors.check(arguments::check_copies(function, Copying::Once)).flatten();
     }
-    Plan { once: Some(Once { compared, retries }), ..plan }
+    Plan { once: Some(Once { compared }), ..plan }
 }
 
 fn compared<'a>(
@@ -74,12 +62,10 @@ fn compared<'a>(
     }
 }
 
-fn retries(options: &Options) -> Result<bool> {
-    let Some(entry) = options.get("on_abandoned") else { return Ok(false) };
+fn check_on_abandoned(options: &Options) -> Result<()> {
+    let Some(entry) = options.get("on_abandoned") else { return Ok(()) };
     match values::literal(entry) {
-        Some(Lit::Str(text)) if ["error", "retry"].contains(&&*text.value()) => {
-            Ok(text.value() == "retry")
-        }
+        Some(Lit::Str(text)) if ["error", "retry"].contains(&&*text.value()) => Ok(()),
         _ => Err(entry.expected(entry.expr(), "\"error\" or \"retry\"")),
     }
 }

@@ -1,5 +1,6 @@
 //! The functions that cannot be cached, and the options that a sync one cannot have.
 
+use memo_options::Rule;
 use syn::{Error, GenericArgument, Ident, Result, Type};
 
 use crate::errors::Errors;
@@ -38,15 +39,11 @@ pub(super) fn check(function: &Function) -> Result<()> {
 }
 
 pub(super) fn check_sync(options: &Options, function: &Function, errors: &mut Errors) {
-    let reasons = [
-        ("detach", "a sync body always runs to its end"),
-        ("carry", "a sync body runs on its caller's thread, which has its task-locals"),
-        ("load_timeout", "a sync body cannot be interrupted"),
-        ("wait_for_refresh", "a sync function's caller runs the refresh itself"),
-    ];
-    for (name, reason) in reasons {
-        if let Some(entry) = options.on(name).filter(|_| !function.is_async) {
-            errors.push(entry.error(format_args!("needs an `async fn`: {reason}")));
+    for entry in options.0.iter().filter(|entry| entry.is_on() && !function.is_async) {
+        for rule in entry.row.rules {
+            if let Rule::Async(reason) = rule {
+                errors.push(entry.error(format_args!("needs an `async fn`: {reason}")));
+            }
         }
     }
 }

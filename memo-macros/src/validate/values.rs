@@ -3,93 +3,50 @@
 use std::time::Duration;
 
 use memo_options::{
-    Given, Settings, Violation, parse_capacity, parse_duration, parse_eviction, parse_window,
+    Kind, Route, Rule, Setting, Violation, parse_capacity, parse_duration, parse_eviction,
+    parse_window,
 };
 use syn::{Error, Expr, ExprLit, Ident, Lit, Result, UnOp};
 
 use crate::errors::Errors;
-use crate::parse::{Entry, Function, Options};
+use crate::parse::{Entry, Function, Options, Value};
 use crate::tokens;
 
-/// The closures, and the numbers of arguments that each may have.
-const CLOSURES: &[(&str, &[usize], &str)] = &[
-    ("ttl_from", &[1], "a closure of the value"),
-    ("weigher", &[1, 2], "a closure of the value, or of the key and the value"),
-    ("tags_from", &[1], "a closure of the value"),
-    ("negative_if", &[1], "a closure of the error"),
-    ("share_error", &[1], "a closure of the error"),
-    ("on_remove", &[3], "a closure of the key, the value and the cause"),
-];
-
-/// The options that are evaluated on each call, and so may use the arguments.
-const PER_CALL: &[&str] = &["key", "tags", "when", "batch", "handle", "crate"];
-
-pub(super) fn check(options: &Options, function: &Function, errors: &mut Errors) -> Settings {
-    let is_whole = errors.is_empty();
-    let is_on = |name| options.on(name).is_some();
-    let settings = Settings {
-        ttl: given(duration(options, "ttl"), errors),
-        ttl_from: is_on("ttl_from"),
-        sliding: is_on("sliding"),
-        jitter: given(share(options, "jitter"), errors),
-        revalidate_window: given(duration(options, "revalidate_window"), errors),
-        refresh_ahead: given(share(options, "refresh_ahead"), errors),
-        stale_while_revalidate: given(duration(options, "stale_while_revalidate"), errors),
-        wait_for_refresh: given(duration(options, "wait_for_refresh"), errors),
-        stale_if_error: given(duration(options, "stale_if_error"), errors),
-        retry_after: given(duration(options, "retry_after"), errors),
-        negative_ttl: given(duration(options, "negative_ttl"), errors),
-        negative_if: is_on("negative_if"),
-        load_timeout: given(duration(options, "load_timeout"), errors),
-        max_loads: given(count(options, "max_loads"), errors),
-        max_batch: given(count(options, "max_batch"), errors),
-        gather: given(duration(options, "gather"), errors),
-        follow: is_on("follow"),
-        tags_from: is_on("tags_from"),
-        inline_refresh: is_on("inline_refresh"),
-        capacity: given(capacity(options), errors),
-        weigher: is_on("weigher"),
-        eviction: is_on("eviction"),
-        doorkeeper: is_on("doorkeeper"),
-        every_miss_loads: options.get("single_flight").is_some() && !is_on("single_flight"),
-        store: is_on("store"),
-        version: is_on("version"),
-        codec: is_on("codec"),
-        local_ttl: given(duration(options, "local_ttl"), errors),
-        local_fallback: is_on("local_fallback"),
-    };
-    if let Some(entry) = options.get("eviction")
-        && let Some(Lit::Str(text)) = literal(entry)
-    {
-        errors.check(parse_eviction(&text.value()).map_err(|problem| in_value(entry, problem)));
-    }
-    check_shared(options, function, errors);
-    check_rules(options, settings.violations(), is_whole, errors);
-    settings
-}
-
-/// A value with a mistake in it still counts as given, so that no rule says it is missing.
-pub(super) fn given<T>(value: Result<Given<T>>, errors: &mut Errors) -> Given<T> {
-    errors.check(value).unwrap_or(Given::Opaque)
-}
-
-/// What `#[cached]` and `#[once]` both check.
-pub(super) fn check_shared(options: &Options, function: &Function, errors: &mut Errors) {
-    for (name, what) in [
-        ("store", "a store, which `store::open(url)` makes"),
-        ("codec", "a value from `memo_runtime::codec`"),
-    ] {
-        if let Some((entry, text)) =
-            options.get(name).and_then(|entry| Some((entry, literal(entry)?)))
-        {
-            errors.push(entry.expected(text, what));
-        }
-    }
-    check_closures(options, errors);
-    errors.check(list(options, "carry"));
-    for entry in options.0.iter().filter(|entry| !PER_CALL.iter().any(|name| entry.name == name)) {
+/// Checks an option's value, and tells what is known of it. One with a mistake in it still counts
+/// as given, so that no rule says it is missing.
+pub(super) fn read(entry: &Entry, function: &Function, errors: &mut Errors) -> Setting {
+    errors.check(check_code(entry));
+    if entry.row.route != Route::Call {
         errors.check(check_no_arguments(entry, function));
     }
+    errors.check(setting(entry)).unwrap_or(Setting::Opaque)
+}
+
+fn setting(entry: &Entry) -> Result<Setting> {
+    let kind = entry.row.kind;
+    let what = match (kind, literal(entry)) {
+        _ if let Value::Flag(flag) = entry.value => return Ok(Setting::Flag(flag)),
+        (Kind::Duration | Kind::Window, _) => {
+            return Ok(duration_literal(entry)?.map_or(Setting::Opaque, Setting::Duration));
+        }
+        (_, None) if !is_negative_number(entry) => return Ok(Setting::Opaque),
+        (Kind::Share, Some(Lit::Float(number))) => {
+            return number.base10_parse().map(Setting::Share);
+        }
+        (Kind::Count | Kind::Capacity, Some(Lit::Int(number))) => {
+            return number.base10_parse().map(Setting::Number);
+        }
+        (Kind::Capacity, Some(Lit::Str(text))) => {
+            return parse_capacity(&text.value())
+                .map(Setting::Number)
+                .map_err(|problem| in_value(entry, problem));
+        }
+        (Kind::Share, _) => "a share of the lifetime between 0.0 and 1.0",
+        (Kind::Count, _) => "a whole number",
+        (Kind::Capacity, _) => "a whole number or \"unbounded\"",
+        _ => return Ok(Setting::Opaque),
+    };
+    Err(entry.expected(entry.expr(), what))
 }
 
 /// `is_whole` is whether every option was understood. If not, the option that a rule misses may be
@@ -108,14 +65,6 @@ pub(super) fn check_rules(
     }
 }
 
-pub(super) fn duration(options: &Options, name: &str) -> Result<Given<Duration>> {
-    options.get(name).map_or(Ok(Given::Absent), |entry| duration_literal(entry).map(known))
-}
-
-fn known<T>(value: Option<T>) -> Given<T> {
-    value.map_or(Given::Opaque, Given::Value)
-}
-
 pub(super) fn literal(entry: &Entry) -> Option<&Lit> {
     if let Expr::Lit(ExprLit { lit, .. }) = entry.expr()? { Some(lit) } else { None }
 }
@@ -130,11 +79,7 @@ fn in_value(entry: &Entry, problem: impl std::fmt::Display) -> Error {
 
 /// `None` for an expression, which is checked at first use.
 pub(crate) fn duration_literal(entry: &Entry) -> Result<Option<Duration>> {
-    let parse = if entry.name.to_string().starts_with("stale_") || entry.name == "negative_ttl" {
-        parse_window
-    } else {
-        parse_duration
-    };
+    let parse = if entry.row.kind == Kind::Window { parse_window } else { parse_duration };
     let number = match literal(entry) {
         Some(Lit::Str(text)) => {
             return parse(&text.value()).map(Some).map_err(|problem| in_value(entry, problem));
@@ -150,50 +95,28 @@ pub(crate) fn duration_literal(entry: &Entry) -> Result<Option<Duration>> {
     })
 }
 
-fn share(options: &Options, name: &str) -> Result<Given<f64>> {
-    let Some(entry) = options.get(name) else { return Ok(Given::Absent) };
-    match literal(entry) {
-        Some(Lit::Float(number)) => number.base10_parse().map(Given::Value),
-        None if !is_negative_number(entry) => Ok(Given::Opaque),
-        _ => Err(entry.expected(entry.expr(), "a share of the lifetime between 0.0 and 1.0")),
-    }
-}
-
-pub(super) fn capacity(options: &Options) -> Result<Given<u64>> {
-    let Some(entry) = options.get("capacity") else { return Ok(Given::Absent) };
-    match literal(entry) {
-        Some(Lit::Int(number)) => number.base10_parse().map(Given::Value),
-        Some(Lit::Str(text)) => parse_capacity(&text.value())
-            .map(Given::Value)
-            .map_err(|problem| in_value(entry, problem)),
-        None if !is_negative_number(entry) => Ok(Given::Opaque),
-        _ => Err(entry.expected(entry.expr(), "a whole number or \"unbounded\"")),
-    }
-}
-
-fn count(options: &Options, name: &str) -> Result<Given<u64>> {
-    let Some(entry) = options.get(name) else { return Ok(Given::Absent) };
-    match literal(entry) {
-        Some(Lit::Int(number)) => number.base10_parse().map(Given::Value),
-        None if !is_negative_number(entry) => Ok(Given::Opaque),
-        _ => Err(entry.expected(entry.expr(), "a whole number")),
-    }
-}
-
-fn check_closures(options: &Options, errors: &mut Errors) {
-    for &(name, inputs, what) in CLOSURES {
-        let Some(entry) = options.get(name) else { continue };
-        match entry.expr() {
-            Some(Expr::Closure(closure)) if !inputs.contains(&closure.inputs.len()) => {
-                errors.push(entry.expected(closure, what));
-            }
-            Some(Expr::Array(list)) if name == "tags_from" => errors.push(Error::new_spanned(
-                list,
-                "`tags_from` takes a closure of the value; for tags that the arguments give, write `tags = [..]`",
-            )),
-            Some(Expr::Lit(literal)) => errors.push(entry.expected(literal, what)),
-            _ => {}
+/// What the form of an expression shows to be wrong.
+fn check_code(entry: &Entry) -> Result<()> {
+    let takes = entry.row.rules.iter().find_map(|rule| match *rule {
+        Rule::Takes(inputs, what) => Some((inputs, what)),
+        _ => None,
+    });
+    match (entry.row.name, entry.expr(), takes) {
+        (_, Some(Expr::Closure(closure)), Some((inputs @ [_, ..], what)))
+            if !inputs.contains(&closure.inputs.len()) =>
+        {
+            Err(entry.expected(closure, what))
         }
+        (_, Some(Expr::Lit(literal)), Some((_, what))) => Err(entry.expected(literal, what)),
+        ("tags_from", Some(Expr::Array(list)), _) => Err(Error::new_spanned(
+            list,
+            "`tags_from` takes a closure of the value; for tags that the arguments give, write `tags = [..]`",
+        )),
+        ("eviction", ..) if let Some(Lit::Str(text)) = literal(entry) => {
+            parse_eviction(&text.value()).map(drop).map_err(|problem| in_value(entry, problem))
+        }
+        ("carry", ..) => elements(entry).map(drop),
+        _ => Ok(()),
     }
 }
 
@@ -251,7 +174,10 @@ pub(super) fn name_in<'a>(options: &'a Options, option: &str) -> Result<Option<&
 
 /// The elements of an option that takes a list.
 pub(super) fn list<'a>(options: &'a Options, option: &str) -> Result<Vec<&'a Expr>> {
-    let Some(entry) = options.get(option) else { return Ok(Vec::new()) };
+    options.get(option).map_or(Ok(Vec::new()), elements)
+}
+
+fn elements(entry: &Entry) -> Result<Vec<&Expr>> {
     match entry.expr() {
         Some(Expr::Array(list)) => Ok(list.elems.iter().collect()),
         other => Err(entry.expected(other, "a list in brackets")),

@@ -161,8 +161,8 @@ pub fn load_timeout<K, V, E>(
 }
 
 /// The half of `detach` that does not depend on the error type.
-pub fn detach<K, V, E>(builder: CacheBuilder<K, V, E>) -> CacheBuilder<K, V, E> {
-    builder.detaching(true)
+pub fn detach<K, V, E>(builder: CacheBuilder<K, V, E>, on: bool) -> CacheBuilder<K, V, E> {
+    builder.detaching(on)
 }
 
 /// Makes the handle of a sync function.

@@ -38,6 +38,9 @@ pub use store::*;
 #[cfg(any(feature = "admin", feature = "snapshot"))]
 pub use type_support::*;
 
+/// The tables of the options.
+pub use memo_options as options;
+
 pub use crate::engine::step::Next;
 pub use crate::types::key::Lookup;
 

@@ -237,13 +237,13 @@ pub fn share_error_text<E: SharedAsText + 'static>(rules: ErrorRules<E>) -> Erro
 
 /// Adds the error of `load_timeout`.
 #[inline]
-pub fn timeout_error<E: TimesOut>(mut rules: ErrorRules<E>) -> ErrorRules<E> {
+pub fn load_timeout_error<E: TimesOut>(mut rules: ErrorRules<E>) -> ErrorRules<E> {
     rules.timeout = Some(E::from);
     rules
 }
 
 /// Adds the means for `detach` to return an error.
 #[inline]
-pub fn detached_error<E: Sendable + 'static>(rules: ErrorRules<E>) -> ErrorRules<E> {
+pub fn detach_error<E: Sendable + 'static>(rules: ErrorRules<E>) -> ErrorRules<E> {
     rules.carrying()
 }

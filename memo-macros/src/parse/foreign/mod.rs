@@ -7,10 +7,13 @@ mod written;
 use std::fmt::Write;
 
 use proc_macro2::TokenStream;
-use syn::Error;
+use syn::ext::IdentExt;
+use syn::parse::ParseStream;
+use syn::{Error, Ident};
 
 use super::function::Function;
-use super::options::Attribute;
+use super::options::{Attribute, Options, skip_item};
+use crate::errors::Errors;
 use written::List;
 
 /// The options of `cached` 4.1's macros, and of its earlier releases, that have no namesake here.
@@ -54,18 +57,28 @@ const OF_CACHED: &[&str] = &[
 ];
 const OF_MOKA: &[&str] = &["max_capacity", "time_to_idle", "time_to_live"];
 
-/// The error for an attribute with another crate's options.
-pub(super) struct Foreign {
-    pub(super) error: Error,
-    /// The options that the error has dealt with.
-    pub(super) covered: Vec<String>,
-}
-
-pub(super) fn find(
+/// The options of `#[cached]` or `#[once]` that are sound. Each of the others leaves an error.
+pub(crate) fn parse_options(
     attribute: Attribute,
     tokens: TokenStream,
     function: &Function,
-) -> Option<Foreign> {
+    errors: &mut Errors,
+) -> Options {
+    let (error, covered) = find(attribute, tokens.clone(), function).unzip();
+    errors.check(error.map_or(Ok(()), Err));
+    let mut skip_covered = |input: ParseStream<'_>| {
+        let name = Ident::parse_any(&input.fork()).ok()?;
+        covered.as_ref()?.contains(&name.to_string()).then(|| skip_item(input))
+    };
+    Options::parse_list(attribute, tokens, errors, &mut skip_covered)
+}
+
+/// The error for an attribute with another crate's options, and the options that it has dealt with.
+fn find(
+    attribute: Attribute,
+    tokens: TokenStream,
+    function: &Function,
+) -> Option<(Error, Vec<String>)> {
     let list = List::parse(tokens)?;
     let is_in = |names: &[&str], name: &str| names.contains(&name);
     let is_foreign = |option: &&written::Written| {
@@ -125,5 +138,5 @@ pub(super) fn find(
         let _ = write!(message, "\n- {note}");
     }
     let covered = covered.into_iter().map(|option| option.name.clone()).collect();
-    Some(Foreign { error: Error::new(first.span, message), covered })
+    Some((Error::new(first.span, message), covered))
 }

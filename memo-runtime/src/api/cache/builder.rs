@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use memo_options::{DurationError, Given, parse_duration, parse_window};
+use memo_options::{Given, parse_duration, parse_window};
 use tokio::task::LocalKey;
 
 use crate::api::cache::options::Options;
@@ -47,17 +47,28 @@ impl<K, V, E> Cache<K, V, E> {
     }
 }
 
-type Parser = fn(&str) -> Result<Duration, DurationError>;
-
-/// A method for each option that is a duration.
-macro_rules! durations {
-    ($($(#[$doc:meta])* $option:ident: $parser:expr;)*) => {$(
-        $(#[$doc])*
-        pub fn $option(mut self, duration: impl IntoDuration) -> Self {
-            self.options.settings.$option = self.options.read(stringify!($option), duration.read($parser as Parser));
+/// A method for each row of the table that has a doc comment.
+macro_rules! methods {
+    ($($(#[$doc:meta])* $name:ident $(= $example:expr)? => $kind:ident, $route:ident $(, $rule:expr)*;)*) => {
+        $(methods!(@$route $kind $name [$(#[$doc])*]);)*
+    };
+    (@$route:ident $kind:ident $name:ident []) => {};
+    (@Stored $($row:tt)*) => { #[cfg(feature = "store")] methods!(@Builder $($row)*); };
+    (@Builder Flag $($row:tt)*) => { methods!($($row)* on: bool = on); };
+    (@Builder Switch $($row:tt)*) => { methods!($($row)* on: bool = Given::Value(on)); };
+    (@Builder Share $($row:tt)*) => { methods!($($row)* share: f64 = Given::Value(share)); };
+    (@Builder Count $($row:tt)*) => { methods!($($row)* limit: impl TryInto<u64> = Given::Value(limit.try_into().unwrap_or(0))); };
+    (@Builder Capacity $($row:tt)*) => { methods!($($row)* capacity: impl IntoCapacity => capacity.read()); };
+    (@Builder Duration $($row:tt)*) => { methods!($($row)* duration: impl IntoDuration => duration.read(parse_duration)); };
+    (@Builder Window $($row:tt)*) => { methods!($($row)* duration: impl IntoDuration => duration.read(parse_window)); };
+    // After `=` comes the setting, and after `=>` a `Result` of its value.
+    ($name:ident [$($doc:tt)*] $value:ident: $type:ty $(= $setting:expr)? $(=> $result:expr)?) => {
+        $($doc)*
+        pub fn $name(mut self, $value: $type) -> Self {
+            self.options.settings.$name = $($setting)? $(self.options.read(stringify!($name), $result))?;
             self
         }
-    )*};
+    };
 }
 
 impl<K, V, E> CacheBuilder<K, V, E> {
@@ -77,40 +88,12 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         self
     }
 
-    durations! {
-        /// The lifetime of a value. Without it, a value lasts until it is evicted.
-        ttl: parse_duration;
-        /// In this last stretch of a value's lifetime, hits refresh it with a rising probability.
-        revalidate_window: parse_duration;
-        /// After expiry, serves the old value for this long, or `"forever"`, while one refresh runs.
-        stale_while_revalidate: parse_window;
-        /// With `stale_while_revalidate`: waits this long for the fresh value before taking the old one.
-        wait_for_refresh: parse_duration;
-        /// After expiry, serves the old value for this long, or `"forever"`, if the load fails.
-        stale_if_error: parse_window;
-        /// After a failed load, serves the old value for this long before it tries again. Default: 1s.
-        retry_after: parse_duration;
-        /// The lifetime of a negative outcome, or `"forever"`. Without it, those are not cached.
-        ///
-        /// For a loader that returns `Result<V, E>` the negative outcomes are errors, so the
-        /// cache needs [`share_error`](Self::share_error) too. Without it that loader's
-        /// first miss panics.
-        negative_ttl: parse_window;
-        /// Makes the misses of separate calls of [`Cache::get_or_load_many`] wait up to this long, and
-        /// share one load.
-        gather: parse_duration;
-    }
+    memo_options::cache_options!(methods);
 
     /// Reads each lifetime from its value, capped by `ttl`.
     pub fn ttl_from(mut self, lifetime: impl Fn(&V) -> Duration + Send + Sync + 'static) -> Self {
         self.options.settings.ttl_from = true;
         self.typed.push(Box::new(TtlFrom(lifetime)));
-        self
-    }
-
-    /// Makes each hit restart the lifetime.
-    pub fn sliding(mut self, sliding: bool) -> Self {
-        self.options.settings.sliding = sliding;
         self
     }
 
@@ -120,12 +103,6 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         self.options.settings.jitter =
             if let Jitter::Share(share) = jitter { Given::Value(share) } else { Given::Opaque };
         self.options.jitter = Some(jitter);
-        self
-    }
-
-    /// Makes the first hit after this share of the lifetime start a refresh.
-    pub fn refresh_ahead(mut self, share: f64) -> Self {
-        self.options.settings.refresh_ahead = Given::Value(share);
         self
     }
 
@@ -158,13 +135,6 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         if shares {
             self.errors = self.errors.sharing_text();
         }
-        self
-    }
-
-    /// The most bodies of this cache that run at once in this process. Other misses wait their
-    /// turn, and a refresh is skipped.
-    pub fn max_loads(mut self, limit: impl TryInto<u64>) -> Self {
-        self.options.settings.max_loads = Given::Value(limit.try_into().unwrap_or(0));
         self
     }
 
@@ -202,25 +172,7 @@ impl<K, V, E> CacheBuilder<K, V, E> {
 
     /// The half of `detach` that does not depend on the error type.
     pub(crate) fn detaching(mut self, detach: bool) -> Self {
-        self.options.detach = detach;
-        self
-    }
-
-    /// Makes the caller whose hit starts a refresh run it, so that no task is spawned.
-    pub fn inline_refresh(mut self, inline: bool) -> Self {
-        self.options.settings.inline_refresh = inline;
-        self
-    }
-
-    /// With `false`, every miss runs the loader.
-    pub fn single_flight(mut self, single_flight: bool) -> Self {
-        self.options.settings.every_miss_loads = !single_flight;
-        self
-    }
-
-    /// The most entries, or with a `weigher` their total weight. Default: 10,000.
-    pub fn capacity(mut self, capacity: impl IntoCapacity) -> Self {
-        self.options.settings.capacity = self.options.read("capacity", capacity.read());
+        self.options.settings.detach = detach;
         self
     }
 
@@ -254,12 +206,6 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         self
     }
 
-    /// When the cache is full, admits a key only the second time that it is loaded.
-    pub fn doorkeeper(mut self, doorkeeper: bool) -> Self {
-        self.options.settings.doorkeeper = doorkeeper;
-        self
-    }
-
     /// Calls this closure, outside any lock, for each value that is evicted, expires, is replaced or
     /// is invalidated.
     pub fn on_remove(
@@ -267,12 +213,6 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         listener: impl Fn(&K, &V, RemovalCause) + Send + Sync + 'static,
     ) -> Self {
         self.typed.push(Box::new(OnRemove(listener)));
-        self
-    }
-
-    /// Counts the keys that are called most, for [`Cache::hot_keys`].
-    pub fn hot_keys(mut self, hot_keys: bool) -> Self {
-        self.options.hot_keys = hot_keys;
         self
     }
 
@@ -298,18 +238,6 @@ impl<K, V, E> CacheBuilder<K, V, E> {
         self.typed.push(Box::new(TagsFrom(move |value: &V| {
             tags(value).into_iter().map(|tag| tag.to_string()).collect()
         })));
-        self
-    }
-
-    /// Removes a value when the key of any cached call that its load made is invalidated or set.
-    pub fn follow(mut self, follow: bool) -> Self {
-        self.options.settings.follow = follow;
-        self
-    }
-
-    /// The most keys that one load of [`Cache::get_or_load_many`] gets. A longer list takes several.
-    pub fn max_batch(mut self, keys: impl TryInto<u64>) -> Self {
-        self.options.settings.max_batch = Given::Value(keys.try_into().unwrap_or(0));
         self
     }
 

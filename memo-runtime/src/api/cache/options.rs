@@ -38,8 +38,6 @@ pub struct Options {
     pub(crate) settings: Settings,
     pub(super) jitter: Option<Jitter>,
     pub(super) eviction: Eviction,
-    pub(crate) detach: bool,
-    pub(super) hot_keys: bool,
     pub(super) ttl_from: Option<TtlFrom>,
     pub(super) weigher: Option<Weigh>,
     pub(super) weighs_keys: bool,
@@ -167,7 +165,7 @@ impl Options {
             support: self.support,
             #[cfg(feature = "admin")]
             settings,
-            hot_keys: self.hot_keys.then(|| Box::new(HotKeys::new())),
+            hot_keys: settings.hot_keys.then(|| Box::new(HotKeys::new())),
             freshness,
             ttl_from: self.ttl_from,
             jitter: self.jitter,
@@ -190,9 +188,9 @@ impl Options {
             local_fallback: settings.local_fallback,
             has_default_capacity: !settings.capacity.is_set(),
             carried: self.carried,
-            detach: self.detach,
+            detach: settings.detach,
             inline_refresh: settings.inline_refresh,
-            single_flight: !settings.every_miss_loads,
+            single_flight: settings.single_flight.value().unwrap_or(true),
         };
         let engine = Engine::new(config, memory);
         #[cfg(feature = "store")]

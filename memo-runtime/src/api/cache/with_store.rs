@@ -2,11 +2,9 @@
 
 use std::fmt::Display;
 
-use memo_options::parse_duration;
 use serde::Serialize;
 
 use crate::api::cache::builder::CacheBuilder;
-use crate::api::cache::setting::IntoDuration;
 use crate::api::cache::typed_option::{StoreCodec, StoreKeys};
 use crate::codec::interface::Codec;
 use crate::codec::serde_formats::MessagePack;
@@ -66,21 +64,6 @@ impl<K, V, E> CacheBuilder<K, V, E> {
     pub fn version(mut self, version: impl Display) -> Self {
         self.options.settings.version = true;
         self.options.store.version = version.to_string();
-        self
-    }
-
-    /// With `stale_if_error`: when the store and the load both fail, serves this process's last
-    /// copy. That copy may have been invalidated by a process that this one could not hear.
-    pub fn local_fallback(mut self, falls_back: bool) -> Self {
-        self.options.settings.local_fallback = falls_back;
-        self
-    }
-
-    /// How long a process serves its copy in memory before it asks the store again. Default: 10s.
-    /// With zero, no copies are kept.
-    pub fn local_ttl(mut self, duration: impl IntoDuration) -> Self {
-        self.options.settings.local_ttl =
-            self.options.read("local_ttl", duration.read(parse_duration));
         self
     }
 }

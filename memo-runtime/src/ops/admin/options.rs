@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use memo_options::Given;
+use memo_options::{Kind, Row, Setting};
 use serde_json::Value;
 
 use crate::context::registry::AnyCache;
@@ -12,50 +12,21 @@ use crate::ops::admin::survey::engine;
 /// `store` is the store's name.
 pub(super) fn of(cache: &AnyCache) -> Vec<(&'static str, Value)> {
     let config = engine(cache).config();
-    let settings = &config.settings;
-    let capacity =
-        |capacity| if capacity == u64::MAX { "unbounded".into() } else { Value::from(capacity) };
-    let options = [
-        ("ttl", given(settings.ttl, duration)),
-        ("ttl_from", flag(settings.ttl_from)),
-        ("sliding", flag(settings.sliding)),
-        ("jitter", given(settings.jitter, Value::from)),
-        ("revalidate_window", given(settings.revalidate_window, duration)),
-        ("refresh_ahead", given(settings.refresh_ahead, Value::from)),
-        ("stale_while_revalidate", given(settings.stale_while_revalidate, duration)),
-        ("wait_for_refresh", given(settings.wait_for_refresh, duration)),
-        ("stale_if_error", given(settings.stale_if_error, duration)),
-        ("retry_after", given(settings.retry_after, duration)),
-        ("negative_ttl", given(settings.negative_ttl, duration)),
-        ("negative_if", flag(settings.negative_if)),
-        ("load_timeout", given(settings.load_timeout, duration)),
-        ("max_loads", given(settings.max_loads, Value::from)),
-        ("max_batch", given(settings.max_batch, Value::from)),
-        ("gather", given(settings.gather, duration)),
-        ("follow", flag(settings.follow)),
-        ("tags_from", flag(settings.tags_from)),
-        ("inline_refresh", flag(settings.inline_refresh)),
-        ("single_flight", settings.every_miss_loads.then_some(false.into())),
-        ("detach", flag(config.detach)),
-        ("capacity", given(settings.capacity, capacity)),
-        ("weigher", flag(settings.weigher)),
-        ("eviction", flag(settings.eviction)),
-        ("doorkeeper", flag(settings.doorkeeper)),
-        ("hot_keys", flag(config.hot_keys.is_some())),
-        ("store", config.store_tier.as_ref().map(|attached| attached.tier.store_name().into())),
-        ("version", flag(settings.version)),
-        ("local_ttl", given(settings.local_ttl, duration)),
-        ("local_fallback", flag(settings.local_fallback)),
-    ];
-    options.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
-}
-
-fn flag(is_set: bool) -> Option<Value> {
-    is_set.then_some(true.into())
-}
-
-fn given<T>(option: Given<T>, show: fn(T) -> Value) -> Option<Value> {
-    option.is_set().then(|| option.value().map_or(true.into(), show))
+    let show = |(row, setting): (&Row, Setting)| {
+        let value = match (row.name, setting) {
+            ("store", _) => config.store_tier.as_ref()?.tier.store_name().into(),
+            // Every store has one, chosen or not.
+            ("codec", _) => return None,
+            (_, Setting::Number(u64::MAX)) if row.kind == Kind::Capacity => "unbounded".into(),
+            (_, Setting::Number(number)) => number.into(),
+            (_, Setting::Duration(value)) => duration(value),
+            (_, Setting::Share(share)) => share.into(),
+            (_, Setting::Flag(flag)) => flag.into(),
+            (_, Setting::Opaque) => true.into(),
+        };
+        Some((row.name, value))
+    };
+    config.settings.list().into_iter().filter_map(show).collect()
 }
 
 /// As the attribute takes it, such as `1h 30m`.
