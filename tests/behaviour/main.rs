@@ -21,6 +21,7 @@ mod once;
 mod operations;
 mod origin;
 mod outcomes;
+mod pairs;
 mod recursion;
 mod refresh;
 mod removal;
