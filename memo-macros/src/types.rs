@@ -45,10 +45,17 @@ fn traits(ty: &Type) -> impl Iterator<Item = &syn::PathSegment> {
     })
 }
 
+/// The arguments of a `BoxFuture` or a `LocalBoxFuture`.
+pub(crate) fn box_future(ty: &Type) -> Option<impl Iterator<Item = &GenericArgument>> {
+    arguments_of(ty, "BoxFuture").or_else(|| arguments_of(ty, "LocalBoxFuture"))
+}
+
 /// The `T` of `impl Future<Output = T>`, `Pin<Box<dyn Future<Output = T>>>` or `BoxFuture<'_, T>`.
 pub(crate) fn output(ty: &Type) -> Option<Type> {
-    if let Some(output) = inner(ty, "BoxFuture").or_else(|| inner(ty, "LocalBoxFuture")) {
-        return Some(output.clone());
+    if let Some(arguments) = box_future(ty) {
+        // An alias of that name with a second type is not the usual one.
+        let mut types = arguments.filter(|argument| matches!(argument, GenericArgument::Type(_)));
+        return types.next().filter(|_| types.next().is_none()).map(|output| parse_quote!(#output));
     }
     let future = traits(ty).find(|name| name.ident == "Future" && inner(ty, "Box").is_none())?;
     match &future.arguments {

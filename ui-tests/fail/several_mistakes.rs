@@ -22,4 +22,10 @@ async fn f4(id: u64) -> Result<u64, OnceError> { Ok(id) }
 #[invalidates(users, tags = "users", detatch)]
 async fn f5(id: u64) {}
 
+#[cached(detach)]
+fn f6(name: &str) -> futures::future::BoxFuture<'static, usize> {
+    let length = name.len();
+    futures::FutureExt::boxed(async move { length })
+}
+
 fn main() {}

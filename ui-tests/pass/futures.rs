@@ -110,6 +110,38 @@ fn pay(id: u64) -> impl Future<Output = Result<u64, OnceError>> + Send {
     async move { Ok(run()) }
 }
 
+#[once]
+#[invalidates(users(1))]
+#[allow(mismatched_lifetime_syntaxes)]
+fn hidden_lifetime(id: &str) -> BoxFuture<Result<usize, OnceError>> {
+    Box::pin(async move { Ok(id.len()) })
+}
+
+#[invalidates(users(id))]
+fn local_output(id: u64) -> impl Future<Output = Result<(), Box<dyn Error>>> + Send {
+    async { Err("none".into()) }
+}
+
+#[cached(key = name.as_ref())]
+fn converts(name: impl AsRef<str>) -> BoxFuture<'static, u64> {
+    let length = name.as_ref().len() as u64;
+    Box::pin(async move { run() * 10 + length })
+}
+
+mod tonic {
+    type BoxFuture<T, E> = super::Reply<'static, Result<T, E>>;
+
+    #[memo_runtime::cached]
+    pub fn read(id: u64) -> BoxFuture<u64, String> {
+        Box::pin(async { Ok(super::run()) })
+    }
+
+    #[memo_runtime::invalidates(super::users(id))]
+    pub fn write(id: u64) -> BoxFuture<u64, std::rc::Rc<u8>> {
+        Box::pin(async move { Ok(id) })
+    }
+}
+
 struct Repo {
     tenant: u64,
     cache: Cache<(u64, String), u64>,
@@ -133,6 +165,12 @@ impl Repo {
     fn charge(&self, id: &str, cents: u64) -> Reply<'static, Result<u64, OnceError>> {
         let tenant = self.tenant;
         Box::pin(async move { Ok(run() + tenant + cents) })
+    }
+
+    #[invalidates(users(self.tenant), detach)]
+    fn touch_later(&self) -> Reply<'static, u64> {
+        let tenant = self.tenant;
+        Box::pin(async move { tenant })
     }
 
     #[invalidates(users(self.tenant))]
@@ -228,6 +266,8 @@ async fn main() {
     assert_caches!(branches(1).await, branches(0).await);
     assert_caches!(aliased("a").await, aliased("b").await);
     assert_caches!(many(&[1, 2]).await, many(&[1, 3]).await);
+    assert_caches!(converts("a").await, converts(String::from("b")).await);
+    assert_caches!(tonic::read(1).await, tonic::read(2).await);
     assert_caches!(span_above(0).await);
     assert_caches!(query(&mut 0, 1).await, query(&mut 0, 2).await);
     assert_caches!(pay(1).await.unwrap(), pay(2).await.unwrap());
@@ -249,6 +289,10 @@ async fn main() {
         update(&mut 0, 1),
         repo.charge("c", 1),
         repo.touch(),
+        repo.touch_later(),
+        tonic::write(1),
+        hidden_lifetime("a"),
+        local_output(1),
         Layer(tower::service_fn(|id| ready(Ok::<u64, ()>(id)))).call(1),
         local(1),
         shareable(1),

@@ -1,7 +1,6 @@
 //! The code of `#[invalidates]`.
 
 use proc_macro2::TokenStream;
-use quote::ToTokens;
 use syn::{Expr, Ident, Type};
 
 use super::hygiene::{code, code_at};
@@ -24,24 +23,26 @@ pub(super) fn statements(plan: &Plan<'_>) -> TokenStream {
         }
     });
     let (returns, mut end) = (&plan.function.returns, code!());
-    let mut writer = code!(#private::Writer::new(outdated));
-    let run = if let (Start::AtOnce, Some(future)) = (plan.start, &plan.function.future) {
-        // Statements before the future may write, unless they run for a hit too.
-        if future.is_whole || plan.function.is_memoized() {
-            writer = code!(#writer.idle());
-        }
-        let run;
-        (end, run) = around_future(plan, future);
-        run
-    } else if plan.copying.is_some() {
+    let future = plan.function.future.as_ref();
+    let run = if let Some(detach) = plan.options.on("detach") {
         let carried = match plan.options.expr("carry") {
             Some(Expr::Array(locals)) => config::carry(locals),
             _ => code!(),
         };
-        let task = body::as_task(plan);
-        let detach = plan.options.get("detach").map(|entry| entry.name.span());
-        let at = detach.expect("only `detach` makes copies");
-        code_at!(at=> let body = #task; writer #carried .detach(body).await)
+        let run = code_at!(detach.name.span()=> writer #carried .detach(body).await);
+        let (task, run) = match plan.start {
+            Start::AtOnce => (body::made(plan), body::returned(plan, &run)),
+            _ => (body::as_task(plan), run),
+        };
+        code!(let body = #task; #run)
+    } else if let (Start::AtOnce, Some(future)) = (plan.start, future) {
+        let run;
+        (end, run) = around_future(plan, future);
+        run
+    } else if future.is_some() && !plan.function.body.is_rebound {
+        let body = body::owning(plan);
+        end = awaiting(plan);
+        code!(end.after(writer, #body).await)
     } else if plan.function.is_async {
         let body = body::owning(plan);
         code!(let result = #body.await; writer.finish().await; result)
@@ -55,14 +56,17 @@ pub(super) fn statements(plan: &Plan<'_>) -> TokenStream {
             code!(let result = #private::run(#body); writer.returning(result))
         }
     };
-    let warning = warning(plan);
+    // Statements before the future may write, unless they run for a hit too.
+    let is_idle = future.is_some_and(|future| future.is_whole || plan.function.is_memoized());
+    let (idle, warning) =
+        ((is_idle && plan.start == Start::AtOnce).then(|| code!(.idle())), warning(plan));
     let end = (!end.is_empty()).then(|| code!(let end = { use #private::probes::*; #end };));
     code! {
         let writer = {
             use #private::probes::*;
             #warning
             let outdated = #private::Vec::from([#(#outdated),*]);
-            #writer
+            #private::Writer::new(outdated) #idle
         };
         #end
         #run
@@ -71,13 +75,7 @@ pub(super) fn statements(plan: &Plan<'_>) -> TokenStream {
 
 /// What `end` is, and the statements that return a future which invalidates after the body's.
 fn around_future(plan: &Plan<'_>, future: &Future) -> (TokenStream, TokenStream) {
-    let (private, function, declared) = (plan.private(), plan.function, &future.declared);
-    let output = if types::is_opaque(&function.returns) {
-        code!(())
-    } else {
-        function.returns.to_token_stream()
-    };
-    let end = code!((&&#private::Probe::<#output>::new()).awaiting());
+    let (function, declared, end) = (plan.function, &future.declared, awaiting(plan));
     if future.block.is_some() {
         let block = function.body.own();
         return (end, function.body.with_own(&code!(end.after(writer, async move #block).await)));
@@ -87,6 +85,13 @@ fn around_future(plan: &Plan<'_>, future: &Future) -> (TokenStream, TokenStream)
         true => (end, code!(let body = #made; ::std::boxed::Box::pin(end.after(writer, body)))),
         false => (ending(plan, declared), code!(let body = #made; end(writer, body))),
     }
+}
+
+/// Evaluates to the way to invalidate after a future with the function's output.
+fn awaiting(plan: &Plan<'_>) -> TokenStream {
+    let (private, output) = (plan.private(), &plan.function.returns);
+    let output = if types::is_opaque(output) { code!(()) } else { code!(#output) };
+    code!((&&#private::Probe::<#output>::new()).awaiting())
 }
 
 /// Evaluates to the function that invalidates for a result of this type. It boxes a boxed future

@@ -84,6 +84,14 @@ impl Future {
         matches!(types::bare(&self.declared), Type::ImplTrait(_))
     }
 
+    /// Whether its type shows that it borrows nothing, unless it is a plain `impl Future`.
+    pub(crate) fn is_static(&self) -> bool {
+        let text = self.declared.to_token_stream().to_string();
+        // A `BoxFuture` has a lifetime even where none is written.
+        let may_hide = types::box_future(&self.declared).is_some() && !text.contains('\'');
+        !may_hide && !text.replace("'static", "").contains('\'')
+    }
+
     /// Whether its type lets it keep an argument of type `ty`. `'_` is the lifetime of that
     /// argument only if it `owns_elided`.
     pub(crate) fn can_hold(&self, ty: &Type, owns_elided: bool) -> bool {
@@ -98,6 +106,9 @@ impl Future {
             }
             declared => declared.to_token_stream(),
         };
+        if types::is_opaque(ty) && self.is_static() {
+            return !types::borrows(ty) && tokens::has_word(ty, &|word| word == "static");
+        }
         types::lifetimes(ty).iter().all(|lifetime| {
             (owns_elided || lifetime != "_") && tokens::has_word(&shown, &|word| lifetime == word)
         })

@@ -1,12 +1,14 @@
 //! The checks of `#[cached]`.
 
 use memo_options::{Route, Settings};
+use syn::Error;
 
 use super::arguments::{self, Copying};
 use super::plan::{Plan, Start};
 use super::{signature, values};
 use crate::errors::Errors;
-use crate::parse::{Function, Options};
+use crate::parse::{Binding, Function, Future, Options};
+use crate::types;
 
 pub(super) fn plan<'a>(
     options: &'a Options,
@@ -43,25 +45,28 @@ pub(super) fn plan<'a>(
     }
     (plan.key, plan.batch) = (key, batch);
     // A future that is made with the call can run only once, and only in its caller.
-    if plan.needs_lent()
-        && batch.is_none()
-        && plan.copying.is_none_or(|why| why == Copying::IfPossible)
-    {
+    let runs_again = batch.is_some() || plan.copying.is_some_and(|why| why != Copying::IfPossible);
+    if !runs_again && plan.needs_lent() {
         (plan.start, plan.copying) = (Start::AtOnce, None);
+    } else if runs_again
+        && function.future.as_ref().is_some_and(Future::is_static)
+        && let Some(Binding { name, .. }) = function.lent().find(|lent| types::borrows(&lent.ty))
+    {
+        let message = format!(
+            "with `batch`, `detach` or a background refresh the body may run later, and the returned future cannot keep `{name}`; give that future the argument's lifetime, or make this an `async fn`"
+        );
+        errors.push(Error::new(name.span(), message));
     }
     plan
 }
 
 fn check_beside_cache(options: &Options, errors: &mut Errors) {
     for entry in &options.0 {
-        errors.push(entry.error(match (entry.row.name, entry.row.route) {
-            ("handle", _) => {
-            "cannot be combined with `cache`: that `Cache` has the same methods, so use it"
-        }
+        let problem = match (entry.row.name, entry.row.route) {
+            ("handle", _) => ": that `Cache` has the same methods, so use it",
             ("inline_refresh", _) | (_, Route::Call) => continue,
-            _ => {
-            "cannot be combined with `cache`, which brings its own options: set it on `Cache::builder()`"
-}
-        }));
+            _ => ", which brings its own options: set it on `Cache::builder()`",
+        };
+        errors.push(entry.error(format_args!("cannot be combined with `cache`{problem}")));
     }
 }

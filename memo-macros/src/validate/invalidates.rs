@@ -7,7 +7,7 @@ use super::arguments::{self, Copying};
 use super::plan::{Outdated, Plan, Start};
 use super::{signature, values};
 use crate::errors::Errors;
-use crate::parse::{Function, Options, Target};
+use crate::parse::{Function, Future, Options, Target};
 use crate::{tokens, types};
 
 /// `errors` has those of the items that could not be parsed.
@@ -44,18 +44,29 @@ pub(crate) fn plan<'a>(
     }
     errors.check(values::list(options, "carry"));
     errors.check(check_signature(function));
-    if let Some(detach) = options.on("detach") {
+    let detach = options.on("detach");
+    if function
+        .future
+        .as_ref()
+        .is_some_and(|future| starts_at_once(function, future, detach.is_some()))
+    {
+        plan.start = Start::AtOnce;
+    } else if let Some(detach) = detach {
         let copying = match function.is_async {
             true => arguments::check_copies(function, Copying::Write),
             false => Err(detach.error("needs an `async fn`: a sync body always runs to its end")),
         };
         plan.copying = errors.check(copying).flatten();
-    } else if let Some(future) = &function.future
-        && !(future.is_whole && (function.body.is_rebound || function.is_memoized()))
-    {
-        plan.start = Start::AtOnce;
     }
     errors.finish().map(|()| plan)
+}
+
+/// Whether the keys are evaluated and the body is run with the call, and not inside its future.
+fn starts_at_once(function: &Function, future: &Future, is_detached: bool) -> bool {
+    let lends = future.is_static() && function.lent().next().is_some();
+    // A body in place takes all arguments with it, which the type behind an alias may not allow.
+    let is_alias = types::output(&future.declared).is_none() && !function.is_memoized();
+    lends || !is_detached && (is_alias || !future.is_whole)
 }
 
 fn nothing_listed(options: &Options) -> Error {

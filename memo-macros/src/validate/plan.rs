@@ -1,11 +1,10 @@
 //! What validation hands to the expansion.
 
-use quote::ToTokens;
 use syn::{Expr, Ident, Path, Result, parse_quote};
 
 use super::arguments::{Copying, Key};
 use crate::errors::Errors;
-use crate::parse::{Binding, Entry, Function, Options};
+use crate::parse::{Binding, Entry, Function, Future, Options};
 use crate::tokens;
 
 /// A function and options that go together.
@@ -79,9 +78,7 @@ impl<'a> Plan<'a> {
             self.key.uses(binding) || self.options.0.iter().any(mentions)
         };
         // A whole block may keep more than its type shows, if one lifetime outlives another.
-        let is_static = self.function.future.as_ref().is_some_and(|future| {
-            !future.declared.to_token_stream().to_string().replace("'static", "").contains('\'')
-        });
+        let is_static = self.function.future.as_ref().is_some_and(Future::is_static);
         let is_deferred = self.start == Start::Deferred;
         self.function.lent().any(|binding| is_deferred || is_static && is_used(binding))
     }

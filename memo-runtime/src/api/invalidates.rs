@@ -156,9 +156,10 @@ impl Writer {
     ///
     /// The body panicked, or the runtime of the task was shut down under it.
     pub async fn detach<R: Send + 'static>(
-        self,
+        mut self,
         body: impl Future<Output = R> + Send + 'static,
     ) -> R {
+        self.begin();
         let (sender, ended) = oneshot::channel();
         self.spawn(|writer| {
             Box::pin(async move {
