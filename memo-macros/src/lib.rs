@@ -55,10 +55,9 @@ fn annotate(attribute: Attribute, options: TokenStream, item: &TokenStream) -> T
         Err(error) => return with_error(&error, item),
     };
     let mut errors = Errors::default();
-    let parsed = Options::parse(attribute, options.clone(), &function, &mut errors);
+    let parsed = parse::parse_options(attribute, options.clone(), &function, &mut errors);
     let expanded = validate::plan(attribute, &parsed, &function, errors).map(|plan| match function
         .attribute_named("invalidates")
-        .filter(|_| plan.once.is_some())
     {
         Some(at) => expand::after_invalidates(&plan, at, &options),
         None => expand::function(&plan),

@@ -1,38 +1,22 @@
 //! Writes the function anew: the same signature, around a cache and the user's body.
-//!
-//! Generated names resolve at the mixed site, so they never meet the user's. Code that may
-//! fail a trait bound is located at the user's token that the error is about.
 
 mod body;
 mod config;
 mod handle;
+mod hygiene;
 mod invalidates;
 mod key;
 mod once;
 mod store;
 
-use proc_macro2::{Span, TokenStream, TokenTree};
-use quote::{ToTokens, quote};
+use proc_macro2::TokenStream;
+use quote::quote;
 use syn::parse_quote;
 
+use self::hygiene::code;
 use crate::parse::Function;
 use crate::tokens;
-use crate::validate::Plan;
-
-/// `quote!` with hygiene.
-macro_rules! code {
-    ($($tokens:tt)*) => {
-        quote::quote_spanned!(proc_macro2::Span::mixed_site()=> $($tokens)*)
-    };
-}
-
-/// [`code!`], located at a span of the user's.
-macro_rules! code_at {
-    ($span:expr=> $($tokens:tt)*) => {
-        quote::quote_spanned!(proc_macro2::Span::mixed_site().located_at($span)=> $($tokens)*)
-    };
-}
-use {code, code_at};
+use crate::validate::{Plan, Start};
 
 pub(crate) fn function(plan: &Plan<'_>) -> TokenStream {
     let function = plan.function;
@@ -44,16 +28,18 @@ pub(crate) fn function(plan: &Plan<'_>) -> TokenStream {
         None if plan.outdated.is_empty() => body::statements(plan),
         None => invalidates::statements(plan),
     };
-    let mut statements = function.body.with_own(&statements);
+    let mut statements = match plan.start {
+        Start::InPlace => function.body.with_own(&statements),
+        Start::Deferred => body::returned(plan, &statements),
+        Start::AtOnce => statements,
+    };
     let mut allowed = vec![quote!(clippy::used_underscore_binding)];
     if body::is_closure(plan) {
         allowed.push(quote!(unused_mut));
     }
     // To spawn a body that calls its own function, the compiler must know that the function's
     // future is `Send` while it is still working that out. So the signature says it.
-    // A `#[once]` that is still to be expanded needs the `async fn`, and then does this itself.
     if plan.copying.is_some()
-        && (plan.outdated.is_empty() || function.attribute_named("once").is_none())
         && tokens::calls(function.body.own().stream(), &signature.ident)
         && signature.asyncness.take().is_some()
     {
@@ -74,36 +60,18 @@ pub(crate) fn function(plan: &Plan<'_>) -> TokenStream {
 }
 
 /// The function as it was, with its `#[invalidates]`, which is attribute number `at`, moved above
-/// `#[once]`. Expanded in that order, the invalidation is inside the task that outlives the caller.
+/// this one. Expanded in that order, the invalidation is a part of the body, and a hit has none.
 pub(crate) fn after_invalidates(plan: &Plan<'_>, at: usize, options: &TokenStream) -> TokenStream {
     let (function, runtime) = (plan.function, &plan.runtime);
     let Function { visibility, signature, inner_attributes, body, .. } = function;
     let mut attributes = function.attributes.clone();
     let (invalidates, statements) = (attributes.remove(at), body.outer.stream());
     let block = tokens::regroup(&body.outer, quote!(#(#inner_attributes)* #statements));
-    quote!(#invalidates #[#runtime::once(#options)] #(#attributes)* #visibility #signature #block)
+    let name = if plan.once.is_some() { quote!(once) } else { quote!(cached) };
+    quote!(#invalidates #[#runtime::#name(#options)] #(#attributes)* #visibility #signature #block)
 }
 
 /// The handle alone, for a function that is emitted as it was because of a mistake.
 pub(crate) fn handle(plan: &Plan<'_>) -> TokenStream {
     plan.handle.map(|name| handle::function(plan, name)).unwrap_or_default()
-}
-
-impl Plan<'_> {
-    /// The runtime's hidden module, located at `span`.
-    fn private_at(&self, span: Span) -> TokenStream {
-        let relocate = |mut token: TokenTree| {
-            // `$crate` finds its crate through its span's hygiene, which therefore stays.
-            token.set_span(token.span().located_at(span));
-            token
-        };
-        let runtime: TokenStream =
-            self.runtime.to_token_stream().into_iter().map(relocate).collect();
-        code_at!(span=> #runtime::__private)
-    }
-
-    fn private(&self) -> TokenStream {
-        let runtime = &self.runtime;
-        code!(#runtime::__private)
-    }
 }

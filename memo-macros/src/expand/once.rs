@@ -2,19 +2,22 @@
 
 use proc_macro2::TokenStream;
 
+use super::body;
+use super::hygiene::{code, code_at};
 use super::key::nested;
-use super::{body, code, code_at};
-use crate::parse::{Binding, Entry};
+use crate::parse::Binding;
 use crate::types;
-use crate::validate::{Once, Passing, Plan};
+use crate::validate::{Once, Passing, Plan, Start};
 
 pub(super) fn statements(plan: &Plan<'_>, once: &Once<'_>) -> TokenStream {
     let (private, recorded) = (plan.private(), recorded(plan));
     let receiver = plan.function.receiver().map(|receiver| &receiver.local);
     let (key, arguments) = (plan.key(receiver), arguments(plan, once));
+    let is_made = plan.start == Start::AtOnce;
+    let end = |run: TokenStream| if is_made { body::returned(plan, &run) } else { run };
     let (body, run, bypass) = match plan.function.is_async {
         true => (
-            body::as_task(plan),
+            if is_made { body::made(plan) } else { body::as_task(plan) },
             code!(records.run(key, arguments, body).await),
             code!(records.bypass(body).await),
         ),
@@ -25,7 +28,7 @@ pub(super) fn statements(plan: &Plan<'_>, once: &Once<'_>) -> TokenStream {
         ),
     };
     let Some(when) = plan.when(receiver) else {
-        let records = records(plan, &code!(#private::key_type(&key)), false);
+        let (records, run) = (records(plan, &code!(#private::key_type(&key)), false), end(run));
         return code! {
             let (records, key, arguments) = {
                 use #private::probes::*;
@@ -38,6 +41,10 @@ pub(super) fn statements(plan: &Plan<'_>, once: &Once<'_>) -> TokenStream {
         };
     };
     let records = records(plan, &plan.unevaluated_key_type(receiver), false);
+    let run = end(code!(match call {
+        ::core::option::Option::Some((key, arguments)) => #run,
+        ::core::option::Option::None => #bypass,
+    }));
     code! {
         let (records, call) = {
             use #private::probes::*;
@@ -51,10 +58,7 @@ pub(super) fn statements(plan: &Plan<'_>, once: &Once<'_>) -> TokenStream {
             (#records, call)
         };
         let body = #body;
-        match call {
-            ::core::option::Option::Some((key, arguments)) => #run,
-            ::core::option::Option::None => #bypass,
-        }
+        #run
     }
 }
 
@@ -87,23 +91,14 @@ fn recorded(plan: &Plan<'_>) -> TokenStream {
 }
 
 fn records(plan: &Plan<'_>, key_type: &TokenStream, is_handle: bool) -> TokenStream {
-    let (private, runtime, pairing) = (plan.private(), &plan.runtime, plan.pairing(is_handle));
-    let settings = |of_store: bool| -> TokenStream {
-        let is_wanted = |entry: &&Entry| (entry.name == "lease") == of_store;
-        plan.options.0.iter().filter(is_wanted).map(|entry| plan.setting(entry)).collect()
-    };
-    let (store, settings) = (plan.store(settings(true), is_handle), settings(false));
-    let retry = plan
-        .once
-        .as_ref()
-        .filter(|once| once.retries)
-        .map(|_| code!(.on_abandoned(#runtime::OnAbandoned::Retry)));
+    let (private, pairing) = (plan.private(), plan.pairing(is_handle));
+    let settings = plan.settings(is_handle);
     let has = |name| plan.options.get(name).is_some();
     let chosen = ((has("key") || has("skip")) && !has("when"))
         .then(|| code!(let builder = #private::chosen_key(builder);));
     code!({
         static __MEMO_SITE: #private::OnceSite = #private::OnceSite::new();
-        recorded.records(&__MEMO_SITE, || (), #key_type, #pairing, |builder| { #settings #chosen #store builder #retry })
+        recorded.records(&__MEMO_SITE, || (), #key_type, #pairing, |builder| { #chosen #settings builder })
     })
 }
 

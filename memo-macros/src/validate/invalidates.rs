@@ -1,20 +1,14 @@
 //! The checks of `#[invalidates]`.
 
-use proc_macro2::{Span, TokenTree};
-use quote::ToTokens;
+use proc_macro2::Span;
 use syn::{Error, Expr, Result, Type};
 
-use super::{Copying, Plan, arguments, signature, values};
+use super::arguments::{self, Copying};
+use super::plan::{Outdated, Plan, Start};
+use super::{signature, values};
 use crate::errors::Errors;
-use crate::parse::{Function, Options, Target};
+use crate::parse::{Function, Future, Options, Target};
 use crate::{tokens, types};
-
-/// Something that a call invalidates. Without a key it is the whole cache.
-pub(crate) enum Outdated<'a> {
-    Handle(&'a Expr, Option<&'a [Expr]>),
-    Cache(&'a Expr, Option<&'a [Expr]>),
-    Tag(&'a Expr),
-}
 
 /// `errors` has those of the items that could not be parsed.
 pub(crate) fn plan<'a>(
@@ -50,7 +44,14 @@ pub(crate) fn plan<'a>(
     }
     errors.check(values::list(options, "carry"));
     errors.check(check_signature(function));
-    if let Some(detach) = options.on("detach") {
+    let detach = options.on("detach");
+    if function
+        .future
+        .as_ref()
+        .is_some_and(|future| starts_at_once(function, future, detach.is_some()))
+    {
+        plan.start = Start::AtOnce;
+    } else if let Some(detach) = detach {
         let copying = match function.is_async {
             true => arguments::check_copies(function, Copying::Write),
             false => Err(detach.error("needs an `async fn`: a sync body always runs to its end")),
@@ -58,6 +59,14 @@ pub(crate) fn plan<'a>(
         plan.copying = errors.check(copying).flatten();
     }
     errors.finish().map(|()| plan)
+}
+
+/// Whether the keys are evaluated and the body is run with the call, and not inside its future.
+fn starts_at_once(function: &Function, future: &Future, is_detached: bool) -> bool {
+    let lends = future.is_static() && function.lent().next().is_some();
+    // A body in place takes all arguments with it, which the type behind an alias may not allow.
+    let is_alias = types::output(&future.declared).is_none() && !function.is_memoized();
+    lends || !is_detached && (is_alias || !future.is_whole)
 }
 
 fn nothing_listed(options: &Options) -> Error {
@@ -70,16 +79,9 @@ fn nothing_listed(options: &Options) -> Error {
 
 fn check_signature(function: &Function) -> Result<()> {
     signature::check_not_const(function)?;
-    let message = match types::bare(&function.returns) {
-        Type::Never(_) => {
-            "this function never returns, so it would never invalidate; put the attribute on the function that does one write"
-        }
-        returns if !function.is_async && types::is_future(returns) => {
-            "this function returns before its future runs, so it would invalidate before the write; make it an `async fn`, or make its whole body `Box::pin(async move { .. })`"
-        }
-        _ => return Ok(()),
-    };
-    Err(Error::new_spanned(&function.returns, message))
+    let Type::Never(never) = types::bare(&function.returns) else { return Ok(()) };
+    let message = "this function never returns, so it would never invalidate; put the attribute on the function that does one write";
+    Err(Error::new_spanned(never, message))
 }
 
 /// Whether this names a `Cache`: a field, an argument, a `STATIC` or an expression in parentheses.
@@ -90,11 +92,7 @@ fn is_hand_built(cache: &Expr, function: &Function) -> Result<bool> {
         let name = path.segments.last().map(|last| last.ident.to_string()).unwrap_or_default();
         return Ok(!name.contains(char::is_lowercase));
     };
-    let names_cache = |_: &[TokenTree], from: &[TokenTree]| {
-        matches!(&from[0], TokenTree::Ident(name) if name == "_" || name.to_string().contains("Cache"))
-            .then_some(())
-    };
-    if tokens::find(argument.ty.to_token_stream(), &names_cache).is_some() {
+    if tokens::has_word(&argument.ty, &|word| word == "_" || word.contains("Cache")) {
         return Ok(true);
     }
     let name = &argument.name;

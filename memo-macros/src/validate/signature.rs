@@ -1,5 +1,6 @@
 //! The functions that cannot be cached, and the options that a sync one cannot have.
 
+use memo_options::Rule;
 use syn::{Error, GenericArgument, Ident, Result, Type};
 
 use crate::errors::Errors;
@@ -14,12 +15,8 @@ pub(super) fn check_not_const(function: &Function) -> Result<()> {
 pub(super) fn check(function: &Function) -> Result<()> {
     check_not_const(function)?;
     let returns = &function.returns;
-    if !function.is_async && types::is_future(returns) && !types::is_opaque(returns) {
-        let message = "a future cannot be cached, but its output can: make this an `async fn`, or move every statement inside the `async move { .. }` that is boxed";
-        return Err(Error::new_spanned(returns, message));
-    }
     if types::is_opaque(returns) {
-        let message = "`impl Trait` cannot be cached; name a type that is `Clone`, or return `Arc<dyn Trait>` (for a future, write `async fn`)";
+        let message = "`impl Trait` cannot be cached; name a type that is `Clone`, or return `Arc<dyn Trait>`";
         return Err(Error::new_spanned(returns, message));
     }
     // An error is not kept unless an option says so, and may borrow.
@@ -42,15 +39,11 @@ pub(super) fn check(function: &Function) -> Result<()> {
 }
 
 pub(super) fn check_sync(options: &Options, function: &Function, errors: &mut Errors) {
-    let reasons = [
-        ("detach", "a sync body always runs to its end"),
-        ("carry", "a sync body runs on its caller's thread, which has its task-locals"),
-        ("load_timeout", "a sync body cannot be interrupted"),
-        ("wait_for_refresh", "a sync function's caller runs the refresh itself"),
-    ];
-    for (name, reason) in reasons {
-        if let Some(entry) = options.on(name).filter(|_| !function.is_async) {
-            errors.push(entry.error(format_args!("needs an `async fn`: {reason}")));
+    for entry in options.0.iter().filter(|entry| entry.is_on() && !function.is_async) {
+        for rule in entry.row.rules {
+            if let Rule::Async(reason) = rule {
+                errors.push(entry.error(format_args!("needs an `async fn`: {reason}")));
+            }
         }
     }
 }

@@ -90,6 +90,8 @@ impl Invalidations {
 pub struct Writer {
     /// `None` once they are done.
     owed: Option<Invalidations>,
+    /// Whether the write may have begun.
+    has_begun: bool,
     carried: Carried,
 }
 
@@ -102,7 +104,18 @@ impl Writer {
             #[cfg(any(test, feature = "test-util"))]
             scope: scope::current(),
         };
-        Self { owed: Some(owed), carried: Carried::default() }
+        Self { owed: Some(owed), has_begun: true, carried: Carried::default() }
+    }
+
+    /// For a body that does nothing until its future is polled.
+    #[must_use]
+    pub fn idle(mut self) -> Self {
+        self.has_begun = false;
+        self
+    }
+
+    pub(crate) fn begin(&mut self) {
+        self.has_begun = true;
     }
 
     /// Has [`Writer::detach`] copy a task-local into its task.
@@ -129,9 +142,8 @@ impl Writer {
         self.owed = None;
     }
 
-    /// Runs a sync body, and invalidates.
-    pub fn run_blocking<R>(self, body: impl FnOnce() -> R) -> R {
-        let result = body();
+    /// Invalidates, once a sync body has given this result.
+    pub fn returning<R>(self, result: R) -> R {
         self.finish_blocking();
         result
     }
@@ -146,9 +158,10 @@ impl Writer {
     ///
     /// The body panicked, or the runtime of the task was shut down under it.
     pub async fn detach<R: Send + 'static>(
-        self,
+        mut self,
         body: impl Future<Output = R> + Send + 'static,
     ) -> R {
+        self.begin();
         let (sender, ended) = oneshot::channel();
         self.spawn(|writer| {
             Box::pin(async move {
@@ -180,7 +193,7 @@ fn spawn(carried: &Carried, task: BoxFuture<()>) {
 
 impl Drop for Writer {
     fn drop(&mut self) {
-        let Some(invalidations) = self.owed.take() else { return };
+        let Some(invalidations) = self.owed.take().filter(|_| self.has_begun) else { return };
         let context = Arc::clone(&invalidations.context);
         let repeat = Repeat { _working: context.pending.begin(Work::Write), invalidations };
         repeat.invalidations.start();

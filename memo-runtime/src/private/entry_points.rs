@@ -161,8 +161,8 @@ pub fn load_timeout<K, V, E>(
 }
 
 /// The half of `detach` that does not depend on the error type.
-pub fn detach<K, V, E>(builder: CacheBuilder<K, V, E>) -> CacheBuilder<K, V, E> {
-    builder.detaching(true)
+pub fn detach<K, V, E>(builder: CacheBuilder<K, V, E>, on: bool) -> CacheBuilder<K, V, E> {
+    builder.detaching(on)
 }
 
 /// Makes the handle of a sync function.
@@ -170,6 +170,12 @@ pub fn blocking<A: ?Sized + for<'a> Takes<'a>, K, R>(
     handle: Handle<A, K, R>,
 ) -> BlockingHandle<A, K, R> {
     BlockingHandle(handle)
+}
+
+/// Calls a body, which may then give away what it has captured.
+#[inline]
+pub fn run<R>(body: impl FnOnce() -> R) -> R {
+    body()
 }
 
 /// Guards code that is there only for its type.
