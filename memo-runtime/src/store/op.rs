@@ -1,6 +1,5 @@
 //! The operations on one key, and what each means.
 
-use std::fmt;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -224,7 +223,7 @@ impl Op {
         braced.map_or(&self.key, |(group, _)| group)
     }
 
-    /// Whether doing it again, as a [`Repeat`], has the effect of doing it once and a reply that
+    /// Whether doing it [`again`](Self::again) has the effect of doing it once and a reply that
     /// is as good.
     pub(super) fn is_idempotent(&self) -> bool {
         match self.action {
@@ -245,34 +244,24 @@ impl Op {
                 && self.key.split(':').any(|part| part == "memo");
         is_durable(&self.key) || !is_cheap && !self.only_reads()
     }
-}
 
-/// Another try of operations whose replies were lost.
-///
-/// The first try may have made a token that has since been used and invalidated. Adding the same
-/// one again would make its entries valid once more, so each token is drawn anew.
-pub(super) struct Repeat(Vec<Op>);
-
-impl Repeat {
-    pub(super) fn of(ops: &[Op]) -> Self {
-        let mut ops = ops.to_vec();
-        for op in ops.iter_mut().filter(|op| op.purpose == Purpose::Token) {
-            if let Action::Add { value, .. } = &mut op.action {
-                *value = new_token();
-            }
+    /// The operation for another try, after its reply was lost.
+    ///
+    /// The first try may have made a token that has since been used and invalidated. Adding the same
+    /// one again would make its entries valid once more, so a token is drawn anew.
+    pub(super) fn again(&self) -> Self {
+        let mut op = self.clone();
+        if let (Purpose::Token, Action::Add { value, .. }) = (op.purpose, &mut op.action) {
+            *value = new_token();
         }
-        Self(ops)
+        op
     }
 
-    pub(super) fn ops(&self) -> &[Op] {
-        &self.0
-    }
-
-    /// Reports a token that the operation at this place has added as one that was there, so that
-    /// the caller takes it for its own.
-    pub(super) fn correct(&self, at: usize, reply: &mut Reply) {
+    /// For an operation from [`again`](Self::again): reports a token that it has added as one that
+    /// was there, so that the caller takes it for its own.
+    pub(super) fn correct(&self, reply: &mut Reply) {
         if let (Purpose::Token, Action::Add { value, .. }, Reply::Value(found @ None)) =
-            (self.0[at].purpose, &self.0[at].action, reply)
+            (self.purpose, &self.action, reply)
         {
             *found = Some(value.clone());
         }
@@ -387,14 +376,16 @@ pub(super) fn not_a_counter() -> Error {
     Error::new(ErrorKind::InvalidData, "the value is not a 64-bit counter, or would overflow")
 }
 
-/// Implements `Debug` without showing keys or values.
+/// Implements `Debug` with only the name, so that it shows no key, value or password.
 macro_rules! opaque_debug {
     ($($type:ident),*) => {$(
-        impl fmt::Debug for $type {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        impl std::fmt::Debug for $type {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
                 f.debug_struct(stringify!($type)).finish_non_exhaustive()
             }
         }
     )*};
 }
+pub(super) use opaque_debug;
+
 opaque_debug!(Op, Action, Expected);

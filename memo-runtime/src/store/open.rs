@@ -1,6 +1,6 @@
 //! From a URL to a store.
 
-use crate::store::backends::memory::Memory;
+use crate::store::backends;
 use crate::store::errors::bad_url;
 use crate::store::handle::SharedStore;
 use crate::store::options::Options;
@@ -41,32 +41,26 @@ pub fn open_with(url: &str, options: Options) -> Result<SharedStore, Error> {
     let scheme = scheme.to_ascii_lowercase().replace("valkey", "redis");
     match scheme.split('+').next().unwrap_or_default() {
         "memory" if rest.trim_start_matches('/').is_empty() => {
-            Ok(SharedStore::with_options(Memory::new(), options))
+            Ok(SharedStore::with_options(backends::memory::Memory::new(), options))
         }
         "memory" => Err(bad_url("has text after `memory:`, which takes none")),
         #[cfg(feature = "redis")]
-        "redis" | "rediss" | "unix" => Ok(SharedStore::with_options(
-            crate::store::backends::redis::Redis::from_url(&scheme, rest)?,
-            options,
-        )),
+        "redis" | "rediss" | "unix" => {
+            Ok(SharedStore::with_options(backends::redis::url::parse(&scheme, rest)?, options))
+        }
         #[cfg(feature = "postgres")]
-        "postgres" | "postgresql" => Ok(SharedStore::with_options(
-            crate::store::backends::postgres::Postgres::from_url(rest)?,
-            options,
-        )),
+        "postgres" | "postgresql" => {
+            Ok(SharedStore::with_options(backends::postgres::Postgres::from_url(rest)?, options))
+        }
         #[cfg(feature = "sqlite")]
-        "sqlite" | "sqlite3" => Ok(SharedStore::with_options(
-            crate::store::backends::sqlite::Sqlite::from_url(rest)?,
-            options,
-        )),
+        "sqlite" | "sqlite3" => {
+            Ok(SharedStore::with_options(backends::sqlite::Sqlite::from_url(rest)?, options))
+        }
         #[cfg(feature = "memcached")]
         "memcached" | "memcache" => {
-            let options = options.or(&Options::default()
-                .max_value_size(crate::store::backends::memcached::MAX_VALUE_SIZE));
-            Ok(SharedStore::with_options(
-                crate::store::backends::memcached::Memcached::from_url(rest)?,
-                options,
-            ))
+            let options =
+                options.or(&Options::default().max_value_size(backends::memcached::MAX_VALUE_SIZE));
+            Ok(SharedStore::with_options(backends::memcached::Memcached::from_url(rest)?, options))
         }
         other => Err(
             match ["redis", "postgres", "sqlite", "memcached"]

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use percent_encoding::percent_decode_str;
 
-use crate::store::errors::bad_url;
+use crate::store::errors::{bad_url, parse_port};
 use crate::types::error::Error;
 
 pub(super) struct Url {
@@ -91,8 +91,7 @@ fn address(text: &str, default_port: u16) -> Result<(String, u16), Error> {
         }
         None => text.split_once(':').map_or((text, None), |(host, port)| (host, Some(port))),
     };
-    let port = port.map_or(Some(default_port), |port| port.parse().ok().filter(|&port| port != 0));
-    let port = port.ok_or_else(|| bad_url("has a port that is no number from 1 to 65535 (in a password, write `/` as %2F and `?` as %3F)"))?;
+    let port = port.map_or(Ok(default_port), parse_port)?;
     if host.is_empty() || !host.chars().all(|c| c.is_ascii_alphanumeric() || "-._:%".contains(c)) {
         return Err(bad_url("has a host that is missing or not a name or address"));
     }

@@ -8,7 +8,7 @@ use crate::store::breaker::is_outage;
 use crate::store::dynamic::{Pending, Request, Response, Service};
 use crate::store::handle::SharedStore;
 use crate::store::io;
-use crate::store::op::{Op, Repeat};
+use crate::store::op::Op;
 
 /// How [`SharedStore::with_retry`] tries again. Each try has the store's whole deadline.
 #[derive(Debug, Clone)]
@@ -38,12 +38,14 @@ impl Service for Retrying {
         let ops = if let Request::Execute(ops) = request { ops } else { &[] };
         let mut is_first = true;
         let attempt = move || {
-            let repeat =
-                (!std::mem::take(&mut is_first) && !ops.is_empty()).then(|| Repeat::of(ops));
+            let is_repeat = !std::mem::take(&mut is_first) && !ops.is_empty();
             async move {
-                let Some(repeat) = repeat else { return self.inner.service.call(request).await };
-                let mut replies = self.inner.execute(repeat.ops()).await?;
-                replies.iter_mut().enumerate().for_each(|(at, reply)| repeat.correct(at, reply));
+                if !is_repeat {
+                    return self.inner.service.call(request).await;
+                }
+                let ops: Vec<_> = ops.iter().map(Op::again).collect();
+                let mut replies = self.inner.execute(&ops).await?;
+                ops.iter().zip(&mut replies).for_each(|(op, reply)| op.correct(reply));
                 Ok(Response::Replies(replies))
             }
         };

@@ -14,11 +14,10 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use crate::rt::random::random;
-use crate::store::backends::node::Deadline;
-use crate::store::backends::redis::errors::unavailable;
-use crate::store::backends::redis::login::{Messages, Subscription, first_login};
+use crate::store::backends::redis::login::{Subscribed, first_login};
 use crate::store::backends::redis::nodes::{Node, Nodes};
 use crate::store::backends::redis::server::{Lane, Server};
+use crate::store::errors::unavailable;
 use crate::store::listener::{Listener, Progress};
 use crate::store::notice::{Notice, encode};
 use crate::types::error::Error;
@@ -72,24 +71,21 @@ pub(super) async fn listen_on_cluster(nodes: &Arc<Nodes>, listener: Listener) ->
     };
     let was_master = nodes.is_master(&node);
     let send = async |probe: Cmd| {
-        let deadline = || Deadline::from_now(&nodes.options);
-        nodes.refresh(deadline()).await?;
+        nodes.refresh(nodes.deadline()).await?;
         if was_master && !nodes.is_master(&node) {
             return Err(unavailable("the node that it listened on is no longer a master"));
         }
         // Through another node, so that the probe crosses the Cluster's own bus.
         let masters = nodes.some_masters();
         let through = masters.iter().find(|other| !Arc::ptr_eq(other, &node)).unwrap_or(&node);
-        Ok(through.command(Lane::Writes, deadline(), &probe).await.is_ok())
+        Ok(through.command(Lane::Writes, nodes.deadline(), &probe).await.is_ok())
     };
     hear(subscribed, &listener, 0, send).await
 }
 
 /// Subscribes on whichever master answers first. A node without slots may have left the Cluster.
-async fn subscribe_to_any(
-    nodes: &Arc<Nodes>,
-) -> Result<(Arc<Node>, (Subscription, Messages)), Error> {
-    nodes.refresh(Deadline::from_now(&nodes.options)).await?;
+async fn subscribe_to_any(nodes: &Arc<Nodes>) -> Result<(Arc<Node>, Subscribed), Error> {
+    nodes.refresh(nodes.deadline()).await?;
     let subscribe = async |node: Arc<Node>, delay| {
         sleep(delay).await;
         node.server.subscribe(&channel(0)).await.map(|subscribed| (node, subscribed))
@@ -101,7 +97,7 @@ async fn subscribe_to_any(
 
 /// `send` publishes a probe, and tells whether it did. One that was not sent proves nothing.
 async fn hear<F: Future<Output = Result<bool, Error>> + Send>(
-    (mut subscription, mut messages): (Subscription, Messages),
+    (mut subscription, mut messages): Subscribed,
     listener: &Listener,
     database: i64,
     send: impl Fn(Cmd) -> F + Sync,

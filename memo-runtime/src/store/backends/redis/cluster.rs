@@ -13,12 +13,13 @@ use redis::{Cmd, RedisError, Value};
 
 use crate::store::backends::node::Deadline;
 use crate::store::backends::redis::commands;
-use crate::store::backends::redis::errors::{translate, unavailable};
+use crate::store::backends::redis::errors::translate;
 use crate::store::backends::redis::nodes::{Node, Nodes};
 use crate::store::backends::redis::server::Lane;
 use crate::store::backends::redis::slots::parse_redirection;
 use crate::store::backoff::Retries;
 use crate::store::dynamic::Page;
+use crate::store::errors::unavailable;
 use crate::store::op::{Op, Reply};
 use crate::types::error::Error;
 
@@ -45,8 +46,7 @@ struct Request<'a> {
 
 /// A pipeline for each node, all at once. A node that fails does not stop the others' share.
 pub(super) async fn execute(nodes: &Arc<Nodes>, ops: &[Op]) -> Result<Vec<Reply>, Error> {
-    let deadline = Deadline::from_now(&nodes.options);
-    nodes.ensure_known(deadline).await?;
+    let deadline = nodes.begin().await?;
     let replies = vec![None; ops.len()];
     let mut request =
         Request { nodes, ops, deadline, replies, failed: HashSet::new(), error: None };
@@ -162,8 +162,7 @@ pub(super) async fn ask_all(
     nodes: &Arc<Nodes>,
     command: &Cmd,
 ) -> Result<Vec<Result<Value, Error>>, Error> {
-    let deadline = Deadline::from_now(&nodes.options);
-    nodes.ensure_known(deadline).await?;
+    let deadline = nodes.begin().await?;
     let masters = nodes.masters();
     let asks: Vec<_> =
         masters.iter().map(|(_, node)| node.command(Lane::Reads, deadline, command)).collect();
@@ -176,8 +175,7 @@ pub(super) async fn ask_all(
 
 /// Every node passes a message on to all, so it goes to the one that is likeliest to answer.
 pub(super) async fn publish(nodes: &Arc<Nodes>, command: &Cmd) -> Result<(), Error> {
-    let deadline = Deadline::from_now(&nodes.options);
-    nodes.ensure_known(deadline).await?;
+    let deadline = nodes.begin().await?;
     let mut masters = nodes.masters();
     masters.sort_by_cached_key(|(_, node)| std::cmp::Reverse(node.promise()));
     let mut result = Ok(());
@@ -196,7 +194,7 @@ pub(super) async fn scan(
     prefix: &str,
     cursor: Option<&str>,
 ) -> Result<Page, Error> {
-    let deadline = Deadline::from_now(&nodes.options);
+    let deadline = nodes.deadline();
     let cursor = cursor.and_then(|cursor| cursor.split_once(' '));
     if cursor.is_none() {
         nodes.refresh(deadline).await?;

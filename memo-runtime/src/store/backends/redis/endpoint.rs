@@ -13,8 +13,8 @@ use redis::{Client, Pipeline, RedisError, RedisResult, Value, cmd};
 
 use crate::store::backends::logins::LoginError;
 use crate::store::backends::per_runtime::PerRuntime;
-use crate::store::backends::redis::errors::{translate, unavailable};
-use crate::store::backends::redis::login::{Address, Login, Messages, Subscription, first_login};
+use crate::store::backends::redis::errors::{not_ready, unreachable};
+use crate::store::backends::redis::login::{Address, Login, Subscribed, first_login};
 use crate::store::backends::redis::role;
 
 pub(super) enum Endpoint {
@@ -88,25 +88,20 @@ impl Endpoint {
             Self::Lent { cluster, node, direct } => {
                 match (cluster.wire(node.clone()).await, direct) {
                     (Err(_), Some(direct)) => direct.connect().await.map(Wire::Direct),
-                    (wire, _) => wire.map_err(|error| LoginError::Unreachable(translate(error))),
+                    (wire, _) => wire.map_err(unreachable),
                 }
             }
         }
     }
 
-    pub(super) async fn subscribe(
-        &self,
-        channel: &str,
-    ) -> Result<(Subscription, Messages), LoginError> {
+    pub(super) async fn subscribe(&self, channel: &str) -> Result<Subscribed, LoginError> {
         let login = match self {
             Self::Direct(login) => login,
             Self::Sentinel { sentinels, name, master } => {
                 &find_master(sentinels, name, master).await?.0
             }
             Self::Lent { direct: Some(login), .. } => login,
-            Self::Lent { .. } => {
-                return Err(LoginError::Unreachable(unavailable("there is no node to listen on")));
-            }
+            Self::Lent { .. } => return Err(not_ready("there is no node to listen on")),
         };
         login.subscribe(channel).await
     }
@@ -143,29 +138,25 @@ async fn find_master(
     name: &str,
     master: &Client,
 ) -> Result<(Login, MultiplexedConnection), LoginError> {
-    let failed = |error| LoginError::Unreachable(translate(error));
-    let not_ready = |reason| LoginError::Unreachable(unavailable(reason));
     let ask = async |sentinel: &Client| {
         let (mut question, mut sentinel) =
             (cmd("SENTINEL"), Login::new(sentinel.clone()).connect().await?);
         question.arg("get-master-addr-by-name").arg(name);
-        let address: Option<Address> = question.query_async(&mut sentinel).await.map_err(failed)?;
+        let address: Option<Address> =
+            question.query_async(&mut sentinel).await.map_err(unreachable)?;
         let address =
             address.ok_or_else(|| not_ready("the Sentinels know no master of that name"))?;
         let login = Login::announced(master, address, sentinels);
         let mut connection = login.connect().await?;
-        let mut is_replica = None;
         for question in (0..).map_while(role::question) {
-            let reply = connection.req_packed_command(&question).await.map_err(failed)?;
-            is_replica = role::is_replica(&reply);
-            if is_replica.is_some() {
-                break;
+            let reply = connection.req_packed_command(&question).await.map_err(unreachable)?;
+            match role::is_replica(&reply) {
+                Some(true) => return Err(not_ready("a failover of Redis is under way")),
+                Some(false) => break,
+                None => {}
             }
         }
-        match is_replica {
-            Some(true) => Err(not_ready("a failover of Redis is under way")),
-            _ => Ok((login, connection)),
-        }
+        Ok((login, connection))
     };
     first_login(sentinels.iter().map(|sentinel| ask(sentinel).boxed()).collect()).await
 }

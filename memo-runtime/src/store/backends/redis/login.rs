@@ -17,7 +17,7 @@ use tokio::net::TcpStream;
 
 use crate::store::backends::logins::LoginError;
 use crate::store::backends::redis::errors::{
-    CLIENT_LIMIT, at_client_limit, is_for_other_name, translate, unavailable,
+    CLIENT_LIMIT, at_client_limit, is_for_other_name, not_ready, translate, unreachable,
 };
 use crate::types::error::ErrorKind;
 
@@ -41,8 +41,8 @@ pub(super) enum Subscription {
     Resp3(MultiplexedConnection),
 }
 
-/// What a [`Subscription`] hears, until its connection ends.
-pub(super) type Messages = BoxStream<'static, Msg>;
+/// A subscription, and what it hears until its connection ends.
+pub(super) type Subscribed = (Subscription, BoxStream<'static, Msg>);
 
 impl Login {
     pub(super) fn new(client: Client) -> Self {
@@ -65,15 +65,11 @@ impl Login {
         }
     }
 
-    pub(super) async fn subscribe(
-        &self,
-        channel: &str,
-    ) -> Result<(Subscription, Messages), LoginError> {
-        let failed = |error| LoginError::Unreachable(translate(error));
+    pub(super) async fn subscribe(&self, channel: &str) -> Result<Subscribed, LoginError> {
         let error = match log_in(&self.client, self.client.get_async_pubsub()).await {
             Ok(connection) => {
                 let (mut sink, messages) = connection.split();
-                sink.subscribe(channel).await.map_err(failed)?;
+                sink.subscribe(channel).await.map_err(unreachable)?;
                 return Ok((Subscription::Resp2(sink), messages.boxed()));
             }
             Err(error) => error,
@@ -81,11 +77,11 @@ impl Login {
         // Only the crate's usual connection can check another name, and that listens only in RESP3.
         let info = self.client.get_connection_info().clone();
         let settings = info.redis_settings().clone().set_protocol(ProtocolVersion::RESP3);
-        let client = Client::open(info.set_redis_settings(settings)).map_err(failed)?;
+        let client = Client::open(info.set_redis_settings(settings)).map_err(unreachable)?;
         let (sender, mut pushes) = tokio::sync::mpsc::unbounded_channel();
         let config = without_timeouts().set_push_sender(sender);
         let mut connection = self.connect_by_alias(error, &client, config).await?;
-        connection.subscribe(channel).await.map_err(failed)?;
+        connection.subscribe(channel).await.map_err(unreachable)?;
         let messages = stream::poll_fn(move |cx| pushes.poll_recv(cx))
             .take_while(|push| future::ready(push.kind != PushKind::Disconnection))
             .filter_map(|push| future::ready(Msg::from_push_info(push)));
@@ -221,7 +217,7 @@ pub(super) async fn first_login<C>(
     logins: Vec<BoxFuture<'_, Result<C, LoginError>>>,
 ) -> Result<C, LoginError> {
     let mut logins: FuturesUnordered<_> = logins.into_iter().collect();
-    let mut failure = LoginError::Unreachable(unavailable("there is no Redis server to ask"));
+    let mut failure = not_ready("there is no Redis server to ask");
     while let Some(login) = logins.next().await {
         match (login, &failure) {
             (Ok(connection), _) => return Ok(connection),

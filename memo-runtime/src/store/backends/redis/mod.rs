@@ -12,9 +12,8 @@ mod nodes;
 mod role;
 mod server;
 mod slots;
-mod url;
+pub(in crate::store) mod url;
 
-use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -25,16 +24,16 @@ use redis::{Client, Cmd, Value};
 
 use crate::store::backends::per_runtime::PerRuntime;
 use crate::store::backends::redis::endpoint::{Endpoint, LentCluster};
-use crate::store::backends::redis::errors::{translate, unavailable};
+use crate::store::backends::redis::errors::translate;
 use crate::store::backends::redis::login::{Login, without_delay};
 use crate::store::backends::redis::nodes::Nodes;
 use crate::store::backends::redis::server::{Lane, Server};
-use crate::store::backends::redis::url::Target;
 use crate::store::breaker::is_outage;
 use crate::store::dynamic::Page;
+use crate::store::errors::unavailable;
 use crate::store::interface::{Retention, Store, core_through_execute};
 use crate::store::listener::Listener;
-use crate::store::op::{Op, Reply};
+use crate::store::op::{Op, Reply, opaque_debug};
 use crate::store::options::Options;
 use crate::types::error::Error;
 
@@ -60,7 +59,7 @@ enum Topology {
 impl Redis {
     /// Opens its own connections with this client's settings, and `TCP_NODELAY`.
     pub fn from_client(client: Client) -> Self {
-        Self::of(Endpoint::Direct(Login::new(without_delay(client)).into()))
+        Self::server(Endpoint::Direct(Login::new(without_delay(client)).into()))
     }
 
     /// Opens its own connections with this client, and listens with the settings of `nodes`.
@@ -71,20 +70,14 @@ impl Redis {
     /// it waits for a frozen one, which a store from a URL does not.
     pub fn from_cluster(client: ClusterClient, nodes: Vec<Client>) -> Self {
         let lent = Arc::new(LentCluster { client, connections: PerRuntime::new() });
-        let nodes = nodes.into_iter().map(without_delay).collect();
-        Self(Topology::Cluster(Nodes::new(nodes, Some(lent), Options::unlimited())))
+        Self::cluster(nodes.into_iter().map(without_delay).collect(), Some(lent))
     }
 
-    pub(in crate::store) fn from_url(scheme: &str, rest: &str) -> Result<Self, Error> {
-        Ok(match url::parse(scheme, rest)? {
-            Target::Server(endpoint) => Self::of(*endpoint),
-            Target::Cluster(seeds) => {
-                Self(Topology::Cluster(Nodes::new(seeds, None, Options::unlimited())))
-            }
-        })
+    fn cluster(seeds: Vec<Client>, lent: Option<Arc<LentCluster>>) -> Self {
+        Self(Topology::Cluster(Nodes::new(seeds, lent, Options::unlimited())))
     }
 
-    fn of(endpoint: Endpoint) -> Self {
+    fn server(endpoint: Endpoint) -> Self {
         Self(Topology::Server(Box::new(Server::new(endpoint, false))))
     }
 
@@ -192,8 +185,4 @@ impl Store for Redis {
     }
 }
 
-impl fmt::Debug for Redis {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Redis").finish_non_exhaustive()
-    }
-}
+opaque_debug!(Redis);

@@ -1,10 +1,11 @@
 //! The nodes of a Cluster, and keeping up with which of them has which keys.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use futures_util::FutureExt;
+use redis::cluster_routing::Slot;
 use redis::{Client, Cmd, Value, cmd};
 
 use crate::rt::clock;
@@ -12,10 +13,11 @@ use crate::rt::sync::lock_std;
 use crate::store::backends::logins::LoginError;
 use crate::store::backends::node::{Deadline, Health, partial};
 use crate::store::backends::redis::endpoint::{Endpoint, LentCluster};
-use crate::store::backends::redis::errors::unavailable;
+use crate::store::backends::redis::errors::not_ready;
 use crate::store::backends::redis::login::{Address, Login, address_of, first_login};
 use crate::store::backends::redis::server::{Lane, Server};
-use crate::store::backends::redis::slots::{SlotMap, parse_ranges};
+use crate::store::backends::redis::slots::parse_ranges;
+use crate::store::breaker::is_outage;
 use crate::store::options::Options;
 use crate::types::error::{Error, ErrorKind};
 use crate::types::time::{MILLISECOND, Nanos};
@@ -70,6 +72,14 @@ impl Node {
     }
 }
 
+#[derive(Default)]
+struct SlotMap {
+    owners: HashMap<Slot, Arc<Node>, foldhash::fast::RandomState>,
+    /// Each master, by its first slot.
+    masters: BTreeMap<u16, Arc<Node>>,
+}
+
+#[derive(Default)]
 pub(super) struct Nodes {
     /// Clients for the nodes that the user named. The first also says how to log in to the others.
     seeds: Vec<Client>,
@@ -77,7 +87,7 @@ pub(super) struct Nodes {
     pub(super) options: Options,
     /// `None` stands for any node of the application's client.
     known: Mutex<HashMap<Option<Address>, Arc<Node>>>,
-    slots: Mutex<SlotMap<Node>>,
+    slots: Mutex<SlotMap>,
     next_refresh: AtomicU64,
 }
 
@@ -87,19 +97,16 @@ impl Nodes {
         lent: Option<Arc<LentCluster>>,
         options: Options,
     ) -> Arc<Self> {
-        let slots = Mutex::new(SlotMap::default());
-        Arc::new(Self {
-            seeds,
-            lent,
-            options,
-            known: Mutex::default(),
-            slots,
-            next_refresh: 0.into(),
-        })
+        Arc::new(Self { seeds, lent, options, ..Self::default() })
     }
 
     pub(super) fn with_options(&self, options: &Options) -> Arc<Self> {
         Self::new(self.seeds.clone(), self.lent.clone(), options.clone())
+    }
+
+    /// The deadline of a request that begins now.
+    pub(super) fn deadline(&self) -> Deadline {
+        Deadline::from_now(&self.options)
     }
 
     pub(super) fn at(&self, address: Address) -> Arc<Node> {
@@ -121,12 +128,8 @@ impl Nodes {
                 None => Endpoint::Direct(direct.expect("a URL names a node").into()),
             };
             let health = [(); 2].map(|()| Health::new(&self.options));
-            Arc::new(Node {
-                host,
-                server: Server::new(endpoint, true),
-                health,
-                last_served: 0.into(),
-            })
+            let server = Server::new(endpoint, true);
+            Arc::new(Node { host, server, health, last_served: 0.into() })
         };
         Arc::clone(lock_std(&self.known).entry(address).or_insert_with_key(new))
     }
@@ -161,18 +164,18 @@ impl Nodes {
     }
 
     pub(super) fn owner(&self, key: &str) -> Option<Arc<Node>> {
-        lock_std(&self.slots).owner(key)
+        lock_std(&self.slots).owners.get(&Slot::for_key(key)).cloned()
     }
 
     /// Takes note of a `MOVED`, which seldom comes alone.
     pub(super) fn moved(self: &Arc<Self>, key: &str, node: &Arc<Node>) {
-        lock_std(&self.slots).set_owner(key, Arc::clone(node));
+        lock_std(&self.slots).owners.insert(Slot::for_key(key), Arc::clone(node));
         self.refresh_soon();
     }
 
     /// Takes note of a request's failure. Its node may have been replaced.
     pub(super) fn failed(self: &Arc<Self>, error: Error) -> Error {
-        if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout) {
+        if is_outage(&error) {
             self.refresh_soon();
         }
         partial(error, self.masters().iter().any(|(_, node)| !node.is_failing()))
@@ -183,13 +186,17 @@ impl Nodes {
         let due = |at| (at <= now).then_some(now + REFRESH_PERIOD);
         if self.next_refresh.fetch_update(Relaxed, Relaxed, due).is_ok() {
             let this = Arc::clone(self);
-            tokio::spawn(async move { this.refresh(Deadline::from_now(&this.options)).await });
+            tokio::spawn(async move { this.refresh(this.deadline()).await });
         }
     }
 
-    pub(super) async fn ensure_known(&self, deadline: Deadline) -> Result<(), Error> {
-        let is_known = !lock_std(&self.slots).masters.is_empty();
-        if is_known { Ok(()) } else { Box::pin(self.refresh(deadline)).await }
+    /// Begins a request: reads the map of slots if there is none yet, and returns the deadline.
+    pub(super) async fn begin(&self) -> Result<Deadline, Error> {
+        let deadline = self.deadline();
+        if lock_std(&self.slots).masters.is_empty() {
+            Box::pin(self.refresh(deadline)).await?;
+        }
+        Ok(deadline)
     }
 
     /// Reads the map of slots from some masters, and if few work, from the nodes that the user named.
@@ -202,23 +209,30 @@ impl Nodes {
         }
         let ask = async |node: Arc<Node>| {
             let reply = node.command(Lane::Reads, deadline, cmd("CLUSTER").arg("SLOTS")).await;
-            let ranges = reply.map(|reply| parse_ranges(&reply, &node.host));
-            match ranges {
-                Ok(ranges) if ranges.is_empty() => {
-                    Err(LoginError::Unreachable(unavailable("the Redis Cluster has no slots")))
-                }
+            match reply.map(|reply| parse_ranges(&reply, &node.host)) {
+                Ok(ranges) if ranges.is_empty() => Err(not_ready("the Redis Cluster has no slots")),
                 Err(error) if error.kind() == ErrorKind::Refused => Err(LoginError::Refused(error)),
                 ranges => ranges.map_err(LoginError::Unreachable),
             }
         };
-        let ranges = first_login(asked.into_iter().map(|node| ask(node).boxed()).collect()).await?;
+        let mut ranges =
+            first_login(asked.into_iter().map(|node| ask(node).boxed()).collect()).await?;
 
         let named = self.seeds.iter().filter_map(address_of);
         let current: Vec<_> =
             ranges.iter().map(|(.., address)| address.clone()).chain(named).collect();
         lock_std(&self.known)
             .retain(|address, _| address.as_ref().is_none_or(|own| current.contains(own)));
-        let slots = SlotMap::new(ranges, |address| self.at(address));
+        let mut slots = SlotMap::default();
+        ranges.sort_unstable();
+        for (start, end, address) in ranges {
+            let node = self.at(address);
+            let owned = (start..=end).map_while(Slot::new).map(|slot| (slot, Arc::clone(&node)));
+            slots.owners.extend(owned);
+            if !slots.masters.values().any(|master| Arc::ptr_eq(master, &node)) {
+                slots.masters.insert(start, node);
+            }
+        }
         *lock_std(&self.slots) = slots;
         Ok(())
     }

@@ -10,10 +10,11 @@ use crate::rt::clock;
 use crate::store::backends::logins::{LoginError, Logins};
 use crate::store::backends::per_runtime::{Checkout, PerRuntime};
 use crate::store::backends::redis::endpoint::Endpoint;
-use crate::store::backends::redis::errors::{is_from_replica, translate, unavailable};
+use crate::store::backends::redis::errors::{is_from_replica, translate};
 use crate::store::backends::redis::link::{Answer, Answers, Link};
-use crate::store::backends::redis::login::{Messages, Subscription};
-use crate::store::op::{Op, Purpose, Repeat, Reply, wrong_reply};
+use crate::store::backends::redis::login::Subscribed;
+use crate::store::errors::unavailable;
+use crate::store::op::{Op, Purpose, Reply, wrong_reply};
 use crate::types::error::Error;
 use crate::types::time::{MILLISECOND, Nanos};
 
@@ -73,16 +74,16 @@ impl Server {
     /// With `asking`, it is a Cluster node that is importing the keys' slot.
     pub(super) async fn execute(&self, ops: &[Op], asking: bool) -> Result<Vec<Answer>, Error> {
         let run = |link: Arc<Link>, is_repeat: bool| async move {
-            let repeat = is_repeat.then(|| Repeat::of(ops));
-            let ops = repeat.as_ref().map_or(ops, Repeat::ops);
+            let repeat = is_repeat.then(|| ops.iter().map(Op::again).collect::<Vec<_>>());
+            let ops = repeat.as_deref().unwrap_or(ops);
             let mut answers = match asking {
                 true => Answers { each: link.execute_plainly(ops, true).await?, is_replica: None },
                 false => link.execute(ops).await?,
             };
             for (at, answer) in answers.each.iter_mut().enumerate() {
                 let Ok(Ok(reply)) = answer else { continue };
-                if let Some(repeat) = &repeat {
-                    repeat.correct(at, reply);
+                if is_repeat {
+                    ops[at].correct(reply);
                 }
                 // The cache then asks for the lease, which only a master grants.
                 if answers.is_replica == Some(true) && ops[at].purpose == Purpose::Lookup {
@@ -206,10 +207,7 @@ impl Server {
         }
     }
 
-    pub(super) async fn subscribe(
-        &self,
-        channel: &str,
-    ) -> Result<(Subscription, Messages), LoginError> {
+    pub(super) async fn subscribe(&self, channel: &str) -> Result<Subscribed, LoginError> {
         self.logins.attempt(self.endpoint.subscribe(channel)).await
     }
 

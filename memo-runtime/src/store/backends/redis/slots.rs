@@ -1,10 +1,6 @@
-//! Which node of a Cluster has which slot.
-
-use std::collections::{BTreeMap, HashMap};
-use std::sync::Arc;
+//! What the nodes of a Cluster say of who has which slot.
 
 use redis::Value;
-use redis::cluster_routing::Slot;
 
 use crate::store::backends::redis::login::Address;
 
@@ -42,41 +38,5 @@ fn host_or(host: &str, answerer: &str) -> Option<String> {
         "?" => None,
         "" | "0.0.0.0" | "::" => Some(answerer.to_owned()),
         host => Some(host.to_owned()),
-    }
-}
-
-pub(super) struct SlotMap<N> {
-    owners: HashMap<Slot, Arc<N>, foldhash::fast::RandomState>,
-    /// Each master, by its first slot.
-    pub(super) masters: BTreeMap<u16, Arc<N>>,
-}
-
-impl<N> Default for SlotMap<N> {
-    fn default() -> Self {
-        Self { owners: HashMap::default(), masters: BTreeMap::new() }
-    }
-}
-
-impl<N> SlotMap<N> {
-    pub(super) fn new(mut ranges: Vec<Range>, mut node_at: impl FnMut(Address) -> Arc<N>) -> Self {
-        let mut map = Self::default();
-        ranges.sort_unstable();
-        for (start, end, address) in ranges {
-            let node = node_at(address);
-            map.owners
-                .extend((start..=end).map_while(Slot::new).map(|slot| (slot, Arc::clone(&node))));
-            if !map.masters.values().any(|master| Arc::ptr_eq(master, &node)) {
-                map.masters.insert(start, node);
-            }
-        }
-        map
-    }
-
-    pub(super) fn owner(&self, key: &str) -> Option<Arc<N>> {
-        self.owners.get(&Slot::for_key(key)).cloned()
-    }
-
-    pub(super) fn set_owner(&mut self, key: &str, node: Arc<N>) {
-        self.owners.insert(Slot::for_key(key), node);
     }
 }

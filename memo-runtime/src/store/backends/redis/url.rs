@@ -7,8 +7,9 @@ use redis::{
     TlsCertificates,
 };
 
+use crate::store::backends::redis::Redis;
 use crate::store::backends::redis::endpoint::Endpoint;
-use crate::store::backends::redis::login::{Login, at_address, without_delay};
+use crate::store::backends::redis::login::{at_address, without_delay};
 use crate::store::backends::url::Url;
 use crate::store::errors::bad_url;
 use crate::types::error::Error;
@@ -18,18 +19,11 @@ const SENTINEL_PARAMETERS: &[&str] = &["sentinel_user", "sentinel_password"];
 /// As the `redis` crate spells a socket's login.
 const SOCKET_PARAMETERS: &[&str] = &["db", "user", "pass"];
 
-/// What a URL leads to.
-pub(super) enum Target {
-    Server(Box<Endpoint>),
-    Cluster(Vec<Client>),
-}
-
 /// `rest` is what follows the scheme's colon.
-pub(super) fn parse(scheme: &str, rest: &str) -> Result<Target, Error> {
+pub(in crate::store) fn parse(scheme: &str, rest: &str) -> Result<Redis, Error> {
     let (protocol, kind) = scheme.split_once('+').unwrap_or((scheme, ""));
     if matches!(scheme, "unix" | "redis+unix") {
-        return socket(rest)
-            .map(|client| Target::Server(Endpoint::Direct(Login::new(client).into()).into()));
+        return socket(rest).map(Redis::from_client);
     }
     let (is_tls, is_sentinel) = (protocol == "rediss", kind == "sentinel");
     let known = [
@@ -60,24 +54,22 @@ pub(super) fn parse(scheme: &str, rest: &str) -> Result<Target, Error> {
     };
     let mut nodes = clients(login(url.user.as_ref(), url.password.as_ref(), database)?)?;
     match (kind, name) {
-        ("", _) if nodes.len() == 1 => {
-            Ok(Target::Server(Endpoint::Direct(Login::new(nodes.remove(0)).into()).into()))
-        }
+        ("", _) if nodes.len() == 1 => Ok(Redis::from_client(nodes.remove(0))),
         ("", _) => {
             Err(bad_url("has several hosts, which need `redis+cluster://` or `redis+sentinel://`"))
         }
         ("cluster", _) if database != 0 => {
             Err(bad_url("has a database number, and a cluster has only 0"))
         }
-        ("cluster", _) => Ok(Target::Cluster(nodes)),
+        ("cluster", _) => Ok(Redis::cluster(nodes, None)),
         ("sentinel", Some(name)) => {
             let [user, password] = [0, 1].map(|at| url.parameters.get(SENTINEL_PARAMETERS[at]));
             let sentinels = clients(login(user.filter(|_| password.is_some()), password, 0)?)?;
-            Ok(Target::Server(Box::new(Endpoint::Sentinel {
+            Ok(Redis::server(Endpoint::Sentinel {
                 sentinels,
                 name,
-                master: Box::new(nodes.remove(0)),
-            })))
+                master: nodes.remove(0).into(),
+            }))
         }
         ("sentinel", None) => Err(bad_url("needs the master's name as its path, like `/mymaster`")),
         _ => Err(bad_url(
