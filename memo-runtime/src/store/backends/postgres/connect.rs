@@ -126,10 +126,7 @@ impl Origin {
 
     /// The first server that takes the login and is of the kind that is wanted.
     async fn connect_to_any(&self, settings: &Settings) -> Result<Own, LoginError> {
-        let mut servers: Vec<_> = settings.servers.iter().collect();
-        if settings.shuffles {
-            fastrand::shuffle(&mut servers);
-        }
+        let servers = settings.servers();
         let share = self.deadline / servers.len() as u32;
         let limit = settings.connect_timeout.map_or(share, |own| own.min(share));
         let (mut second_best, mut failure) = (None, None);

@@ -17,13 +17,14 @@ use tokio_postgres::error::SqlState;
 use crate::rt::clock;
 use crate::rt::sync::lock_std;
 use crate::store::backends::pool::{Pool, Pooled, Source};
-use crate::store::backends::postgres::connect::{Connection, Origin};
+use crate::store::backends::postgres::connect::{Connection, Origin, Provider};
 use crate::store::backends::postgres::errors::translate;
-use crate::store::backends::postgres::table::{Table, TableName};
+use crate::store::backends::postgres::table::Table;
 use crate::store::backends::postgres::transaction::Session;
+use crate::store::errors::unavailable;
 use crate::store::io;
 use crate::store::options::Options;
-use crate::types::error::{Error, ErrorKind};
+use crate::types::error::Error;
 use crate::types::time::{MILLISECOND, Nanos};
 
 const SWEEP_PERIOD: Nanos = 10_000 * MILLISECOND;
@@ -40,7 +41,7 @@ pub(super) type Working<'a, T> = BoxFuture<'a, Result<T, tokio_postgres::Error>>
 pub(super) struct Database {
     pub(super) origin: Origin,
     pub(super) pool: Arc<Pool<Connection>>,
-    pub(super) table_name: TableName,
+    pub(super) table_name: String,
     pub(super) options: Options,
     /// Notified when a server turns out to be read-only, as the bus may be listening there too.
     pub(super) failed_over: Notify,
@@ -50,7 +51,8 @@ pub(super) struct Database {
 }
 
 impl Database {
-    pub(super) fn new(origin: Origin, table_name: TableName, options: Options) -> Arc<Self> {
+    pub(super) fn new(provider: Provider, table_name: String, options: Options) -> Arc<Self> {
+        let origin = Origin::new(provider, options.inner_deadline());
         let pool = Pool::new(origin.pool_size());
         Arc::new(Self {
             origin,
@@ -74,11 +76,11 @@ impl Database {
     ) -> Result<T, Error> {
         let (this, (mut sender, answer)) = (Arc::clone(self), oneshot::channel());
         self.runtime().spawn(async move {
-            let connection =
-                match select(pin!(sender.closed()), pin!(this.pool.get(&this.origin, 0))).await {
-                    Either::Left(_) => return,
-                    Either::Right((connection, _)) => connection,
-                };
+            let connecting = this.pool.get(&this.origin, 0);
+            let connection = match select(pin!(sender.closed()), pin!(connecting)).await {
+                Either::Left(_) => return,
+                Either::Right((connection, _)) => connection,
+            };
             let mut connection = match connection {
                 Ok(connection) => connection,
                 Err(error) => return drop(sender.send(Err(error))),
@@ -87,21 +89,16 @@ impl Database {
                 sender.closed().await;
                 let _ = timeout(ABANDONED, this.is_in_the_way()).await;
             };
-            let result =
-                match select(pin!(this.run_on(&mut connection, work)), pin!(abandoned)).await {
-                    Either::Left((result, _)) => Some(result),
-                    Either::Right(_) => None,
-                };
-            let Some(result) = result else {
+            let Either::Left((result, _)) =
+                select(pin!(this.run_on(&mut connection, work)), pin!(abandoned)).await
+            else {
                 tokio::spawn(timeout(ABANDONED, connection.cancellation()));
                 return connection.condemn();
             };
             drop(connection);
             let _ = sender.send(result);
         });
-        let lost = |_| {
-            Err(Error::new(ErrorKind::Unavailable, "the runtime of the Postgres pool has ended"))
-        };
+        let lost = |_| Err(unavailable("the runtime of the Postgres pool has ended"));
         match timeout(self.options.inner_deadline(), answer).await {
             Ok(answer) => answer.unwrap_or_else(lost),
             Err(_) => Err(self.timed_out()),
@@ -140,7 +137,7 @@ impl Database {
             let known = lock_std(&self.table).clone();
             let table = match known {
                 Some(table) => table,
-                None => match self.table_name.open(session).await? {
+                None => match Table::open(session, &self.table_name).await? {
                     Some(table) => Arc::clone(lock_std(&self.table).insert(Arc::new(table))),
                     None => return Ok(None),
                 },
@@ -166,7 +163,7 @@ impl Database {
             _ => {}
         }
         connection.is_reusable = connection.can_be_kept();
-        let lost = || Error::new(ErrorKind::Unavailable, "Postgres has lost the table");
+        let lost = || unavailable("Postgres has lost the table");
         result.map_err(translate)?.ok_or_else(lost)
     }
 

@@ -5,6 +5,7 @@ use deadpool_postgres::PoolError;
 use tokio_postgres::error::SqlState;
 
 use crate::store::backends::logins::LoginError;
+use crate::store::errors::{refused, unavailable};
 use crate::store::op::not_a_counter;
 use crate::types::error::{Error, ErrorKind};
 
@@ -22,10 +23,7 @@ pub(super) fn translate(error: tokio_postgres::Error) -> Error {
     let Some(answer) = error.as_db_error() else {
         let cause =
             std::error::Error::source(&error).map(|cause| format!(": {cause}")).unwrap_or_default();
-        return Error::new(
-            ErrorKind::Unavailable,
-            format!("cannot reach Postgres: {error}{cause}"),
-        );
+        return unavailable(format!("cannot reach Postgres: {error}{cause}"));
     };
     let (state, says) = (answer.code(), |words| answer.message().contains(words));
     if *state == SqlState::PROTOCOL_VIOLATION
@@ -65,10 +63,9 @@ pub(super) fn translate(error: tokio_postgres::Error) -> Error {
 /// A server that is starting or stopping has refused nobody in particular.
 pub(super) fn translate_login(error: tokio_postgres::Error) -> LoginError {
     let cause = std::error::Error::source(&error).map(ToString::to_string).unwrap_or_default();
-    let refused = |problem| LoginError::Refused(Error::new(ErrorKind::Refused, problem));
-    match error.code().map(SqlState::code) {
+    LoginError::Refused(match error.code().map(SqlState::code) {
         None if cause == "password missing" => {
-            refused("Postgres needs a password, and none is given".to_owned())
+            refused("Postgres needs a password, and none is given")
         }
         None if error.to_string().starts_with("authentication error") => {
             refused(format!("cannot log in to Postgres: {cause}"))
@@ -76,17 +73,16 @@ pub(super) fn translate_login(error: tokio_postgres::Error) -> LoginError {
         Some(code) if code.starts_with("22") => {
             refused(format!("Postgres refused the URL's `options` (SQLSTATE {code})"))
         }
-        Some(code) if !code.starts_with("57") => LoginError::Refused(translate(error)),
-        _ => LoginError::Unreachable(translate(error)),
-    }
+        Some(code) if !code.starts_with("57") => translate(error),
+        _ => return LoginError::Unreachable(translate(error)),
+    })
 }
 
 pub(super) fn translate_pool(error: PoolError) -> LoginError {
     match error {
         PoolError::Backend(error) => translate_login(error),
-        error => LoginError::Unreachable(Error::new(
-            ErrorKind::Unavailable,
-            format!("the Postgres pool has no connection: {error}"),
-        )),
+        error => LoginError::Unreachable(unavailable(format!(
+            "the Postgres pool has no connection: {error}"
+        ))),
     }
 }

@@ -15,9 +15,9 @@ use crate::store::backends::pool::Pooled;
 use crate::store::backends::postgres::connect::{Connection, scalar};
 use crate::store::backends::postgres::database::Database;
 use crate::store::backends::postgres::errors::translate;
-use crate::store::errors::unsupported;
+use crate::store::errors::{unavailable, unsupported};
 use crate::store::listener::Listener;
-use crate::types::error::{Error, ErrorKind};
+use crate::types::error::Error;
 
 /// How often the bus checks that its server still answers, and how long it waits.
 const HEARTBEAT: Duration = Duration::from_secs(2);
@@ -29,9 +29,15 @@ const UNLISTEN_TRIES: usize = 20;
 
 /// Passes messages on until one may have been missed.
 pub(super) async fn listen(database: &Database, listener: &Listener) -> Error {
-    try_listen(database, listener).await.err().unwrap_or_else(|| {
-        Error::new(ErrorKind::Unavailable, "Postgres closed the connection or stopped answering")
-    })
+    if database.origin.is_lent() {
+        return unsupported("listen on a pool's connection");
+    }
+    match select(pin!(database.failed_over.notified()), pin!(try_listen(database, listener))).await
+    {
+        Either::Left(_) => unavailable("Postgres has become read-only"),
+        Either::Right((Err(error), _)) => error,
+        Either::Right(_) => unavailable("Postgres closed the connection or stopped answering"),
+    }
 }
 
 async fn try_listen(database: &Database, listener: &Listener) -> Result<(), Error> {

@@ -12,22 +12,18 @@ mod tls;
 mod transaction;
 mod url;
 
-use std::fmt;
-use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::future::{Either, select};
 
-use crate::store::backends::postgres::connect::{Origin, Provider};
+use crate::store::backends::postgres::connect::Provider;
 use crate::store::backends::postgres::database::Database;
 use crate::store::backends::postgres::settings::Settings;
-use crate::store::backends::postgres::table::{DEFAULT_TABLE, TableName};
+use crate::store::backends::postgres::table::DEFAULT_TABLE;
 use crate::store::dynamic::Page;
-use crate::store::errors::unsupported;
 use crate::store::interface::{Store, core_through_execute};
 use crate::store::listener::Listener;
-use crate::store::op::{Op, Reply};
+use crate::store::op::{Op, Reply, opaque_debug};
 use crate::store::options::Options;
 use crate::types::error::{Error, ErrorKind};
 
@@ -49,7 +45,7 @@ impl Postgres {
     /// A pooled connection cannot listen. To have other processes' invalidations drop local
     /// copies before `local_ttl`, add a bus with [`with_bus`](crate::store::handle::SharedStore::with_bus).
     pub fn from_pool(pool: deadpool_postgres::Pool) -> Self {
-        Self::new(Provider::Lent(pool), TableName(DEFAULT_TABLE.to_owned()), Options::unlimited())
+        Self::new(Provider::Lent(pool), DEFAULT_TABLE, Options::unlimited())
     }
 
     /// Uses this table, or `schema.table`, and creates it if it is missing. The name is taken
@@ -57,18 +53,16 @@ impl Postgres {
     #[must_use]
     pub fn table(self, name: &str) -> Self {
         let Database { origin, options, .. } = &*self.database;
-        Self::new(origin.provider.clone(), TableName(name.to_owned()), options.clone())
+        Self::new(origin.provider.clone(), name, options.clone())
     }
 
     pub(in crate::store) fn from_url(rest: &str) -> Result<Self, Error> {
-        let settings = Settings::new(url::parse(rest)?)?;
-        let table = settings.table.clone();
-        Ok(Self::new(Provider::Url(Arc::new(settings)), table, Options::patient()))
+        let settings = Arc::new(Settings::new(url::parse(rest)?)?);
+        Ok(Self::new(Provider::Url(Arc::clone(&settings)), &settings.table, Options::patient()))
     }
 
-    fn new(provider: Provider, table: TableName, options: Options) -> Self {
-        let origin = Origin::new(provider, options.inner_deadline());
-        Self { database: Database::new(origin, table, options) }
+    fn new(provider: Provider, table: &str, options: Options) -> Self {
+        Self { database: Database::new(provider, table.to_owned(), options) }
     }
 }
 
@@ -81,7 +75,7 @@ impl Store for Postgres {
 
     fn apply_options(&mut self, options: &Options) {
         let Database { origin, table_name, .. } = &*self.database;
-        *self = Self::new(origin.provider.clone(), table_name.clone(), options.clone());
+        *self = Self::new(origin.provider.clone(), table_name, options.clone());
     }
 
     async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
@@ -120,21 +114,8 @@ impl Store for Postgres {
     }
 
     async fn listen(&self, listener: Listener) -> Error {
-        let Database { origin, failed_over, .. } = &*self.database;
-        if origin.is_lent() {
-            return unsupported("listen on a pool's connection");
-        }
-        let (failed_over, listen) =
-            (pin!(failed_over.notified()), pin!(listen::listen(&self.database, &listener)));
-        match select(failed_over, listen).await {
-            Either::Left(_) => Error::new(ErrorKind::Unavailable, "Postgres has become read-only"),
-            Either::Right((error, _)) => error,
-        }
+        listen::listen(&self.database, &listener).await
     }
 }
 
-impl fmt::Debug for Postgres {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Postgres").finish_non_exhaustive()
-    }
-}
+opaque_debug!(Postgres);

@@ -10,10 +10,10 @@ use tokio_postgres::Config;
 use tokio_postgres::config::{ChannelBinding, Host, LoadBalanceHosts, SslNegotiation};
 
 use crate::store::backends::postgres::password_file;
-use crate::store::backends::postgres::table::{DEFAULT_TABLE, TableName};
+use crate::store::backends::postgres::table::DEFAULT_TABLE;
 use crate::store::backends::postgres::tls::{SslMode, Tls};
 use crate::store::backends::postgres::url::Parameters;
-use crate::store::errors::bad_url;
+use crate::store::errors::{bad_url, parse_port};
 use crate::types::error::Error;
 
 const DEFAULT_POOL_SIZE: usize = 4;
@@ -152,14 +152,13 @@ impl Server {
 pub(super) struct Settings {
     /// What all servers have in common.
     config: Config,
-    pub(super) servers: Vec<Server>,
-    pub(super) shuffles: bool,
+    servers: Vec<Server>,
     pub(super) wanted: Wanted,
     /// The time allowed for connecting to each server.
     pub(super) connect_timeout: Option<Duration>,
     pub(super) tls: Tls,
     password_file: Option<PathBuf>,
-    pub(super) table: TableName,
+    pub(super) table: String,
     pub(super) pool_size: usize,
 }
 
@@ -173,19 +172,9 @@ impl Settings {
         url.default_from_requiressl();
         refuse_what_cannot_be_honoured(&mut url)?;
         let (tls, mut config) = (Tls::new(&mut url)?, config(&mut url)?);
-        let shuffles = url
-            .take_one_of("load_balance_hosts", &[("disable", false), ("random", true)])?
-            == Some(true);
-        config.load_balance_hosts(if shuffles {
-            LoadBalanceHosts::Random
-        } else {
-            LoadBalanceHosts::Disable
-        });
-        config.ssl_negotiation(if tls.is_direct {
-            SslNegotiation::Direct
-        } else {
-            SslNegotiation::Postgres
-        });
+        if tls.is_direct {
+            config.ssl_negotiation(SslNegotiation::Direct);
+        }
         let kinds = [
             ("any", Wanted::Any),
             ("read-write", Wanted::ReadWrite),
@@ -197,7 +186,6 @@ impl Settings {
         let settings = Self {
             config,
             servers: servers(&mut url, tls.mode)?,
-            shuffles,
             wanted: url.take_one_of("target_session_attrs", &kinds)?.unwrap_or(Wanted::Any),
             connect_timeout: url.take_number("connect_timeout")?.map(seconds),
             tls,
@@ -215,6 +203,15 @@ impl Settings {
                 "has a parameter that neither libpq nor this store knows (in a password, write `@` as %40)",
             )),
         }
+    }
+
+    /// The servers, in the order to try them in.
+    pub(super) fn servers(&self) -> Vec<&Server> {
+        let mut servers: Vec<_> = self.servers.iter().collect();
+        if self.config.get_load_balance_hosts() == LoadBalanceHosts::Random {
+            fastrand::shuffle(&mut servers);
+        }
+        servers
     }
 
     /// It reads the password file each time, so a password that is rotated there is picked up.
@@ -293,6 +290,8 @@ fn config(url: &mut Parameters) -> Result<Config, Error> {
     }
     url.take_number("tcp_user_timeout")?
         .map(|millis| config.tcp_user_timeout(Duration::from_millis(millis.into())));
+    let orders = [("disable", LoadBalanceHosts::Disable), ("random", LoadBalanceHosts::Random)];
+    url.take_one_of("load_balance_hosts", &orders)?.map(|order| config.load_balance_hosts(order));
     Ok(config)
 }
 
@@ -312,11 +311,7 @@ fn servers(url: &mut Parameters, mode: SslMode) -> Result<Vec<Server>, Error> {
         let given = |list: &[String]| {
             list.get(at.min(list.len().saturating_sub(1))).filter(|part| !part.is_empty()).cloned()
         };
-        let port = given(&ports)
-            .map_or(Some(DEFAULT_PORT), |port| port.parse().ok().filter(|&port| port != 0));
-        let port = port.ok_or_else(|| {
-            bad_url("has a port that is no number from 1 to 65535 (in a password, write `/` as %2F and `?` as %3F)")
-        })?;
+        let port = given(&ports).map_or(Ok(DEFAULT_PORT), |port| parse_port(&port))?;
         let address = given(&addresses).map(|address| address.parse::<IpAddr>()).transpose();
         let address = address.map_err(|_| bad_url("has a `hostaddr` that is no IP address"))?;
         let named = given(&hosts).filter(|host| address.is_none() || !host.starts_with('/'));
@@ -353,12 +348,12 @@ fn host_of(text: String) -> Result<Host, Error> {
     }
 }
 
-fn table(url: &mut Parameters) -> Result<TableName, Error> {
+fn table(url: &mut Parameters) -> Result<String, Error> {
     let is_empty = url.is_given("table") && !url.has("table");
     let name = url.take("table").unwrap_or_else(|| DEFAULT_TABLE.to_owned());
     let is_legal = |part: &str| (1..=63).contains(&part.len()) && !part.contains('\0');
     match !is_empty && name.splitn(2, '.').all(is_legal) {
-        true => Ok(TableName(name)),
+        true => Ok(name),
         false => Err(bad_url("has a `table` whose name is empty or longer than 63 bytes")),
     }
 }

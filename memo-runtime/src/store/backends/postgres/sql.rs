@@ -4,13 +4,12 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::FutureExt;
 use tokio_postgres::error::SqlState;
-use tokio_postgres::types::{ToSql, Type};
+use tokio_postgres::types::Type;
 use tokio_postgres::{Error, Row};
 
 use crate::store::backends::postgres::table::Table;
-use crate::store::backends::postgres::transaction::{Query, Session};
+use crate::store::backends::postgres::transaction::{Parameter, Query, Session};
 use crate::store::backoff::Retries;
 use crate::store::dynamic::{PAGE, Page, byte_range, page_of};
 use crate::store::op::{Action, Expected, Op, Reply, Ttl};
@@ -125,13 +124,8 @@ impl Table {
             "SELECT t.key, t.value FROM {} AS t WHERE t.key = ANY ($1) AND {LIVE} AND NOT ($2 AND current_setting('transaction_read_only') = 'on')",
             self.name
         );
-        let query = async move {
-            session
-                .client
-                .query_typed(&sql, &[(&keys, Type::BYTEA_ARRAY), (&has_adds, Type::BOOL)])
-                .await
-        };
-        let rows = session.one(false, query.boxed()).await?;
+        let parameters: [Parameter<'_>; 2] = [(&keys, Type::BYTEA_ARRAY), (&has_adds, Type::BOOL)];
+        let rows = session.query(&sql, &parameters).await?;
         let found = rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?)));
         let found = found.collect::<Result<HashMap<&[u8], &[u8]>, Error>>()?;
         let reply = |op: &Op| {
@@ -160,7 +154,7 @@ impl Table {
         let (sql, ttl) = (self.statement(op), ttl.map(|ttl| ttl.as_millis() as i64));
         let (key, value) = (op.key.as_bytes(), op.action.value().map(|value| &value[..]));
         Box::pin(async move {
-            let parameters: [(&(dyn ToSql + Sync), _); 6] = [
+            let parameters: [Parameter<'_>; 6] = [
                 (&key, Type::BYTEA),
                 (&value, Type::BYTEA),
                 (&ttl, Type::INT8),
@@ -183,10 +177,7 @@ impl Table {
             self.name
         );
         let [start, end] = byte_range(prefix, cursor);
-        let query = async move {
-            session.client.query_typed(&sql, &[(&start, Type::BYTEA), (&end, Type::BYTEA)]).await
-        };
-        let rows = session.one(false, query.boxed()).await?;
+        let rows = session.query(&sql, &[(&start, Type::BYTEA), (&end, Type::BYTEA)]).await?;
         Ok(page_of(rows.iter().map(|row| row.try_get(0)).collect::<Result<Vec<&[u8]>, _>>()?))
     }
 
@@ -196,32 +187,23 @@ impl Table {
         let sql = format!(
             "DELETE FROM {name} WHERE key = ANY (ARRAY (SELECT key FROM {name} WHERE expires <= now() LIMIT {SWEEP_BATCH} FOR UPDATE SKIP LOCKED)) RETURNING true"
         );
-        Ok(session.one(false, session.client.query_typed(&sql, &[]).boxed()).await?.len()
-            == SWEEP_BATCH)
+        Ok(session.query(&sql, &[]).await?.len() == SWEEP_BATCH)
     }
 
     /// Sends a message on each of the table's channels, in one transaction.
     pub(super) async fn notify(&self, session: Session<'_>, payload: &str) -> Result<(), Error> {
         let sql = "SELECT pg_notify(channel, $2) IS NULL FROM unnest($1) AS channel";
-        let query = async {
-            session
-                .client
-                .query_typed(sql, &[(&self.channels, Type::TEXT_ARRAY), (&payload, Type::TEXT)])
-                .await
-        };
-        session.one(false, query.boxed()).await.map(drop)
+        let parameters: [Parameter<'_>; 2] =
+            [(&self.channels, Type::TEXT_ARRAY), (&payload, Type::TEXT)];
+        session.query(sql, &parameters).await.map(drop)
     }
 }
 
 fn reply(action: &Action, row: Option<&Row>) -> Result<Reply, Error> {
-    let columns = |row: &Row| {
-        Ok::<(bool, Option<Vec<u8>>, Option<i64>), Error>((
-            row.try_get(0)?,
-            row.try_get(1)?,
-            row.try_get(2)?,
-        ))
+    let (done, value, number): (bool, Option<Vec<u8>>, Option<i64>) = match row {
+        Some(row) => (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?),
+        None => (false, None, None),
     };
-    let (done, value, number) = row.map(columns).transpose()?.unwrap_or_default();
     Ok(match action {
         Action::Get | Action::Add { .. } => Reply::Value(value.map(Bytes::from)),
         Action::Ttl if !done => Reply::Ttl(Ttl::Absent),

@@ -1,6 +1,5 @@
 //! Finding or creating the store's table, and the channels that go with it.
 
-use futures_util::FutureExt;
 use tokio_postgres::Error;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::Type;
@@ -13,10 +12,6 @@ pub(super) const DEFAULT_TABLE: &str = "memo_store";
 /// Supabase's roles for visitors of its web API, to which it grants every new table in `public`.
 const WEB_ROLES: &str =
     "SELECT oid, rolname FROM pg_roles WHERE rolname IN ('anon', 'authenticated')";
-
-/// A table's name as the user gave it: `table` or `schema.table`.
-#[derive(Clone)]
-pub(super) struct TableName(pub(super) String);
 
 /// A table that exists.
 pub(super) struct Table {
@@ -35,11 +30,13 @@ fn channel_of(quoted_name: &str) -> String {
     format!("memo_{}", digest(quoted_name.as_bytes()))
 }
 
-impl TableName {
+impl Table {
+    /// Takes the name as the user gave it: `table` or `schema.table`.
+    ///
     /// Looks first, so that a user without the right to create can use a table that exists.
     /// `None` if somebody drops it at once.
-    pub(super) async fn open(&self, session: Session<'_>) -> Result<Option<Table>, Error> {
-        let name = self.0.splitn(2, '.').map(quote).collect::<Vec<_>>().join(".");
+    pub(super) async fn open(session: Session<'_>, name: &str) -> Result<Option<Self>, Error> {
+        let name = name.splitn(2, '.').map(quote).collect::<Vec<_>>().join(".");
         if let Some(table) = find(session, &name).await? {
             return Ok(Some(table));
         }
@@ -57,8 +54,8 @@ async fn find(session: Session<'_>, name: &str) -> Result<Option<Table>, Error> 
                         AND has_table_privilege(r.oid, c.oid, 'SELECT, INSERT, UPDATE, DELETE'))
          FROM pg_class AS c JOIN pg_namespace AS n ON n.oid = c.relnamespace WHERE c.oid = to_regclass($1)"
     );
-    let query = async move { session.client.query_typed(&sql, &[(&name, Type::TEXT)]).await };
-    let Some(row) = session.one(false, query.boxed()).await?.pop() else { return Ok(None) };
+    let rows = session.query(&sql, &[(&name, Type::TEXT)]).await?;
+    let Some(row) = rows.last() else { return Ok(None) };
     let (schema, bare) = (quote(row.try_get(0)?), quote(row.try_get(1)?));
     let full = format!("{schema}.{bare}");
     if row.try_get(3)? {
@@ -75,7 +72,7 @@ async fn find(session: Session<'_>, name: &str) -> Result<Option<Table>, Error> 
 }
 
 async fn create(session: Session<'_>, name: &str) -> Result<(), Error> {
-    let roles = session.one(false, session.client.query_typed(WEB_ROLES, &[]).boxed()).await?;
+    let roles = session.query(WEB_ROLES, &[]).await?;
     let roles = roles.iter().map(|row| row.try_get(1).map(quote)).collect::<Result<Vec<_>, _>>()?;
     let revoke = match roles.is_empty() {
         true => String::new(),
@@ -90,5 +87,5 @@ async fn create(session: Session<'_>, name: &str) -> Result<(), Error> {
          {revoke}",
         channel_of(name)
     );
-    session.one(true, session.script(sql)).await.map(drop)
+    session.transact(true, vec![session.script(sql)]).await.map(drop)
 }

@@ -7,10 +7,13 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, maybe_done};
+use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, Error, Row};
 
 /// A statement that is sent when it is first polled.
 pub(super) type Query<'a> = BoxFuture<'a, Result<Vec<Row>, Error>>;
+
+pub(super) type Parameter<'a> = (&'a (dyn ToSql + Sync), Type);
 
 /// A connection, and how long a statement on it may take.
 #[derive(Clone, Copy)]
@@ -62,8 +65,13 @@ impl<'a> Session<'a> {
         async move { self.client.batch_execute(&sql).await.map(|()| Vec::new()) }.boxed()
     }
 
-    /// The rows of one query, in a transaction of its own.
-    pub(super) async fn one(self, must_last: bool, query: Query<'a>) -> Result<Vec<Row>, Error> {
-        Ok(self.transact(must_last, vec![query]).await?.pop().unwrap_or_default())
+    /// The rows of one query, in a transaction of its own that does not wait for the disk.
+    pub(super) async fn query(
+        self,
+        sql: &str,
+        parameters: &[Parameter<'_>],
+    ) -> Result<Vec<Row>, Error> {
+        let query = self.client.query_typed(sql, parameters).boxed();
+        Ok(self.transact(false, vec![query]).await?.pop().unwrap_or_default())
     }
 }
