@@ -95,9 +95,9 @@ fn bytes(text: &'static str) -> Option<Bytes> {
     Some(text.into())
 }
 
-async fn eventually(
+async fn eventually<F: Future<Output = Result<bool, Error>>>(
     what: &str,
-    mut test: impl FnMut() -> BoxFuture<'static, Result<bool, Error>>,
+    test: impl Fn() -> F,
 ) -> Checked {
     let start = Instant::now();
     while !test().await? {
@@ -293,10 +293,10 @@ async fn expiry(store: SharedStore) -> Checked {
     ];
     store.execute(&[lasting.concat(), expiring.concat()].concat()).await?;
     same("a key within its ttl", store.get("g").await?, bytes("x"))?;
-    let gone = |store: SharedStore| async move {
+    let gone = || async {
         Ok(store.get_many(["f", "g", "h", "i", "j"]).await?.iter().all(Option::is_none))
     };
-    eventually("expiry in time", || gone(store.clone()).boxed()).await?;
+    eventually("expiry in time", gone).await?;
     let ops = [
         Op::has("f"),
         Op::expire("f", LONG),
@@ -388,8 +388,6 @@ async fn bus(store: SharedStore) -> Checked {
     other.check_has_bus()?;
     try_join_all(AWKWARD.iter().map(|tag| store.announce(Notice::Tag(tag), 0)).collect::<Vec<_>>())
         .await?;
-    eventually("hearing in time", || {
-        std::future::ready(Ok(AWKWARD.iter().all(|&tag| lock_std(&heard.0).contains(tag)))).boxed()
-    })
-    .await
+    let has_heard = || async { Ok(AWKWARD.iter().all(|&tag| lock_std(&heard.0).contains(tag))) };
+    eventually("hearing in time", has_heard).await
 }

@@ -54,23 +54,18 @@ pub struct Mock {
     state: Arc<State>,
 }
 
+#[derive(Default)]
 struct State {
     next: Mutex<VecDeque<Option<Fault>>>,
     always: Mutex<Option<Fault>>,
-    bus_is_up: watch::Sender<bool>,
+    bus_is_down: watch::Sender<bool>,
     round_trips: AtomicU64,
 }
 
 impl Mock {
     /// An empty store that works.
     pub fn new() -> Self {
-        let state = State {
-            next: Mutex::default(),
-            always: Mutex::default(),
-            bus_is_up: watch::Sender::new(true),
-            round_trips: 0.into(),
-        };
-        Self { memory: Memory::new(), state: Arc::new(state) }
+        Self { memory: Memory::new(), state: Arc::default() }
     }
 
     /// Says what happens to each of the next requests. `None` lets one through.
@@ -85,7 +80,7 @@ impl Mock {
 
     /// With `false`, cuts off the bus's listeners and loses its messages.
     pub fn set_bus(&self, is_up: bool) {
-        self.state.bus_is_up.send_replace(is_up);
+        self.state.bus_is_down.send_replace(!is_up);
     }
 
     /// How many requests it has had.
@@ -122,15 +117,15 @@ impl Store for Mock {
     }
 
     async fn publish(&self, message: Bytes) -> Result<(), Error> {
-        let is_up = *self.state.bus_is_up.borrow();
+        let is_up = !*self.state.bus_is_down.borrow();
         self.request(async { if is_up { self.memory.publish(message).await } else { Ok(()) } })
             .await
     }
 
     async fn listen(&self, listener: Listener) -> Error {
-        let mut is_up = self.state.bus_is_up.subscribe();
-        if *is_up.borrow_and_update() {
-            select(Box::pin(is_up.changed()), Box::pin(self.memory.listen(listener))).await;
+        let mut is_down = self.state.bus_is_down.subscribe();
+        if !*is_down.borrow_and_update() {
+            select(Box::pin(is_down.changed()), Box::pin(self.memory.listen(listener))).await;
         }
         injected(ErrorKind::Unavailable)
     }

@@ -16,14 +16,6 @@ impl Deadline {
     pub(super) fn from_now(options: &Options) -> Self {
         Self(Instant::now().checked_add(options.inner_deadline()))
     }
-
-    /// `None` if the deadline passes first.
-    pub(super) async fn limit<F: Future>(self, work: F) -> Option<F::Output> {
-        match self.0 {
-            Some(end) => timeout_at(end, work).await.ok(),
-            None => Some(work.await),
-        }
-    }
 }
 
 /// A circuit breaker for one server.
@@ -58,7 +50,11 @@ impl Health {
         }
         let _trial = self.breaker.admit(ErrorKind::Unavailable, "one of the store's servers")?;
         let listening = self.silence.listen(self.options.inner_deadline(), &disconnect);
-        let result = deadline.limit(request).await.unwrap_or_else(|| {
+        let answer = match deadline.0 {
+            Some(end) => timeout_at(end, request).await.ok(),
+            None => Some(request.await),
+        };
+        let result = answer.unwrap_or_else(|| {
             disconnect();
             Err(self.options.timed_out())
         });

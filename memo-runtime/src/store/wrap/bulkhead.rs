@@ -11,12 +11,6 @@ struct Bulkhead {
     places: Semaphore,
 }
 
-impl Bulkhead {
-    fn new(inner: SharedStore, places: usize) -> Self {
-        Self { inner, places: Semaphore::new(places.min(Semaphore::MAX_PERMITS)) }
-    }
-}
-
 impl Service for Bulkhead {
     fn call<'a>(&'a self, request: Request<'a>) -> Pending<'a, Response> {
         Box::pin(async move {
@@ -31,6 +25,7 @@ impl SharedStore {
     /// Lets this many operations run at once. Others fail at once as [`ErrorKind::Overloaded`].
     #[must_use]
     pub fn with_bulkhead(&self, operations: usize) -> Self {
-        self.wrapped(Bulkhead::new(self.clone(), operations))
+        let places = Semaphore::new(operations.min(Semaphore::MAX_PERMITS));
+        self.wrapped(Bulkhead { inner: self.clone(), places })
     }
 }

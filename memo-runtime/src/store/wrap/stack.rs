@@ -31,7 +31,6 @@ struct Stack {
     ttl: Duration,
     id: u64,
     this: Weak<Self>,
-
     /// The near keys, or with `None` all of them, that are wrong and not yet deleted; each
     /// with the number of deletions under way.
     doomed: Mutex<HashMap<Option<String>, usize>>,
@@ -49,7 +48,6 @@ impl Stack {
             ttl,
             id,
             this: this.clone(),
-
             doomed: Mutex::default(),
         });
         stack.far.subscribe(stack.this.clone());
@@ -87,7 +85,7 @@ impl Stack {
             return self.read(ops).await;
         }
         let replies = self.far.execute(ops).await;
-        let (mut changed, mut announcements) = (Vec::new(), Vec::new());
+        let mut announcements = Vec::new();
         for (at, op) in ops.iter().enumerate() {
             let reply = replies.as_ref().ok().map(|replies| &replies[at]);
             match (&op.action, reply) {
@@ -95,15 +93,14 @@ impl Stack {
                 | (Action::Extend { .. }, Some(Reply::Done(true))) => {}
                 // The condition failed, perhaps because it came from an old copy.
                 (Action::Swap { .. } | Action::Extend { .. }, Some(Reply::Done(false))) => {
-                    changed.push(&op.key)
+                    self.doom(Some(op.key.clone()));
                 }
                 _ => {
-                    changed.push(&op.key);
+                    self.doom(Some(op.key.clone()));
                     announcements.push(self.far.announce(Notice::Copy(&op.key), self.id));
                 }
             }
         }
-        changed.into_iter().for_each(|key| self.doom(Some(key.clone())));
         let replies = replies?;
         try_join_all(announcements).await.map(|_| replies)
     }

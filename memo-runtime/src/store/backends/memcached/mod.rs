@@ -14,7 +14,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::codec::query_key::digest;
 use crate::store::backends::memcached::server::{Answer, Client, Connect, Server, translate};
-use crate::store::backends::node::{Deadline, partial};
+use crate::store::backends::node::{Deadline, Health, partial};
 use crate::store::backends::url::Url;
 use crate::store::backoff::Retries;
 use crate::store::errors::bad_url;
@@ -73,7 +73,7 @@ impl Memcached {
 
     /// Rendezvous hashing: a server that is added or taken away moves only its own share of
     /// the keys. A server that is down keeps its keys, or it would come back with old values.
-    fn server_of(&self, key: &str) -> usize {
+    fn server_of(&self, key: &str) -> Result<usize, Error> {
         let score = |at: &usize| {
             *blake3::Hasher::new()
                 .update(self.servers[*at].name.as_bytes())
@@ -82,16 +82,11 @@ impl Memcached {
                 .finalize()
                 .as_bytes()
         };
-        if self.servers.len() == 1 {
-            0
-        } else {
-            (0..self.servers.len()).max_by_key(score).unwrap_or(0)
-        }
-    }
-
-    fn server(&self, at: usize) -> Result<&Server, Error> {
         let none = || Error::new(ErrorKind::InvalidConfig, "there is no Memcached server");
-        self.servers.get(at).ok_or_else(none)
+        match self.servers.len() {
+            1 => Ok(0),
+            count => (0..count).max_by_key(score).ok_or_else(none),
+        }
     }
 
     /// All the results, or the first error. Unlike `try_join_all` it cuts no request short, which
@@ -102,21 +97,22 @@ impl Memcached {
     ) -> Result<Vec<T>, Error> {
         let results: Result<_, _> = join_all(requests).await.into_iter().collect();
         let has_others = self.servers.len() > 1;
-        results.map_err(|error| {
-            partial(error, has_others && !self.servers.iter().all(Server::is_failing))
-        })
+        let works = |server: &Server| !server.health.is_failing();
+        results.map_err(|error| partial(error, has_others && self.servers.iter().any(works)))
     }
 
     /// One round trip to each server, all at once.
     async fn read(
         &self,
-        keys: impl Iterator<Item = &String>,
+        keys: &[String],
         deadline: Deadline,
     ) -> Result<HashMap<Vec<u8>, MetaValue>, Error> {
         let mut servers = BTreeMap::<usize, Vec<String>>::new();
-        keys.for_each(|key| servers.entry(self.server_of(key)).or_default().push(key.clone()));
+        for key in keys {
+            servers.entry(self.server_of(key)?).or_default().push(key.clone());
+        }
         let read = async |(server, keys): (usize, Vec<String>)| {
-            let get = self.server(server)?.request(deadline, true, |client| {
+            let get = self.servers[server].request(deadline, true, |client| {
                 let keys = keys.clone();
                 Box::pin(async move { client.meta_get_multi(&keys, READ).await })
             });
@@ -138,7 +134,7 @@ impl Memcached {
             let item = if is_set {
                 None
             } else {
-                self.read([key].into_iter(), deadline).await?.into_values().next()
+                self.read(std::slice::from_ref(key), deadline).await?.into_values().next()
             };
             let (reply, effect) = apply(action, item.as_ref())?;
             if !matches!(effect, Effect::None)
@@ -160,7 +156,7 @@ impl Memcached {
                     Some(value)
                 }
             };
-            let write = self.server(self.server_of(key))?.request(deadline, is_set, |client| {
+            let write = self.servers[self.server_of(key)?].request(deadline, is_set, |client| {
                 let (key, value, flags) = (key.clone(), value.clone(), flags.clone());
                 Box::pin(async move {
                     let flags: Vec<_> = flags.iter().map(String::as_str).collect();
@@ -228,8 +224,7 @@ impl Store for Memcached {
         let may_only_read = ops.iter().all(|op| {
             matches!(op.action, Action::Get | Action::Add { .. } | Action::Has | Action::Ttl)
         });
-        let items =
-            if may_only_read { Some(self.read(keys.iter(), deadline).await?) } else { None };
+        let items = if may_only_read { Some(self.read(&keys, deadline).await?) } else { None };
         for (at, op) in ops.iter().enumerate() {
             let group = op.group();
             let early = items
@@ -269,7 +264,7 @@ impl Store for Memcached {
         self.options = options.clone();
         // A lone server has the store's own breaker.
         if self.servers.len() > 1 {
-            self.servers.iter_mut().for_each(|server| server.guard_with(options));
+            self.servers.iter_mut().for_each(|server| server.health = Health::new(options));
         }
     }
 

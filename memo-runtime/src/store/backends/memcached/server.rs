@@ -11,6 +11,7 @@ use crate::store::backends::logins::{LoginError, Logins};
 use crate::store::backends::node::{Deadline, Health};
 use crate::store::backends::per_runtime::PerRuntime;
 use crate::store::backends::pool::{Pool, Source};
+use crate::store::errors::{refused, unavailable};
 use crate::store::options::Options;
 use crate::types::error::{Error, ErrorKind};
 
@@ -25,7 +26,7 @@ pub(super) struct Server {
     connect: Connect,
     pools: PerRuntime<Arc<Pool<Client>>>,
     logins: Logins,
-    health: Health,
+    pub(super) health: Health,
 }
 
 impl Server {
@@ -33,15 +34,6 @@ impl Server {
     pub(super) fn new(name: String, connect: Connect) -> Self {
         let health = Health::new(&Options::default().circuit_breaker(0, Duration::ZERO));
         Self { name, connect, pools: PerRuntime::new(), logins: Logins::default(), health }
-    }
-
-    /// Gives it a breaker of its own.
-    pub(super) fn guard_with(&mut self, options: &Options) {
-        self.health = Health::new(options);
-    }
-
-    pub(super) fn is_failing(&self) -> bool {
-        self.health.is_failing()
     }
 
     /// The inner error is one that the server answered with.
@@ -95,7 +87,7 @@ impl Source for Server {
         match client.version().await {
             Ok(text) if text.contains("many open connections") => {
                 let problem = "Memcached has too many connections: as many as its option -c allows";
-                Err(LoginError::Refused(Error::new(ErrorKind::Unavailable, problem)))
+                Err(LoginError::Refused(unavailable(problem)))
             }
             Ok(_) | Err(async_memcached::Error::Protocol(_)) => Ok(client),
             Err(error) => Err(unreachable(error)),
@@ -114,11 +106,10 @@ pub(super) fn translate(error: async_memcached::Error) -> Error {
         }
         async_memcached::Error::Protocol(Status::Error(async_memcached::ErrorKind::Protocol(
             _,
-        ))) => Error::new(ErrorKind::Unavailable, "the server does not answer as Memcached does"),
-        async_memcached::Error::Protocol(_) => Error::new(
-            ErrorKind::Refused,
-            "Memcached answered with an error; it must be 1.6.10 or later",
-        ),
-        error => Error::new(ErrorKind::Unavailable, format!("cannot reach Memcached: {error}")),
+        ))) => unavailable("the server does not answer as Memcached does"),
+        async_memcached::Error::Protocol(_) => {
+            refused("Memcached answered with an error; it must be 1.6.10 or later")
+        }
+        error => unavailable(format!("cannot reach Memcached: {error}")),
     }
 }

@@ -130,28 +130,24 @@ impl Sqlite {
     ) -> Result<T, Error> {
         let (work, mut retries) = (Arc::new(work), Retries::within(self.patience));
         loop {
-            let work = Arc::clone(&work);
-            match self.ask_once(move |database| work(database)).await? {
+            let (work, (sender, answer)) = (Arc::clone(&work), oneshot::channel());
+            // Work whose caller has given up is not begun.
+            self.submit(Box::new(move |database| {
+                _ = sender.is_closed() || sender.send(work(database)).is_ok()
+            }))?;
+            match answer.await.map_err(|_| stopped())? {
                 Err(failure) if failure.is_busy() => retries.pause_or(|| failure.into()).await?,
                 result => return Ok(result?),
             }
         }
     }
 
-    async fn ask_once<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut Database) -> T + Send + 'static,
-    ) -> Result<T, Error> {
-        let (sender, answer) = oneshot::channel();
-        // Work whose caller has given up is not begun.
-        let job: Job =
-            Box::new(move |database| _ = sender.is_closed() || sender.send(work(database)).is_ok());
-        {
-            let mut jobs = lock_std(&self.jobs);
-            let sender = jobs.take().map_or_else(|| self.start(), Ok)?;
-            *jobs = sender.send(job).is_ok().then_some(sender);
-        }
-        answer.await.map_err(|_| stopped())
+    /// Starts the thread if it is not running.
+    fn submit(&self, job: Job) -> Result<(), Error> {
+        let mut jobs = lock_std(&self.jobs);
+        let sender = jobs.take().map_or_else(|| self.start(), Ok)?;
+        *jobs = sender.send(job).is_ok().then_some(sender);
+        Ok(())
     }
 }
 
