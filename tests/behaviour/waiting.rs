@@ -230,6 +230,24 @@ async fn a_caller_that_has_queued_for_a_second_gets_the_last_failure() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_error_without_a_text_ends_the_queue_too() {
+    struct Response(anyhow::Error);
+    impl<E: Into<anyhow::Error>> From<E> for Response {
+        fn from(error: E) -> Self {
+            Self(error.into())
+        }
+    }
+    #[cached(skip(runs))]
+    async fn page(runs: &AtomicU64) -> Result<u64, Response> {
+        Ok(down(runs).await?)
+    }
+    let (_world, runs) = (world(), AtomicU64::new(0));
+    let errors = crowd(|| async { page(&runs).await.map_err(|Response(error)| error) }).await;
+    let own = errors.iter().filter(|error| *error == "down").count() as u64;
+    assert!(own == runs.load(SeqCst) && own < 30, "{own}");
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_error_without_that_conversion_is_never_made_up() {
     #[derive(Debug)]
     struct Own(io::Error);

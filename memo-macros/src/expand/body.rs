@@ -4,7 +4,7 @@
 //! may run as a task or more than once becomes a closure that is passed them.
 
 use proc_macro2::{Group, Span, TokenStream};
-use quote::format_ident;
+use quote::{ToTokens, format_ident};
 use syn::Ident;
 
 use super::hygiene::{code, code_at};
@@ -288,7 +288,7 @@ struct Passed {
 fn invoke(plan: &Plan<'_>, how: &dyn Fn(&Binding, &Ident) -> Passed) -> (TokenStream, TokenStream) {
     let passed = |(at, binding): (usize, &Binding)| {
         let copy = format_ident!("argument{at}", span = Span::mixed_site());
-        if plan.is_list(binding) { pass_list(binding, &copy) } else { how(binding, &copy) }
+        how(binding, &copy)
     };
     let (prepare, pass): (Vec<_>, Vec<_>) = plan
         .function
@@ -313,8 +313,13 @@ pub(super) fn as_task(plan: &Plan<'_>) -> TokenStream {
 /// Declares the closure, and does what the engine asks until the call has its answer.
 fn drive(plan: &Plan<'_>) -> TokenStream {
     let (private, closure) = (plan.private(), closure(plan));
-    let invoke = |how: &dyn Fn(&Binding, &Ident) -> Passed| invoke(plan, how);
-    let (prepare, invocation) = invoke(&|binding, copy| pass_here(plan, binding, copy));
+    let invoke = |lists_late, how: &dyn Fn(&Binding, &Ident) -> Passed| {
+        invoke(plan, &|binding, copy| match plan.is_list(binding) {
+            true => pass_list(binding, copy, lists_late),
+            false => how(binding, copy),
+        })
+    };
+    let (prepare, invocation) = invoke(false, &|binding, copy| pass_here(plan, binding, copy));
     let run = match plan.function.is_async {
         true if plan.batch.is_some() => code!(call.run(async move { #invocation.await }).await),
         true => run_async(&invocation),
@@ -328,16 +333,22 @@ fn drive(plan: &Plan<'_>) -> TokenStream {
     };
     let (next, spawn) = match plan.copying {
         Some(copying) => {
+            let lists_late = plan.options.get("gather").is_some();
             let (prepare, invocation) =
-                invoke(&|binding, copy| pass_to_task(plan, copying, binding, copy));
+                invoke(lists_late, &|binding, copy| pass_to_task(plan, copying, binding, copy));
+            let task = code!(async move { #invocation.await });
+            let (next, spawn) = match lists_late {
+                true => (code!(next_listing_late), code!(spawn_unlisted(move |elements| #task))),
+                false => (code!(next), code!(spawn(#task))),
+            };
             let copied = plan
                 .function
                 .bindings()
                 .filter(|binding| copying == Copying::IfPossible && !plan.is_list(binding));
             let can_copy = copied.map(|binding| can_copy(plan, binding));
             (
-                code!({ let owns_arguments = { use #private::probes::*; true #(&& #can_copy)* }; call.next(owns_arguments).await }),
-                code!(use #private::probes::*; #prepare call.spawn(async move { #invocation.await });),
+                code!({ let owns_arguments = { use #private::probes::*; true #(&& #can_copy)* }; call.#next(owns_arguments).await }),
+                code!(use #private::probes::*; #prepare call.#spawn;),
             )
         }
         None if plan.function.is_async => (code!(call.next(false).await), code!()),
@@ -398,23 +409,25 @@ fn closure(plan: &Plan<'_>) -> TokenStream {
     }
 }
 
-/// The list of a batch is made anew from the keys that are missing.
-fn pass_list(binding: &Binding, copy: &Ident) -> Passed {
+/// The list of a batch is made anew from the keys that are missing. A task that `lists_late` is
+/// given them when it starts.
+fn pass_list(binding: &Binding, copy: &Ident, lists_late: bool) -> Passed {
     let at = binding.name.span();
-    match types::bare(&binding.ty) {
+    let (owned, borrow) = match types::bare(&binding.ty) {
         syn::Type::Reference(reference) => {
             let ty = types::elided(&reference.elem);
-            let prepare = code_at!(at=> let #copy: <#ty as ::std::borrow::ToOwned>::Owned = call.elements().collect(););
-            Passed { prepare, pass: code!(&#copy) }
+            (code_at!(at=> <#ty as ::std::borrow::ToOwned>::Owned), code!(&))
         }
-        ty => {
-            let ty = types::elided(ty);
-            Passed {
-                prepare: code_at!(at=> let #copy: #ty = call.elements().collect();),
-                pass: code!(#copy),
-            }
-        }
+        ty => (types::elided(ty).into_token_stream(), code!()),
+    };
+    if lists_late {
+        return Passed {
+            prepare: code!(),
+            pass: code_at!(at=> #borrow elements.collect::<#owned>()),
+        };
     }
+    let prepare = code_at!(at=> let #copy: #owned = call.elements().collect(););
+    Passed { prepare, pass: code!(#borrow #copy) }
 }
 
 /// For a run in the caller's future. A batch may have several, so it keeps the original.

@@ -104,7 +104,7 @@ impl Plan<'_> {
         if types::borrows(&self.function.returns) {
             rules
         } else {
-            code!((&&returns.error()).share(#rules))
+            code!((&&&&returns.error()).share(#rules))
         }
     }
 

@@ -62,8 +62,8 @@ pub mod probes {
         LocalOutput as _, NotLazy as _, OtherFuture as _, SendOutput as _,
     };
     pub use super::returns::{
-        ClonedErrors as _, ReturnsOption as _, ReturnsOptionalResult as _, ReturnsResult as _,
-        ReturnsValue as _, UnsharedErrors as _,
+        ClonedErrors as _, DescribedErrors as _, ReturnsOption as _, ReturnsOptionalResult as _,
+        ReturnsResult as _, ReturnsValue as _, UnsharedErrors as _,
     };
     #[cfg(feature = "store")]
     pub use super::store::{Comparable as _, NotComparable as _};

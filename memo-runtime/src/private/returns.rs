@@ -94,10 +94,31 @@ pub trait ClonedErrors<E> {
     fn share(&self, rules: ErrorRules<E>) -> ErrorRules<E>;
 }
 
-impl<E: Cacheable> ClonedErrors<E> for &Probe<E> {
+impl<E: Cacheable> ClonedErrors<E> for &&&Probe<E> {
     #[inline]
     fn share(&self, rules: ErrorRules<E>) -> ErrorRules<E> {
         if rules.can_share() { rules } else { rules.sharing(Hook::Plain(E::clone)) }
+    }
+}
+
+/// Second choice: those that have queued for too long get its text.
+pub trait DescribedErrors<E> {
+    /// Adds that.
+    fn share(&self, rules: ErrorRules<E>) -> ErrorRules<E>;
+}
+
+impl<E: SharedAsText + 'static> DescribedErrors<E> for &&Probe<E> {
+    #[inline]
+    fn share(&self, rules: ErrorRules<E>) -> ErrorRules<E> {
+        rules.describing(E::to_string)
+    }
+}
+
+/// For an error without a text, as a web handler's often is.
+impl<E: From<SharedError> + 'static> DescribedErrors<E> for &Probe<E> {
+    #[inline]
+    fn share(&self, rules: ErrorRules<E>) -> ErrorRules<E> {
+        rules.describing(|_| "the load that this call waited for has failed".to_owned())
     }
 }
 

@@ -39,20 +39,8 @@ impl<E, R> Clone for Hook<E, R> {
     }
 }
 
-/// How errors reach other callers.
-enum Share<E> {
-    Copies(Hook<E, E>, fn(&Hook<E, E>, &E) -> ErrorCopy),
-    Text(fn(&E) -> ErrorCopy),
-}
-
-impl<E> Clone for Share<E> {
-    fn clone(&self) -> Self {
-        match self {
-            Self::Copies(copy, share) => Self::Copies(copy.clone(), *share),
-            Self::Text(share) => Self::Text(*share),
-        }
-    }
-}
+/// Makes what other callers get of an error, with the help of a function that gives an `R`.
+type Sharing<E, R> = (Hook<E, R>, fn(&Hook<E, R>, &E) -> ErrorCopy);
 
 /// An error that is shared as its text, with the means to make an error of that.
 struct Described<E> {
@@ -72,9 +60,10 @@ struct Copyable<E> {
 /// The options that depend on the error type.
 pub struct ErrorRules<E> {
     pub(crate) negative_if: Option<Hook<E, bool>>,
-    share: Option<Share<E>>,
-    /// Gives the text of an error that is not shared.
-    describe: Option<fn(&E) -> ErrorCopy>,
+    copy: Option<Sharing<E, E>>,
+    describe: Option<Sharing<E, String>>,
+    /// Whether every waiter gets the text, and not only one that has queued for too long.
+    shares_text: bool,
     restore: Option<fn(&ErrorCopy) -> E>,
     pub(crate) timeout: Option<fn(LoadTimeout) -> E>,
     carry: Option<Carry<E>>,
@@ -84,8 +73,9 @@ impl<E> Default for ErrorRules<E> {
     fn default() -> Self {
         Self {
             negative_if: None,
-            share: None,
+            copy: None,
             describe: None,
+            shares_text: false,
             restore: None,
             timeout: None,
             carry: None,
@@ -95,7 +85,8 @@ impl<E> Default for ErrorRules<E> {
 
 impl<E> Clone for ErrorRules<E> {
     fn clone(&self) -> Self {
-        Self { negative_if: self.negative_if.clone(), share: self.share.clone(), ..*self }
+        let (copy, describe) = (self.copy.clone(), self.describe.clone());
+        Self { negative_if: self.negative_if.clone(), copy, describe, ..*self }
     }
 }
 
@@ -116,7 +107,8 @@ impl<E: 'static> ErrorRules<E> {
     where
         E: Send + Sync,
     {
-        self.share = Some(Share::Copies(copy, |copy, error| {
+        self.shares_text = false;
+        self.copy = Some((copy, |copy, error| {
             Arc::new(Copyable { error: copy.call(error), copy: copy.clone() })
         }));
         self.restoring()
@@ -126,19 +118,18 @@ impl<E: 'static> ErrorRules<E> {
     where
         E: Display + From<SharedError>,
     {
-        let rules = self.describing();
-        Self { share: rules.describe.map(Share::Text), ..rules }
+        Self { copy: None, shares_text: true, ..self.describing(E::to_string) }
     }
 
     /// Lets a caller that has queued for too long take the text of another's error.
-    pub(crate) fn describing(mut self) -> Self
+    pub(crate) fn describing(mut self, text: fn(&E) -> String) -> Self
     where
-        E: Display + From<SharedError>,
+        E: From<SharedError>,
     {
-        self.describe = Some(|error| {
-            let error = SharedError { text: error.to_string().into() };
+        self.describe = Some((Hook::Plain(text), |text, error| {
+            let error = SharedError { text: text.call(error).into() };
             Arc::new(Described { error, convert: E::from })
-        });
+        }));
         self.restoring()
     }
 
@@ -146,7 +137,7 @@ impl<E: 'static> ErrorRules<E> {
     pub(crate) fn describing_standard(mut self) -> Self {
         fn try_as<E: Display + From<SharedError> + 'static>(rules: &mut dyn Any) {
             if let Some(rules) = rules.downcast_mut::<ErrorRules<E>>() {
-                *rules = std::mem::take(rules).describing();
+                *rules = std::mem::take(rules).describing(E::to_string);
             }
         }
         try_as::<std::io::Error>(&mut self);
@@ -169,14 +160,16 @@ impl<E: 'static> ErrorRules<E> {
 
 impl<E> ErrorRules<E> {
     pub(crate) fn can_share(&self) -> bool {
-        self.share.is_some()
+        self.copy.is_some() || self.shares_text
     }
 
     pub(crate) fn share(&self, error: &E) -> Option<ErrorCopy> {
-        self.share.as_ref().map(|share| match share {
-            Share::Copies(copy, share) => share(copy, error),
-            Share::Text(share) => share(error),
-        })
+        let copied = self.copy.as_ref().map(|(copy, share)| share(copy, error));
+        copied.or_else(|| self.shares_text.then(|| self.describe(error))?)
+    }
+
+    fn describe(&self, error: &E) -> Option<ErrorCopy> {
+        self.describe.as_ref().map(|(text, describe)| describe(text, error))
     }
 
     /// The error that a timeout stands for.
@@ -247,7 +240,7 @@ impl<E> LoadError for Failed<E> {
     }
 
     fn describe(&self) -> Option<ErrorCopy> {
-        self.rules.describe.map(|describe| describe(&self.error))
+        self.rules.describe(&self.error)
     }
 
     fn carry(self: Box<Self>) -> CarriedError {

@@ -245,7 +245,7 @@ async fn refreshes_of_many_callers_share_runs_and_their_stale_hits_do_not_wait()
     let old = all().await;
     scope.advance(secs(11));
     let began = Instant::now();
-    assert_eq!((all().await, began.elapsed()), (old, Duration::ZERO));
+    assert!(all().await == old && began.elapsed().is_zero());
     sleep(Duration::from_millis(50)).await;
     assert_eq!(db.sizes(), [100, 50, 100, 50]);
     assert!(all().await.into_iter().zip(1..).all(|(row, id)| row > 3_000 && row % 1_000 == id));

@@ -125,9 +125,10 @@ where
         self.keys.driver.spawn(task(body, (self.errors)(), split));
     }
 
-    /// Says that [`Next::Spawn`] will be answered by [`Batch::spawn_unlisted`].
-    pub fn lists_late(&mut self) {
+    /// [`Batch::next`] for a front that answers [`Next::Spawn`] with [`Batch::spawn_unlisted`].
+    pub fn next_listing_late(&mut self, owns_arguments: bool) -> impl Future<Output = Next> {
         self.keys.driver.lists_late = true;
+        self.next(owns_arguments)
     }
 
     /// [`Batch::spawn`] with a body that is made once its list is complete. A refresh can then gather
