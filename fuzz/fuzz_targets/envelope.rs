@@ -1,5 +1,5 @@
 //! Whatever is under an entry's or a record's key, a call does not panic. The checksum and the
-//! tokens are made to fit, so that the bytes get past them. An entry of version 2 goes to a cache
+//! generations are made to fit, so that the bytes get past them. An entry of version 2 goes to a cache
 //! with `follow` or `tags_from`, which reads its links.
 
 #![no_main]

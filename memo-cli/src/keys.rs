@@ -36,7 +36,7 @@ pub async fn get(store: &SharedStore, target: &Target, out: &mut Output) -> Resu
 
 pub async fn show(store: &SharedStore, key: &str, out: &mut Output) -> Result<Outcome> {
     let Some(bytes) = store.get(key).await? else { return out.miss() };
-    let Some(own) = OwnKey::parse(key).filter(|own| own.role != Role::Token) else {
+    let Some(own) = OwnKey::parse(key).filter(|own| own.role != Role::Generation) else {
         out.raw(key, &bytes)?;
         return Ok(Outcome::Found);
     };
@@ -88,7 +88,7 @@ fn describe(key: &str, own: &OwnKey<'_>, envelope: Envelope) -> Fields {
 fn describe_dependency(namespace: &str, dependency: &Dependency) -> Value {
     let own = OwnKey::parse(&dependency.key);
     let kind = match own.as_ref().map(|own| own.role) {
-        Some(Role::Token) => "function",
+        Some(Role::Generation) => "function",
         Some(_) => "entry",
         None => "tag",
     };

@@ -54,8 +54,8 @@ macro_rules! cache_options {
         /// With `false`, every miss runs the loader.
         single_flight = false => Switch, Builder,
             Excludes("store", "cannot be `false` with `store`, where only the holder of a key's lease may store it: remove one");
-        /// The most bodies of this cache that run at once in this process. Other misses wait their
-        /// turn, and a refresh is skipped.
+        /// The most bodies of this cache that run at once in this process. Other misses wait for a
+        /// permit, and a refresh is skipped.
         max_loads = 32 => Count, Builder, NO_LIMIT;
         carry = "[TENANT]" => Code, Builder, CARRY;
         share_error = "|error| error.kind().into()" => FlagOrCode, Errors, OF_ERROR, Fallible;

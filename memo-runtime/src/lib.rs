@@ -46,7 +46,6 @@ mod rt;
 mod schedules;
 #[cfg(feature = "store")]
 pub mod store;
-#[cfg(feature = "store")]
 mod store_tier;
 mod types;
 
@@ -74,7 +73,7 @@ pub use api::test_util;
 pub use api::warm_up::{Progress, WarmUp, WarmedUp};
 #[cfg(feature = "store")]
 pub use codec::query_key::QueryKey;
-pub use engine::hot_keys::HotKey;
+pub use engine::state::hot_keys::HotKey;
 #[doc = include_str!("../docs/options.md")]
 pub use memo_macros::cached;
 #[doc = include_str!("../docs/invalidates.md")]

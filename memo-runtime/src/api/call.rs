@@ -7,15 +7,15 @@ use std::marker::PhantomData;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
-use crate::engine::call::UntypedCall;
-use crate::engine::change::Change;
+use crate::engine::driver::one_key::UntypedCall;
 use crate::engine::invalidate::Target;
+use crate::engine::load::change::Change;
+use crate::engine::load::supervise::{Interrupted, Running};
+use crate::engine::load::task::{Body, Values};
+use crate::engine::read::call_observer::Listeners;
 use crate::engine::read::{Miss, Plain, Read};
+use crate::engine::request::step::Next;
 use crate::engine::state::{Engine, EngineRef};
-use crate::engine::step::Next;
-use crate::engine::supervise::{Interrupted, Running};
-use crate::engine::task::{Body, Values};
-use crate::engine::witness::Listeners;
 use crate::types::cached::Cached;
 use crate::types::erased::{Erased, ErasedRef};
 use crate::types::erased_key::AnyLookup;
@@ -189,7 +189,7 @@ impl<'a, R: Outcome<V, E>, V: Cacheable, E, X: Fn() -> ErrorRules<E>> Call<'a, R
         if self.untyped.try_commit(borrowed) {
             return Some(R::from_loaded(Ok(value)));
         }
-        self.untyped.publish(erase(value));
+        self.untyped.write_back(erase(value));
         None
     }
 
@@ -305,7 +305,7 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<R> {
         let this = self.get_mut();
         if this.body.is_none() {
-            return this.poll_published(cx);
+            return this.poll_written(cx);
         }
         let mut running = Some(this.call.untyped.enter());
         let (mut outcome, mut interrupted) = (None, None);
@@ -343,11 +343,11 @@ where
             return Poll::Ready(outcome);
         }
         *running = None;
-        self.poll_published(cx)
+        self.poll_written(cx)
     }
 
     #[inline]
-    fn poll_published(&mut self, cx: &mut Context<'_>) -> Poll<R> {
+    fn poll_written(&mut self, cx: &mut Context<'_>) -> Poll<R> {
         match self.call.untyped.poll_next(false, cx) {
             Poll::Ready(_) => Poll::Ready(self.call.finish()),
             Poll::Pending => Poll::Pending,

@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 
-use crate::engine::witness::{Explained, Listeners};
+use crate::engine::read::call_observer::{Explained, Listeners};
 use crate::types::explanation::Explanation;
 
 /// Makes a call, and returns its result with an [`Explanation`] of where that came from.

@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use crate::api::cache::setting::{IntoCapacity, IntoDuration};
 use crate::api::{call, forced, steering};
-use crate::engine::change::Change;
-use crate::engine::hot_keys::HotKey;
 use crate::engine::invalidate::Target;
+use crate::engine::load::change::Change;
 use crate::engine::state::Engine;
+use crate::engine::state::hot_keys::HotKey;
 use crate::rt::executor::block_on;
 use crate::types::cached::Cached;
 use crate::types::erased::{Erased, ErasedRef};

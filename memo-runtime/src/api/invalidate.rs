@@ -38,7 +38,7 @@ pub async fn invalidate_tag(tag: impl AsRef<str>) -> Result<(), Error> {
 
 pub(crate) async fn invalidate_tag_in(context: &Arc<Context>, tag: &str) -> Result<(), Error> {
     #[cfg(feature = "store")]
-    return crate::store_tier::attachment::invalidate_tag(context, tag.into()).await;
+    return crate::store_tier::tier::attachment::invalidate_tag(context, tag.into()).await;
     #[cfg(not(feature = "store"))]
     {
         let tag = tag.into();

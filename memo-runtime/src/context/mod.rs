@@ -5,7 +5,7 @@
 mod current;
 pub(crate) mod events;
 pub(crate) mod followed;
-mod marks;
+mod invalidation_log;
 pub(crate) mod once_tally;
 pub(crate) mod registry;
 #[cfg(any(test, feature = "test-util"))]

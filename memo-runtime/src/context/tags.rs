@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use crate::context::marks::Marks;
+use crate::context::invalidation_log::InvalidationLog;
 use crate::rt::executor::BoxFuture;
 use crate::rt::sync::atomic::{AtomicBool, Ordering};
 use crate::rt::sync::{Mutex, lock};
@@ -90,7 +90,7 @@ pub(crate) struct TagRegistry {
 #[derive(Default)]
 struct Purges {
     running: Vec<Arc<Purge>>,
-    ended: Marks,
+    ended: InvalidationLog,
 }
 
 impl TagRegistry {
@@ -179,9 +179,8 @@ impl Watch {
     /// Whether one of those purges was of any of these tags.
     pub(crate) fn saw_purge_of<'a>(&self, tags: impl IntoIterator<Item = &'a Tag>) -> bool {
         let Purges { running, ended } = &*lock(&self.purges);
-        let is_purged = |tag: &Tag| {
-            ended.is_marked(tag, self.start) || running.iter().any(|purge| purge.has(tag))
-        };
+        let is_purged =
+            |tag: &Tag| ended.has(tag, self.start) || running.iter().any(|purge| purge.has(tag));
         (ended.count > self.start || !running.is_empty()) && tags.into_iter().any(is_purged)
     }
 }

@@ -7,15 +7,15 @@ use std::sync::Arc;
 
 use crate::context::followed;
 use crate::context::tags::{ANY_TAG, Purge, Removing, Tag, Tagged, Undropped};
-use crate::engine::change::Change;
+use crate::engine::load::change::Change;
+use crate::engine::read::call_observer::{CallObserver, Listeners};
 use crate::engine::state::{Engine, Shard};
-use crate::engine::store_tier::attached::AttachedTier;
-use crate::engine::store_tier::interface::{Address, LocalCopies};
-use crate::engine::witness::{Listeners, Witness};
 use crate::flight::provenance::Provenance;
 use crate::memory::deferred::Removed;
 use crate::memory::shard::{Admission, NewEntry};
 use crate::memory::table::{Record, Which};
+use crate::store_tier::attached::AttachedTier;
+use crate::store_tier::interface::{Address, LocalCopies};
 use crate::types::cached::Cached;
 use crate::types::erased::Erased;
 use crate::types::erased_key::Key;
@@ -58,17 +58,17 @@ impl Engine {
     }
 
     pub(crate) async fn get(&self, Target { hash, key, tags }: Target) -> Option<Cached> {
-        let witness = self.witness(Listeners::following(), Some((hash, &|| key.clone())));
-        if let Some(cached) = self.servable(hash, &key, true, witness.as_ref()) {
+        let observer = self.observer(Listeners::following(), Some((hash, &|| key.clone())));
+        if let Some(cached) = self.servable(hash, &key, true, observer.as_ref()) {
             return Some(cached);
         }
-        if witness.is_none() && self.store_tier().is_none() {
+        if observer.is_none() && self.store_tier().is_none() {
             return None;
         }
         let (address, tags) = self.address(&key, tags);
-        witness.as_ref().inspect(|witness| witness.has_tags(&tags));
+        observer.as_ref().inspect(|observer| observer.has_tags(&tags));
         let found = self
-            .get_from_store(self.store_tier()?, &address?, false, witness.as_ref())
+            .get_from_store(self.store_tier()?, &address?, false, observer.as_ref())
             .await
             .ok()??;
         Some(found.map_or(Cached::Absent, Cached::Value))
@@ -80,10 +80,10 @@ impl Engine {
         attached: &AttachedTier,
         address: &Address,
         as_fallback: bool,
-        witness: Option<&Witness>,
+        observer: Option<&CallObserver>,
     ) -> Result<Option<Option<Erased>>, Error> {
         let Some(found) = attached.tier.get(address, as_fallback).await? else { return Ok(None) };
-        if let Some(witness) = witness {
+        if let Some(observer) = observer {
             let mut tags = self.tags_from(found.value.as_ref().map(Erased::as_ref));
             tags.extend(found.links.iter().flat_map(|links| links.iter()).map(followed::link));
             let provenance = Provenance {
@@ -94,7 +94,7 @@ impl Engine {
                 is_kept: true,
                 ..Provenance::default()
             };
-            witness.answered(Source::Store, &provenance, self.now());
+            observer.answered(Source::Store, &provenance, self.now());
         }
         Ok(Some(found.value))
     }
@@ -131,7 +131,7 @@ impl Engine {
         if let Some((attached, address)) = self.store_tier().zip(address.as_ref()) {
             self.overrule(hash, key.clone(), None, cause);
             let content = change.content(&late_tags, &[]);
-            // An entry in a store is valid only under the tokens of its own tags.
+            // An entry in a store is valid only under the generations of its own tags.
             let is_unplaced = address.tags.iter().any(|tag| **tag == *ANY_TAG) && content.is_some();
             result = attached.tier.set(address, content.filter(|_| !is_unplaced)).await;
             if is_unplaced {

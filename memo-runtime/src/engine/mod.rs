@@ -1,37 +1,16 @@
 //! The one engine behind every front: sync and async, single and batch, attribute and builder.
 //!
-//! It has no type parameters, so it is compiled once. Only the plain hit in `read` knows the types
-//! of keys and values. A call that is no hit goes on in `driver`, unless it is a plain miss. There
-//! each key either waits for another call's load or gets a `claim` to run one, which ends in
-//! `commit`.
+//! It has no type parameters, so it is compiled once. Only the plain hit knows the types of keys and
+//! values. A call begins in `read`. If it is no hit, a `driver` takes it on, and asks a `request` for
+//! each key whether to wait or to `load`.
 
-pub(crate) mod call;
-pub(crate) mod change;
-mod claim;
-mod commit;
-pub(crate) mod config;
-mod counts;
 pub(crate) mod driver;
-mod follow;
-pub(crate) mod hot_keys;
 #[cfg(feature = "admin")]
 pub(crate) mod inspect;
 pub(crate) mod invalidate;
-mod observed;
-mod queueing;
+pub(crate) mod load;
 pub(crate) mod read;
-mod recursions;
-mod refreshes;
-mod request;
+pub(crate) mod request;
 #[cfg(feature = "snapshot")]
 pub(crate) mod restore;
 pub(crate) mod state;
-pub(crate) mod step;
-mod stopwatch;
-pub(crate) mod store_tier;
-pub(crate) mod supervise;
-pub(crate) mod task;
-#[cfg(any(feature = "admin", feature = "snapshot"))]
-pub(crate) mod type_support;
-mod wait;
-pub(crate) mod witness;

@@ -7,7 +7,7 @@ use crate::codec::error::CodecError;
 use crate::codec::interface::Context;
 use crate::context::tags::Tag;
 use crate::engine::state::Engine;
-use crate::engine::type_support::Identity;
+use crate::engine::state::type_support::Identity;
 use crate::memory::header::Kind;
 use crate::memory::policy::rank::Heat;
 use crate::memory::shard::{Admission, NewEntry};

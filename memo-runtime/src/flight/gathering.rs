@@ -35,7 +35,7 @@ pub(crate) type Left = Box<dyn Any + Send>;
 
 /// A caller, as the others see it if it leads a batch.
 #[derive(Clone)]
-pub(crate) struct Leader {
+pub(crate) struct BatchLeader {
     pub(crate) load: LoadId,
     pub(crate) liveness: Arc<Liveness>,
     /// Refreshes in the background share runs only with each other.
@@ -47,7 +47,7 @@ pub(crate) struct Leader {
 pub(crate) struct Gatherings(Arc<Mutex<HashMap<u64, Vec<Open>>>>);
 
 struct Open {
-    leader: Leader,
+    leader: BatchLeader,
     group: Arc<Group>,
     left: Vec<Left>,
     room: usize,
@@ -58,7 +58,7 @@ struct Open {
 pub(crate) struct Gathering {
     gatherings: Gatherings,
     hash: u64,
-    pub(crate) leader: Leader,
+    pub(crate) leader: BatchLeader,
     full: oneshot::Receiver<Vec<Left>>,
 }
 
@@ -70,9 +70,9 @@ impl Gatherings {
         group: &Arc<Group>,
         keys: &mut Vec<T>,
         max_batch: usize,
-        caller: impl FnOnce() -> Leader,
+        caller: impl FnOnce() -> BatchLeader,
         in_background: bool,
-        mut leave: impl FnMut(T, &Leader) -> Left,
+        mut leave: impl FnMut(T, &BatchLeader) -> Left,
     ) -> Option<Gathering> {
         // Declared first, so that the user's `Drop` and the leader's waker run outside the lock.
         let (mut filled, _parked);

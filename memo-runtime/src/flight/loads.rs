@@ -7,9 +7,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::context::tags::{Purge, Tag};
 use crate::flight::cycles::LoadId;
 use crate::flight::permits::Permits;
-use crate::flight::signal::{Publisher, Signal};
+use crate::flight::read_set::ReadSet;
+use crate::flight::signal::{Notifier, Signal};
 use crate::flight::takeover::Suspect;
-use crate::flight::trail::Trail;
 use crate::rt::liveness::Liveness;
 use crate::types::erased::{Erased, ErasedRef};
 use crate::types::erased_key::Key;
@@ -72,7 +72,7 @@ struct Rare {
     /// For the loads that run beside the leader after two failures.
     permits: Option<Arc<Permits>>,
     /// With `follow`: what the last load to begin has read so far.
-    trail: Option<Arc<Trail>>,
+    read_set: Option<Arc<ReadSet>>,
 }
 
 /// One load's place in a flight.
@@ -99,7 +99,7 @@ pub(crate) struct Departure<E> {
     pub(crate) may_store: bool,
     /// Whether the flight ends with it.
     pub(crate) is_last: bool,
-    pub(crate) waiters: Publisher,
+    pub(crate) waiters: Notifier,
 }
 
 impl<E: Copy> Flight<E> {
@@ -159,7 +159,7 @@ impl<E: Copy> Flight<E> {
             self.stored = ticket.order.get();
         }
         let leader = self.leader.take_if(|leader| leader.order == ticket.order);
-        let waiters = Publisher::new(leader.and_then(|leader| leader.signal));
+        let waiters = Notifier::new(leader.and_then(|leader| leader.signal));
         self.running -= 1;
         let is_last = self.running == 0;
         let key = if is_last {
@@ -276,8 +276,8 @@ impl<E: Copy> Flight<E> {
 
     /// Has the leader give way. It goes on, and may store unless a later load has. Dropping the
     /// result sends its waiters to look again.
-    pub(crate) fn supersede(&mut self) -> Publisher {
-        Publisher::new(self.leader.take().and_then(|leader| leader.signal))
+    pub(crate) fn supersede(&mut self) -> Notifier {
+        Notifier::new(self.leader.take().and_then(|leader| leader.signal))
     }
 
     /// The permits that loads beside the leader take. If it has none yet, it gets those of `make`.
@@ -285,12 +285,12 @@ impl<E: Copy> Flight<E> {
         self.rare.get_or_insert_default().permits.get_or_insert_with(make)
     }
 
-    pub(crate) fn trail(&self) -> Option<&Arc<Trail>> {
-        self.rare.as_ref()?.trail.as_ref()
+    pub(crate) fn read_set(&self) -> Option<&Arc<ReadSet>> {
+        self.rare.as_ref()?.read_set.as_ref()
     }
 
-    pub(crate) fn set_trail(&mut self, trail: &Arc<Trail>) {
-        self.rare.get_or_insert_default().trail = Some(Arc::clone(trail));
+    pub(crate) fn set_read_set(&mut self, read_set: &Arc<ReadSet>) {
+        self.rare.get_or_insert_default().read_set = Some(Arc::clone(read_set));
     }
 
     pub(crate) fn add_tags(&mut self, tags: &[Tag], purges: Vec<Arc<Purge>>) {

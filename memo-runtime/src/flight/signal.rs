@@ -105,9 +105,9 @@ impl Ring for Signal {
 }
 
 /// Tells a load's waiters, if it has any. Dropped, it tells them of a cancellation.
-pub(crate) struct Publisher(Option<Arc<Signal>>);
+pub(crate) struct Notifier(Option<Arc<Signal>>);
 
-impl Publisher {
+impl Notifier {
     #[inline]
     pub(crate) fn new(signal: Option<Arc<Signal>>) -> Self {
         Self(signal)
@@ -115,7 +115,7 @@ impl Publisher {
 
     /// Wakes every waiter, so that none depends on another being polled.
     #[inline]
-    pub(crate) fn publish(&mut self, completion: &dyn Fn() -> Ending) {
+    pub(crate) fn notify(&mut self, completion: &dyn Fn() -> Ending) {
         if self.0.is_some() {
             self.wake(completion);
         }
@@ -137,10 +137,10 @@ impl Publisher {
     }
 }
 
-impl Drop for Publisher {
+impl Drop for Notifier {
     #[inline]
     fn drop(&mut self) {
-        self.publish(&|| (Completion::Cancelled, Provenance::default()));
+        self.notify(&|| (Completion::Cancelled, Provenance::default()));
     }
 }
 

@@ -41,7 +41,7 @@ pub use type_support::*;
 /// The tables of the options.
 pub use memo_options as options;
 
-pub use crate::engine::step::Next;
+pub use crate::engine::request::step::Next;
 pub use crate::types::key::Lookup;
 
 /// The traits of the probes, which must be in scope for their methods to be found.

@@ -9,7 +9,7 @@ use crate::api::once::ledger::Arguments;
 use crate::codec::interface::Codec;
 pub use crate::codec::serde_formats::MessagePack;
 use crate::store::as_store::AsStore;
-pub use crate::store_tier::attachment::StoreSite;
+pub use crate::store_tier::tier::attachment::StoreSite;
 
 /// A key that a store can have.
 #[diagnostic::on_unimplemented(

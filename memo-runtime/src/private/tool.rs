@@ -12,9 +12,9 @@ use crate::codec::query_key::QueryKey;
 pub use crate::codec::query_key::parse::{OwnKey, Role};
 use crate::store::handle::SharedStore;
 use crate::store::notice::Notice;
-use crate::store_tier::envelope::{Header, Kind};
-use crate::store_tier::links::{self, Listed};
-use crate::store_tier::tokens::{Generation, tag_key};
+use crate::store_tier::entries::envelope::{Header, Kind};
+use crate::store_tier::entries::generations::{Generations, tag_key};
+use crate::store_tier::entries::links::{self, Listed};
 use crate::types::error::Error;
 use crate::types::time::NEVER;
 
@@ -35,7 +35,7 @@ pub struct Envelope {
     pub dependencies: Vec<Dependency>,
 }
 
-/// An entry, or the token of a cache or a tag, that has to stay as it is for another entry to be valid.
+/// An entry, or the generation of a cache or a tag, that has to stay as it is for another entry to be valid.
 pub struct Dependency {
     /// Its key within the namespace. That has only a hash of a call's key or of a tag.
     pub key: String,
@@ -98,13 +98,14 @@ pub async fn open(
         Kind::Lease => return Ok(Some(plain("loading"))),
         Kind::Pause => return Ok(Some(plain("paused after a failed load"))),
     };
-    let token_key =
-        crate::store_tier::tokens::generation_key(&QueryKey::prefix(&key.name, &key.version));
+    let generation_key = crate::store_tier::entries::generations::generation_key(
+        &QueryKey::prefix(&key.name, &key.version),
+    );
     let dependencies = dependencies(store, &links).await?;
-    let is_invalidated = match store.get(&token_key).await? {
+    let is_invalidated = match store.get(&generation_key).await? {
         _ if dependencies.iter().any(|dependency| dependency.has_changed) => Some(true),
-        Some(token) => (Generation::new(vec![(token_key.into(), token)]).digest
-            == header.generation)
+        Some(generation) => (Generations::new(vec![(generation_key.into(), generation)]).digest
+            == header.generations)
             .then_some(false),
         None => Some(true),
     };

@@ -8,9 +8,9 @@ use super::returns::Probe;
 use crate::api::cache::builder::CacheBuilder;
 #[cfg(feature = "snapshot")]
 use crate::codec::erased::AnyCodec;
-use crate::engine::type_support::Identity;
+use crate::engine::state::type_support::Identity;
 #[cfg(feature = "admin")]
-use crate::engine::type_support::{ReadKey, Show};
+use crate::engine::state::type_support::{ReadKey, Show};
 
 /// Asks about a builder's key type.
 pub fn key_of<K, V, E>(_: &CacheBuilder<K, V, E>) -> Probe<K> {

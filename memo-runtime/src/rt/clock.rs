@@ -10,7 +10,7 @@ use crate::types::time::{MILLISECOND, Nanos};
 /// machine started, such as the expiry of an entry in an old snapshot.
 const ORIGIN: Nanos = 300_000_000_000 * MILLISECOND;
 
-/// How far [`coarse`] is allowed to trail [`exact`]. The kernel advances it every 1 to
+/// How far [`coarse`] is allowed to lag [`exact`]. The kernel advances it every 1 to
 /// 10 ms; the rest is room for a timekeeping CPU that its hypervisor has paused.
 pub(crate) const COARSE_LAG: Nanos = 500 * MILLISECOND;
 

@@ -1,4 +1,4 @@
-//! Random bytes from the operating system, for tokens, leases and nonces.
+//! Random bytes from the operating system, for generations, leases and nonces.
 
 /// Bytes that no other process will draw. They come from the system each time, because a
 /// generator in this process would repeat itself in a fork, or in a restored snapshot of the machine.

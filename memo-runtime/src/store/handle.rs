@@ -352,8 +352,8 @@ impl SharedStore {
     }
 
     /// Whether the running call should share its requests with others.
-    pub(crate) fn gathers(&self) -> bool {
-        self.base.options.gathers && crate::rt::executor::has_tokio()
+    pub(crate) fn combines(&self) -> bool {
+        self.base.options.combines && crate::rt::executor::has_tokio()
     }
 
     pub(crate) fn deadline(&self) -> Duration {

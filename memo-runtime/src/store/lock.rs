@@ -13,7 +13,7 @@ use crate::rt::clock;
 use crate::rt::timer;
 use crate::store::handle::SharedStore;
 use crate::store::lease::keep_renewing;
-use crate::store::op::{Expected, Op, Reply, new_token};
+use crate::store::op::{Expected, Op, Reply, unique_value};
 use crate::types::error::Error;
 use crate::types::time::{Nanos, nanos};
 
@@ -79,7 +79,7 @@ impl Lock {
     ///
     /// If the store fails or does not answer in time.
     pub async fn try_acquire(&self) -> Result<Option<LockGuard>, Error> {
-        let (store, token) = (&self.store, new_token());
+        let (store, token) = (&self.store, unique_value());
         let add = [Op::add(&*self.key, token.clone(), Some(self.lease))];
         let replies = store
             .take_leases(&add, 1)

@@ -20,11 +20,11 @@ mod backends;
 pub(crate) mod backoff;
 mod breaker;
 mod bus;
+pub(crate) mod combine;
 #[cfg(feature = "test-util")]
 pub mod conformance;
 mod dynamic;
 mod errors;
-pub(crate) mod gather;
 pub(crate) mod handle;
 pub(crate) mod interface;
 pub(crate) mod io;

@@ -30,11 +30,11 @@ pub struct Op {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Purpose {
     Other,
-    /// The `Get` of an entry or a token on which a call is answered. A replica must not answer
+    /// The `Get` of an entry or a generation on which a call is answered. A replica must not answer
     /// it, and calls that make the same one at once may share it.
     Lookup,
-    /// The `Add` that makes a token.
-    Token,
+    /// The `Add` that makes a generation.
+    Generation,
     /// The `Swap` that puts an entry in place. It is the first operation of its group, and doing it
     /// twice only loses the entry.
     Entry,
@@ -247,20 +247,20 @@ impl Op {
 
     /// The operation for another try, after its reply was lost.
     ///
-    /// The first try may have made a token that has since been used and invalidated. Adding the same
-    /// one again would make its entries valid once more, so a token is drawn anew.
+    /// The first try may have made a generation that has since been used and invalidated. Adding the same
+    /// one again would make its entries valid once more, so a generation is drawn anew.
     pub(super) fn again(&self) -> Self {
         let mut op = self.clone();
-        if let (Purpose::Token, Action::Add { value, .. }) = (op.purpose, &mut op.action) {
-            *value = new_token();
+        if let (Purpose::Generation, Action::Add { value, .. }) = (op.purpose, &mut op.action) {
+            *value = unique_value();
         }
         op
     }
 
-    /// For an operation from [`again`](Self::again): reports a token that it has added as one that
+    /// For an operation from [`again`](Self::again): reports a generation that it has added as one that
     /// was there, so that the caller takes it for its own.
     pub(super) fn correct(&self, reply: &mut Reply) {
-        if let (Purpose::Token, Action::Add { value, .. }, Reply::Value(found @ None)) =
+        if let (Purpose::Generation, Action::Add { value, .. }, Reply::Value(found @ None)) =
             (self.purpose, &self.action, reply)
         {
             *found = Some(value.clone());
@@ -268,7 +268,7 @@ impl Op {
     }
 }
 
-pub(crate) fn new_token() -> Bytes {
+pub(crate) fn unique_value() -> Bytes {
     Bytes::copy_from_slice(&random::<16>())
 }
 

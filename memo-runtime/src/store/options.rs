@@ -19,7 +19,7 @@ pub struct Options {
     pub(super) reads_first: bool,
     /// Whether a cache's calls that are ready at the same moment should share their requests. That
     /// suits one server, where requests stand or fall together anyway.
-    pub(super) gathers: bool,
+    pub(super) combines: bool,
     /// Whether the server may go to sleep when nobody uses it. The bus then leaves it alone while
     /// there are no local copies.
     pub(super) may_sleep: bool,
@@ -34,7 +34,7 @@ impl Default for Options {
             breaker_pause: Duration::from_secs(1),
             max_value_size: None,
             reads_first: false,
-            gathers: false,
+            combines: false,
             may_sleep: false,
         }
     }
@@ -89,7 +89,7 @@ impl Options {
             timeout: self.timeout.or(defaults.timeout),
             max_value_size: self.max_value_size.or(defaults.max_value_size),
             reads_first: defaults.reads_first,
-            gathers: defaults.gathers,
+            combines: defaults.combines,
             may_sleep: defaults.may_sleep,
             ..self
         }
@@ -112,7 +112,7 @@ impl Options {
 
     /// For a store that waits for a disk.
     #[cfg(any(feature = "postgres", feature = "sqlite"))]
-    pub(super) fn patient() -> Self {
+    pub(super) fn for_databases() -> Self {
         Self::default().timeout(Duration::from_secs(5))
     }
 }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Link {
     pub(crate) key: Arc<str>,
-    /// Whether the key is an entry's, and not a token's.
+    /// Whether the key is an entry's, and not a generation's.
     pub(crate) is_entry: bool,
-    /// The token, or the header of the entry.
+    /// The generation, or the header of the entry.
     pub(crate) head: Arc<[u8]>,
 }
 

@@ -26,7 +26,7 @@ pub struct Stats {
     pub loads: u64,
     /// The loads that were started for a value which could still be served.
     pub refreshes: u64,
-    /// The loads that had to wait for their turn, because `max_loads` others were running.
+    /// The loads that had to wait for a permit, because `max_loads` others were running.
     pub queued_loads: u64,
     /// Refreshes that were due and did not start, because too many loads were running.
     pub skipped_refreshes: u64,

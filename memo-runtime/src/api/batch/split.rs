@@ -4,7 +4,7 @@ use std::hash::Hash;
 
 use foldhash::{HashMap, HashMapExt};
 
-use crate::engine::task::Values;
+use crate::engine::load::task::Values;
 use crate::types::batched::Batched;
 use crate::types::erased::Erased;
 use crate::types::outcome::Cacheable;

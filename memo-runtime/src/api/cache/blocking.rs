@@ -6,7 +6,7 @@ use std::hash::Hash;
 
 use crate::api::cache::setting::IntoDuration;
 use crate::api::cache::{Cache, KeyOf};
-use crate::engine::step::Next;
+use crate::engine::request::step::Next;
 use crate::rt::executor::block_on;
 use crate::types::batched::Batched;
 use crate::types::error::Error;

@@ -14,7 +14,7 @@ use crate::api::cache::typed_option::{
     KeyWeigher, OnRemove, Tags, TagsFrom, TtlFrom, TypedOption, Weigher,
 };
 use crate::api::cache::{Cache, errors_need_copies};
-use crate::engine::config::Jitter;
+use crate::engine::state::config::Jitter;
 use crate::memory::table::Shape;
 use crate::types::error::{ConfigError, LoadTimeout, SharedError};
 use crate::types::error_rules::{ErrorRules, Hook};

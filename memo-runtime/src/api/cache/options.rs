@@ -10,16 +10,17 @@ use crate::api::cache::store_options::StoreOptions;
 use crate::context::Context;
 use crate::context::events::reporter::Reporter;
 use crate::context::tasks::Carried;
-use crate::engine::config::{Config, Hook, Jitter, TtlFrom, Weigh};
-use crate::engine::hot_keys::HotKeys;
 use crate::engine::state::Engine;
+use crate::engine::state::config::{Config, Hook, Jitter, Weigh};
+use crate::engine::state::hot_keys::HotKeys;
 #[cfg(any(feature = "admin", feature = "snapshot"))]
-use crate::engine::type_support::TypeSupport;
+use crate::engine::state::type_support::TypeSupport;
 use crate::flight::takeover::TakeoverDelay;
 use crate::memory::config::OnRemove;
 use crate::memory::header::Pause;
 use crate::memory::policy::custom::Eviction;
 use crate::memory::table::Shape;
+use crate::store_tier::interface::TtlFrom;
 use crate::types::error::ConfigError;
 use crate::types::freshness::{Early, Freshness};
 use crate::types::paths::type_arguments;
@@ -127,7 +128,7 @@ impl Options {
         let tier = self.store.into_tier(
             &reporter,
             &settings,
-            crate::store_tier::Rules {
+            crate::store_tier::tier::Rules {
                 freshness: freshness.clone(),
                 ttl_from: self.ttl_from.clone(),
                 retry_after,

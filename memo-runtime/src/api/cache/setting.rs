@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::engine::config::Jitter;
+use crate::engine::state::config::Jitter;
 use crate::memory::policy::custom::{Eviction, EvictionPolicy};
 
 /// A `Duration`, or text such as `"5m"`, `"1h 30m"` or `"1.5s"`.

@@ -78,8 +78,8 @@ typed_option! {
 typed_option! {
     StoreKeys [] where [K: serde::Serialize]
     |_, options| {
-        options.store.key_of = Some(crate::store_tier::coding::key_of::<K>);
-        options.store.prove = crate::store_tier::coding::prover::<K>();
+        options.store.key_of = Some(crate::store_tier::entries::coding::key_of::<K>);
+        options.store.prove = crate::store_tier::entries::coding::prover::<K>();
     }
 }
 
@@ -98,7 +98,7 @@ typed_option! {
     |_, options| {
         use crate::engine::inspect::{read, serialized};
         let support = &mut options.support;
-        support.identity = Some(crate::engine::type_support::Identity::plain::<K>());
+        support.identity = Some(crate::engine::state::type_support::Identity::plain::<K>());
         support.read_key = Some(read::<K>);
         support.show_key = Some(serialized::<K>);
         support.show_value = Some(serialized::<V>);

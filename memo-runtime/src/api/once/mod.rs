@@ -33,7 +33,7 @@ use crate::api::once::ledger::{Arguments, Begun, Ledger, OnceState, Permit};
 use crate::context::Context;
 use crate::context::once_tally::{Counted, Tally};
 use crate::context::tasks::Carried;
-use crate::engine::witness::Listeners;
+use crate::engine::read::call_observer::Listeners;
 use crate::rt::executor::block_on;
 use crate::rt::pending::Work;
 use crate::rt::timer;

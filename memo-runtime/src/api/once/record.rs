@@ -2,7 +2,7 @@
 
 use bytes::{Buf, BufMut, Bytes};
 
-use crate::store_tier::envelope::{seal, unseal};
+use crate::store_tier::entries::envelope::{seal, unseal};
 
 const MAGIC: [u8; 3] = [b'm', b'o', VERSION];
 const VERSION: u8 = 1;

@@ -20,8 +20,8 @@ use crate::api::once::rules::Rules;
 use crate::codec::query_key::canonical::{self, Order};
 use crate::store::handle::SharedStore;
 use crate::store::op::{Expected, Op};
-use crate::store_tier::coding::Coding;
-use crate::store_tier::ttl_of;
+use crate::store_tier::entries::coding::Coding;
+use crate::store_tier::tier::ttl_of;
 use crate::types::error::Error;
 use crate::types::outcome::Cacheable;
 

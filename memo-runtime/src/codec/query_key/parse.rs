@@ -23,8 +23,8 @@ pub struct OwnKey<'a> {
 pub enum Role {
     /// A cache's entry, or the lease on a missing one.
     Entry,
-    /// A cache's token.
-    Token,
+    /// A cache's generation.
+    Generation,
     /// A `once` record.
     Record,
     /// A lease beside an entry or a record.
@@ -37,7 +37,7 @@ impl<'a> OwnKey<'a> {
         let parts: Vec<_> = key.split(':').collect();
         (0..parts.len()).find_map(|at| {
             let (role, name, version) = match parts[at..] {
-                ["memo", name, version, "all"] => (Role::Token, name, version),
+                ["memo", name, version, "all"] => (Role::Generation, name, version),
                 ["memo", name, version, digest] if is_digest(digest) => {
                     (Role::Entry, name, version)
                 }

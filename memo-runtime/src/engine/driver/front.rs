@@ -6,18 +6,18 @@ use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
 
-use crate::engine::claim::Claim;
 use crate::engine::driver::run::{Member, Run};
 use crate::engine::driver::{Driver, Ending};
-use crate::engine::follow::begin_following;
-use crate::engine::step::Next;
-use crate::engine::store_tier::publish::publish;
-use crate::engine::supervise::{
+use crate::engine::load::claim::Claim;
+use crate::engine::load::follow::begin_following;
+use crate::engine::load::supervise::{
     Interrupted, PollBody, Running, begin_all, poll_body, timeout_or_unwind,
 };
-use crate::engine::task::{
+use crate::engine::load::task::{
     Blame, Body, Committed, Detached, Unlisted, Values, commit_all, spawn_refresh,
 };
+use crate::engine::load::write_back::write_back;
+use crate::engine::request::step::Next;
 use crate::types::erased::Erased;
 use crate::types::error::LoadTimeout;
 use crate::types::error_rules::{Answer, LoadError};
@@ -84,13 +84,13 @@ impl<'a> Driver<'a> {
     }
 
     /// Takes the claim of a run of one key, which the front then runs as it does a plain miss.
-    pub(in crate::engine) fn take_claim(&mut self) -> Option<Claim<'a>> {
+    pub(crate) fn take_claim(&mut self) -> Option<Claim<'a>> {
         self.run.claims.pop()
     }
 
     /// Gives such a claim back, for the store to be told of its outcome.
-    pub(in crate::engine) fn publish(&mut self, claim: Claim<'a>, value: Option<Erased>) {
-        let values = publish(vec![(claim, value)]);
+    pub(crate) fn write_back(&mut self, claim: Claim<'a>, value: Option<Erased>) {
+        let values = write_back(vec![(claim, value)]);
         self.ending = Some((take(&mut self.run.numbers), Ending::Committing(values)));
     }
 

@@ -8,12 +8,12 @@ use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::engine::claim::Claim;
 use crate::engine::driver::run::{Member, Owner};
 use crate::engine::driver::{Driver, List};
-use crate::engine::step::Step;
+use crate::engine::load::claim::Claim;
+use crate::engine::request::step::Step;
 use crate::flight::cycles::{Dependency, LoadId};
-use crate::flight::gathering::{Gathering, Group, Leader};
+use crate::flight::gathering::{BatchLeader, Gathering, Group};
 use crate::flight::signal::Signal;
 use crate::rt::liveness::Liveness;
 use crate::types::erased::Erased;
@@ -100,26 +100,36 @@ impl<'a> Driver<'a> {
                 true => Liveness::of_task(),
                 false => Arc::clone(self.liveness.get_or_insert_default()),
             };
-            Leader { load, liveness, in_background }
+            BatchLeader { load, liveness, in_background }
         };
         // This runs under the gatherings' lock, so it drops nothing and wakes nobody.
-        let leave = |Offer { number, claim, id, signal, then }: Offer<'a>, leader: &Leader| {
+        let leave = |Offer { number, claim, id, signal, then }: Offer<'a>, leader: &BatchLeader| {
             let (mut claim, liveness) = (claim.into_static(), &leader.liveness);
             signal.iter().for_each(|signal| signal.set_liveness(liveness));
             let (earlier, dependency) =
                 (claim.replace_liveness(liveness), Dependency::between(claim.load, leader.load));
             let extra = claim.extra();
             extra.batch_leader = Some(dependency);
-            gone.push((number, then, signal, extra.pass.clone(), (extra.witness.take(), earlier)));
+            gone.push((
+                number,
+                then,
+                signal,
+                extra.refresh_permit.clone(),
+                (extra.observer.take(), earlier),
+            ));
             Box::new(Member { owner: Owner::Other(id), claim }) as _
         };
         let (group, max) = (self.group.as_ref()?, self.engine.config.max_batch);
         let gathering =
             self.engine.gatherings.join(group, offers, max, caller, in_background, leave);
-        for (number, then, signal, pass, _) in gone {
+        for (number, then, signal, refresh_permit, _) in gone {
             signal.inspect(|signal| signal.watch_leader());
             // The leader's permit covers the whole run.
-            drop(pass.filter(|pass| !pass.in_background).map(|pass| pass.take_permit()));
+            drop(
+                refresh_permit
+                    .filter(|refresh_permit| !refresh_permit.in_background)
+                    .map(|refresh_permit| refresh_permit.take_permit()),
+            );
             then.into_iter().for_each(|step| self.take_step(number, step));
         }
         gathering

@@ -8,6 +8,7 @@
 
 mod front;
 mod gather;
+pub(crate) mod one_key;
 mod permit;
 mod run;
 
@@ -18,15 +19,15 @@ use std::time::Duration;
 use futures_util::future::{BoxFuture, join_all};
 use smallvec::SmallVec;
 
-use crate::engine::claim::Claim;
 use crate::engine::driver::run::{Member, Owner, Run};
+use crate::engine::load::claim::Claim;
+use crate::engine::load::fetch::fetch;
+use crate::engine::load::task::{Detached, Values};
 use crate::engine::read::Miss;
 use crate::engine::request::Request;
+use crate::engine::request::step::{Next, RefreshPermits, Runs, Step};
+use crate::engine::request::wait::{Deadline, Expiry, Wait, Woken};
 use crate::engine::state::EngineRef;
-use crate::engine::step::{Next, Passes, Runs, Step};
-use crate::engine::store_tier::consult::consult;
-use crate::engine::task::{Detached, Values};
-use crate::engine::wait::{Deadline, Expiry, Wait, Woken};
 use crate::flight::gathering::Group;
 use crate::flight::permits::Permit;
 use crate::rt::liveness::Liveness;
@@ -65,7 +66,7 @@ pub(crate) struct Driver<'a> {
     keys: List<Wanted<'a>>,
     deciding: List<usize>,
     /// Claims that the store is still to answer.
-    consulting: Vec<Member<'a>>,
+    fetching: Vec<Member<'a>>,
     refreshes: Vec<Run<'a>>,
     /// Claims that are to be loaded, and are in no run yet.
     claimed: Vec<Member<'a>>,
@@ -95,7 +96,7 @@ impl<'a> Driver<'a> {
             is_batch,
             keys: List::new(),
             deciding: List::new(),
-            consulting: Vec::new(),
+            fetching: Vec::new(),
             refreshes: Vec::new(),
             claimed: Vec::new(),
             run: Run::default(),
@@ -139,15 +140,15 @@ impl<'a> Driver<'a> {
                 }
                 Ok(())
             } else if self.failure.is_some() {
-                (self.consulting, self.claimed, self.permit) = (Vec::new(), Vec::new(), None);
+                (self.fetching, self.claimed, self.permit) = (Vec::new(), Vec::new(), None);
                 return Next::Finish;
             } else if !self.claimed.is_empty() {
                 match self.make_run().await {
                     Ok(Some(next)) => return next,
                     other => other.map(drop),
                 }
-            } else if !self.consulting.is_empty() {
-                Box::pin(self.consult()).await
+            } else if !self.fetching.is_empty() {
+                Box::pin(self.fetch()).await
             } else if !self.deciding.is_empty() {
                 self.decide(owns_arguments && !self.abandoned);
                 Ok(())
@@ -165,7 +166,7 @@ impl<'a> Driver<'a> {
     /// Before the call sleeps with claims in hand: lets their waiters see whether it is still polled.
     fn liveness(&mut self) -> Arc<Liveness> {
         let liveness = Arc::clone(self.liveness.get_or_insert_default());
-        let members = self.consulting.iter_mut().chain(&mut self.claimed);
+        let members = self.fetching.iter_mut().chain(&mut self.claimed);
         let claims = members.map(|member| &mut member.claim).chain(&mut self.run.claims);
         claims.for_each(|claim| claim.follow(&liveness));
         liveness
@@ -177,10 +178,11 @@ impl<'a> Driver<'a> {
 
     fn decide(&mut self, owns_arguments: bool) {
         let runs = *self.runs.insert(Runs::new(&self.engine, owns_arguments));
-        let (mut passes, mut deciding) = (Passes::default(), take(&mut self.deciding));
+        let (mut refresh_permits, mut deciding) =
+            (RefreshPermits::default(), take(&mut self.deciding));
         deciding.sort_unstable();
         for number in deciding {
-            let step = self.keys[number].request.step(runs, &mut passes);
+            let step = self.keys[number].request.step(runs, &mut refresh_permits);
             self.take_step(number, step);
         }
     }
@@ -188,7 +190,7 @@ impl<'a> Driver<'a> {
     fn take_step(&mut self, number: usize, step: Step<'a>) {
         let member = |claim| Member { owner: Owner::Caller(number), claim };
         match step {
-            Step::Consult(claim) => self.consulting.push(member(claim)),
+            Step::Fetch(claim) => self.fetching.push(member(claim)),
             Step::Done(cached) => self.answer(number, cached),
             Step::Wait(wait) => self.waiting.push((number, wait)),
             Step::Load(claim) => self.claimed.push(member(claim)),
@@ -203,14 +205,14 @@ impl<'a> Driver<'a> {
         }
     }
 
-    async fn consult(&mut self) -> Result<(), LoadTimeout> {
+    async fn fetch(&mut self) -> Result<(), LoadTimeout> {
         let (liveness, runs) = (self.liveness(), self.runs());
         let (owners, claims): (Vec<_>, Vec<_>) =
-            self.consulting.drain(..).map(|member| (member.owner, member.claim)).unzip();
+            self.fetching.drain(..).map(|member| (member.owner, member.claim)).unzip();
         // Only the wait for another process is limited, so that a broken store costs no answer.
         let awaits_value = claims.iter().any(Claim::awaits_value);
         let deadline = if awaits_value { &mut self.deadline } else { &mut Deadline::new(None) };
-        let steps = liveness.track(deadline.limit(Duration::ZERO, consult(claims, runs))).await?;
+        let steps = liveness.track(deadline.limit(Duration::ZERO, fetch(claims, runs))).await?;
         for (owner, step) in owners.into_iter().zip(steps) {
             match (owner, step) {
                 (Owner::Caller(number), step) => self.take_step(number, step),
@@ -229,7 +231,7 @@ impl<'a> Driver<'a> {
     /// Makes the next run, of as many claims as `max_batch` allows. `None` if they have gone elsewhere.
     async fn make_run(&mut self) -> Result<Option<Next>, LoadTimeout> {
         // Callers of those keys would wait for this load too.
-        self.consulting.iter_mut().for_each(|member| member.claim.leave_flight());
+        self.fetching.iter_mut().for_each(|member| member.claim.leave_flight());
         if self.group.is_some() && self.permit.is_none() && !Box::pin(self.gather()).await? {
             return Ok(None);
         }
@@ -247,8 +249,11 @@ impl<'a> Driver<'a> {
         // The first claim stands for the run, though it may be another call's.
         claims[0].load = load;
         if self.engine.permits.is_some() {
-            let of_refresh =
-                || claims.iter().find_map(|own| own.extra.as_ref()?.pass.as_ref()?.take_permit());
+            let of_refresh = || {
+                claims
+                    .iter()
+                    .find_map(|own| own.extra.as_ref()?.refresh_permit.as_ref()?.take_permit())
+            };
             let permit = self.permit.take().map(|own| own.held_by(load)).or_else(of_refresh);
             self.liveness.iter().zip(&permit).for_each(|(own, permit)| permit.follow(own));
             claims[0].extra().permit = permit;
@@ -350,7 +355,7 @@ impl<'a> Driver<'a> {
     /// old value.
     async fn time_out(&mut self, timeout: LoadTimeout) {
         (self.deciding, self.waiting, self.permit) = (List::new(), List::new(), None);
-        (self.consulting, self.claimed) = (Vec::new(), Vec::new());
+        (self.fetching, self.claimed) = (Vec::new(), Vec::new());
         let mut open: Vec<_> = self.keys.iter_mut().filter(|key| key.outcome.is_none()).collect();
         let old = join_all(open.iter().map(|key| key.request.fallback()).collect::<Vec<_>>()).await;
         if old.iter().any(Option::is_none) {

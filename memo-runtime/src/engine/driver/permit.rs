@@ -48,7 +48,7 @@ impl Driver<'_> {
         self.deadline.check(engine.config.takeover.usual_load())?;
         if had_lease && self.permit.is_some() && self.stop_queueing(usize::MAX) {
             let has_store = |member: &mut Member<'_>| member.claim.store_progress().is_some();
-            self.consulting.extend(self.claimed.extract_if(.., has_store));
+            self.fetching.extend(self.claimed.extract_if(.., has_store));
         }
         Ok(!self.claimed.is_empty())
     }

@@ -1,6 +1,6 @@
 //! The claims of one run of a body, and whose they are.
 
-use crate::engine::claim::Claim;
+use crate::engine::load::claim::Claim;
 use crate::flight::gathering::{Gathering, Left};
 use crate::types::erased::Erased;
 

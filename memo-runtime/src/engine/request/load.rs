@@ -7,17 +7,17 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use crate::context::events::reporter::is_observing;
-use crate::engine::claim::Purpose;
+use crate::engine::load::claim::Purpose;
+use crate::engine::load::store_progress::StoreProgress;
 use crate::engine::read::Intent;
+use crate::engine::request::step::{MAX_FAILURES, Runs, Step};
+use crate::engine::request::wait::{Expiry, Wait};
 use crate::engine::request::{Found, Request, wait_for};
 use crate::engine::state::{Loads, Shard};
-use crate::engine::step::{MAX_FAILURES, Runs, Step};
-use crate::engine::store_tier::progress::StoreProgress;
-use crate::engine::wait::{Expiry, Wait};
 use crate::flight::loads::{Flight, Role};
 use crate::flight::permits::{Permit, Permits};
+use crate::flight::read_set::ReadSet;
 use crate::flight::signal::Recheck;
-use crate::flight::trail::Trail;
 use crate::memory::shard::EntryRef;
 use crate::rt::executor::{self, BoxFuture, MAX_POOL_WAIT};
 use crate::rt::timer;
@@ -56,7 +56,7 @@ impl<'a> Request<'a> {
         let keep_until = now.saturating_add(attached.local_ttl);
         claim.extra().store = Some(StoreProgress::new(address, keep_until));
         claim.progress().takes_over = self.leftovers.0.is_some();
-        Step::Consult(claim)
+        Step::Fetch(claim)
     }
 
     /// How the call is to take part in the key's flight, or else the step that it takes instead.
@@ -73,7 +73,7 @@ impl<'a> Request<'a> {
         let flight = found.flight.map(|flight| loads.flights.get(flight));
         let Some(flight) = flight.filter(|flight| flight.leader().is_some()) else { return leader };
         // A queued refresh's runtime may be idle or busy, and this call cannot do without a value.
-        if flight.queued_since().is_some() || flight.trail().is_some_and(Trail::is_outdated) {
+        if flight.queued_since().is_some() || flight.read_set().is_some_and(ReadSet::is_outdated) {
             flight.revoke();
             found.flight = None;
             return leader;
@@ -92,8 +92,10 @@ impl<'a> Request<'a> {
         match wait_for(flight, now, Some(recheck)) {
             Some(waiter) => {
                 self.is_late = engine.store_tier().is_some() && flight.trusted_until <= now;
-                let outer = self.witness.as_ref().and_then(|witness| witness.trail.as_ref());
-                outer.zip(flight.trail()).inspect(|((outer, _), trail)| outer.wait_for(trail));
+                let outer = self.observer.as_ref().and_then(|observer| observer.read_set.as_ref());
+                outer
+                    .zip(flight.read_set())
+                    .inspect(|((outer, _), read_set)| outer.wait_for(read_set));
                 let is_new = self.failures == 0 && !self.is_rechecking;
                 loads.coalesced += u64::from(is_new && matches!(self.intent, Intent::Load));
                 Break(Step::Wait(Wait::on(Some(waiter), pool_limit())))

@@ -1,8 +1,10 @@
 //! One call's request for one key, in every case but the plain miss: serve, wait, or claim the load.
 
+mod after_wait;
 mod load;
 mod refresh;
-mod waiting;
+pub(crate) mod step;
+pub(super) mod wait;
 
 use std::sync::Arc;
 
@@ -11,17 +13,17 @@ use tokio::time::Instant;
 use crate::context::events::event::EventKind;
 use crate::context::events::reporter::is_observing;
 use crate::context::tags::Tag;
-use crate::engine::claim::{Claim, Purpose};
+use crate::engine::load::claim::{Claim, Purpose};
+use crate::engine::read::call_observer::CallObserver;
 use crate::engine::read::{Intent, Miss, Use};
+use crate::engine::request::step::{RefreshPermits, Runs, Step};
 use crate::engine::state::{EngineRef, Shard, is_off_in_scope};
-use crate::engine::step::{Passes, Runs, Step};
-use crate::engine::store_tier::interface::Address;
-use crate::engine::witness::Witness;
 use crate::flight::cycles::{Dependency, LoadId};
 use crate::flight::loads::{Flight, Role};
 use crate::flight::permits::Permit;
-use crate::flight::signal::{Publisher, Recheck, Waiter};
+use crate::flight::signal::{Notifier, Recheck, Waiter};
 use crate::memory::shard::EntryRef;
+use crate::store_tier::interface::Address;
 use crate::types::cached::Cached;
 use crate::types::erased::Erased;
 use crate::types::erased_key::Key;
@@ -43,7 +45,7 @@ pub(super) struct Request<'a> {
     /// Whether the flight that it waits for is too old to be trusted as a local copy is.
     is_late: bool,
     intent: Intent,
-    witness: Option<Witness>,
+    observer: Option<CallObserver>,
     /// Whether the caller can return `None`.
     optional: bool,
     failures: u8,
@@ -59,7 +61,7 @@ pub(super) struct Request<'a> {
     last_failure: Option<ErrorCopy>,
     queued_at: Option<Instant>,
     /// What would wake other tasks if it were dropped under the lock.
-    leftovers: (Option<Publisher>, Option<Permit>),
+    leftovers: (Option<Notifier>, Option<Permit>),
 }
 
 /// What a request has found under its shard's lock.
@@ -77,14 +79,14 @@ impl<'a> Request<'a> {
         tags: Vec<String>,
         optional: bool,
     ) -> Self {
-        let (intent, witness) = rare.map_or((Intent::Load, None), |rare| *rare);
+        let (intent, observer) = rare.map_or((Intent::Load, None), |rare| *rare);
         let (address, tags) = key.as_ref().map(|key| engine.address(key, tags)).unwrap_or_default();
-        witness.as_ref().inspect(|witness| witness.has_tags(&tags));
+        observer.as_ref().inspect(|observer| observer.has_tags(&tags));
         Self {
             engine,
             hash,
             key,
-            witness,
+            observer,
             spare_key: None,
             tags,
             address,
@@ -104,7 +106,7 @@ impl<'a> Request<'a> {
     }
 
     /// Decides what to do next. It never waits, except for the shard's lock.
-    pub(super) fn step(&mut self, runs: Runs, passes: &mut Passes) -> Step<'a> {
+    pub(super) fn step(&mut self, runs: Runs, refresh_permits: &mut RefreshPermits) -> Step<'a> {
         let has_key = !matches!(self.intent, Intent::Bypass);
         // A forced refresh changes what is cached, as `set` does, so it is made even under `set_bypass`.
         let is_bypassed = if matches!(self.intent, Intent::Force) {
@@ -117,9 +119,9 @@ impl<'a> Request<'a> {
                 self.count_bypass();
             }
             let mut claim = self.unclaimed(runs);
-            if self.witness.is_some() {
-                (claim.extra().witness, claim.extra().source) =
-                    (self.witness.clone(), Some(Source::Bypass));
+            if self.observer.is_some() {
+                (claim.extra().observer, claim.extra().source) =
+                    (self.observer.clone(), Some(Source::Bypass));
             }
             return Step::Load(claim);
         }
@@ -136,20 +138,20 @@ impl<'a> Request<'a> {
         }
         let is_miss = !self.counted;
         let own_key = self.engine.claims_keep_keys.then(|| self.key().clone());
-        let mut step = self.decide(runs, passes);
+        let mut step = self.decide(runs, refresh_permits);
         (self.leftovers, self.permit, self.is_rechecking) = ((None, None), None, false);
-        if let (Step::Consult(claim) | Step::Load(claim) | Step::Background(claim, _), Some(key)) =
+        if let (Step::Fetch(claim) | Step::Load(claim) | Step::Background(claim, _), Some(key)) =
             (&mut step, own_key)
         {
             claim.extra().key = Some(key);
         }
-        if let (Step::Consult(claim) | Step::Load(claim), Some(witness)) =
-            (&mut step, &self.witness)
+        if let (Step::Fetch(claim) | Step::Load(claim), Some(observer)) =
+            (&mut step, &self.observer)
         {
-            claim.extra().witness = Some(witness.clone());
+            claim.extra().observer = Some(observer.clone());
         }
         match &mut step {
-            Step::Consult(claim) => claim.progress().is_undecided = is_miss,
+            Step::Fetch(claim) => claim.progress().is_undecided = is_miss,
             step if is_miss => {
                 let coalesced = matches!(step, Step::Wait(..));
                 self.engine.config.reporter.report(Some(self.hash), EventKind::Miss { coalesced });
@@ -167,8 +169,8 @@ impl<'a> Request<'a> {
         self.engine.store_tier().inspect(|attached| attached.count_load(false));
     }
 
-    fn decide(&mut self, runs: Runs, passes: &mut Passes) -> Step<'a> {
-        let (engine, mut pass) = (self.engine.clone(), None);
+    fn decide(&mut self, runs: Runs, refresh_permits: &mut RefreshPermits) -> Step<'a> {
+        let (engine, mut refresh_permit) = (self.engine.clone(), None);
         loop {
             let mut shard = engine.memory.lock(self.hash);
             if !std::mem::replace(&mut self.counted, true) {
@@ -178,7 +180,7 @@ impl<'a> Request<'a> {
             let flight = shard.extra().flights.find(self.hash, |stored| key.matches(stored));
             let entry = shard.find(self.hash, |stored| key.matches(stored));
             let found = Found { entry: entry.map(|(at, _)| at), flight };
-            let needs_links = self.witness.as_ref().is_some_and(|witness| witness.needs_links);
+            let needs_links = self.observer.as_ref().is_some_and(|observer| observer.needs_links);
             let use_now = entry
                 .filter(|_| !needs_links)
                 .map_or(Use::Load, |(_, entry)| engine.use_of(entry, self.optional, engine.now()));
@@ -194,12 +196,13 @@ impl<'a> Request<'a> {
                     let (expires, stale) = (due.expires, due.stale);
                     let unchanged = entry.is_some_and(|(_, now)| now.header().expires() == expires);
                     if unchanged && !matches!(use_now, Use::Serve { .. }) {
-                        let may_spawn = match self.refresh(shard, found, pass.as_ref(), stale) {
-                            Ok(step) => return step,
-                            Err(may_spawn) => may_spawn,
-                        };
-                        pass = passes.admit(&engine, runs, self.hash, may_spawn);
-                        if pass.is_some() {
+                        let may_spawn =
+                            match self.refresh(shard, found, refresh_permit.as_ref(), stale) {
+                                Ok(step) => return step,
+                                Err(may_spawn) => may_spawn,
+                            };
+                        refresh_permit = refresh_permits.admit(&engine, runs, self.hash, may_spawn);
+                        if refresh_permit.is_some() {
                             continue;
                         }
                     } else {
@@ -263,13 +266,13 @@ impl<'a> Request<'a> {
     }
 
     fn servable(&self) -> Option<Cached> {
-        self.engine.servable(self.hash, self.key(), self.optional, self.witness.as_ref())
+        self.engine.servable(self.hash, self.key(), self.optional, self.observer.as_ref())
     }
 
     fn take_old(&mut self) -> Erased {
         match std::mem::replace(&mut self.intent, Intent::Load) {
             Intent::Refresh(due) => {
-                self.engine.tell_of_hit(self.witness.as_ref(), due.provenance);
+                self.engine.tell_of_hit(self.observer.as_ref(), due.provenance);
                 due.old
             }
             _ => unreachable!("only a refresh has an old value"),

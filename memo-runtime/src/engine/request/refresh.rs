@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use crate::engine::claim::Purpose;
-use crate::engine::refreshes::Pass;
+use crate::engine::load::claim::Purpose;
+use crate::engine::request::step::{Step, Then};
+use crate::engine::request::wait::{Expiry, Wait};
 use crate::engine::request::{Found, Request, wait_for};
 use crate::engine::state::Shard;
-use crate::engine::step::{Step, Then};
-use crate::engine::wait::{Expiry, Wait};
+use crate::engine::state::refreshes::RefreshPermit;
 use crate::flight::loads::{Flight, Role};
 use crate::memory::shard::EntryRef;
 use crate::rt::timer;
@@ -19,13 +19,13 @@ use crate::types::time::{MILLISECOND, Nanos};
 const MAX_QUEUED: Nanos = 1_000 * MILLISECOND;
 
 impl<'a> Request<'a> {
-    /// Starts a refresh, unless one is running. If it needs a pass and has none, the error says
+    /// Starts a refresh, unless one is running. If it needs a permit and has none, the error says
     /// whether the refresh may be a task.
     pub(super) fn refresh(
         &mut self,
         mut shard: Shard<'_>,
         mut found: Found,
-        pass: Option<&Arc<Pass>>,
+        refresh_permit: Option<&Arc<RefreshPermit>>,
         stale: bool,
     ) -> Result<Step<'a>, bool> {
         let (limit, now) =
@@ -47,7 +47,7 @@ impl<'a> Request<'a> {
                     .map_or_else(|| Step::Done(Cached::Value(self.take_old())), Step::Wait));
             }
         }
-        let pass = pass.ok_or(queued_since.is_none())?;
+        let refresh_permit = refresh_permit.ok_or(queued_since.is_none())?;
         match led {
             Some(flight) if queued_since.is_some() => {
                 flight.revoke();
@@ -56,13 +56,14 @@ impl<'a> Request<'a> {
             Some(flight) => self.leftovers.0 = Some(flight.supersede()),
             None => {}
         }
-        let load = pass.load;
-        let role = if pass.in_background { Role::Queued(load, now) } else { Role::Leader(load) };
+        let load = refresh_permit.load;
+        let role =
+            if refresh_permit.in_background { Role::Queued(load, now) } else { Role::Leader(load) };
         let mut claim = self.claim(&mut shard, found, role, load, Purpose::Refresh);
-        claim.extra().pass = Some(Arc::clone(pass));
+        claim.extra().refresh_permit = Some(Arc::clone(refresh_permit));
         let flight = shard.extra().flights.get(claim.ticket.expect("it has just joined").flight);
         flight.signal(now, true);
-        if !pass.in_background {
+        if !refresh_permit.in_background {
             return Ok(Step::Load(claim));
         }
         let then = wait(flight).map_or_else(|| Then::Serve(self.take_old()), Then::Wait);

@@ -29,7 +29,7 @@ pub(super) fn listed(context: &Context, dependencies: Vec<Subject<'_>>, with_key
             }
             Subject::Entry(key) => ("key", cache_of(key), ("store_key", key.to_owned())),
             Subject::Tag(tag) => ("tag", None, ("tag", tag.to_owned())),
-            Subject::Token(key) => match cache_of(key) {
+            Subject::Generation(key) => match cache_of(key) {
                 None => ("tag", None, ("store_key", key.to_owned())),
                 cache => ("cache", cache, ("store_key", key.to_owned())),
             },
@@ -48,7 +48,7 @@ pub(super) fn listed(context: &Context, dependencies: Vec<Subject<'_>>, with_key
     all.into()
 }
 
-/// The name in the store key of a cache's entry or token. A tag's token has none.
+/// The name in the store key of a cache's entry or generation. A tag's generation has none.
 #[cfg(feature = "store")]
 fn cache_of(store_key: &str) -> Option<String> {
     crate::codec::query_key::parse::OwnKey::parse(store_key).map(|key| key.name)

@@ -14,7 +14,7 @@ use crate::codec::serde_formats::MessagePack;
 use crate::context::events::reporter::Reporter;
 use crate::engine::restore::{Codecs, Moment};
 use crate::engine::state::Engine;
-use crate::engine::type_support::{Identity, TypeSupport};
+use crate::engine::state::type_support::{Identity, TypeSupport};
 use crate::ops::snapshot::error::SnapshotError;
 use crate::ops::snapshot::error::SnapshotErrorKind::{InvalidConfig, Mismatch};
 use crate::ops::snapshot::format::{self, Head};

@@ -48,7 +48,7 @@ struct State<C> {
     /// Those that are out, and will come back or be closed soon.
     busy: usize,
     /// How often all connections have been retired. One from before that does not come back.
-    generation: u64,
+    disconnects: u64,
 }
 
 impl<C: Send> Pool<C> {
@@ -56,7 +56,7 @@ impl<C: Send> Pool<C> {
         Arc::new(Self {
             places: Arc::new(Semaphore::new(size.min(Semaphore::MAX_PERMITS))),
             logging_in: tokio::sync::Mutex::default(),
-            state: Mutex::new(State { idle: Vec::new(), busy: 0, generation: 0 }),
+            state: Mutex::new(State { idle: Vec::new(), busy: 0, disconnects: 0 }),
             waiting: Arc::default(),
         })
     }
@@ -115,7 +115,7 @@ impl<C: Send> Pool<C> {
         Pooled {
             connection: Some(connection),
             pool: Arc::clone(self),
-            generation: state.generation,
+            disconnects: state.disconnects,
             is_reusable: false,
             was_idle,
             place: None,
@@ -130,7 +130,7 @@ impl<C: Send> Pool<C> {
     /// Closes the idle connections now, and the others as they come back.
     pub(super) fn retire_all(&self) {
         let mut state = lock_std(&self.state);
-        state.generation += 1;
+        state.disconnects += 1;
         state.idle.clear();
     }
 
@@ -142,8 +142,8 @@ impl<C: Send> Pool<C> {
 
     /// How many times all the connections have been retired.
     #[cfg(feature = "postgres")]
-    pub(super) fn generation(&self) -> u64 {
-        lock_std(&self.state).generation
+    pub(super) fn disconnects(&self) -> u64 {
+        lock_std(&self.state).disconnects
     }
 }
 
@@ -151,7 +151,7 @@ impl<C: Send> Pool<C> {
 pub(super) struct Pooled<C> {
     connection: Option<C>,
     pool: Arc<Pool<C>>,
-    generation: u64,
+    disconnects: u64,
     /// Whether it goes back when this is dropped. It starts out `false`, as a request that is cut
     /// short may leave its reply behind.
     pub(super) is_reusable: bool,
@@ -192,7 +192,7 @@ impl<C> Drop for Pooled<C> {
     fn drop(&mut self) {
         let mut state = lock_std(&self.pool.state);
         state.busy -= 1;
-        if self.is_reusable && self.generation == state.generation {
+        if self.is_reusable && self.disconnects == state.disconnects {
             state.idle.extend(self.connection.take());
         }
     }

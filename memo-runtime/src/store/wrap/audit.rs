@@ -112,7 +112,7 @@ impl Service for Audit {
 }
 
 impl SharedStore {
-    /// Reports each change that is made through the returned store, a cache's leases and tokens
+    /// Reports each change that is made through the returned store, a cache's leases and generations
     /// included, once the store has answered. A conditional write that did not apply is no change.
     /// Put it inside [`with_retry`](Self::with_retry), which would hide the first tries from it.
     ///

@@ -1,7 +1,7 @@
 //! A near store that holds copies of a far one's keys.
 //!
-//! A read that misses the near store first marks the key there, and its copy later replaces
-//! only that mark. A write goes to the far store and then deletes the near key, mark or copy.
+//! A read that misses the near store first reserves the key there, and its copy later replaces
+//! only that reservation. A write goes to the far store and then deletes the near key, reservation or copy.
 //! So a value that a write has overtaken is never copied.
 
 use std::collections::HashMap;
@@ -21,9 +21,9 @@ use crate::store::op::{Action, Op, Reply, Ttl};
 use crate::types::error::Error;
 use crate::types::time::nanos;
 
-const MARK: u8 = 0;
+const RESERVATION: u8 = 0;
 const COPY: u8 = 1;
-const MARK_TTL: Duration = Duration::from_secs(3);
+const RESERVATION_TTL: Duration = Duration::from_secs(3);
 
 struct Stack {
     near: SharedStore,
@@ -64,7 +64,7 @@ impl Stack {
                 None => this.near.delete_prefix("").await.is_ok(),
             };
             if !deleted {
-                tokio::time::sleep(this.ttl.saturating_add(MARK_TTL)).await;
+                tokio::time::sleep(this.ttl.saturating_add(RESERVATION_TTL)).await;
             }
             let mut doomed = lock_std(&this.doomed);
             if let Some(count @ 2..) = doomed.remove(&key) {
@@ -107,11 +107,13 @@ impl Stack {
 
     /// A near store that fails is passed over.
     async fn read(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
-        let mark = Bytes::from([&[MARK][..], &random::<16>()].concat());
+        let reservation = Bytes::from([&[RESERVATION][..], &random::<16>()].concat());
         let usable: Vec<_> = ops.iter().map(|op| !self.is_doomed(&op.key)).collect();
-        let marks: Vec<_> =
-            ops.iter().map(|op| Op::add(&*op.key, mark.clone(), Some(MARK_TTL))).collect();
-        let mut near = self.near.execute(&marks).await.unwrap_or_default().into_iter();
+        let reservations: Vec<_> = ops
+            .iter()
+            .map(|op| Op::add(&*op.key, reservation.clone(), Some(RESERVATION_TTL)))
+            .collect();
+        let mut near = self.near.execute(&reservations).await.unwrap_or_default().into_iter();
         let copy = |(op, usable): (&Op, bool)| {
             let copy = near.next()?.into_value().ok()??;
             let copy = (usable && copy.first() == Some(&COPY)).then(|| copy.slice(1..))?;
@@ -135,7 +137,7 @@ impl Stack {
                 }
                 _ => (None, None),
             };
-            copies.push(Op::swap(&*op.key, Some(mark.clone()), copy, ttl));
+            copies.push(Op::swap(&*op.key, Some(reservation.clone()), copy, ttl));
             *reply = Some(far[0].clone());
         }
         let _ = self.near.execute(&copies).await;

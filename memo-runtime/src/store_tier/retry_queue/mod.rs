@@ -3,6 +3,7 @@
 //!
 //! While one is queued, this process does not believe the store about what it covers.
 
+pub(super) mod invalidation;
 mod queue;
 mod replay;
 
@@ -14,10 +15,10 @@ use crate::context::Context;
 use crate::rt::pending::Work;
 use crate::rt::sync::lock_std;
 use crate::store::handle::SharedStore;
-use crate::store_tier::invalidation::Invalidation;
+use crate::store_tier::entries::generations::TAG_KEYS;
+use crate::store_tier::retry_queue::invalidation::Invalidation;
 use crate::store_tier::retry_queue::queue::Queued;
 use crate::store_tier::retry_queue::replay::SharedQueue;
-use crate::store_tier::tokens::TAG_KEYS;
 use crate::types::error::{Error, ErrorKind};
 
 /// The retry queue of a store, as seen through one handle. The changes that begin here pass that
@@ -82,7 +83,7 @@ impl RetryQueue {
         }
     }
 
-    /// Whether the store may still hold one of these entries or tokens, which it should not.
+    /// Whether the store may still hold one of these entries or generations, which it should not.
     pub(super) fn covers(&self, keys: impl IntoIterator<Item: AsRef<str>>) -> bool {
         self.shared.with_queue(|queue| keys.into_iter().any(|key| queue.covers(key.as_ref())))
     }
@@ -94,13 +95,13 @@ impl RetryQueue {
 
     /// A number that grows with each change here that could touch this entry.
     pub(super) fn changes_to(&self, key: &str) -> u64 {
-        self.shared.entry_changes(key).load(SeqCst) + self.shared.token_changes.load(SeqCst)
+        self.shared.entry_changes(key).load(SeqCst) + self.shared.generation_changes.load(SeqCst)
     }
 
     pub(super) fn begin(self: &Arc<Self>, what: Invalidation) -> PendingInvalidation {
         let changes = match &what {
             Invalidation::Entry { key, .. } => self.shared.entry_changes(key),
-            _ => &self.shared.token_changes,
+            _ => &self.shared.generation_changes,
         };
         changes.fetch_add(1, SeqCst);
         PendingInvalidation {

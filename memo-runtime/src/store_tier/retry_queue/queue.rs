@@ -6,8 +6,8 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use crate::store::handle::SharedStore;
-use crate::store_tier::invalidation::Invalidation;
-use crate::store_tier::tokens::TAG_KEYS;
+use crate::store_tier::entries::generations::TAG_KEYS;
+use crate::store_tier::retry_queue::invalidation::Invalidation;
 
 /// With this many queued, the next one is widened.
 const MAX_QUEUED: usize = 10_000;

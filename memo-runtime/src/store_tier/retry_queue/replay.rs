@@ -19,10 +19,10 @@ use crate::rt::weak_list::WeakList;
 use crate::store::backoff::Backoff;
 use crate::store::handle::SharedStore;
 use crate::store::io;
-use crate::store_tier::invalidation::Invalidation;
-use crate::store_tier::marks;
+use crate::store_tier::entries::generations::{TAG_KEYS, generation_key};
+use crate::store_tier::entries::invalidation_log;
+use crate::store_tier::retry_queue::invalidation::Invalidation;
 use crate::store_tier::retry_queue::queue::{Queue, Queued};
-use crate::store_tier::tokens::{TAG_KEYS, generation_key};
 use crate::types::error::{Error, ErrorKind};
 
 const REPLAYS: Backoff = Backoff::millis(50, 1_000);
@@ -45,9 +45,9 @@ pub(super) struct SharedQueue {
     hurry: Notify,
     /// The prefixes of the caches on this store.
     pub(super) caches: Mutex<BTreeSet<Arc<str>>>,
-    /// Count the changes that have begun: to entries by their keys' hashes, and to any token.
+    /// Count the changes that have begun: to entries by their keys' hashes, and to any generation.
     entry_changes: [AtomicU64; STRIPES],
-    pub(super) token_changes: AtomicU64,
+    pub(super) generation_changes: AtomicU64,
 }
 
 static QUEUES: WeakList<SharedQueue> = WeakList::new();
@@ -68,7 +68,7 @@ impl SharedQueue {
                 hurry: Notify::new(),
                 caches: Mutex::default(),
                 entry_changes: std::array::from_fn(|_| AtomicU64::new(0)),
-                token_changes: AtomicU64::new(0),
+                generation_changes: AtomicU64::new(0),
             });
             context.shutdown_hooks.add(Arc::downgrade(&new) as Weak<Self>);
             #[cfg(any(feature = "admin", feature = "metrics"))]
@@ -111,7 +111,7 @@ impl SharedQueue {
         }
     }
 
-    /// Deletes these tags' tokens now, wherever that is still pending in this context.
+    /// Deletes these tags' generations now, wherever that is still pending in this context.
     ///
     /// A tag is queued for every store, and several of those may be one server. A replay that came
     /// later would invalidate what is about to be loaded.
@@ -137,10 +137,10 @@ impl SharedQueue {
         route: &SharedStore,
     ) -> Result<(), Error> {
         if !matches!(what, Invalidation::EveryTag) {
-            return marks::delete(route, [what.store_key()]).await;
+            return invalidation_log::delete(route, [what.store_key()]).await;
         }
         // No load with `tags_from` that is running is stored without it.
-        route.delete(marks::EPOCH_KEY).await?;
+        route.delete(invalidation_log::EPOCH_KEY).await?;
         match route.delete_prefix(TAG_KEYS).await {
             Err(error) if error.kind() == ErrorKind::Unsupported => {
                 tracing::warn!(

@@ -174,11 +174,11 @@ impl Database {
         if self.next_sweep.fetch_update(Relaxed, Relaxed, due).is_err() {
             return;
         }
-        let (this, generation) = (Arc::downgrade(self), self.pool.generation());
+        let (this, disconnects) = (Arc::downgrade(self), self.pool.disconnects());
         self.runtime().spawn(async move {
             while let Some(this) = this.upgrade().filter(|_| clock::coarse() < now + SWEEP_PERIOD)
                 // A store that was closed gets no new connection.
-                && this.pool.generation() == generation
+                && this.pool.disconnects() == disconnects
                 && this.run(|session, table| Box::pin(table.sweep(session))).await == Ok(true)
             {
                 tokio::time::sleep(SWEEP_PAUSE).await;

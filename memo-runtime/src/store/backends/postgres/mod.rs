@@ -58,7 +58,11 @@ impl Postgres {
 
     pub(in crate::store) fn from_url(rest: &str) -> Result<Self, Error> {
         let settings = Arc::new(Settings::new(url::parse(rest)?)?);
-        Ok(Self::new(Provider::Url(Arc::clone(&settings)), &settings.table, Options::patient()))
+        Ok(Self::new(
+            Provider::Url(Arc::clone(&settings)),
+            &settings.table,
+            Options::for_databases(),
+        ))
     }
 
     fn new(provider: Provider, table: &str, options: Options) -> Self {
@@ -70,7 +74,7 @@ impl Store for Postgres {
     core_through_execute!();
 
     fn defaults(&self) -> Options {
-        Options { may_sleep: true, ..Options::patient() }
+        Options { may_sleep: true, ..Options::for_databases() }
     }
 
     fn apply_options(&mut self, options: &Options) {

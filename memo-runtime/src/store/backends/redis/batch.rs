@@ -30,7 +30,7 @@ impl<'a> Batch<'a> {
             let first = batch.places.len();
             for op in ops {
                 let new = batch.ops.len();
-                // One request has each token once already.
+                // One request has each generation once already.
                 let is_shared = op.purpose == Purpose::Lookup && requests.len() > 1;
                 let place = if is_shared { *lookups.entry(&op.key).or_insert(new) } else { new };
                 batch.ops.extend((place == new).then_some(op));

@@ -125,8 +125,8 @@ async fn hear<F: Future<Output = Result<bool, Error>> + Send>(
     };
     let test = async {
         loop {
-            let patience = QUIET.mul_f64(1.0 + fastrand::f64());
-            let quiet = async { while timeout(patience, any.notified()).await.is_ok() {} };
+            let longest = QUIET.mul_f64(1.0 + fastrand::f64());
+            let quiet = async { while timeout(longest, any.notified()).await.is_ok() {} };
             let _ = timeout(BUSY, quiet).await;
             let echo = pin!(own.notified());
             match send(publication(database, &probe)).await {

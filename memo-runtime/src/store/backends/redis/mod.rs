@@ -4,9 +4,9 @@ mod batch;
 mod bus;
 mod cluster;
 mod commands;
+mod connection;
 mod endpoint;
 mod errors;
-mod link;
 mod login;
 mod nodes;
 mod role;
@@ -96,7 +96,7 @@ impl Store for Redis {
     fn defaults(&self) -> Options {
         Options {
             reads_first: true,
-            gathers: matches!(self.0, Topology::Server(_)),
+            combines: matches!(self.0, Topology::Server(_)),
             ..Options::default()
         }
     }

@@ -9,9 +9,9 @@ use tokio::sync::Notify;
 use crate::rt::clock;
 use crate::store::backends::logins::{LoginError, Logins};
 use crate::store::backends::per_runtime::{Checkout, PerRuntime};
+use crate::store::backends::redis::connection::{Answer, Answers, Connection};
 use crate::store::backends::redis::endpoint::Endpoint;
 use crate::store::backends::redis::errors::{is_from_replica, translate};
-use crate::store::backends::redis::link::{Answer, Answers, Link};
 use crate::store::backends::redis::login::Subscribed;
 use crate::store::errors::unavailable;
 use crate::store::op::{Op, Purpose, Reply, wrong_reply};
@@ -48,7 +48,7 @@ pub(super) struct Server {
     pub(super) endpoint: Endpoint,
     is_cluster: bool,
     /// By [`Lane`].
-    links: [PerRuntime<Arc<Link>>; 2],
+    connections: [PerRuntime<Arc<Connection>>; 2],
     logins: Logins,
     /// Whether the server was a replica when it last reported its role.
     is_replica: AtomicBool,
@@ -63,7 +63,7 @@ impl Server {
         Self {
             endpoint,
             is_cluster,
-            links: [PerRuntime::new(), PerRuntime::new()],
+            connections: [PerRuntime::new(), PerRuntime::new()],
             logins: Logins::default(),
             is_replica: false.into(),
             read_only_until: 0.into(),
@@ -73,12 +73,14 @@ impl Server {
 
     /// With `asking`, it is a Cluster node that is importing the keys' slot.
     pub(super) async fn execute(&self, ops: &[Op], asking: bool) -> Result<Vec<Answer>, Error> {
-        let run = |link: Arc<Link>, is_repeat: bool| async move {
+        let run = |connection: Arc<Connection>, is_repeat: bool| async move {
             let repeat = is_repeat.then(|| ops.iter().map(Op::again).collect::<Vec<_>>());
             let ops = repeat.as_deref().unwrap_or(ops);
             let mut answers = match asking {
-                true => Answers { each: link.execute_plainly(ops, true).await?, is_replica: None },
-                false => link.execute(ops).await?,
+                true => {
+                    Answers { each: connection.execute_plainly(ops, true).await?, is_replica: None }
+                }
+                false => connection.execute(ops).await?,
             };
             for (at, answer) in answers.each.iter_mut().enumerate() {
                 let Ok(Ok(reply)) = answer else { continue };
@@ -97,7 +99,7 @@ impl Server {
 
     /// Runs a command that can be repeated.
     pub(super) async fn command(&self, lane: Lane, command: &Cmd) -> Result<Value, Error> {
-        let run = |link: Arc<Link>, _| async move { link.command(command).await };
+        let run = |connection: Arc<Connection>, _| async move { connection.command(command).await };
         self.request(lane, true, run).await?.pop().ok_or_else(wrong_reply)?.map_err(translate)
     }
 
@@ -107,7 +109,7 @@ impl Server {
         &self,
         lane: Lane,
         is_repeatable: bool,
-        run: impl Fn(Arc<Link>, bool) -> F,
+        run: impl Fn(Arc<Connection>, bool) -> F,
     ) -> Result<Vec<RedisResult<T>>, Error>
     where
         F: Future<Output = RedisResult<Answers<RedisResult<T>>>>,
@@ -115,19 +117,19 @@ impl Server {
         if lane == Lane::Writes && clock::coarse() < self.read_only_until.load(Relaxed) {
             return Err(unavailable("Redis is not ready: READONLY"));
         }
-        let (mut checkout, mut link, was_open) = self.link(lane).await?;
+        let (mut checkout, mut connection, was_open) = self.connection(lane).await?;
         if !is_repeatable
-            && link.last_use.load(Relaxed) + IDLE < clock::coarse()
-            && link.command(&redis::cmd("PING")).await.is_err()
+            && connection.last_use.load(Relaxed) + IDLE < clock::coarse()
+            && connection.command(&redis::cmd("PING")).await.is_err()
         {
             checkout.discard();
-            (checkout, link, _) = self.link(lane).await?;
+            (checkout, connection, _) = self.connection(lane).await?;
         }
-        let mut answers = run(Arc::clone(&link), false).await;
-        if self.retire_if_wrong(&checkout, &link, &answers) && is_repeatable && was_open {
-            (checkout, link, _) = self.link(lane).await?;
-            answers = run(Arc::clone(&link), true).await;
-            self.retire_if_wrong(&checkout, &link, &answers);
+        let mut answers = run(Arc::clone(&connection), false).await;
+        if self.retire_if_wrong(&checkout, &connection, &answers) && is_repeatable && was_open {
+            (checkout, connection, _) = self.connection(lane).await?;
+            answers = run(Arc::clone(&connection), true).await;
+            self.retire_if_wrong(&checkout, &connection, &answers);
         }
         answers.map(|answers| answers.each).map_err(translate)
     }
@@ -135,15 +137,15 @@ impl Server {
     /// Drops the connections that these answers show to be wrong, and tells whether this is one.
     fn retire_if_wrong<T>(
         &self,
-        checkout: &Checkout<Arc<Link>>,
-        link: &Link,
+        checkout: &Checkout<Arc<Connection>>,
+        connection: &Connection,
         answers: &RedisResult<Answers<RedisResult<T>>>,
     ) -> bool {
         let Ok(Answers { each, is_replica }) = answers else {
             checkout.discard();
             return true;
         };
-        link.last_use.store(clock::coarse(), Relaxed);
+        connection.last_use.store(clock::coarse(), Relaxed);
         let is_read_only = each.iter().any(|answer| answer.as_ref().is_err_and(is_from_replica));
         let Some(is_replica) = is_read_only.then_some(true).or(*is_replica) else { return false };
         let has_changed = self.is_replica.load(Relaxed) != is_replica;
@@ -151,14 +153,14 @@ impl Server {
             self.is_replica.store(is_replica, Relaxed);
             self.failed_over.notify_waiters();
         }
-        if is_read_only && !has_changed && clock::coarse() < link.opened + READ_ONLY_PAUSE {
+        if is_read_only && !has_changed && clock::coarse() < connection.opened + READ_ONLY_PAUSE {
             self.read_only_until.store(clock::coarse() + READ_ONLY_PAUSE, Relaxed);
         }
         if has_changed || is_read_only {
             self.disconnect();
             return is_replica;
         }
-        let is_overdue = is_replica && link.opened + REPLICA_LIFETIME < clock::coarse();
+        let is_overdue = is_replica && connection.opened + REPLICA_LIFETIME < clock::coarse();
         if is_overdue {
             checkout.discard();
         }
@@ -167,43 +169,50 @@ impl Server {
 
     /// This runtime's connection for a lane, and whether it was open already. If the server
     /// refuses new ones, any connection that is open.
-    async fn link(&self, lane: Lane) -> Result<(Checkout<Arc<Link>>, Arc<Link>, bool), Error> {
-        let checkout = self.links[lane as usize].checkout();
-        if let Some(link) = checkout.connection.get().cloned() {
-            return Ok((checkout, link, true));
+    async fn connection(
+        &self,
+        lane: Lane,
+    ) -> Result<(Checkout<Arc<Connection>>, Arc<Connection>, bool), Error> {
+        let checkout = self.connections[lane as usize].checkout();
+        if let Some(connection) = checkout.connection.get().cloned() {
+            return Ok((checkout, connection, true));
         }
         match Box::pin(self.open(&checkout)).await {
-            Ok(link) => {
-                Box::pin(self.renew_sibling(lane, &link)).await;
-                Ok((checkout, link, false))
+            Ok(connection) => {
+                Box::pin(self.renew_sibling(lane, &connection)).await;
+                Ok((checkout, connection, false))
             }
             Err(LoginError::Unreachable(error)) => Err(error),
             Err(LoginError::Refused(error)) => {
-                let other = self.links.iter().find_map(PerRuntime::any).ok_or(error.clone())?;
-                let link = other.connection.get().cloned().ok_or(error)?;
-                Ok((other, link, true))
+                let other =
+                    self.connections.iter().find_map(PerRuntime::any).ok_or(error.clone())?;
+                let connection = other.connection.get().cloned().ok_or(error)?;
+                Ok((other, connection, true))
             }
         }
     }
 
-    async fn open(&self, checkout: &Checkout<Arc<Link>>) -> Result<Arc<Link>, LoginError> {
+    async fn open(
+        &self,
+        checkout: &Checkout<Arc<Connection>>,
+    ) -> Result<Arc<Connection>, LoginError> {
         let connect = async || {
             let wire = self.logins.attempt(self.endpoint.connect()).await?;
-            Ok(Link::new(wire, self.is_cluster))
+            Ok(Connection::new(wire, self.is_cluster))
         };
         checkout.connection.get_or_try_init(connect).await.cloned()
     }
 
     /// The address may have moved to another master since the other lane's connection was made.
     /// Reads would then miss this runtime's own writes, so that one is made anew too.
-    async fn renew_sibling(&self, lane: Lane, new: &Link) {
-        let links = &self.links[1 - lane as usize];
-        let sibling = links.checkout();
+    async fn renew_sibling(&self, lane: Lane, new: &Connection) {
+        let connections = &self.connections[1 - lane as usize];
+        let sibling = connections.checkout();
         let is_older =
             sibling.connection.get().is_some_and(|old| old.opened + SAME_AGE < new.opened);
         if is_older && !self.is_cluster {
             sibling.discard();
-            let _ = self.open(&links.checkout()).await;
+            let _ = self.open(&connections.checkout()).await;
         }
     }
 
@@ -212,10 +221,10 @@ impl Server {
     }
 
     pub(super) fn disconnect_lane(&self, lane: Lane) {
-        self.links[lane as usize].clear();
+        self.connections[lane as usize].clear();
     }
 
     pub(super) fn disconnect(&self) {
-        self.links.iter().for_each(PerRuntime::clear);
+        self.connections.iter().for_each(PerRuntime::clear);
     }
 }

@@ -41,7 +41,7 @@ pub struct Sqlite {
     connection: Mutex<Option<Connection>>,
     max_size: u64,
     /// How long a request waits for another connection's transaction.
-    patience: Duration,
+    deadline: Duration,
     jobs: Mutex<Option<Sender<Job>>>,
 }
 
@@ -52,7 +52,7 @@ impl Sqlite {
             path: Some(path.into()),
             connection: Mutex::new(None),
             max_size: DEFAULT_MAX_SIZE,
-            patience: Options::patient().inner_deadline(),
+            deadline: Options::for_databases().inner_deadline(),
             jobs: Mutex::new(None),
         }
     }
@@ -128,7 +128,7 @@ impl Sqlite {
         &self,
         work: impl Fn(&mut Database) -> Result<T, Failure> + Send + Sync + 'static,
     ) -> Result<T, Error> {
-        let (work, mut retries) = (Arc::new(work), Retries::within(self.patience));
+        let (work, mut retries) = (Arc::new(work), Retries::within(self.deadline));
         loop {
             let (work, (sender, answer)) = (Arc::clone(&work), oneshot::channel());
             // Work whose caller has given up is not begun.
@@ -160,11 +160,11 @@ impl Store for Sqlite {
     core_through_execute!();
 
     fn defaults(&self) -> Options {
-        Options { reads_first: true, ..Options::patient() }
+        Options { reads_first: true, ..Options::for_databases() }
     }
 
     fn apply_options(&mut self, options: &Options) {
-        self.patience = options.inner_deadline();
+        self.deadline = options.inner_deadline();
     }
 
     async fn execute(&self, ops: &[Op]) -> Result<Vec<Reply>, Error> {
