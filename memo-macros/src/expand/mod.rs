@@ -37,6 +37,9 @@ pub(crate) fn function(plan: &Plan<'_>) -> TokenStream {
     if body::is_closure(plan) {
         allowed.push(quote!(unused_mut));
     }
+    if plan.start == Start::Deferred {
+        allowed.push(quote!(clippy::manual_async_fn));
+    }
     // To spawn a body that calls its own function, the compiler must know that the function's
     // future is `Send` while it is still working that out. So the signature says it.
     if plan.copying.is_some()
