@@ -40,6 +40,11 @@ fn prepared(db: &Origin, id: u64) -> BoxFuture<'static, Row> {
 type Written<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 
 #[invalidates(rows(id))]
+fn one_block(db: Origin, id: u64) -> Written<Row> {
+    Box::pin(async move { db.load().await })
+}
+
+#[invalidates(rows(id))]
 fn returning_early(db: &Origin, id: u64) -> Written<Row> {
     if id > 0 {
         return write(db);
@@ -68,7 +73,8 @@ impl Service for Origin {
 
 type Writer = fn(&Origin) -> LocalBoxFuture<'_, Row>;
 
-const WRITERS: [Writer; 6] = [
+const WRITERS: [Writer; 7] = [
+    |db| one_block(db.clone(), 1),
     |db| Box::pin(opaque(db, 1)),
     |db| Box::pin(forwarding(db, 1)),
     |db| prepared(db, 1),
@@ -108,7 +114,7 @@ async fn a_future_that_is_dropped_in_its_write_invalidates() {
 async fn a_future_that_is_never_polled_invalidates_only_if_statements_ran_before_it() {
     let (_scope, db) = world();
     row(1);
-    drop(opaque(&db, 1));
+    drop((opaque(&db, 1), one_block(db.clone(), 1)));
     assert_eq!(rows().len(), 1);
     drop(prepared(&db, 1));
     assert!(rows().is_empty());
