@@ -1,9 +1,10 @@
 //! What a store is given to pass on the messages that it hears.
 
-use std::fmt;
 use std::sync::{Arc, Weak};
 
 use tokio::sync::watch;
+
+use crate::store::op::opaque_debug;
 
 /// How far one attempt to listen has come.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -96,8 +97,4 @@ impl Listener {
     }
 }
 
-impl fmt::Debug for Listener {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Listener").finish_non_exhaustive()
-    }
-}
+opaque_debug!(Listener);
