@@ -53,6 +53,8 @@ struct Holder {
     since: Nanos,
     liveness: Option<Arc<Liveness>>,
     is_watched: bool,
+    /// Whether it is a refresh that runs in its caller, and so cannot be dropped if it hangs.
+    is_refresh: bool,
 }
 
 /// The right to run a body, or a place in the queue for it, until this is dropped.
@@ -76,7 +78,7 @@ impl Permits {
 
     fn holder(&self, liveness: Option<Arc<Liveness>>) -> Holder {
         let since = self.delay.as_ref().map_or(0, |delay| delay.clock.now());
-        Holder { since, liveness, is_watched: false }
+        Holder { since, liveness, is_watched: false, is_refresh: false }
     }
 
     fn arrive(self: &Arc<Self>, state: &mut State) -> Permit {
@@ -85,11 +87,11 @@ impl Permits {
     }
 
     /// It wakes nobody, so it may be called under a lock.
-    pub(crate) fn try_take(self: &Arc<Self>) -> Option<Permit> {
+    pub(crate) fn try_take(self: &Arc<Self>, is_refresh: bool) -> Option<Permit> {
         let mut state = lock_std(&self.state);
         state.free = state.free.checked_sub(1)?;
         let permit = self.arrive(&mut state);
-        state.holding.insert(permit.number, self.holder(None));
+        state.holding.insert(permit.number, Holder { is_refresh, ..self.holder(None) });
         Some(permit)
     }
 
@@ -134,8 +136,9 @@ impl Permits {
         let State { free, holding, on_spare, waiting, given_up_at, .. } = &mut *state;
         let (free_before, mut unwatched) = (*free, Vec::new());
         let is_lost = |&number: &u64, holder: &mut Holder| {
-            let suspect =
-                Suspect { is_given_up: *given_up_at >= holder.since, ..Suspect::default() };
+            let is_given_up = *given_up_at >= holder.since;
+            let is_refresh = holder.is_refresh && !is_given_up;
+            let suspect = Suspect { is_given_up, is_refresh, predecessors: 0 };
             let delay = self.delay.as_ref().map_or(NEVER, |delay| delay.of(suspect));
             let hangs_at = holder.since.saturating_add(delay);
             let is_wanted = *free < waiting.len() as u64 || *free == free_before;

@@ -106,7 +106,8 @@ impl Liveness {
         drop((state, timer));
     }
 
-    fn fall_asleep(self: &Arc<Self>, cx: &Context<'_>) {
+    /// Ends a poll that was pending.
+    pub(crate) fn fall_asleep(self: &Arc<Self>, cx: &Context<'_>) {
         let (owner, mut state) = (cx.waker().clone(), lock_std(&self.0));
         let was_woken = std::mem::replace(&mut state.phase, Phase::Asleep) != Phase::Running;
         // Dropping a waker can drop a task, so the old one outlives the lock.
@@ -167,7 +168,7 @@ impl Ring for Liveness {
 /// A [`Liveness`] and its waker, for a first poll. Most bodies end in theirs, so a thread uses the
 /// same few again and again, and such a poll allocates nothing and takes no lock.
 pub(crate) struct FirstPoll {
-    liveness: Arc<Liveness>,
+    pub(crate) liveness: Arc<Liveness>,
     waker: Waker,
     next_spare: Option<Box<Self>>,
 }
@@ -207,12 +208,5 @@ impl FirstPoll {
                 std::mem::forget(spares.replace(Some(self)));
             });
         }
-    }
-
-    /// The future waits. Its later polls go through the result.
-    #[expect(clippy::boxed_local, reason = "it is handed out in a box")]
-    pub(crate) fn pending(self: Box<Self>, cx: &Context<'_>) -> Arc<Liveness> {
-        self.liveness.fall_asleep(cx);
-        self.liveness
     }
 }

@@ -38,8 +38,8 @@ use crate::types::error::LoadTimeout;
 use crate::types::error_rules::Answer;
 use crate::types::outcome::ErrorCopy;
 
-/// A detached load has the call's own limit and should be the one to report it, unless it is stuck
-/// without yielding.
+/// A detached load that ends when its call's time does should be the one to report that, unless it is
+/// stuck without yielding.
 const TASK_MARGIN: Duration = Duration::from_millis(100);
 
 type List<T> = SmallVec<[T; 1]>;
@@ -87,6 +87,8 @@ pub(crate) struct Driver<'a> {
     /// Set once a runtime has dropped this call's detached load.
     abandoned: bool,
     deadline: Deadline,
+    /// How far past that it waits for its detached load.
+    margin: Duration,
     liveness: Option<Arc<Liveness>>,
 }
 
@@ -109,6 +111,7 @@ impl<'a> Driver<'a> {
             lists_late: false,
             abandoned: false,
             deadline: Deadline::new(engine.config.load_timeout),
+            margin: Duration::ZERO,
             liveness: None,
             engine,
         }
@@ -264,6 +267,7 @@ impl<'a> Driver<'a> {
         }
         let (left, claims) = (self.deadline.left(), &mut self.run.claims);
         if detaches && claims.iter().any(Claim::is_worth_detaching) {
+            self.margin = if left.is_none() { TASK_MARGIN } else { Duration::ZERO };
             return Ok(Some(Next::Spawn));
         }
         if left.is_some() {
@@ -298,7 +302,7 @@ impl<'a> Driver<'a> {
             Ending::Committing(values) => liveness.track(values).await,
             Ending::Detached(_) if self.failure.is_some() => return Ok(()),
             Ending::Detached(task) => {
-                match Box::pin(liveness.track(self.deadline.limit(TASK_MARGIN, task))).await? {
+                match Box::pin(liveness.track(self.deadline.limit(self.margin, task))).await? {
                     Some(Ok(values)) => values,
                     Some(Err(error)) => {
                         self.failure = Some(Answer::Carried(error));

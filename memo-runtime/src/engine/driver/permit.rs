@@ -19,7 +19,7 @@ impl Driver<'_> {
         if self.permit.is_some() || load.inside(|| permits.is_held_for_caller()) {
             return Ok(true);
         }
-        self.permit = permits.try_take();
+        self.permit = permits.try_take(false);
         let queue = self.permit.is_none().then(|| load.inside(|| permits.wait())).flatten();
         let Some(mut queue) = queue else { return Ok(true) };
 

@@ -167,10 +167,12 @@ pub(crate) fn poll_body(
     polled
 }
 
+/// The body's later polls go through the liveness of its first.
 #[inline(never)]
+#[expect(clippy::boxed_local, reason = "it is handed out in a box")]
 fn fall_asleep(claims: &mut [Claim<'_>], first: Box<FirstPoll>, cx: &Context<'_>) {
-    let liveness = first.pending(cx);
-    claims.iter_mut().for_each(|claim| claim.follow(&liveness));
+    claims.iter_mut().for_each(|claim| claim.follow(&first.liveness));
+    first.liveness.fall_asleep(cx);
 }
 
 /// A body that has lost its permit waits until it has one again.

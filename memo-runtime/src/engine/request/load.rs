@@ -135,7 +135,7 @@ impl<'a> Request<'a> {
         let new = || own.map_or_else(|| Permits::new(MAX_BESIDE_LEADER, None), Arc::clone);
         let permits = flight.permits(new);
         if !own.is_some_and(|own| Arc::ptr_eq(own, permits)) {
-            self.leftovers.1 = std::mem::replace(&mut self.permit, permits.try_take());
+            self.leftovers.1 = std::mem::replace(&mut self.permit, permits.try_take(false));
         }
         let Some(permit) = self.permit.is_none().then(|| permits.wait()).flatten() else {
             return Continue(Role::Solo);

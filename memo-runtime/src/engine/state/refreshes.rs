@@ -111,7 +111,9 @@ impl Refreshes {
                 return None;
             }
             match &self.permits {
-                Some(permits) => Some((state, Some(permits.try_take()?.held_by(load)))),
+                Some(permits) => {
+                    Some((state, Some(permits.try_take(!in_background)?.held_by(load))))
+                }
                 None => Some((state, None)),
             }
         };
