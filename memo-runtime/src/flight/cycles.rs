@@ -11,6 +11,8 @@ use std::num::NonZeroU64;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use smallvec::{SmallVec, smallvec};
+
 use crate::rt::sync::{lock_std, thread_local};
 
 /// One run of a body. The keys of a batch share one.
@@ -43,9 +45,9 @@ fn innermost() -> Option<LoadId> {
 }
 
 /// Every load that this thread is in.
-fn enclosing() -> Vec<LoadId> {
+fn enclosing() -> SmallVec<[LoadId; 1]> {
     let outer = OUTER.try_with(|outer| outer.borrow().iter().map(|frame| frame.load).collect());
-    let mut loads: Vec<_> = outer.unwrap_or_default();
+    let mut loads: SmallVec<_> = outer.unwrap_or_default();
     loads.extend(innermost());
     loads
 }
@@ -157,7 +159,7 @@ fn leave_nested() {
 
 /// The record that the loads around a call wait for another. Dropping it ends the record.
 pub(crate) struct Dependency {
-    waiting: Vec<LoadId>,
+    waiting: SmallVec<[LoadId; 1]>,
     on: LoadId,
 }
 
@@ -186,7 +188,7 @@ impl Dependency {
     /// Records that `waiter` waits for a load which has not begun, and so waits for nothing yet.
     pub(crate) fn between(waiter: LoadId, on: LoadId) -> Self {
         *lock_std(&WAITS).entry((waiter, on)).or_default() += 1;
-        Self { waiting: vec![waiter], on }
+        Self { waiting: smallvec![waiter], on }
     }
 }
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use futures_util::future::{Either, select};
+use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
 use crate::flight::cycles::LoadId;
@@ -42,9 +43,12 @@ pub(crate) struct BatchLeader {
     pub(crate) in_background: bool,
 }
 
-/// The batches that take more claims, by the hashes of their groups.
-#[derive(Clone, Default)]
-pub(crate) struct Gatherings(Arc<Mutex<HashMap<u64, Vec<Open>>>>);
+pub(crate) struct Gatherings {
+    /// The batches that take more claims, by the hashes of their groups.
+    open: Mutex<HashMap<u64, Vec<Open>>>,
+    window: Duration,
+    max_batch: usize,
+}
 
 struct Open {
     leader: BatchLeader,
@@ -56,28 +60,31 @@ struct Open {
 
 /// A batch leader's place among the gatherings, until this is dropped.
 pub(crate) struct Gathering {
-    gatherings: Gatherings,
+    gatherings: Arc<Gatherings>,
     hash: u64,
     pub(crate) leader: BatchLeader,
     full: oneshot::Receiver<Vec<Left>>,
 }
 
 impl Gatherings {
+    pub(crate) fn new(window: Duration, max_batch: usize) -> Arc<Self> {
+        Arc::new(Self { open: Mutex::default(), window, max_batch })
+    }
+
     /// Leaves as many of `keys` with the group's leader as it has room for. If some remain and fill
     /// no run, the caller becomes a leader.
     pub(crate) fn join<T>(
-        &self,
+        self: &Arc<Self>,
         group: &Arc<Group>,
-        keys: &mut Vec<T>,
-        max_batch: usize,
+        keys: &mut SmallVec<[T; 1]>,
         caller: impl FnOnce() -> BatchLeader,
         in_background: bool,
         mut leave: impl FnMut(T, &BatchLeader) -> Left,
-    ) -> Option<Gathering> {
+    ) -> Option<Box<Gathering>> {
         // Declared first, so that the user's `Drop` and the leader's waker run outside the lock.
         let (mut filled, _parked);
         filled = None;
-        let mut all = lock_std(&self.0);
+        let mut all = lock_std(&self.open);
         let batches = all.entry(group.hash).or_default();
         let mut at = batches.iter().position(|open| {
             open.leader.in_background == in_background
@@ -93,9 +100,9 @@ impl Gatherings {
             open.room -= count;
             filled = (open.room == 0).then(|| batches.swap_remove(at));
         }
-        let gathering = (1..max_batch).contains(&keys.len()).then(|| {
+        let gathering = (1..self.max_batch).contains(&keys.len()).then(|| {
             let ((sender, full), leader) = (oneshot::channel(), caller());
-            let (group, room) = (Arc::clone(group), max_batch - keys.len());
+            let (group, room) = (Arc::clone(group), self.max_batch - keys.len());
             let hash = group.hash;
             batches.push(Open {
                 leader: leader.clone(),
@@ -104,7 +111,7 @@ impl Gatherings {
                 room,
                 full: sender,
             });
-            Gathering { gatherings: self.clone(), hash, leader, full }
+            Box::new(Gathering { gatherings: Arc::clone(self), hash, leader, full })
         });
         if batches.is_empty() {
             all.remove(&group.hash);
@@ -116,12 +123,12 @@ impl Gatherings {
 }
 
 impl Gathering {
-    /// Waits until the run is full, or for `longest`, and returns the claims that were left.
-    pub(crate) async fn wait(mut self, longest: Duration) -> Vec<Left> {
+    /// Waits until the run is full, or for the time of `gather`, and returns the claims that were left.
+    pub(crate) async fn wait(mut self) -> Vec<Left> {
         let liveness = Arc::clone(&self.leader.liveness);
         liveness.set_grace(GRACE);
         let left = Arc::clone(&liveness).track(async {
-            match select(&mut self.full, timer::sleep(longest)).await {
+            match select(&mut self.full, timer::sleep(self.gatherings.window)).await {
                 Either::Left((left, _)) => left.unwrap_or_default(),
                 Either::Right(_) => match self.close() {
                     Some(open) => open.left,
@@ -136,7 +143,7 @@ impl Gathering {
 
     /// `None` if the run has been filled, or its leader was parked.
     fn close(&self) -> Option<Open> {
-        let mut all = lock_std(&self.gatherings.0);
+        let mut all = lock_std(&self.gatherings.open);
         let batches = all.get_mut(&self.hash)?;
         let at = batches.iter().position(|open| open.leader.load == self.leader.load)?;
         let open = batches.swap_remove(at);

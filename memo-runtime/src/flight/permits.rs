@@ -61,7 +61,7 @@ struct Holder {
 pub(crate) struct Permit {
     permits: Arc<Permits>,
     number: u64,
-    holder: Option<Dependency>,
+    holder: Option<Box<Dependency>>,
 }
 
 impl Permits {
@@ -177,7 +177,7 @@ impl Ring for Permits {
 impl Permit {
     /// Says which load has it, and so which load those who want a permit wait for.
     pub(crate) fn held_by(mut self, load: LoadId) -> Arc<Self> {
-        self.holder = Some(Dependency::between(self.permits.holders, load));
+        self.holder = Some(Box::new(Dependency::between(self.permits.holders, load)));
         Arc::new(self)
     }
 

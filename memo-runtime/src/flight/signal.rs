@@ -7,6 +7,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use slab::Slab;
+use smallvec::SmallVec;
 
 use crate::flight::cycles::Dependency;
 use crate::flight::provenance::Provenance;
@@ -41,9 +42,10 @@ pub(crate) struct Signal {
     pub(crate) is_refresh: bool,
     /// Whether a caller that needed the value has stopped waiting.
     pub(crate) is_given_up: AtomicBool,
-    /// The leader's, once it has slept, and whether this is among its watchers.
-    liveness: std::sync::Mutex<(Option<Arc<Liveness>>, bool)>,
-    /// Rings when the leader may have to give way.
+    /// The leader's, once it has slept, and whether this is among its watchers. Earlier ones come
+    /// first, and are kept for their timers.
+    liveness: std::sync::Mutex<(SmallVec<[Arc<Liveness>; 2]>, bool)>,
+    /// Rings when the leader may have to give way, unless its liveness does that for its whole run.
     timer: SharedTimer,
 }
 
@@ -64,29 +66,31 @@ impl Signal {
             since: AtomicU64::new(since),
             is_refresh,
             is_given_up: AtomicBool::new(false),
-            liveness: (liveness, false).into(),
+            liveness: (liveness.into_iter().collect(), false).into(),
             timer: SharedTimer::default(),
         })
     }
 
     pub(crate) fn is_parked(&self) -> bool {
-        lock_std(&self.liveness).0.as_ref().is_some_and(|liveness| liveness.is_parked())
+        lock_std(&self.liveness).0.last().is_some_and(|liveness| liveness.is_parked())
     }
 
     /// [`Signal::watch_leader`] must follow, outside every lock.
     pub(crate) fn set_liveness(&self, liveness: &Arc<Liveness>) {
-        *lock_std(&self.liveness) = (Some(Arc::clone(liveness)), false);
+        let mut own = lock_std(&self.liveness);
+        own.0.push(Arc::clone(liveness));
+        own.1 = false;
     }
 
-    /// Has the waiters woken whenever the leader is parked.
-    pub(crate) fn watch_leader(self: &Arc<Self>) {
+    /// Has the waiters woken whenever the leader is parked, and returns the leader's liveness.
+    pub(crate) fn watch_leader(self: &Arc<Self>) -> Option<Arc<Liveness>> {
         let mut own = lock_std(&self.liveness);
-        if let (Some(liveness), false) = &*own {
-            let liveness = Arc::clone(liveness);
-            own.1 = true;
+        let liveness = Arc::clone(own.0.last()?);
+        if !std::mem::replace(&mut own.1, true) {
             drop(own);
             liveness.watch(Arc::<Self>::downgrade(self));
         }
+        Some(liveness)
     }
 }
 
@@ -203,9 +207,11 @@ impl Future for Waiter {
         };
         if let Some(Recheck { due, left, in_real_time }) = recheck.take() {
             let sleep = if in_real_time { timer::sleep_in_real_time } else { timer::sleep };
-            let start = || timer::ring_after(sleep(left), Arc::<Signal>::downgrade(signal));
-            signal.timer.ring_by(due, start);
-            signal.watch_leader();
+            let start = |target| timer::ring_after(sleep(left), target);
+            match signal.watch_leader() {
+                Some(run) => run.timer.ring_by(due, || start(Arc::<Liveness>::downgrade(&run))),
+                None => signal.timer.ring_by(due, || start(Arc::<Signal>::downgrade(signal))),
+            }
         }
         Poll::Pending
     }

@@ -16,12 +16,16 @@ use tokio::time::Instant;
 
 use crate::rt::executor::BoxFuture;
 use crate::rt::sync::lock_std;
-use crate::rt::timer::{self, Ring};
+use crate::rt::timer::{self, Ring, SharedTimer};
 
 const PARKED_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub(crate) struct Liveness(Mutex<State>);
+pub(crate) struct Liveness {
+    state: Mutex<State>,
+    /// Lets the watchers share a timer of their own, which rings them all.
+    pub(crate) timer: SharedTimer,
+}
 
 #[derive(Default)]
 struct State {
@@ -50,14 +54,12 @@ enum Phase {
 impl Liveness {
     /// For a task that has been spawned, and is yet to be polled.
     pub(crate) fn of_task() -> Arc<Self> {
-        Arc::new(Self(Mutex::new(State {
-            phase: Phase::Woken(Instant::now()),
-            ..State::default()
-        })))
+        let state = State { phase: Phase::Woken(Instant::now()), ..State::default() };
+        Arc::new(Self { state: Mutex::new(state), timer: SharedTimer::default() })
     }
 
     pub(crate) fn is_parked(&self) -> bool {
-        match lock_std(&self.0).phase {
+        match lock_std(&self.state).phase {
             Phase::Woken(at) => at.elapsed() >= PARKED_AFTER,
             phase => phase == Phase::Parked,
         }
@@ -65,7 +67,7 @@ impl Liveness {
 
     /// Has `watcher` rung whenever the future is parked. Call it under no lock.
     pub(crate) fn watch(self: &Arc<Self>, watcher: Weak<dyn Ring>) {
-        let mut state = lock_std(&self.0);
+        let mut state = lock_std(&self.state);
         state.watchers.push(Weak::clone(&watcher));
         if state.phase != Phase::Parked {
             return self.start_timer(state);
@@ -76,7 +78,7 @@ impl Liveness {
 
     /// Has the watchers wait this much longer, until it is set again.
     pub(crate) fn set_grace(&self, grace: Duration) {
-        lock_std(&self.0).grace = grace;
+        lock_std(&self.state).grace = grace;
     }
 
     /// Makes one poll of the future.
@@ -100,7 +102,7 @@ impl Liveness {
     }
 
     fn begin_poll(&self) {
-        let mut state = lock_std(&self.0);
+        let mut state = lock_std(&self.state);
         state.phase = Phase::Running;
         let timer = state.timer.take();
         drop((state, timer));
@@ -108,7 +110,7 @@ impl Liveness {
 
     /// Ends a poll that was pending.
     pub(crate) fn fall_asleep(self: &Arc<Self>, cx: &Context<'_>) {
-        let (owner, mut state) = (cx.waker().clone(), lock_std(&self.0));
+        let (owner, mut state) = (cx.waker().clone(), lock_std(&self.state));
         let was_woken = std::mem::replace(&mut state.phase, Phase::Asleep) != Phase::Running;
         // Dropping a waker can drop a task, so the old one outlives the lock.
         let earlier = state.owner.replace(owner);
@@ -126,7 +128,7 @@ impl Liveness {
         let left = (PARKED_AFTER + state.grace).saturating_sub(at.elapsed());
         drop(state);
         let mut timer = Some(timer::ring_after(timer::sleep(left), Arc::<Self>::downgrade(self)));
-        let mut state = lock_std(&self.0);
+        let mut state = lock_std(&self.state);
         if state.phase == Phase::Woken(at) {
             std::mem::swap(&mut state.timer, &mut timer);
         }
@@ -139,7 +141,7 @@ impl Wake for Liveness {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        let mut state = lock_std(&self.0);
+        let mut state = lock_std(&self.state);
         match state.phase {
             Phase::Running => state.phase = Phase::RunningAndWoken,
             Phase::Asleep => {
@@ -155,13 +157,14 @@ impl Wake for Liveness {
 
 impl Ring for Liveness {
     fn ring(&self) {
-        let mut state = lock_std(&self.0);
+        self.timer.clear();
+        let mut state = lock_std(&self.state);
         if let Phase::Woken(_) = state.phase {
             state.phase = Phase::Parked;
-            let (watchers, timer) = (state.watchers.clone(), state.timer.take());
-            drop((state, timer));
-            watchers.iter().filter_map(Weak::upgrade).for_each(|watcher| watcher.ring());
         }
+        let (watchers, timer) = (state.watchers.clone(), state.timer.take());
+        drop((state, timer));
+        watchers.iter().filter_map(Weak::upgrade).for_each(|watcher| watcher.ring());
     }
 }
 

@@ -106,12 +106,11 @@ impl<'a> Driver<'a> {
             let task = Detached::spawn(run.claims, body(Vec::new()), blame);
             return self.ending = Some((run.numbers, Ending::Detached(task)));
         };
-        let (blame, window) = (self.blame(&run), self.engine.config.gather.unwrap_or_default());
+        let blame = self.blame(&run);
         let more = run.gathering.map(|gathering| {
             let liveness = Arc::clone(&gathering.leader.liveness);
             let more = async move {
-                let run: Run<'_> =
-                    gathering.wait(window).await.into_iter().map(Member::of).collect();
+                let run: Run<'_> = gathering.wait().await.into_iter().map(Member::of).collect();
                 run.other_ids.into_iter().zip(run.claims).collect()
             };
             (liveness, Box::pin(more) as BoxFuture<'static, _>)
@@ -124,7 +123,7 @@ impl<'a> Driver<'a> {
         &mut self,
     ) -> Result<impl ExactSizeIterator<Item = Option<Erased>> + use<'a>, Answer> {
         match self.failure.take() {
-            Some(failure) => Err(failure),
+            Some(failure) => Err(*failure),
             None => Ok(take(&mut self.keys).into_iter().map(|key| key.outcome.flatten())),
         }
     }

@@ -37,20 +37,20 @@ impl<'a> Driver<'a> {
         self.group = Some(Arc::new(group));
     }
 
-    /// How long a run of so many keys waits for more. A full one goes at once, and a body's own calls
+    /// Whether a run of so many keys waits for more. A full one goes at once, and a body's own calls
     /// must not wait for a run that needs its keys.
-    fn window(&self, keys: usize) -> Option<Duration> {
+    fn has_room(&self, keys: usize) -> bool {
         let is_nested = LoadId::outermost_around(self.engine.address_in_memory()).is_some();
-        self.engine.config.gather.filter(|_| keys < self.engine.config.max_batch && !is_nested)
+        self.group.is_some() && keys < self.engine.config.max_batch && !is_nested
     }
 
-    /// Gathers the claimed keys, and tells whether this call has a run to make.
-    pub(super) async fn gather(&mut self) -> Result<bool, LoadTimeout> {
+    /// Leaves the claimed keys with a batch leader, if it can. Returns the batch that it is to lead.
+    pub(super) fn gather(&mut self) -> Option<Box<Gathering>> {
         let is_own = self.claimed.iter().all(|member| member.owner.number().is_some());
-        let Some(window) = self.window(self.claimed.len()).filter(|_| is_own) else {
-            return Ok(true);
-        };
-        let mut offers = Vec::with_capacity(self.claimed.len());
+        if !is_own || self.permit.is_some() || !self.has_room(self.claimed.len()) {
+            return None;
+        }
+        let mut offers = List::with_capacity(self.claimed.len());
         for Member { owner, mut claim } in take(&mut self.claimed) {
             let number = owner.number().expect("they are its own");
             let then = self.keys[number].request.without(&mut claim);
@@ -59,19 +59,24 @@ impl<'a> Driver<'a> {
         let can_leave = offers.iter().all(|offer| offer.then.is_some());
         let gathering = can_leave.then(|| self.leave(&mut offers, false)).flatten();
         self.claimed.extend(offers.into_iter().map(Offer::withdraw));
-        if let Some(gathering) = gathering {
-            self.liveness();
-            let left = self.deadline.limit(Duration::ZERO, gathering.wait(window)).await?;
-            self.claimed.extend(left.into_iter().map(Member::of));
-        }
-        Ok(!self.claimed.is_empty())
+        gathering
+    }
+
+    /// Waits for the claims of other calls.
+    pub(super) async fn lead(&mut self, gathering: Box<Gathering>) -> Result<(), LoadTimeout> {
+        self.liveness();
+        let left = self.deadline.limit(Duration::ZERO, gathering.wait()).await?;
+        self.claimed.extend(left.into_iter().map(Member::of));
+        Ok(())
     }
 
     /// Gathers the next refresh, and tells whether this call is to spawn it. Its task waits for more
     /// keys if the front can give it its list later. Otherwise the call has to.
     pub(super) async fn gather_refresh(&mut self) -> bool {
         let keys = self.refreshes.last().map_or(0, |run| run.claims.len());
-        let Some(window) = self.window(keys) else { return true };
+        if !self.has_room(keys) {
+            return true;
+        }
         let mut run = self.refreshes.pop().expect("there is one");
         let own = run.numbers.drain(..).zip(run.claims.drain(..));
         let mut offers = own.map(|(number, claim)| self.offer(number, claim, None)).collect();
@@ -79,7 +84,7 @@ impl<'a> Driver<'a> {
         offers.into_iter().for_each(|offer| run.add(offer.withdraw()));
         if let Some(gathering) = run.gathering.take_if(|_| !self.lists_late) {
             self.liveness();
-            gathering.wait(window).await.into_iter().for_each(|left| run.add(Member::of(left)));
+            gathering.wait().await.into_iter().for_each(|left| run.add(Member::of(left)));
         }
         let has_keys = !run.claims.is_empty();
         self.refreshes.extend(has_keys.then_some(run));
@@ -93,7 +98,11 @@ impl<'a> Driver<'a> {
 
     /// Leaves what it can with the group's batch leader. If this call is to lead a batch with the
     /// rest, returns that.
-    fn leave(&mut self, offers: &mut Vec<Offer<'a>>, in_background: bool) -> Option<Gathering> {
+    fn leave(
+        &mut self,
+        offers: &mut List<Offer<'a>>,
+        in_background: bool,
+    ) -> Option<Box<Gathering>> {
         let (load, mut gone) = (offers[0].claim.load, List::new());
         let caller = || {
             let liveness = match in_background && self.lists_late {
@@ -119,11 +128,10 @@ impl<'a> Driver<'a> {
             ));
             Box::new(Member { owner: Owner::Other(id), claim }) as _
         };
-        let (group, max) = (self.group.as_ref()?, self.engine.config.max_batch);
-        let gathering =
-            self.engine.gatherings.join(group, offers, max, caller, in_background, leave);
+        let group = self.group.as_ref()?;
+        let gathering = self.engine.gatherings.join(group, offers, caller, in_background, leave);
         for (number, then, signal, refresh_permit, _) in gone {
-            signal.inspect(|signal| signal.watch_leader());
+            signal.and_then(|signal| signal.watch_leader());
             // The leader's permit covers the whole run.
             drop(
                 refresh_permit

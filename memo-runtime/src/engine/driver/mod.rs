@@ -75,7 +75,7 @@ pub(crate) struct Driver<'a> {
     ending: Option<(Vec<usize>, Ending<'a>)>,
     waiting: List<(usize, Wait)>,
     /// What the call returns in place of values.
-    failure: Option<Answer>,
+    failure: Option<Box<Answer>>,
     /// How the claims of this round can be run.
     runs: Option<Runs>,
     /// One that it has queued for, while it asks the store for the leases again.
@@ -127,7 +127,7 @@ impl<'a> Driver<'a> {
 
     /// Has the call return this error.
     pub(crate) fn fail(&mut self, error: ErrorCopy) {
-        self.failure = Some(Answer::Cached(Cached::Error(error)));
+        self.failure = Some(Box::new(Answer::Cached(Cached::Error(error))));
     }
 
     /// Waits until there is something for the front to do. `owns_arguments` is whether the front
@@ -136,7 +136,7 @@ impl<'a> Driver<'a> {
         loop {
             // The rare steps are boxed, so that the future of a mere waiter stays small.
             let stepped = if let Some((numbers, ending)) = self.ending.take() {
-                self.collect(numbers, ending).await
+                Box::pin(self.collect(numbers, ending)).await
             } else if !self.refreshes.is_empty() {
                 if self.group.is_none() || Box::pin(self.gather_refresh()).await {
                     return Next::Spawn;
@@ -196,7 +196,10 @@ impl<'a> Driver<'a> {
             Step::Fetch(claim) => self.fetching.push(member(claim)),
             Step::Done(cached) => self.answer(number, cached),
             Step::Wait(wait) => self.waiting.push((number, wait)),
-            Step::Load(claim) => self.claimed.push(member(claim)),
+            Step::Load(claim) => {
+                self.claimed.reserve_exact(usize::from(self.claimed.is_empty()));
+                self.claimed.push(member(claim));
+            }
             Step::Background(claim, then) => {
                 // The keys of one refresh permit have one load.
                 if self.refreshes.last().is_none_or(|run| run.claims[0].load != claim.load) {
@@ -235,7 +238,10 @@ impl<'a> Driver<'a> {
     async fn make_run(&mut self) -> Result<Option<Next>, LoadTimeout> {
         // Callers of those keys would wait for this load too.
         self.fetching.iter_mut().for_each(|member| member.claim.leave_flight());
-        if self.group.is_some() && self.permit.is_none() && !Box::pin(self.gather()).await? {
+        if let Some(gathering) = self.gather() {
+            Box::pin(self.lead(gathering)).await?;
+        }
+        if self.claimed.is_empty() {
             return Ok(None);
         }
         if self.engine.permits.is_some() && !Box::pin(self.take_permit()).await? {
@@ -302,10 +308,10 @@ impl<'a> Driver<'a> {
             Ending::Committing(values) => liveness.track(values).await,
             Ending::Detached(_) if self.failure.is_some() => return Ok(()),
             Ending::Detached(task) => {
-                match Box::pin(liveness.track(self.deadline.limit(self.margin, task))).await? {
+                match liveness.track(self.deadline.limit(self.margin, task)).await? {
                     Some(Ok(values)) => values,
                     Some(Err(error)) => {
-                        self.failure = Some(Answer::Carried(error));
+                        self.failure = Some(Box::new(Answer::Carried(error)));
                         return Ok(());
                     }
                     None => {
@@ -328,11 +334,12 @@ impl<'a> Driver<'a> {
         // The first key's wait comes first.
         self.waiting.reverse();
         while self.failure.is_none()
-            && let Some((number, wait)) = self.waiting.pop()
+            && let Some(&mut (number, ref mut wait)) = self.waiting.last_mut()
         {
             let deadline =
                 if wait.needs_value() { &mut self.deadline } else { &mut Deadline::new(None) };
             let woken = deadline.limit(Duration::ZERO, wait).await?;
+            self.waiting.pop();
             // A permit must not be held during another wait, and the other keys' leaders may hang too.
             let looks_again = matches!(woken, Woken::Permit(_) | Woken::Expired(Expiry::Recheck));
             match self.keys[number].request.after_wait(woken) {
@@ -363,7 +370,7 @@ impl<'a> Driver<'a> {
         let mut open: Vec<_> = self.keys.iter_mut().filter(|key| key.outcome.is_none()).collect();
         let old = join_all(open.iter().map(|key| key.request.fallback()).collect::<Vec<_>>()).await;
         if old.iter().any(Option::is_none) {
-            self.failure = Some(Answer::TimedOut(timeout));
+            self.failure = Some(Box::new(Answer::TimedOut(timeout)));
         }
         open.iter_mut().zip(old).for_each(|(key, old)| key.outcome = Some(old));
     }

@@ -35,7 +35,7 @@ pub(super) struct Run<'a> {
     pub(super) other_ids: Vec<Erased>,
     pub(super) claims: Vec<Claim<'a>>,
     /// For a refresh whose task is to wait for more keys.
-    pub(super) gathering: Option<Gathering>,
+    pub(super) gathering: Option<Box<Gathering>>,
 }
 
 impl<'a> Run<'a> {

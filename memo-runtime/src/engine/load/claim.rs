@@ -60,7 +60,7 @@ pub(crate) struct Claim<'a> {
 #[derive(Default)]
 pub(crate) struct Extra {
     pub(crate) tags: Vec<Tag>,
-    pub(crate) store: Option<StoreProgress>,
+    pub(crate) store: Option<Box<StoreProgress>>,
     pub(crate) span: Option<LoadSpan>,
     /// Is ready when `load_timeout` has passed.
     pub(crate) timer: Option<BoxFuture<()>>,
@@ -198,7 +198,7 @@ impl<'a> Claim<'a> {
 
     #[inline]
     pub(crate) fn store_progress(&self) -> Option<&StoreProgress> {
-        self.extra.as_ref()?.store.as_ref()
+        self.extra.as_ref()?.store.as_deref()
     }
 
     /// Whether anyone but its caller is to hear of the outcome.

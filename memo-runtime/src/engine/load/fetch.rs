@@ -73,7 +73,7 @@ impl<'a> Claim<'a> {
     }
 
     fn question(&self) -> Option<Question> {
-        let address = self.store_progress()?.address.clone()?;
+        let address = self.store_progress()?.address.as_deref()?.clone();
         let is_given_up = self.ticket.filter(|_| self.awaits_value()).is_some_and(|ticket| {
             let (now, mut shard) = (self.engine.now(), self.engine.memory.lock(self.hash));
             let flight = shard.extra().flights.get(ticket.flight);

@@ -18,7 +18,7 @@ impl Claim<'_> {
             let mut shard = self.engine.memory.lock(self.hash);
             shard.extra().flights.get(ticket.flight).set_liveness(ticket, liveness)
         });
-        signal.inspect(|signal| signal.watch_leader());
+        signal.and_then(|signal| signal.watch_leader());
         self.permits().for_each(|permit| permit.follow(liveness));
     }
 

@@ -27,7 +27,7 @@ pub(crate) struct StoreProgress {
     pub(crate) is_confirmed: bool,
     pub(crate) links: Option<Links>,
     /// `None` for a key that the store cannot have.
-    pub(crate) address: Option<Address>,
+    pub(crate) address: Option<Box<Address>>,
     pub(crate) lease: Option<Lease>,
     pub(crate) ownership: Option<Ownership>,
     /// On the load of this process that has the lease.
@@ -46,8 +46,8 @@ pub(crate) struct StoreProgress {
 }
 
 impl StoreProgress {
-    pub(crate) fn new(address: Option<Address>, keep_until: Nanos) -> Self {
-        Self { address, keep_until, ..Self::default() }
+    pub(crate) fn new(address: Option<Box<Address>>, keep_until: Nanos) -> Box<Self> {
+        Box::new(Self { address, keep_until, ..Self::default() })
     }
 
     /// How long to wait before asking the store.

@@ -36,7 +36,7 @@ pub(crate) enum Intent {
     /// There was nothing to serve.
     Load,
     /// It has a value to serve, and drew that value's refresh.
-    Refresh(Due),
+    Refresh(Box<Due>),
     /// It is to load whatever is there, after any load that is running now.
     Force,
     /// It is to run the body without the cache, and has no key.
@@ -173,12 +173,12 @@ impl Engine {
                     false => Some(SpecialHit::Negative),
                 };
                 read = match entry.value() {
-                    Some(old) if refresh => Err(Intent::Refresh(Due {
+                    Some(old) if refresh => Err(Intent::Refresh(Box::new(Due {
                         old: old.to_owned(),
                         expires: entry.header().expires(),
                         stale,
                         provenance,
-                    })),
+                    }))),
                     value => {
                         self.tell_of_hit(observer.as_ref(), provenance);
                         value.inspect(|&value| take(value));

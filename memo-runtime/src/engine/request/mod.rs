@@ -39,7 +39,7 @@ pub(super) struct Request<'a> {
     /// For a call that may go on after it has had a claim.
     spare_key: Option<Box<Key>>,
     tags: Vec<Tag>,
-    address: Option<Address>,
+    address: Option<Box<Address>>,
     /// Whether it has waited for a flight, so that any other began after this call.
     has_waited: bool,
     /// Whether the flight that it waits for is too old to be trusted as a local copy is.
@@ -89,7 +89,7 @@ impl<'a> Request<'a> {
             observer,
             spare_key: None,
             tags,
-            address,
+            address: address.map(Box::new),
             has_waited: false,
             is_late: false,
             counted: !matches!(intent, Intent::Load),

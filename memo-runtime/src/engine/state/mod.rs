@@ -74,7 +74,7 @@ pub struct Engine {
     /// Whether a load with `follow` has ever called this cache.
     pub(crate) is_followed: AtomicBool,
     pub(crate) too_many_dependencies: AtomicU64,
-    pub(crate) gatherings: Gatherings,
+    pub(crate) gatherings: Arc<Gatherings>,
 }
 
 /// What the engine keeps under the lock of each shard.
@@ -136,13 +136,13 @@ impl Engine {
             refreshes: Refreshes::new(Arc::clone(&config.takeover), permits.clone()),
             permits,
             queued_loads: AtomicU64::new(0),
+            gatherings: Gatherings::new(config.gather.unwrap_or_default(), config.max_batch),
             config,
             context,
             this: this.clone(),
             tagged: AtomicBool::new(false),
             is_followed: AtomicBool::new(false),
             too_many_dependencies: AtomicU64::new(0),
-            gatherings: Gatherings::default(),
         });
         if engine.config.has_late_tags() {
             engine.register_as_tagged();
