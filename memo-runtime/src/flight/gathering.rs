@@ -107,7 +107,7 @@ impl Gatherings {
             batches.push(Open {
                 leader: leader.clone(),
                 group,
-                left: Vec::new(),
+                left: Vec::with_capacity(room.min(128)),
                 room,
                 full: sender,
             });

@@ -9,7 +9,7 @@ use std::time::Duration;
 use slab::Slab;
 use smallvec::SmallVec;
 
-use crate::flight::cycles::Dependency;
+use crate::flight::cycles::{Dependency, LoadId};
 use crate::flight::provenance::Provenance;
 use crate::rt::liveness::Liveness;
 use crate::rt::sync::{Mutex, lock, lock_std};
@@ -42,11 +42,21 @@ pub(crate) struct Signal {
     pub(crate) is_refresh: bool,
     /// Whether a caller that needed the value has stopped waiting.
     pub(crate) is_given_up: AtomicBool,
-    /// The leader's, once it has slept, and whether this is among its watchers. Earlier ones come
-    /// first, and are kept for their timers.
-    liveness: std::sync::Mutex<(SmallVec<[Arc<Liveness>; 2]>, bool)>,
+    runner: std::sync::Mutex<Runner>,
     /// Rings when the leader may have to give way, unless its liveness does that for its whole run.
     timer: SharedTimer,
+}
+
+/// Who runs the leader's body.
+#[derive(Default)]
+struct Runner {
+    /// Known once it has slept. Earlier ones come first, and are kept for their timers.
+    liveness: SmallVec<[Arc<Liveness>; 2]>,
+    is_watched: bool,
+    /// With `gather`: the load that the key has been left with.
+    batch_leader: Option<LoadId>,
+    /// Whether some load is known to wait for the leader.
+    has_dependents: bool,
 }
 
 enum State {
@@ -62,32 +72,48 @@ impl Signal {
         liveness: Option<Arc<Liveness>>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            state: Mutex::new(State::Waiting(Slab::new(), 0)),
+            state: Mutex::new(State::Waiting(Slab::with_capacity(1), 0)),
             since: AtomicU64::new(since),
             is_refresh,
             is_given_up: AtomicBool::new(false),
-            liveness: (liveness.into_iter().collect(), false).into(),
+            runner: Runner { liveness: liveness.into_iter().collect(), ..Runner::default() }.into(),
             timer: SharedTimer::default(),
         })
     }
 
     pub(crate) fn is_parked(&self) -> bool {
-        lock_std(&self.liveness).0.last().is_some_and(|liveness| liveness.is_parked())
+        lock_std(&self.runner).liveness.last().is_some_and(|liveness| liveness.is_parked())
     }
 
     /// [`Signal::watch_leader`] must follow, outside every lock.
     pub(crate) fn set_liveness(&self, liveness: &Arc<Liveness>) {
-        let mut own = lock_std(&self.liveness);
-        own.0.push(Arc::clone(liveness));
-        own.1 = false;
+        let mut runner = lock_std(&self.runner);
+        runner.liveness.push(Arc::clone(liveness));
+        runner.is_watched = false;
+    }
+
+    /// Has later waiters depend on a batch leader. Tells whether earlier ones depend on the leader.
+    pub(crate) fn leave_with(&self, batch_leader: LoadId) -> bool {
+        let mut runner = lock_std(&self.runner);
+        runner.batch_leader = Some(batch_leader);
+        runner.has_dependents
+    }
+
+    /// See [`Dependency::on`].
+    pub(crate) fn depend_on(&self, mut leader: LoadId) -> Option<Dependency> {
+        if LoadId::is_inside_any() {
+            let mut runner = lock_std(&self.runner);
+            (runner.has_dependents, leader) = (true, runner.batch_leader.unwrap_or(leader));
+        }
+        Dependency::on(leader)
     }
 
     /// Has the waiters woken whenever the leader is parked, and returns the leader's liveness.
     pub(crate) fn watch_leader(self: &Arc<Self>) -> Option<Arc<Liveness>> {
-        let mut own = lock_std(&self.liveness);
-        let liveness = Arc::clone(own.0.last()?);
-        if !std::mem::replace(&mut own.1, true) {
-            drop(own);
+        let mut runner = lock_std(&self.runner);
+        let liveness = Arc::clone(runner.liveness.last()?);
+        if !std::mem::replace(&mut runner.is_watched, true) {
+            drop(runner);
             liveness.watch(Arc::<Self>::downgrade(self));
         }
         Some(liveness)
@@ -160,7 +186,7 @@ pub(crate) struct Recheck {
 
 /// Waits for a leader.
 pub(crate) struct Waiter {
-    signal: Arc<Signal>,
+    pub(crate) signal: Arc<Signal>,
     recheck: Option<Recheck>,
     /// Its place among the wakers, and the number of rings when it took that.
     place: Option<(usize, u64)>,

@@ -77,7 +77,7 @@ impl<'a> Driver<'a> {
             Committed::Failed => return false,
             Committed::Now(values) => self.answer_all(run.numbers, values),
             Committed::Later(values) => {
-                self.ending = Some((run.numbers, Ending::Committing(values)))
+                self.ending = Some(Box::new((run.numbers, Ending::Committing(values))))
             }
         }
         true
@@ -91,7 +91,7 @@ impl<'a> Driver<'a> {
     /// Gives such a claim back, for the store to be told of its outcome.
     pub(crate) fn write_back(&mut self, claim: Claim<'a>, value: Option<Erased>) {
         let values = write_back(vec![(claim, value)]);
-        self.ending = Some((take(&mut self.run.numbers), Ending::Committing(values)));
+        self.ending = Some(Box::new((take(&mut self.run.numbers), Ending::Committing(values))));
     }
 
     /// Answers [`Next::Spawn`].
@@ -104,7 +104,7 @@ impl<'a> Driver<'a> {
         let Some(run) = self.refreshes.pop() else {
             let (blame, run) = (self.blame(&self.run), take(&mut self.run));
             let task = Detached::spawn(run.claims, body(Vec::new()), blame);
-            return self.ending = Some((run.numbers, Ending::Detached(task)));
+            return self.ending = Some(Box::new((run.numbers, Ending::Detached(task))));
         };
         let blame = self.blame(&run);
         let more = run.gathering.map(|gathering| {

@@ -22,8 +22,7 @@ use crate::types::error::LoadTimeout;
 /// One of the call's claims, ready to be left with a batch leader.
 struct Offer<'a> {
     number: usize,
-    claim: Claim<'a>,
-    id: Erased,
+    member: Box<Member<'static>>,
     signal: Option<Arc<Signal>>,
     /// What the call does for the key if it leaves the claim.
     then: Option<Step<'a>>,
@@ -93,7 +92,12 @@ impl<'a> Driver<'a> {
 
     fn offer(&self, number: usize, claim: Claim<'a>, then: Option<Step<'a>>) -> Offer<'a> {
         let id = self.keys[number].id.clone().expect("it has joined a group");
-        Offer { number, signal: claim.signal(), claim, id, then }
+        let signal = match &then {
+            Some(Step::Wait(wait)) => wait.leader.as_ref().map(|own| Arc::clone(&own.signal)),
+            _ => claim.signal(),
+        };
+        let member = Box::new(Member { owner: Owner::Other(id), claim: claim.into_static() });
+        Offer { number, member, signal, then }
     }
 
     /// Leaves what it can with the group's batch leader. If this call is to lead a batch with the
@@ -103,7 +107,7 @@ impl<'a> Driver<'a> {
         offers: &mut List<Offer<'a>>,
         in_background: bool,
     ) -> Option<Box<Gathering>> {
-        let (load, mut gone) = (offers[0].claim.load, List::new());
+        let (load, mut gone) = (offers[0].member.claim.load, List::new());
         let caller = || {
             let liveness = match in_background && self.lists_late {
                 true => Liveness::of_task(),
@@ -112,32 +116,27 @@ impl<'a> Driver<'a> {
             BatchLeader { load, liveness, in_background }
         };
         // This runs under the gatherings' lock, so it drops nothing and wakes nobody.
-        let leave = |Offer { number, claim, id, signal, then }: Offer<'a>, leader: &BatchLeader| {
-            let (mut claim, liveness) = (claim.into_static(), &leader.liveness);
+        let leave = |Offer { number, mut member, signal, then }: Offer<'a>,
+                     leader: &BatchLeader| {
+            let (claim, liveness) = (&mut member.claim, &leader.liveness);
             signal.iter().for_each(|signal| signal.set_liveness(liveness));
-            let (earlier, dependency) =
-                (claim.replace_liveness(liveness), Dependency::between(claim.load, leader.load));
-            let extra = claim.extra();
-            extra.batch_leader = Some(dependency);
-            gone.push((
-                number,
-                then,
-                signal,
-                extra.refresh_permit.clone(),
-                (extra.observer.take(), earlier),
-            ));
-            Box::new(Member { owner: Owner::Other(id), claim }) as _
+            let earlier = claim.replace_liveness(liveness);
+            // A load that waits for it through its lease, or has done so already, waits for the batch too.
+            let has_dependents = signal.as_ref().is_none_or(|own| own.leave_with(leader.load));
+            if has_dependents || claim.has_lease() {
+                claim.extra().batch_leader = Some(Dependency::between(claim.load, leader.load));
+            }
+            let extra = claim.extra.as_mut();
+            let taken = extra.map(|own| (own.refresh_permit.clone(), own.observer.take()));
+            gone.push((number, then, signal, taken, earlier));
+            member as _
         };
         let group = self.group.as_ref()?;
         let gathering = self.engine.gatherings.join(group, offers, caller, in_background, leave);
-        for (number, then, signal, refresh_permit, _) in gone {
+        for (number, then, signal, taken, _) in gone {
             signal.and_then(|signal| signal.watch_leader());
             // The leader's permit covers the whole run.
-            drop(
-                refresh_permit
-                    .filter(|refresh_permit| !refresh_permit.in_background)
-                    .map(|refresh_permit| refresh_permit.take_permit()),
-            );
+            drop(taken.and_then(|(own, _)| own.filter(|own| !own.in_background)?.take_permit()));
             then.into_iter().for_each(|step| self.take_step(number, step));
         }
         gathering
@@ -149,6 +148,6 @@ impl<'a> Offer<'a> {
         if let Some(Step::Wait(wait)) = self.then {
             wait.withdraw();
         }
-        Member { owner: Owner::Caller(self.number), claim: self.claim }
+        Member { owner: Owner::Caller(self.number), claim: self.member.claim }
     }
 }

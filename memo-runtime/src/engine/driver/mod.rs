@@ -72,7 +72,7 @@ pub(crate) struct Driver<'a> {
     claimed: Vec<Member<'a>>,
     /// The run that the front has been told to make.
     run: Run<'a>,
-    ending: Option<(Vec<usize>, Ending<'a>)>,
+    ending: Option<Box<(Vec<usize>, Ending<'a>)>>,
     waiting: List<(usize, Wait)>,
     /// What the call returns in place of values.
     failure: Option<Box<Answer>>,
@@ -87,8 +87,8 @@ pub(crate) struct Driver<'a> {
     /// Set once a runtime has dropped this call's detached load.
     abandoned: bool,
     deadline: Deadline,
-    /// How far past that it waits for its detached load.
-    margin: Duration,
+    /// Whether its detached load has had all of that time.
+    has_margin: bool,
     liveness: Option<Arc<Liveness>>,
 }
 
@@ -111,7 +111,7 @@ impl<'a> Driver<'a> {
             lists_late: false,
             abandoned: false,
             deadline: Deadline::new(engine.config.load_timeout),
-            margin: Duration::ZERO,
+            has_margin: false,
             liveness: None,
             engine,
         }
@@ -135,8 +135,8 @@ impl<'a> Driver<'a> {
     pub(super) async fn advance(&mut self, owns_arguments: bool) -> Next {
         loop {
             // The rare steps are boxed, so that the future of a mere waiter stays small.
-            let stepped = if let Some((numbers, ending)) = self.ending.take() {
-                Box::pin(self.collect(numbers, ending)).await
+            let stepped = if let Some(ending) = self.ending.take() {
+                Box::pin(self.collect(*ending)).await
             } else if !self.refreshes.is_empty() {
                 if self.group.is_none() || Box::pin(self.gather_refresh()).await {
                     return Next::Spawn;
@@ -273,7 +273,7 @@ impl<'a> Driver<'a> {
         }
         let (left, claims) = (self.deadline.left(), &mut self.run.claims);
         if detaches && claims.iter().any(Claim::is_worth_detaching) {
-            self.margin = if left.is_none() { TASK_MARGIN } else { Duration::ZERO };
+            self.has_margin = left.is_none();
             return Ok(Some(Next::Spawn));
         }
         if left.is_some() {
@@ -285,9 +285,9 @@ impl<'a> Driver<'a> {
     /// Ends the wait of so many claims. Another caller's that has been overtaken is left
     /// out. If one of the call's own has been, they all start again, and the result is `false`.
     fn stop_queueing(&mut self, mut room: usize) -> bool {
-        let mut stands = true;
+        let (mut stands, now) = (true, self.engine.now());
         self.claimed.retain_mut(|member| {
-            let is_kept = room == 0 || member.claim.stop_queueing();
+            let is_kept = room == 0 || member.claim.stop_queueing(now);
             stands &= is_kept || !matches!(member.owner, Owner::Caller(_));
             room = room.saturating_sub(is_kept.into());
             is_kept || matches!(member.owner, Owner::Caller(_))
@@ -300,15 +300,15 @@ impl<'a> Driver<'a> {
 
     async fn collect(
         &mut self,
-        numbers: Vec<usize>,
-        ending: Ending<'a>,
+        (numbers, ending): (Vec<usize>, Ending<'a>),
     ) -> Result<(), LoadTimeout> {
         let liveness = self.liveness();
         let values = match ending {
             Ending::Committing(values) => liveness.track(values).await,
             Ending::Detached(_) if self.failure.is_some() => return Ok(()),
             Ending::Detached(task) => {
-                match liveness.track(self.deadline.limit(self.margin, task)).await? {
+                let margin = if self.has_margin { TASK_MARGIN } else { Duration::ZERO };
+                match liveness.track(self.deadline.limit(margin, task)).await? {
                     Some(Ok(values)) => values,
                     Some(Err(error)) => {
                         self.failure = Some(Box::new(Answer::Carried(error)));

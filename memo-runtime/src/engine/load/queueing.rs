@@ -6,6 +6,7 @@ use crate::engine::load::claim::{Claim, Purpose};
 use crate::flight::loads::Stage;
 use crate::flight::signal::Signal;
 use crate::rt::liveness::Liveness;
+use crate::types::time::Nanos;
 
 impl Claim<'_> {
     /// Lets those who wait for this claim, for its permits or for its lease see whether it is being polled.
@@ -39,18 +40,22 @@ impl Claim<'_> {
     /// Says that its body waits for a permit or a batch. That time does not count towards a takeover.
     pub(crate) fn start_queueing(&mut self) {
         let Some(ticket) = self.ticket else { return };
-        let stage = if self.has_lease() { Stage::QueuedWithLease } else { Stage::Queued };
-        let (now, mut shard) = (self.engine.now(), self.engine.memory.lock(self.hash));
+        let (stage, now) = (self.queued_stage(), self.engine.now());
+        let mut shard = self.engine.memory.lock(self.hash);
         self.is_queued |= shard.extra().flights.get(ticket.flight).set_stage(ticket, stage, now);
+    }
+
+    pub(crate) fn queued_stage(&self) -> Stage {
+        if self.has_lease() { Stage::QueuedWithLease } else { Stage::Queued }
     }
 
     /// Ends that, and tells whether the load is still of use: it has been neither superseded, nor made
     /// needless by a `set`.
-    pub(crate) fn stop_queueing(&mut self) -> bool {
+    pub(crate) fn stop_queueing(&mut self, now: Nanos) -> bool {
         let Some(ticket) = self.ticket.filter(|_| std::mem::take(&mut self.is_queued)) else {
             return true;
         };
-        let (engine, now) = (&*self.engine, self.engine.now());
+        let engine = &*self.engine;
         let mut shard = engine.memory.lock(self.hash);
         let flight = shard.extra().flights.get(ticket.flight);
         if !flight.set_stage(ticket, Stage::Running, now) {

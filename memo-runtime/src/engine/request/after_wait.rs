@@ -116,10 +116,10 @@ impl<'a> Request<'a> {
         let Some(ticket) = claim.ticket.filter(|_| self.failures < MAX_FAILURES) else {
             return claim.refreshed_value().map(|old| Step::Done(Cached::Value(old)));
         };
-        claim.start_queueing();
         let (now, mut shard) = (self.engine.now(), self.engine.memory.lock(self.hash));
-        let flight = Some(shard.extra().flights.get(ticket.flight))
-            .filter(|flight| flight.is_led_by(ticket))?;
+        let flight = shard.extra().flights.get(ticket.flight);
+        claim.is_queued |= flight.set_stage(ticket, claim.queued_stage(), now);
+        flight.is_led_by(ticket).then_some(())?;
         let recheck = self.recheck(flight, now)?;
         let wait = Wait::on(Some(wait_for(flight, now, Some(recheck))?), pool_limit());
         (self.has_waited, self.is_late) = (true, false);

@@ -18,7 +18,7 @@ use crate::engine::read::call_observer::CallObserver;
 use crate::engine::read::{Intent, Miss, Use};
 use crate::engine::request::step::{RefreshPermits, Runs, Step};
 use crate::engine::state::{EngineRef, Shard, is_off_in_scope};
-use crate::flight::cycles::{Dependency, LoadId};
+use crate::flight::cycles::LoadId;
 use crate::flight::loads::{Flight, Role};
 use crate::flight::permits::Permit;
 use crate::flight::signal::{Notifier, Recheck, Waiter};
@@ -37,7 +37,7 @@ pub(super) struct Request<'a> {
     /// Given away with a claim, unless there is a spare.
     key: Option<Key>,
     /// For a call that may go on after it has had a claim.
-    spare_key: Option<Box<Key>>,
+    spare_key: Option<Key>,
     tags: Vec<Tag>,
     address: Option<Box<Address>>,
     /// Whether it has waited for a flight, so that any other began after this call.
@@ -134,7 +134,7 @@ impl<'a> Request<'a> {
             || self.engine.permits.is_some()
             || config.gather.is_some()
         {
-            self.spare_key = self.spare_key.take().or_else(|| Some(Box::new(self.key().clone())));
+            self.spare_key = self.spare_key.take().or_else(|| Some(self.key().clone()));
         }
         let is_miss = !self.counted;
         let own_key = self.engine.claims_keep_keys.then(|| self.key().clone());
@@ -227,7 +227,7 @@ impl<'a> Request<'a> {
         load: LoadId,
         purpose: Purpose,
     ) -> Claim<'a> {
-        let key = self.spare_key.take().map(|key| *key).or_else(|| self.key.take()).expect(HAS_KEY);
+        let key = self.spare_key.take().or_else(|| self.key.take()).expect(HAS_KEY);
         let loads = shard.extra();
         let (flight, key) = match found.flight {
             Some(flight) => (loads.flights.get(flight), Some(key)),
@@ -288,6 +288,7 @@ const HAS_KEY: &str = "a call that goes on has kept its key";
 
 /// `None` if the flight's leader is itself waiting for this call, as it may be for an observer's.
 fn wait_for(flight: &mut Flight<EntryRef>, now: Nanos, recheck: Option<Recheck>) -> Option<Waiter> {
-    let dependency = Dependency::on(flight.leader().filter(|_| !is_observing())?)?;
-    Some(Waiter::new(Arc::clone(flight.signal(now, false)), recheck, dependency))
+    let leader = flight.leader().filter(|_| !is_observing())?;
+    let signal = flight.signal(now, false);
+    Some(Waiter::new(Arc::clone(signal), recheck, signal.depend_on(leader)?))
 }
