@@ -1,5 +1,6 @@
 //! Nobody is stranded: one rule holds for a leader, the holder of a permit and a batch leader.
 
+use std::collections::HashMap;
 use std::io;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -7,7 +8,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use futures::{StreamExt, stream};
-use memo_runtime::store::{Mock, SharedStore};
+use memo_runtime::store::{Fault, Mock, SharedStore};
 use memo_runtime::{Cache, LoadTimeout, cached};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -277,4 +278,88 @@ fn a_sync_call_that_queues_has_one_load_timeout() {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
         runtime.block_on(origin.release(1, Reply::Value));
     });
+}
+
+/// Polls a call until it can get no further by itself.
+async fn nudge(call: &mut (impl Future + Unpin)) {
+    for _ in 0..3 {
+        assert!(futures::poll!(&mut *call).is_pending());
+        idle().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_was_superseded_in_the_queue_does_not_keep_the_permit() {
+    for (_scope, front) in fronts(|builder| builder.max_loads(1)) {
+        let (first, mut slow) = (start(front.row(1)).await, Box::pin(front.row(2)));
+        nudge(&mut slow).await;
+        let third = start(front.row(3)).await;
+        front.origin.release(1, Reply::Value).await;
+        pass(2).await;
+        let successor = start(front.row(2)).await;
+        let slow = start(slow).await;
+        front.origin.replies(Reply::Value);
+        front.origin.release(2, Reply::Value).await;
+        polled().await;
+        let rows = answers([first, third, successor, slow]).await;
+        assert_eq!(rows, [1, 2, 3, 3].map(|load| Ok(Some(load))));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_is_not_polled_while_it_asks_the_store_again_loses_its_permit() {
+    for (_scope, front) in stored_fronts(|builder| builder.max_loads(1)) {
+        let (first, mut slow) = (start(front.row(1)).await, Box::pin(front.row(2)));
+        nudge(&mut slow).await;
+        front.origin.replies(Reply::Value);
+        front.origin.release(1, Reply::Value).await;
+        front.mock.as_ref().unwrap().always(Some(Fault::Delay(Duration::from_millis(10))));
+        assert!(futures::poll!(&mut slow).is_pending());
+        assert_eq!(timeout(secs(3), front.row(3)).await, Ok(Ok(Some(2))));
+        first.answer().await.unwrap();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_batch_that_comes_late_to_its_wait_finds_that_the_leader_is_not_polled() {
+    let (_scope, front) = local_fronts(|builder| builder).next().unwrap();
+    let _leader = parked(&front, 1).await;
+    // An earlier waiter has had the leader watched, and has left.
+    assert!(timeout(Duration::from_millis(10), front.row(1)).await.is_err());
+    let load = async |ids: Vec<u64>| {
+        pass(3).await;
+        Ok::<HashMap<_, _>, _>(ids.into_iter().map(|id| (id, 7)).collect())
+    };
+    let rows = timeout(secs(10), front.cache.get_or_load_many([1, 2], load)).await;
+    assert_eq!(rows, Ok(Ok(HashMap::from([(1, 7), (2, 7)]))));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_holder_of_a_permit_does_not_wait_for_a_body_that_needs_it_back() {
+    let (_scope, front) = local_fronts(|builder| builder.max_loads(1)).next().unwrap();
+    let (on_spare, mut resumed) = (parked(&front, 1).await, Box::pin(front.row(2)));
+    front.origin.replies(Reply::Hold);
+    pass(2).await;
+    nudge(&mut resumed).await;
+    front.origin.release(2, Reply::Value).await;
+    pass(2).await;
+    drop(on_spare);
+    // This body hangs, and moves to the spare place once a caller has given up.
+    let _hung = start(front.row(3)).await;
+    pass(3).await;
+    assert!(timeout(secs(1), front.row(4)).await.is_err());
+    let inner = front.clone();
+    let holder = start(front.row_from(5, move || {
+        let inner = inner.clone();
+        async move {
+            sleep(secs(1)).await;
+            inner.row(2).await
+        }
+    }))
+    .await;
+    pass(0).await;
+    let resumed = start(resumed).await;
+    front.origin.replies(Reply::Value);
+    pass(2).await;
+    assert!(answers([holder, resumed]).await.iter().all(Result::is_ok));
 }

@@ -185,7 +185,7 @@ impl Dependency {
         !waiting.is_empty() && leads_to(&lock_std(&WAITS), load, &waiting)
     }
 
-    /// Records that `waiter` waits for a load which has not begun, and so waits for nothing yet.
+    /// Records that `waiter` waits for another load, without looking for a circle.
     pub(crate) fn between(waiter: LoadId, on: LoadId) -> Self {
         *lock_std(&WAITS).entry((waiter, on)).or_default() += 1;
         Self { waiting: smallvec![waiter], on }

@@ -57,8 +57,8 @@ pub(crate) enum Stage {
     Running,
     /// It has read nothing yet, so an invalidation need not revoke it.
     Queued,
-    /// An invalidation takes its lease in the store.
-    QueuedWithLease,
+    /// It has a lease or an old value from the store, which an invalidation takes away.
+    QueuedAfterFetch,
 }
 
 /// What few flights have.

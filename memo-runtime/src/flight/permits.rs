@@ -44,7 +44,7 @@ struct State {
     holding: BTreeMap<u64, Holder>,
     on_spare: BTreeSet<u64>,
     /// If any permit is free, all of these have been woken, and the first to be polled takes it.
-    waiting: BTreeMap<u64, (Waker, Arc<Liveness>)>,
+    waiting: BTreeMap<u64, (Waker, Arc<Liveness>, Option<Dependency>)>,
     /// When a caller last stopped waiting.
     given_up_at: Nanos,
 }
@@ -113,7 +113,7 @@ impl Permits {
             let (_dependency, liveness) = (dependency, Arc::<Liveness>::default());
             let permit = permits.arrive(&mut lock_std(&permits.state));
             let mut granted =
-                poll_fn(|cx| liveness.poll(cx, |cx| permit.poll_held(&liveness, false, cx)));
+                poll_fn(|cx| liveness.poll(cx, |cx| permit.poll_held(&liveness, None, cx)));
             while executor::blocks_pool_worker() {
                 let returned = lock_std(&permits.state).returned;
                 match select(&mut granted, timer::sleep(POOL_STALL)).await {
@@ -156,7 +156,7 @@ impl Permits {
         };
         let lost: Vec<_> = holding.extract_if(.., is_lost).collect();
         let woken = waiting.values().filter(|_| !lost.is_empty());
-        let woken: Vec<_> = woken.map(|(waker, _)| waker.clone()).collect();
+        let woken: Vec<_> = woken.map(|(waker, ..)| waker.clone()).collect();
         drop(state);
         woken.into_iter().for_each(Waker::wake);
         unwatched.iter().for_each(|liveness| liveness.watch(self.this.clone()));
@@ -194,11 +194,11 @@ impl Permit {
         self.permits.review(state);
     }
 
-    /// Is ready while the body may be polled. One that `has_begun` may do with a spare place.
+    /// Is ready while the body may be polled. One whose load has `begun` may do with a spare place.
     pub(crate) fn poll_held(
         &self,
         liveness: &Arc<Liveness>,
-        has_begun: bool,
+        begun: Option<LoadId>,
         cx: &Context<'_>,
     ) -> Poll<()> {
         let (permits, number, mut _earlier) = (&*self.permits, self.number, None);
@@ -211,11 +211,12 @@ impl Permit {
             state.free = free;
             state.holding.insert(number, permits.holder(Some(Arc::clone(liveness))));
             Poll::Ready(())
-        } else if has_begun && state.on_spare.len() < permits.spares {
+        } else if begun.is_some() && state.on_spare.len() < permits.spares {
             state.on_spare.insert(number);
             Poll::Ready(())
         } else {
-            state.waiting.insert(number, (cx.waker().clone(), Arc::clone(liveness)));
+            let dependency = begun.map(|load| Dependency::between(load, permits.holders));
+            state.waiting.insert(number, (cx.waker().clone(), Arc::clone(liveness), dependency));
             Poll::Pending
         };
         if polled.is_ready() || _earlier.is_none() {
@@ -233,7 +234,7 @@ impl Permit {
         if held.is_some() {
             state.returned += 1;
             match (state.free == 0).then(|| state.waiting.pop_first()).flatten() {
-                Some((number, (waker, liveness))) => {
+                Some((number, (waker, liveness, _))) => {
                     state.holding.insert(number, permits.holder(Some(liveness)));
                     next = Some(waker);
                 }
@@ -241,7 +242,7 @@ impl Permit {
             }
         } else if state.on_spare.remove(&self.number) {
             // Those that have begun came earliest.
-            next = state.waiting.values().next().map(|(waker, _)| waker.clone());
+            next = state.waiting.values().next().map(|(waker, ..)| waker.clone());
         } else if queued.is_some() {
             state.given_up_at = permits.holder(None).since;
         }

@@ -235,6 +235,8 @@ impl Future for Waiter {
             let sleep = if in_real_time { timer::sleep_in_real_time } else { timer::sleep };
             let start = |target| timer::ring_after(sleep(left), target);
             match signal.watch_leader() {
+                // The others may have been woken for that before this one was first polled.
+                Some(run) if run.is_parked() => return Poll::Ready(None),
                 Some(run) => run.timer.ring_by(due, || start(Arc::<Liveness>::downgrade(&run))),
                 None => signal.timer.ring_by(due, || start(Arc::<Signal>::downgrade(signal))),
             }

@@ -159,11 +159,11 @@ impl Ring for Liveness {
     fn ring(&self) {
         self.timer.clear();
         let mut state = lock_std(&self.state);
-        if let Phase::Woken(_) = state.phase {
+        if matches!(state.phase, Phase::Woken(at) if at.elapsed() >= PARKED_AFTER) {
             state.phase = Phase::Parked;
         }
-        let (watchers, timer) = (state.watchers.clone(), state.timer.take());
-        drop((state, timer));
+        let watchers = state.watchers.clone();
+        drop(state);
         watchers.iter().filter_map(Weak::upgrade).for_each(|watcher| watcher.ring());
     }
 }

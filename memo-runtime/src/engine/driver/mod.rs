@@ -172,6 +172,7 @@ impl<'a> Driver<'a> {
         let members = self.fetching.iter_mut().chain(&mut self.claimed);
         let claims = members.map(|member| &mut member.claim).chain(&mut self.run.claims);
         claims.for_each(|claim| claim.follow(&liveness));
+        self.permit.iter().for_each(|permit| permit.follow(&liveness));
         liveness
     }
 
@@ -245,6 +246,8 @@ impl<'a> Driver<'a> {
             return Ok(None);
         }
         if self.engine.permits.is_some() && !Box::pin(self.take_permit()).await? {
+            // It may have to wait for a load that needs the permit.
+            self.permit.take_if(|_| self.fetching.is_empty());
             return Ok(None);
         }
         if !self.stop_queueing(self.engine.config.max_batch) {

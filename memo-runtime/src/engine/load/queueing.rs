@@ -46,7 +46,8 @@ impl Claim<'_> {
     }
 
     pub(crate) fn queued_stage(&self) -> Stage {
-        if self.has_lease() { Stage::QueuedWithLease } else { Stage::Queued }
+        let has_fallback = self.store_progress().is_some_and(|own| own.fallback.is_some());
+        if self.has_lease() || has_fallback { Stage::QueuedAfterFetch } else { Stage::Queued }
     }
 
     /// Ends that, and tells whether the load is still of use: it has been neither superseded, nor made

@@ -185,7 +185,8 @@ fn poll_again(
     let claim = &mut claims[0];
     let liveness = claim.liveness.clone().expect("it has slept");
     liveness.poll(cx, |cx| {
-        let is_held = claim.permits().all(|own| own.poll_held(&liveness, true, cx).is_ready());
+        let is_held =
+            claim.permits().all(|own| own.poll_held(&liveness, Some(claim.load), cx).is_ready());
         if is_held { poll_once(claim, cx, body) } else { claim.poll_timer(cx) }
     })
 }

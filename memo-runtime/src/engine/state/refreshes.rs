@@ -166,7 +166,10 @@ impl RefreshPermit {
             self.refreshes.skipped.fetch_add(keys as u64, Relaxed);
             return None;
         };
-        let running = state.running.get_mut(&(self.since, self.load))?;
+        let Some(running) = state.running.get_mut(&(self.since, self.load)) else {
+            drop((state, permit));
+            return None;
+        };
         (running.has_started, running.permit) = (true, permit);
         state.started += 1;
         lock_std(&self.abort).take()
