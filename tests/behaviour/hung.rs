@@ -128,7 +128,7 @@ async fn hung_refreshes_do_not_keep_the_places_of_others() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_hung_refresh_gives_its_turn_to_a_miss() {
+async fn a_hung_refresh_gives_its_permit_to_a_miss() {
     for (_scope, front) in fronts(|builder| stale(builder).max_loads(1)) {
         refreshing(&front).await;
         let _miss = start(front.row(2)).await;

@@ -232,7 +232,7 @@ fn share_error_text_of_the_builder_reaches_sync_waiters_only_when_it_is_on() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn max_loads_gives_misses_their_turns_in_order() {
+async fn max_loads_gives_misses_their_permits_in_order() {
     let configures: [Configure; 2] =
         [|builder| builder.max_loads(2), |builder| builder.max_loads(2).detach(true)];
     for (_scope, front) in configures.into_iter().flat_map(fronts) {
@@ -252,7 +252,7 @@ async fn max_loads_gives_misses_their_turns_in_order() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn hits_need_no_turn() {
+async fn hits_need_no_permit() {
     for (_scope, front) in fronts(|builder| builder.max_loads(1)) {
         let stored = if front.mock.is_some() { front.peer() } else { front.clone() };
         stored.fill(1).await.unwrap();
@@ -276,7 +276,7 @@ fn max_loads_limits_sync_functions() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_batch_of_many_keys_takes_one_turn() {
+async fn a_batch_of_many_keys_takes_one_permit() {
     #[cached(max_loads = 1, skip(origin), batch = ids)]
     async fn rows(origin: Origin, ids: Vec<u64>) -> HashMap<u64, u64> {
         let load = origin.load().await.unwrap().unwrap();
@@ -293,7 +293,7 @@ async fn a_batch_of_many_keys_takes_one_turn() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_turn_is_passed_on_after_a_cancellation_an_error_or_a_panic() {
+async fn a_permit_is_passed_on_after_a_cancellation_an_error_or_a_panic() {
     for (_scope, front) in fronts(|builder| builder.max_loads(1)) {
         let mut calls = Vec::new();
         for id in [1, 2, 3, 4, 5, 5] {
@@ -314,7 +314,7 @@ async fn a_turn_is_passed_on_after_a_cancellation_an_error_or_a_panic() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_detached_load_keeps_its_turn_when_its_caller_has_gone() {
+async fn a_detached_load_keeps_its_permit_when_its_caller_has_gone() {
     for (_scope, front) in fronts(|builder| builder.max_loads(1).detach(true)) {
         start(front.row(1)).await.cancel().await;
         let _queued = start(front.row(2)).await;
@@ -325,7 +325,7 @@ async fn a_detached_load_keeps_its_turn_when_its_caller_has_gone() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn load_timeout_limits_the_wait_for_a_turn() {
+async fn load_timeout_limits_the_wait_for_a_permit() {
     let configure: Configure =
         |builder| builder.max_loads(1).load_timeout("2s").ttl("10s").stale_if_error("1h");
     for (_scope, front) in fronts(configure) {
@@ -343,7 +343,7 @@ async fn load_timeout_limits_the_wait_for_a_turn() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_call_that_never_gets_its_turn_is_not_counted_as_a_load() {
+async fn a_call_that_never_gets_its_permit_is_not_counted_as_a_load() {
     for (_scope, front) in fronts(|builder| builder.max_loads(1)) {
         let _running = start(front.row(1)).await;
         start(front.row(2)).await.cancel().await;
@@ -352,7 +352,7 @@ async fn a_call_that_never_gets_its_turn_is_not_counted_as_a_load() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn nested_calls_need_no_turn_and_take_over_a_key_that_waits_for_one() {
+async fn nested_calls_need_no_permit_and_take_over_a_key_that_waits_for_one() {
     let configures: [Configure; 2] =
         [|builder| builder.max_loads(1), |builder| builder.max_loads(1).detach(true)];
     for (_scope, front) in configures.into_iter().flat_map(fronts) {
@@ -377,13 +377,13 @@ async fn nested_calls_need_no_turn_and_take_over_a_key_that_waits_for_one() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn two_caches_that_call_each_other_do_not_wait_for_each_others_turns() {
+async fn two_caches_that_call_each_other_do_not_wait_for_each_others_permits() {
     let _scope = world();
     let [a, b] = [(); 2].map(|()| Cache::<u64, u64>::builder().max_loads(1).build().unwrap());
-    let both_have_turns = Barrier::new(2);
+    let both_have_permits = Barrier::new(2);
     let call = async |own: &Cache<u64, u64>, other: &Cache<u64, u64>| {
         let load = async || {
-            both_have_turns.wait().await;
+            both_have_permits.wait().await;
             other.get_or_load(&2, async || 7).await + 1
         };
         own.get_or_load(&1, load).await
@@ -421,7 +421,7 @@ fn many_threads_in_a_sync_recursion_finish_under_max_loads() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_refresh_without_a_turn_is_skipped_and_one_with_a_turn_uses_it() {
+async fn a_refresh_without_a_permit_is_skipped_and_one_with_a_permit_uses_it() {
     fn stale(builder: Builder) -> Builder {
         builder.max_loads(1).ttl("10s").stale_while_revalidate("1h")
     }
@@ -467,7 +467,7 @@ async fn at_most_256_refreshes_run_in_the_background() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_key_that_waits_for_its_turn_is_not_taken_for_hung() {
+async fn a_key_that_waits_for_its_permit_is_not_taken_for_hung() {
     for (_scope, front) in fronts(|builder| builder.max_loads(1)) {
         let _calls = front.start([1, 2]).await;
         for _ in 0..5 {

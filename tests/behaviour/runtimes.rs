@@ -46,7 +46,7 @@ fn a_rayon_worker_does_not_wait_for_a_load_that_needs_it() {
 }
 
 #[test]
-fn a_rayon_worker_does_not_wait_for_the_turn_of_a_load_that_needs_it() {
+fn a_rayon_worker_does_not_wait_for_the_permit_of_a_load_that_needs_it() {
     without_hanging(|| {
         let (_scope, front) = fronts(|builder| builder.max_loads(1)).next().unwrap();
         load_with_busy_pool(&front, 2);

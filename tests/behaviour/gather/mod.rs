@@ -109,11 +109,11 @@ async fn a_long_list_is_split_and_a_list_can_span_two_runs() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_guest_takes_over_from_a_host_that_is_dropped_or_panics() {
+async fn a_waiter_takes_over_from_a_leader_that_is_dropped_or_panics() {
     for fate in 0..3 {
         let (_scope, origin) = held_world();
         let db = Db::on(&origin);
-        let (host, guests) = (
+        let (leader, waiters) = (
             start(row(&db, 1, 1)).await,
             [start(row(&db, 1, 2)).await, start(row(&db, 1, 3)).await],
         );
@@ -124,11 +124,11 @@ async fn a_guest_takes_over_from_a_host_that_is_dropped_or_panics() {
         if fate == 2 {
             origin.release(1, Reply::Panic).await
         } else {
-            host.cancel().await
+            leader.cancel().await
         }
         gathered().await;
-        for (id, guest) in (2..).zip(guests) {
-            assert_eq!(guest.answer().await.unwrap().unwrap() % 1_000, id);
+        for (id, waiter) in (2..).zip(waiters) {
+            assert_eq!(waiter.answer().await.unwrap().unwrap() % 1_000, id);
         }
         assert_eq!(db.sizes().last(), Some(&2));
     }

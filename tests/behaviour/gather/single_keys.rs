@@ -75,7 +75,7 @@ async fn a_key_that_is_being_loaded_does_not_wait_for_the_next_run() {
     let plain = Plain::new(&origin);
     let _first = start(plain.row(0)).await;
     gathered().await;
-    let (_host, again) = (start(plain.row(1)).await, start(plain.row(0)).await);
+    let (_leader, again) = (start(plain.row(1)).await, start(plain.row(0)).await);
     origin.release(1, Reply::Value).await;
     assert_eq!(again.answer().await, Ok(None));
 }
@@ -108,7 +108,7 @@ async fn repeated_keys_get_their_own_rows_when_others_leave_the_run() {
 async fn a_caller_that_has_moved_to_another_task_is_woken_there() {
     let (_scope, origin) = world();
     let plain = Plain::new(&origin);
-    let (_host, mut moved) = (start(plain.row(1)).await, Box::pin(plain.row(2)));
+    let (_leader, mut moved) = (start(plain.row(1)).await, Box::pin(plain.row(2)));
     assert!(futures::poll!(&mut moved).is_pending());
     let moved = start(moved).await;
     gathered().await;
@@ -126,9 +126,9 @@ async fn a_caller_that_is_not_polled_keeps_no_value_of_those_that_have_left() {
     for call in &mut calls {
         assert!(futures::poll!(call).is_pending());
     }
-    let [host, leaves_early, leaves_late, _stays] = calls;
+    let [leader, leaves_early, leaves_late, _stays] = calls;
     drop(leaves_early);
-    host.await;
+    leader.await;
     drop(leaves_late);
     cache.invalidate_all().await.unwrap();
     assert_eq!(values.each_ref().map(Arc::strong_count), [1, 1, 1, 2]);
@@ -172,11 +172,11 @@ async fn an_invalidation_during_the_run_wins() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_others_go_on_when_the_host_is_dropped_or_panics() {
+async fn the_others_go_on_when_the_leader_is_dropped_or_panics() {
     for fate in 0..3 {
         let (_scope, origin) = held_world();
         let plain = Plain::new(&origin);
-        let host = start(plain.row(1)).await;
+        let leader = start(plain.row(1)).await;
         let others = start(join_all([2, 3, 3].map(|id| plain.row(id)))).await;
         if fate > 0 {
             gathered().await;
@@ -184,7 +184,7 @@ async fn the_others_go_on_when_the_host_is_dropped_or_panics() {
         origin.replies(Reply::Value);
         match fate {
             2 => origin.release(1, Reply::Panic).await,
-            _ => host.cancel().await,
+            _ => leader.cancel().await,
         }
         gathered().await;
         let rows = others.answer().await.into_iter().map(|row| row.unwrap().unwrap() % 1_000);
@@ -203,7 +203,7 @@ async fn an_error_or_a_panic_of_the_run_gives_each_caller_its_own_old_value() {
         plain.row(2).await.unwrap();
         pass(11).await;
         origin.replies(Reply::Hold);
-        let (_host, old) = (start(plain.row(1)).await, start(plain.row(2)).await);
+        let (_leader, old) = (start(plain.row(1)).await, start(plain.row(2)).await);
         let new = start(plain.row(3)).await;
         gathered().await;
         origin.release(2, reply).await;
@@ -226,7 +226,7 @@ async fn a_waiter_gets_its_row_in_time_although_the_leader_is_not_polled() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_host_that_is_no_longer_polled_loses_its_place() {
+async fn a_leader_that_is_no_longer_polled_loses_its_place() {
     let (_scope, origin) = world();
     let plain = Plain::new(&origin);
     let mut unpolled = Box::pin(plain.row(1));
@@ -329,13 +329,13 @@ fn the_drop_of_a_value_may_drop_another_caller_of_its_run() {
     }
     #[tokio::main(flavor = "current_thread", start_paused = true)]
     async fn test() {
-        let host = start(droppers(vec![1])).await;
+        let leader = start(droppers(vec![1])).await;
         let mut caller = droppers(vec![2]).map(drop).boxed();
         assert!(futures::poll!(&mut caller).is_pending());
         *CALLER.lock().unwrap() = Some(caller);
-        let guest = start(droppers(vec![3, 4])).await;
+        let waiter = start(droppers(vec![3, 4])).await;
         gathered().await;
-        assert_eq!((host.answer().await.len(), guest.answer().await.len()), (1, 2));
+        assert_eq!((leader.answer().await.len(), waiter.answer().await.len()), (1, 2));
     }
     without_hanging(test);
 }

@@ -141,7 +141,7 @@ async fn without_copies_a_call_does_not_share_a_read_that_began_before_it() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_lost_token_invalidates() {
+async fn a_lost_generation_invalidates() {
     let (_scope, origin) = world();
     let (_, [a]) = fleet(&origin, no_copies);
     for (load, prefix) in [(1, "memo:tag:"), (2, "memo:rows::all"), (3, "none")] {
@@ -151,7 +151,7 @@ async fn a_lost_token_invalidates() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn tokens_last_as_long_as_their_entries_and_little_longer() {
+async fn generations_last_as_long_as_their_entries_and_little_longer() {
     let (scope, origin) = world();
     let (_, [a]) = fleet(&origin, |builder| no_copies(builder).ttl("1h"));
     a.row(1).await.unwrap();

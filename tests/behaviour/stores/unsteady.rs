@@ -9,7 +9,7 @@ use memo_runtime::{Error, ErrorKind, Once, OnceError};
 use super::*;
 
 #[tokio::test(start_paused = true)]
-async fn a_retry_does_not_bring_back_a_token_that_was_invalidated_meanwhile() {
+async fn a_retry_does_not_bring_back_a_generation_that_was_invalidated_meanwhile() {
     let (_scope, origin) = world();
     let (mock, [b]) = fleet(&origin, no_copies);
     let retry = Retry::times(1).backoff(secs(1), secs(1));
