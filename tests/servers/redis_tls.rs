@@ -85,7 +85,7 @@ async fn a_node_that_announces_its_address_may_have_the_name_of_the_url_and_no_o
     std::fs::write(node.folder.path().join("both.pem"), [own.unwrap(), others.unwrap()].concat())
         .unwrap();
     node.ask(&format!("CONFIG SET cluster-announce-tls-port {other_port}"));
-    eventually("it is announced", || node.ask("CLUSTER NODES").contains(&other_port.to_string()));
+    eventually("it is announced", || node.ask("CLUSTER SHARDS").contains(&other_port.to_string()));
     let url =
         format!("rediss+cluster://{LOGIN}localhost:{port}?{}", trust.replace("server", "both"));
     let error = open(&url).get("key").await.unwrap_err();
